@@ -1,0 +1,1 @@
+"""Pure array functions: the normal tail, the premium, its Greeks and sums over mixtures."""

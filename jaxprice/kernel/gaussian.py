@@ -1,0 +1,86 @@
+"""A fare guarantee when the trip's duration is normal. Every closed form is a sum of these."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.kernel.normal import precision, standardise, tail, tail_mean
+from jaxprice.kernel.tariff import Tariff
+
+YEAR = 365 * 86_400
+
+
+class Contract(NamedTuple):
+    """The provider pays P − K at drop-off when the fare P is at least K·e^ζ."""
+
+    distance: Array
+    strike: Array  # K
+    tariff: Tariff
+    zeta: Array  # ζ
+    rate: Array | None  # continuous, per year; None spares the kernel its second `exp`
+    lead: Array  # seconds until pickup
+
+    @property
+    def gap(self) -> Array:
+        """The smallest payout, K·e^ζ − K."""
+        return self.strike * jnp.expm1(self.zeta)
+
+
+def discounted(mean: Array, variance: Array, contract: Contract) -> tuple[Array, Array, Array]:
+    """The expected discount factor, then the mean and variance of P − K under that weight.
+
+    Weighting T ~ N(m, v) by e^(−r·T) leaves it normal, with mean m − r·v. The factor is NaN
+    where an input is invalid, which carries through to every price and derivative.
+    """
+    distance, strike, tariff, zeta, rate, lead = contract
+    valid = jnp.isfinite(strike)
+    for number in (mean, variance, distance, zeta, lead, *tariff):
+        valid &= (number >= 0) & (number < jnp.inf)  # type: ignore[operator]
+    factor = jnp.where(valid, jnp.ones_like(mean), jnp.nan)
+    if rate is not None:
+        r = rate * (1 / YEAR)
+        factor *= jnp.exp(-r * (lead + mean - 0.5 * r * variance))
+        mean = mean - r * variance
+    return factor, tariff.fare(mean, distance) - strike, tariff.per_second**2 * variance
+
+
+def premium(mean: Array, variance: Array, contract: Contract) -> Array:
+    """R, the discounted expected payout."""
+    factor, overrun, spread = discounted(mean, variance, contract)
+    return factor * tail_mean(overrun, spread, contract.gap)
+
+
+def exercise_probability(mean: Array, variance: Array, contract: Contract) -> Array:
+    """The chance that the guarantee pays."""
+    valid, overrun, spread = discounted(mean, variance, contract._replace(rate=None))
+    return valid * tail(standardise(contract.gap - overrun, precision(spread)))[0]
+
+
+def payout_square(mean: Array, variance: Array, contract: Contract) -> Array:
+    """The second moment of the discounted payout."""
+    twice = contract._replace(rate=None if contract.rate is None else 2 * contract.rate)
+    factor, overrun, spread = discounted(mean, variance, twice)
+    inverse_sd = precision(spread)
+    probability, density = tail(standardise(contract.gap - overrun, inverse_sd))
+    at_cutoff = spread * inverse_sd * density * (overrun + contract.gap)
+    return factor * ((overrun**2 + spread) * probability + at_cutoff)
+
+
+def rebate(mean: Array, variance: Array, contract: Contract) -> Array:
+    """The discounted mean of min(K, P): what it costs to take K off the fare."""
+    factor, overrun, spread = discounted(mean, variance, contract)
+    return factor * (contract.strike - tail_mean(-overrun, spread, jnp.zeros_like(spread)))
+
+
+def discount_factor(duration: Array, contract: Contract) -> Array:
+    """The value today of one unit paid at the end of a trip of `duration` seconds."""
+    if contract.rate is None:
+        return jnp.ones_like(duration)
+    return jnp.exp(-contract.rate * (1 / YEAR) * (contract.lead + duration))
+
+
+def payout(duration: Array, contract: Contract) -> Array:
+    """What the provider pays on a trip that took `duration` seconds, discounted."""
+    overrun = contract.tariff.fare(duration, contract.distance) - contract.strike
+    return discount_factor(duration, contract) * jnp.where(overrun >= contract.gap, overrun, 0)

@@ -1,0 +1,110 @@
+"""Gaussian mixtures over a trip's duration, and the weighted sum that prices them."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprice.kernel import gaussian
+from jaxprice.kernel.gaussian import Contract
+from jaxprice.kernel.normal import precision, standardise, tail, tail_mean
+from jaxprice.kernel.roots import falling_root
+
+Component = tuple[Array, Array, Array]  # weight, mean, variance
+
+
+def weighted_sum(parts: list[Component], kernel: Callable[..., Array], *terms: object) -> Array:
+    """Σ weight · kernel(mean, variance, *terms)."""
+    return reduce(jnp.add, (weight * kernel(mean, var, *terms) for weight, mean, var in parts))
+
+
+class Mixture(NamedTuple):
+    """A law of duration for each trip. The last axis runs over components; weights sum to 1.
+
+    >>> import numpy as np
+    >>> law = Mixture(np.array([0.5, 0.5]), np.array([500.0, 700.0]), np.array([100.0, 100.0]))
+    >>> float(law.mean), float(law.variance)
+    (600.0, 10100.0)
+    """
+
+    weights: Array
+    means: Array  # seconds
+    variances: Array  # seconds²
+
+    @classmethod
+    def normal(cls, mean: Array, variance: Array) -> "Mixture":
+        """The mixture of one component."""
+        return cls(jnp.ones_like(mean)[..., None], mean[..., None], variance[..., None])
+
+    @property
+    def mean(self) -> Array:
+        """E[T]."""
+        return (self.weights * self.means).sum(-1)
+
+    @property
+    def variance(self) -> Array:
+        """Var[T]."""
+        between = (self.means - self.mean[..., None]) ** 2
+        return (self.weights * (self.variances + between)).sum(-1)
+
+    @property
+    def components(self) -> list[Component]:
+        """Each component by itself. XLA vectorises along trips only with no short axis inside."""
+        return [
+            (self.weights[..., k], self.means[..., k], self.variances[..., k])
+            for k in range(self.weights.shape[-1])
+        ]
+
+    def expect(self, kernel: Callable[..., Array], *terms: object) -> Array:
+        """The mean of `kernel(mean, variance, *terms)` over components."""
+        return weighted_sum(self.components, kernel, *terms)
+
+    def survival(self, duration: ArrayLike) -> Array:
+        """The chance of taking at least `duration` seconds."""
+        return self.expect(lambda m, v: tail(standardise(duration - m, precision(v)))[0])
+
+    def quantile(self, level: ArrayLike) -> Array:
+        """The duration that a trip stays under with probability `level`; differentiable."""
+        # Work in the nearer tail, where probabilities keep their relative accuracy.
+        level = jnp.asarray(level, self.means.dtype)
+        side = jnp.where(level < 0.5, -1, 1).astype(level.dtype)
+        beyond = jnp.minimum(level, 1 - level)
+        flipped = self._replace(means=side[..., None] * self.means)
+        score = -jax.scipy.special.ndtri(beyond)[..., None]
+        own = flipped.means + score * self.variances * precision(self.variances)
+        if self.weights.shape[-1] == 1:
+            return side * own[..., 0]
+        low, high = jax.lax.stop_gradient((own.min(-1), own.max(-1)))
+        return side * falling_root(flipped.survival, beyond, low, high, 0.5 * (low + high))
+
+    def crps(self, observed: Array) -> Array:
+        """The continuous ranked probability score E|T − y| − E|T − T′|/2, in seconds."""
+
+        def size(mean: Array, variance: Array) -> Array:
+            return 2 * tail_mean(mean, variance, jnp.zeros_like(variance)) - mean
+
+        weights, means, variances = (jnp.moveaxis(jnp.asarray(x), -1, 0) for x in self)
+        pairs = size(means[:, None] - means[None], variances[:, None] + variances[None])
+        misses = size(means - jnp.asarray(observed)[None], variances)
+        return (weights * (misses - 0.5 * (weights[None] * pairs).sum(1))).sum(0)
+
+    def sample(self, key: Array, draws: int) -> Array:
+        """Durations, `[draws, *trips]`."""
+        choose, spread = jax.random.split(key)
+        shape, dtype = (draws, *self.weights.shape[:-1]), self.means.dtype
+        passed = jax.random.uniform(choose, (*shape, 1), dtype) >= self.weights.cumsum(-1)[None]
+        component = passed[..., :-1].sum(-1, keepdims=True)
+        mean, variance = (
+            jnp.take_along_axis(x[None], component, -1)[..., 0]
+            for x in (self.means, self.variances)
+        )
+        return mean + variance * precision(variance) * jax.random.normal(spread, shape, dtype)
+
+
+def premium(law: Mixture, contract: Contract) -> Array:
+    """The premium under a mixture."""
+    return law.expect(gaussian.premium, contract)

@@ -1,0 +1,95 @@
+"""The upper tail of the normal law, at the cost of one `exp` and one division."""
+
+import math
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+FAR = 40.0
+"""SDs beyond which the normal density is zero in float64."""
+
+# The Mills ratio Φ(−x)/φ(x) as numerator and denominator, highest power first. They are
+# least-squares fits in relative error: 4e-15 on [0, 40], and 7e-9 on float32's range [0, 15].
+_MILLS_DOUBLE = (
+    (2.0201805048457688e-05, 0.00046296869452574813, 0.0051738127951967096,
+     0.036206852164903644, 0.17219016141408572, 0.5685744577386015, 1.2768854223021135,
+     1.8012586651930311, 1.2533141373155028),
+    (2.02018050476695e-05, 0.00046296869467072195, 0.00519401458842859, 0.03666982142887041,
+     0.17732355230231178, 0.6038557921733084, 1.4389227912304812, 2.30214381813674,
+     2.2350810397731404, 1.0),
+)  # fmt: skip
+_MILLS_SINGLE = (
+    (0.010313276475493896, 0.10185171255215826, 0.45935143065447825, 1.09879131278589,
+     1.2533141435383441),
+    (0.010313160819511728, 0.10185801944223823, 0.4695168230923642, 1.202637275371691,
+     1.674593567292944, 1.0),
+)  # fmt: skip
+
+
+def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """A polynomial, highest power first, unrolled so that it fuses with its neighbours."""
+    first, second, *rest = coefficients
+    return reduce(lambda total, term: total * x + term, rest, first * x + second)
+
+
+@jax.custom_jvp
+def tail(x: Array) -> tuple[Array, Array]:
+    """The tail probability Φ(−x) and the density φ(x), both with full relative accuracy."""
+    numerator, denominator = _MILLS_DOUBLE if x.dtype == jnp.float64 else _MILLS_SINGLE
+    size = jnp.abs(x)
+    size = jnp.where(size > FAR, FAR, size)
+    density = jnp.exp(-0.5 * size * size) * (1 / math.sqrt(2 * math.pi))
+    beyond = density * (horner(numerator, size) / horner(denominator, size))
+    return jnp.where(x < 0, 1 - beyond, beyond), density
+
+
+@tail.defjvp
+def _tail_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (x,), (dx,) = primals, tangents
+    probability, density = tail(x)
+    return (probability, density), (-density * dx, -(x * density) * dx)
+
+
+def precision(variance: Array) -> Array:
+    """1/SD, and zero at zero variance. The unused branch is masked so gradients stay finite."""
+    random = variance > 0
+    return jnp.where(random, jax.lax.rsqrt(jnp.where(random, variance, 1)), 0)
+
+
+def standardise(excess: Array, inverse_sd: Array) -> Array:
+    """An excess over the mean in SDs. With no spread it is as far away as the tail reaches."""
+    far = jnp.full_like(excess, FAR)
+    return jnp.where(inverse_sd > 0, excess * inverse_sd, jnp.where(excess > 0, far, -far))
+
+
+@jax.custom_jvp
+def tail_mean(mean: Array, variance: Array, cutoff: Array) -> Array:
+    """E[X; X ≥ cutoff] for X ~ N(mean, variance)."""
+    inverse_sd = precision(variance)
+    probability, density = tail(standardise(cutoff - mean, inverse_sd))
+    return mean * probability + variance * inverse_sd * density
+
+
+def _tail_mean_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Differentiating the formula term by term gives pairs that cancel. Left to rounding they
+    # would swamp the small Greeks deep in the money, and dR/dζ would not vanish at ζ = 0.
+    mean, variance, cutoff = primals
+    inverse_sd = precision(variance)
+    x = standardise(cutoff - mean, inverse_sd)
+    probability, density = tail(x)
+    at_cutoff = density * inverse_sd
+    jump = cutoff * at_cutoff
+    slopes = (probability + jump, 0.5 * (at_cutoff + jump * x * inverse_sd), -jump)
+    value = tail_mean(*primals)
+    moved = [
+        s * t for s, t in zip(slopes, tangents, strict=True) if not isinstance(t, SymbolicZero)
+    ]
+    return value, jnp.broadcast_to(reduce(jnp.add, moved), value.shape)
+
+
+tail_mean.defjvp(_tail_mean_jvp, symbolic_zeros=True)

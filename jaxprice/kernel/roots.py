@@ -1,0 +1,53 @@
+"""Elementwise root finding, differentiated implicitly."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Curve = Callable[[Array], Array]
+MAX_STEPS = 100
+
+
+def value_and_slope(curve: Curve, x: Array) -> tuple[Array, Array]:
+    """An elementwise function and its derivative."""
+    return jax.jvp(curve, (x,), (jnp.ones_like(x),))
+
+
+def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Array) -> Array:
+    """Where a positive, falling `curve` meets `target` between `low` and `high`.
+
+    Newton's method runs on the logarithm, which is nearly straight in a tail, and bisects when
+    a step leaves the bracket. A row stops by itself, so its answer does not depend on the batch.
+    Rows with a NaN guess cost nothing and stay NaN.
+    """
+    epsilon = float(jnp.finfo(guess.dtype).eps)
+    low, high, guess = jax.lax.stop_gradient(jnp.broadcast_arrays(low, high, guess))
+
+    def search(ratio: Curve, x: Array) -> Array:
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, x, low, high = state
+            value, slope = value_and_slope(ratio, x)
+            error = jnp.log(value)
+            newton = x - error * (value / slope)
+            # Convergence is quadratic, so one step from an error of √ε lands on the root.
+            close = (jnp.abs(error) < epsilon**0.5) & jnp.isfinite(newton)
+            moving = high - low > epsilon * jnp.abs(x)
+            low, high = jnp.where(error > 0, x, low), jnp.where(error > 0, high, x)
+            inside = (newton > low) & (newton < high)
+            x = jnp.where(moving, jnp.where(inside | close, newton, 0.5 * (low + high)), x)
+            return count + 1, x, jnp.where(close, x, low), jnp.where(close, x, high)
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            count, x, low, high = state
+            return (count < MAX_STEPS) & jnp.any(high - low > epsilon * jnp.abs(x))
+
+        return jax.lax.while_loop(unfinished, step, (jnp.int32(0), x, low, high))[1]
+
+    def divide(linear: Curve, y: Array) -> Array:
+        slope = linear(jnp.ones_like(y))
+        return y / jnp.where(slope == 0, jnp.inf, slope)
+
+    # `custom_root` differentiates any function that is constant along the solution.
+    return jax.lax.custom_root(lambda x: curve(x) / target, guess, search, divide)

@@ -1,0 +1,7 @@
+"""Limits set well above real use. Past them jaxprice refuses at once, rather than stall."""
+
+EDGES_PER_TRIP = 100_000
+DRAWS = 10_000_000
+LINE_BYTES = 1 << 20
+UNPACKED_BYTES = 2 << 30  # of a model, a workbook or an R file, which are held whole
+LARGEST_NUMBER = 1e15  # in a table; squares and products of such numbers fit float64 easily

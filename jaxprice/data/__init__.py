@@ -1,0 +1,1 @@
+"""Reading, checking and writing tables; time bins; the synthetic city."""

@@ -1,0 +1,1 @@
+"""File formats. Each module turns bytes into Arrow tables, and knows nothing of trips."""

@@ -1,0 +1,49 @@
+"""What a reader may need to be told about a file."""
+
+import codecs
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from zoneinfo import ZoneInfo
+
+from jaxprice.errors import InputError, require
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Settles what a file leaves ambiguous. Each field has a flag of the same name.
+
+    Attributes:
+        columns: the file's header for a standard column, as in `{"duration_s": "Elapsed"}`.
+        units: the unit of a standard column in the file, as in `{"distance_m": "mi"}`.
+        timezone: the city's IANA zone. Times with an offset, and epoch times, convert to it.
+        date_order: "dmy" or "mdy".
+        decimal: "." or ",".
+        encoding: of text without a byte-order mark.
+        sheet: a workbook's sheet, or the name of a data frame in an R file.
+    """
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    timezone: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        require(self.date_order in (None, "dmy", "mdy"), "--date-order must be dmy or mdy")
+        require(self.decimal in (None, ".", ","), "--decimal must be '.' or ','")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise InputError(f"--encoding: {self.encoding!r} is not an encoding") from None
+        check_timezone(self.timezone)
+
+
+def check_timezone(name: str | None) -> None:
+    """Refuse a name that is not an IANA time zone."""
+    try:
+        if name is not None:
+            ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"--timezone: {name!r} is not a zone such as America/Toronto") from None

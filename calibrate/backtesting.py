@@ -1,0 +1,171 @@
+"""Judge laws on trips that they were not fitted to."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from calibrate.fitting import default_law, fit
+from jaxprice.batch.blocks import Hardware, map_rows
+from jaxprice.batch.forecasts import forecast
+from jaxprice.data.bins import RUSH_HOURS, TimeBins
+from jaxprice.data.ids import fingerprints
+from jaxprice.data.options import ReadOptions
+from jaxprice.data.reader import in_zone, load
+from jaxprice.data.rejects import OnReject
+from jaxprice.data.screening import screen
+from jaxprice.data.sources import Source
+from jaxprice.data.trips import Trips
+from jaxprice.errors import InputError, require
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.kernel.tariff import QUEBEC, Tariff
+from jaxprice.laws import Law
+from jaxprice.risk.scores import Ledger, figures, settle
+from jaxprice.terms import Terms
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MARKUPS = (0.0, 0.05, 0.1)
+"""The paper's strikes, as logarithms of the multiple of the expected fare."""
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """Held-out trips, each law's forecasts for them, and the terms that they are priced on."""
+
+    trips: Trips
+    forecasts: dict[str, Mixture]
+    terms: Terms
+    bins: TimeBins
+    design: str  # how trips were held out
+    set_aside: dict[str, int]
+    seed: int
+
+    def ledger(self, law: str, strike_ratio: float | None = None) -> Ledger:
+        """Each trip's premium, payout, fare, strike, CRPS and level, perhaps at another strike."""
+        offer = self.terms.offer(self.trips)
+        offer = offer if strike_ratio is None else offer._replace(ratio=strike_ratio)  # type: ignore[arg-type]
+        found: Ledger = map_rows(
+            settle, (self.forecasts[law], offer, self.trips["duration_s"]), Hardware()
+        )
+        return found
+
+    def summary(self) -> "pd.DataFrame":
+        """One row of figures for each law."""
+        return self._frame([({"law": law}, self.ledger(law)) for law in self.forecasts])
+
+    def by_strike(self, markups: Sequence[float] = MARKUPS) -> "pd.DataFrame":
+        """The figures with the strike at e^markup times the expected fare."""
+        cases = [(law, float(np.exp(markup))) for markup in markups for law in self.forecasts]
+        return self._frame(
+            [({"strike_ratio": k, "law": law}, self.ledger(law, k)) for law, k in cases]
+        )
+
+    def by_time_bin(self) -> "pd.DataFrame":
+        """The figures by the bin of pickup time."""
+        return self._split("time_bin", self.bins.names, self.bins.of(self.trips["start_time"]))
+
+    def by_length(self) -> "pd.DataFrame":
+        """The figures by quartile of distance."""
+        km = self.trips["distance_m"] / 1000
+        cuts = np.quantile(km, np.linspace(0, 1, 5))
+        labels = [f"{low:.1f} to {high:.1f}" for low, high in zip(cuts, cuts[1:], strict=False)]  # noqa: RUF007
+        return self._split("length_km", labels, cuts[1:-1].searchsorted(km))
+
+    def _split(self, name: str, labels: Sequence[str], group: np.ndarray) -> "pd.DataFrame":
+        ledgers = {law: self.ledger(law) for law in self.forecasts}
+        return self._frame(
+            [
+                ({name: labels[index], "law": law}, Ledger(*(x[group == index] for x in ledger)))
+                for index in np.unique(group)
+                for law, ledger in ledgers.items()
+            ]
+        )
+
+    def _frame(self, cases: list[tuple[dict[str, Any], Ledger]]) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame([labels | figures(ledger, self.seed) for labels, ledger in cases])
+
+
+def _splits(trips: Trips, folds: int, split_at: Any) -> tuple[list[np.ndarray], str]:
+    """Masks of the trips to hold out, and the design in words."""
+    if split_at is None:
+        require(
+            2 <= folds <= len(trips), "--folds must be at least 2, and at most the number of trips"
+        )
+        fold = fingerprints(trips["trip_id"]) % folds
+        require(
+            len(np.unique(fold)) > 1,
+            f"every trip id falls in one of the {folds} folds; choose another number",
+        )
+        return [fold == k for k in np.unique(fold)], f"{folds} folds by trip id"
+    try:
+        later = trips["start_time"] >= np.datetime64(split_at)
+    except ValueError:
+        raise InputError(f"--split-at {split_at} should look like 2024-01-19") from None
+    require(0 < later.sum() < len(trips), f"all trips lie on one side of {split_at}")
+    return [later], f"fitted before {split_at} and tested from then on"
+
+
+def backtest(
+    trips: Source,
+    laws: str | Law | Sequence[str] | Mapping[str, Law] | None = None,
+    *,
+    folds: int = 5,
+    split_at: Any = None,
+    bins: TimeBins = RUSH_HOURS,
+    tariff: Tariff = QUEBEC,
+    strike: float | None = None,
+    strike_ratio: float | None = None,
+    zeta: float = 0.0,
+    rate: float = 0.0,
+    lead: float = 0.0,
+    seed: int = 0,
+    options: ReadOptions | None = None,
+    on_reject: OnReject | None = None,
+    on_fit: Callable[[int, int], None] = lambda done, total: None,
+) -> Backtest:
+    """Forecast held-out trips under one or more laws.
+
+    Args:
+        trips: a table with durations. Impossible records are set aside, as in `fit`.
+        laws: names of laws to fit; or fitted laws by label, for which every trip counts as held out.
+        folds: hold out trips by `trip_id % folds`, or by a hash of ids that are not integers.
+        split_at: or fit on the trips before this local date, and hold out the rest.
+        bins: for the laws to fit, and for `Backtest.by_time_bin`.
+        tariff, strike, strike_ratio, zeta, rate, lead: see `jaxprice.price`.
+        seed: for the bootstrap.
+        options, on_reject: see `jaxprice.read_trips`.
+        on_fit: told how many fits are done, and of how many.
+    """
+    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead)
+    laws = {laws.name: laws} if isinstance(laws, Law) else [laws] if isinstance(laws, str) else laws
+    for law in laws.values() if isinstance(laws, Mapping) else ():
+        options = in_zone(options, law.timezone)
+    table = load(trips, "fit", options, on_reject)
+    kept, set_aside = screen(table)
+    table = table.take(kept)
+    require(len(table), f"no usable trips to test on; set aside: {set_aside}")
+    if isinstance(laws, Mapping):
+        require(split_at is None, "--split-at fits its own laws, so it takes --law and not -m")
+        forecasts = {label: forecast(table, law) for label, law in laws.items()}
+        return Backtest(table, forecasts, terms, bins, "fitted beforehand", set_aside, seed)
+
+    names = list(dict.fromkeys(laws or [default_law(table)]))
+    held_out, design = _splits(table, folds, split_at)
+    parts: dict[str, list[Mixture]] = {name: [] for name in names}
+    for held in held_out:
+        training, test = table.take(~held), table.take(held)
+        for name in names:
+            on_fit(sum(map(len, parts.values())), len(names) * len(held_out))
+            parts[name].append(forecast(test, fit(training, name, bins=bins).law))
+    positions = np.concatenate([np.flatnonzero(held) for held in held_out])
+    order = np.argsort(positions)
+    forecasts = {
+        name: Mixture(*(np.concatenate(x)[order] for x in zip(*own, strict=True)))  # type: ignore[arg-type]
+        for name, own in parts.items()
+    }
+    return Backtest(table.take(positions[order]), forecasts, terms, bins, design, set_aside, seed)

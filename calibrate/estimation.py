@@ -1,0 +1,156 @@
+"""M-estimation: minimise a mean of per-trip losses, and say how sure the answer is."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxprice.batch.blocks import pad, padded_size
+from jaxprice.descent import Descent, evaluate, minimise
+from jaxprice.errors import require
+
+Tree = Any
+Losses = Callable[[Tree, Tree], Array]
+"""Parameters and data to one loss for each trip."""
+
+CLOSE_ENOUGH = 0.1
+"""A fit has converged when each mean score is within this many standard errors of zero."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An optimiser stopped short of the optimum."""
+
+
+class Estimate(NamedTuple):
+    """A fitted number."""
+
+    value: float
+    standard_error: float
+
+
+class Convergence(NamedTuple):
+    """How one stage of a fit ended."""
+
+    converged: bool
+    steps: int
+    loss: float
+    gradient: float  # its largest entry
+
+
+def padded(rows: Tree) -> Tree:
+    """Per-trip arrays at one of a few sizes, so that folds share a compiled program."""
+    return jax.tree.map(lambda x: pad(x, padded_size(len(x), factor=2)), rows)
+
+
+@dataclass(frozen=True)
+class MeanLoss:
+    """Per-trip losses as a `Loss` of one vector. Equal ones share their compiled programs."""
+
+    losses: Losses
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    def unpack(self, x: Any) -> Tree:
+        """The parameters laid along the last axis of `x`."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        spans = zip(ends, ends[1:], self.shapes, strict=False)
+        return self.tree.unflatten(
+            x[..., a:b].reshape(x.shape[:-1] + shape) for a, b, shape in spans
+        )
+
+    def __call__(self, x: Array, data: tuple[Tree, Array]) -> tuple[Array, Array]:
+        """The mean of the first `data[1]` losses, and all of them."""
+        each = self.losses(self.unpack(x), data[0])
+        return jnp.where(jnp.arange(len(each)) < data[1], each, 0).sum() / data[1], each
+
+
+@dataclass
+class Optimum:
+    """Where a stage ended, and how each trip bore on that."""
+
+    loss: MeanLoss
+    found: Descent
+    data: Tree
+    trips: int
+
+    @property
+    def parameters(self) -> Tree:
+        """The fitted values."""
+        return self.loss.unpack(self.found.parameters)
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each trip's centred score, and the mean loss's Hessian.
+
+        Differences of the program that is already compiled give standard errors their few digits
+        sooner than a second-order program would compile.
+        """
+        x, _, gradient, each, _ = self.found
+        step, size = 1e-6, len(gradient)
+        moved = [evaluate(self.loss, y, self.data) for y in x + step * np.eye(size, len(x))]
+        scores = np.stack([np.subtract(own, each)[: self.trips] for (_, own), _ in moved], 1)
+        hessian = np.stack([np.asarray(own)[:size] - gradient for _, own in moved])
+        return (scores - scores.mean(0)) / step, (hessian + hessian.T) / (2 * step)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """A gradient this small is lost in the sampling error."""
+        return CLOSE_ENOUGH * self._derivatives[0].std(0) / np.sqrt(self.trips)
+
+    def with_influence(self) -> tuple[Tree, Tree]:
+        """The parameters, and each trip's influence on them along a leading axis.
+
+        The influences' sum of squares is the sandwich estimate of variance.
+        """
+        scores, hessian = self._derivatives
+        return self.parameters, self.loss.unpack(-scores @ np.linalg.pinv(hessian) / self.trips)
+
+
+@dataclass
+class Estimator:
+    """Runs the stages of a fit with one optimiser, and keeps their results."""
+
+    optimizer: optax.GradientTransformation
+    steps: int
+    estimates: dict[str, Estimate] = field(default_factory=dict)
+    convergence: dict[str, Convergence] = field(default_factory=dict)
+
+    def descend(
+        self, stage: str, losses: Losses, start: Tree, data: Tree, trips: int, tolerance: float
+    ) -> Optimum:
+        """Minimise the mean of the first `trips` losses. Any after them are padding."""
+        leaves, tree = jax.tree.flatten(start)
+        loss = MeanLoss(losses, tree, tuple(map(np.shape, leaves)))
+        data = jax.device_put((data, np.int32(trips)))
+        x = np.concatenate([np.ravel(leaf) for leaf in leaves])
+        roomy = pad(x, padded_size(len(x), 64))  # one size for the optimiser to compile
+        found = minimise(loss, roomy, data, self.optimizer, self.steps, tolerance)
+        require(np.isfinite(found.value), f"the {stage} cannot be fitted to these trips")
+        optimum = Optimum(loss, found._replace(gradient=found.gradient[: len(x)]), data, trips)
+
+        slopes = np.abs(optimum.found.gradient)
+        converged = (
+            slopes.max() <= tolerance or (slopes <= np.maximum(optimum.noise, tolerance)).all()
+        )
+        self.convergence[stage] = Convergence(
+            bool(converged), found.steps, found.value, float(slopes.max())
+        )
+        if not converged:
+            message = f"the fit of the {stage} has not converged after {found.steps} steps"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return optimum
+
+    def report(self, name: str, value: Any, influence: Any, labels: tuple[str, ...] = ()) -> None:
+        """Record an estimate, or one for each label as "name[label]"."""
+        errors = np.sqrt((influence**2).sum(0))
+        names = [f"{name}[{label}]" for label in labels] or [name]
+        for key, own, error in zip(names, np.ravel(value), np.ravel(errors), strict=True):
+            self.estimates[key] = Estimate(float(own), float(error))

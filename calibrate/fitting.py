@@ -1,0 +1,126 @@
+"""From a table of trips to a fitted law."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from calibrate.edges import Observed, edge_statistics
+from calibrate.estimation import Convergence, Estimate, Estimator
+from calibrate.mixture import fit_mixture
+from calibrate.paper import Groups, fit_correlation, fit_population, fit_route
+from calibrate.tail import rehearse
+from jaxprice.data.bins import RUSH_HOURS, TimeBins
+from jaxprice.data.options import ReadOptions
+from jaxprice.data.reader import load
+from jaxprice.data.rejects import OnReject
+from jaxprice.data.screening import screen
+from jaxprice.data.sources import Source
+from jaxprice.data.trips import Trips
+from jaxprice.descent import LBFGS
+from jaxprice.errors import require
+from jaxprice.laws import Law, PopulationLaw, distance, mixture
+
+LAWS = ("population", "route", "mixture", "distance")
+FEWEST_TRIPS = 2
+_TAIL_SIZES = {"mixture": (mixture.FEATURES, mixture.SHIFTS), "distance": (distance.FEATURES, 0)}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted law and what is known about the fit.
+
+    Attributes:
+        law: prices trips, and can be saved.
+        estimates: by name, as "name[bin]" when fitted by time bin. The paper's μ, σ, ξ and η are
+            "edge_mean", "edge_sd", "correlation" and "variance_scale".
+        convergence: for each stage that the optimiser ran.
+        trips: how many were used.
+        set_aside: how many impossible records fell to each rule.
+    """
+
+    law: Law
+    estimates: dict[str, Estimate]
+    convergence: dict[str, Convergence]
+    trips: int
+    set_aside: dict[str, int]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every stage converged."""
+        return all(stage.converged for stage in self.convergence.values())
+
+
+def default_law(trips: Trips) -> str:
+    """The best law that this kind of table allows."""
+    return "mixture" if trips.kind == "edge" else "distance"
+
+
+def fit(
+    trips: Source,
+    law: str | None = None,
+    *,
+    bins: TimeBins = RUSH_HOURS,
+    by_bin: bool = False,
+    optimizer: optax.GradientTransformation = LBFGS,
+    steps: int = 2000,
+    options: ReadOptions | None = None,
+    on_reject: OnReject | None = None,
+) -> Fit:
+    """Fit a travel-time law, in float64. Warns with `ConvergenceWarning` if a stage falls short.
+
+    Args:
+        trips: an edge or trip table with durations, as anything that `read_trips` takes.
+        law: "population", "route", "mixture" (the default for edges) or "distance" (for trips).
+        bins: time bins for the route law, the samplers and `by_bin`.
+        by_bin: fit μ, σ, ξ and η for each bin of pickup time, not pooled.
+        optimizer: any optax optimiser. Parameters are scaled to be of order 1.
+        steps: the most that it may take in each stage.
+        options: see `read_trips`.
+        on_reject: see `read_trips`.
+
+    >>> import jaxprice
+    >>> fitted = fit(jaxprice.synthetic_trips(300), "population")
+    >>> fitted.converged, sorted(fitted.estimates)
+    (True, ['correlation', 'edge_mean', 'edge_sd'])
+    """
+    require(law in (None, *LAWS), f"the law must be one of {', '.join(LAWS)}, not {law!r}")
+    table = load(trips, "fit", options, on_reject)
+    law = law or default_law(table)
+    require(table.kind == "edge" or law == "distance", f"the {law} law needs an edge table")
+    require(not by_bin or law in LAWS[:2], "only the population and route laws are fitted by bin")
+    kept, set_aside = screen(table)
+    table = table.take(kept) if set_aside else table
+    aside = f" Set aside: {set_aside}. Are the units right?" if set_aside else ""
+    require(len(table) >= FEWEST_TRIPS, f"only {len(table)} usable trips; too few to fit.{aside}")
+
+    estimator = Estimator(optimizer, steps)
+    with jax.enable_x64(True), ThreadPoolExecutor(1) as spare_core:
+        if law in _TAIL_SIZES:
+            spare_core.submit(rehearse, len(table), *_TAIL_SIZES[law])
+        fitted = _fit(table, law, bins, by_bin, estimator)
+    return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside)
+
+
+def _fit(trips: Trips, law: str, bins: TimeBins, by_bin: bool, estimator: Estimator) -> Law:
+    common: dict[str, Any] = dict.fromkeys(("network", "statistics"))
+    common |= {"bins": bins, "timezone": trips.timezone}
+    if trips.kind == "edge":
+        seen = Observed.of(trips, bins)
+        groups = Groups.of(seen, by_bin)
+        correlation = fit_correlation(seen, groups, estimator)
+        pooled = np.asarray(correlation[0][groups.of_trip].mean())
+        common |= {"network": seen.network, "statistics": edge_statistics(seen, pooled)}
+        if law == "mixture":
+            return fit_mixture(seen, estimator, common)
+        if law != "distance":
+            population = fit_population(seen, groups, estimator)  # so a route fit reports all four
+            if law == "route":
+                return fit_route(seen, groups, estimator, correlation, common)
+            return PopulationLaw(**common, **population)
+    from calibrate.distance import fit_distance  # SciPy is slow to import
+
+    return fit_distance(trips, estimator, common)

@@ -1,0 +1,216 @@
+"""Fit the `mixture` law.
+
+Each estimate is a mean of observed ratios, shrunk toward the coarser estimate above it. Leaving a
+trip out of such a mean is a subtraction, so every training trip gets a forecast that never saw
+it, without refitting. The strengths of the shrinkage are then fitted by gradient on those
+forecasts, and so is the tail.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from calibrate.edges import Observed
+from calibrate.estimation import Estimator
+from calibrate.tail import fit_tail
+from jaxprice.batch.blocks import CPU_OPTIONS, pad, padded_size
+from jaxprice.data.trips import spans
+from jaxprice.laws import MixtureLaw
+from jaxprice.laws.mixture import DAY_SLOTS, KNOTS, SHORTEST, SLOTS, EdgeTerms, baseline, summarise
+from jaxprice.laws.routes import Routes
+
+WIDE, NARROW = 50.0, 12.0
+"""Minutes: the SDs of the kernels that pool an edge's visits over the time of day."""
+
+CAP = 10.0
+"""A visit counts as at most this many times its edge's usual time."""
+
+MOST_ROWS = 1 << 18
+"""The shrinkage has seven parameters, which gain nothing from more rows than this."""
+
+_CITY_VISITS = 300.0  # the weight of "no rush hour" in the city's profile
+_SPREAD_VISITS = 3.0  # the weight of the city's relative variance in an edge's
+
+
+class Sums(NamedTuple):
+    """The count of some visits, and the sum of their ratios to the baseline."""
+
+    count: Any  # type: ignore[assignment]
+    total: Any
+
+    def toward(self, prior: Any, visits: Any) -> Any:
+        """Their mean, as if `visits` more had come out at `prior`."""
+        return (self.total + visits * prior) / (self.count + visits)
+
+
+class Evidence(NamedTuple):
+    """What other trips say about an edge, ever more narrowly."""
+
+    edge: Sums
+    turn: Sums
+    wide: Sums
+    narrow: Sums
+    city: Any  # the whole city's factor for the time of day
+
+
+class Shrinkage(NamedTuple):
+    """The first four are weights in visits, for the levels of `Evidence`."""
+
+    edge: Any
+    turn: Any
+    wide: Any
+    narrow: Any
+    unseen: Any  # the factor for an edge never visited
+    traffic_power: Any
+    city_power: Any
+
+    def turn_factor(self, edge: Sums, turn: Sums) -> Any:
+        """The all-day factor on the baseline."""
+        return turn.toward(edge.toward(self.unseen, self.edge), self.turn)
+
+    def traffic(self, edge: Sums, wide: Sums, narrow: Sums, city: Any) -> Any:
+        """The factor for the time of day."""
+        all_day = edge.toward(self.unseen, self.edge)
+        now = narrow.toward(wide.toward(all_day, self.wide), self.narrow)
+        xp = now.__array_namespace__()
+        return xp.exp(self.traffic_power * xp.log(now / all_day) + self.city_power * xp.log(city))
+
+
+_START = Shrinkage(
+    edge=1.0, turn=3.0, wide=3.0, narrow=3.0, unseen=1.0, traffic_power=1.0, city_power=1.0
+)
+_PRIOR_SD = Shrinkage(2.0, 2.0, 2.0, 2.0, 0.3, 0.3, 0.3)
+
+
+def _kernel(minutes: float) -> np.ndarray:
+    """How much a visit in one slot counts toward another."""
+    apart = np.abs(np.arange(DAY_SLOTS)[:, None] - np.arange(DAY_SLOTS))
+    apart = np.minimum(apart, DAY_SLOTS - apart) * (24 * 60 / DAY_SLOTS)
+    weights = np.exp(-0.5 * (apart / minutes) ** 2)
+    return np.kron(np.eye(2), np.where(weights > 1e-4, weights, 0))
+
+
+def _pace_by_length(seen: Observed) -> tuple[np.ndarray, np.ndarray]:
+    length = np.maximum(seen.routes.length, SHORTEST)
+    knots = np.quantile(np.log(length), [0.005, 0.995]) + np.array([-0.01, 0.01])
+    nearest = np.rint(np.interp(np.log(length), knots, [0, KNOTS - 1])).astype(int)
+    overall, metres = seen.seconds.sum() / length.sum(), 20 * np.exp(np.linspace(*knots, KNOTS))
+    sums = Sums(np.bincount(nearest, length, KNOTS), np.bincount(nearest, seen.seconds, KNOTS))
+    return sums.toward(overall, metres), knots
+
+
+def _spread(edge: Sums, squares: np.ndarray, usual: float) -> np.ndarray:
+    """Relative variance, shrunk toward the city's."""
+    freedom = np.maximum(edge.count - 1, 0)
+    own = (edge.count * squares / np.maximum(edge.total, 1e-9) ** 2 - 1).clip(0) * edge.count
+    return Sums(freedom, own * (freedom > 0)).toward(usual, _SPREAD_VISITS)
+
+
+def _losses(logs: Shrinkage, data: tuple[Routes, Array, Evidence, Array, Array]) -> Array:
+    """A smoothed absolute error of each trip's total, which outliers cannot drag about."""
+    routes, seconds, others, total, count = data
+    weights = jax.tree.map(lambda x, start: start * jnp.exp(x), logs, _START)
+
+    @jax.checkpoint  # with `map`, keeps the gradient's intermediates in cache
+    def timed(block: tuple[Array, Evidence]) -> Array:
+        baseline, (edge, turn, wide, narrow, city) = block
+        return (
+            baseline * weights.turn_factor(edge, turn) * weights.traffic(edge, wide, narrow, city)
+        )
+
+    blocks = jax.tree.map(lambda x: x.reshape(-1, min(len(x), 1 << 14)), (seconds, others))
+    seconds = jax.lax.map(timed, blocks).ravel()
+    prior = 0.5 * sum((x / sd) ** 2 for x, sd in zip(logs, _PRIOR_SD, strict=True)) / count
+    return 10 * jnp.hypot(total - routes.total(seconds), 0.1 * total) + prior
+
+
+def _fit_shrinkage(
+    seen: Observed, seconds: np.ndarray, others: Evidence, estimator: Estimator
+) -> Shrinkage:
+    count = np.asarray(seen.routes.count)
+    order = np.random.default_rng(0).permutation(len(count))
+    chosen = order[: np.cumsum(count[order]).searchsorted(MOST_ROWS, "right")]
+    rows, count = spans(np.asarray(seen.routes.first)[chosen], count[chosen]), count[chosen]
+    trips, size = padded_size(len(chosen) + 1, factor=2), padded_size(len(rows), factor=2)
+    trip = np.repeat(np.arange(len(chosen) + 1), [*count, size - len(rows)])
+    routes: Any = Routes(*[None] * 7)._replace(start=np.zeros(trips), trip=trip)  # type: ignore[arg-type]
+    unit = seen.total.mean()
+    per_row = jax.tree.map(lambda x: pad(x[rows], size), (seconds / unit, others))
+    data = (routes, *per_row, pad(seen.total[chosen] / unit, trips), float(len(chosen)))
+    start = Shrinkage(*np.zeros(len(_START)))
+    logs, influence = estimator.descend(
+        "shrinkage", _losses, start, data, len(chosen), 2e-4
+    ).with_influence()
+    weights = Shrinkage(*(float(start * np.exp(x)) for start, x in zip(_START, logs, strict=True)))
+    for name, value, change in zip(Shrinkage._fields, weights, influence, strict=True):
+        estimator.report(f"shrinkage[{name}]", value, value * change)
+    return weights
+
+
+def fit_mixture(seen: Observed, estimator: Estimator, common: dict[str, Any]) -> MixtureLaw:
+    """The law for these trips."""
+    routes: Any = seen.routes
+    edges, edge_of_turn = len(seen.network.edges) + 1, seen.network.edge_of_turn
+    pace, knots = _pace_by_length(seen)
+    seconds, slot = baseline(routes, pace, knots)
+    ratio = np.maximum(seen.seconds / seconds, 1e-3)
+    usual = np.exp(np.bincount(routes.edge, np.log(ratio)) / np.bincount(routes.edge))[routes.edge]
+    ratio = np.minimum(ratio, CAP * np.maximum(usual, 1))
+    weight = seconds / seconds.mean()
+    profile = Sums(
+        *(_kernel(NARROW) @ np.bincount(slot, x, SLOTS) for x in (weight, weight * ratio))
+    )
+    city = profile.toward(np.average(ratio, weights=weight), _CITY_VISITS)
+    ratio = ratio / city[slot]
+
+    def tally(group: np.ndarray, size: int, *terms: Any) -> tuple[list[Any], list[Any]]:
+        """Sums by group, and for each row, its own trip's part of its group's sum."""
+        visit = np.unique(routes.trip.astype(np.int64) * size + group, return_inverse=True)[1]
+        whole = [np.bincount(group, x, size).astype(float) for x in terms]
+        return whole, [np.bincount(visit, x)[visit] for x in terms]
+
+    def without(whole: list[Any], own: list[Any], group: np.ndarray) -> list[Any]:
+        return [(x.ravel()[group] - y).clip(0) for x, y in zip(whole, own, strict=True)]
+
+    state = routes.edge.astype(np.int64) * SLOTS + slot
+    by_edge, own_edge = tally(routes.edge, edges, None, ratio, ratio**2)
+    by_turn, own_turn = tally(routes.turn, len(edge_of_turn), None, ratio)
+    by_slot, own_slot = tally(state, edges * SLOTS, None, ratio)
+    table = [x.reshape(edges, SLOTS).astype(np.float32) for x in by_slot]
+    wide, narrow = ([x @ _kernel(w).astype(x.dtype) for x in table] for w in (WIDE, NARROW))
+    *other_edge, other_squares = without(by_edge, own_edge, routes.edge)
+    others = Evidence(
+        Sums(*other_edge),
+        Sums(*without(by_turn, own_turn, routes.turn)),
+        Sums(*without(wide, own_slot, state)),
+        Sums(*without(narrow, own_slot, state)),
+        city[slot],
+    )
+    weights = _fit_shrinkage(seen, seconds, others, estimator)
+
+    edge = Sums(*by_edge[:2])
+    means = (edge.total / edge.count.clip(1))[routes.edge]
+    spread = ((ratio / means - 1) ** 2).sum() / max(len(ratio) - edges, 1) + 1e-6
+    terms = EdgeTerms(
+        seconds * weights.turn_factor(others.edge, others.turn),
+        weights.traffic(others.edge, others.wide, others.narrow, others.city),
+        _spread(others.edge, other_squares, spread),  # type: ignore[arg-type]
+        1 / (1 + others.edge.count),
+    )
+    column = Sums(*(x[:, None].astype(np.float32) for x in edge))
+    traffic = weights.traffic(column, Sums(*wide), Sums(*narrow), city.astype(np.float32))
+    tables: dict[str, Any] = {
+        "pace": pace,
+        "knots": knots,
+        "turn_factor": weights.turn_factor(Sums(*(x[edge_of_turn] for x in edge)), Sums(*by_turn)),
+        "traffic": traffic,  # in float32, as it is nearly all of a model's size
+        "spread": _spread(edge, by_edge[2], spread),
+        "novelty": 1 / (1 + edge.count),
+    }
+    tail = fit_tail(
+        jax.jit(summarise, compiler_options=CPU_OPTIONS)(routes, terms), seen.total, estimator
+    )
+    return MixtureLaw(**common, **tables, tail=tail)

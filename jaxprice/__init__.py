@@ -1,0 +1,34 @@
+"""Price ride-fare guarantees as options."""
+
+from jaxprice.arrays import greeks, mixture_greeks, mixture_premium, premium
+from jaxprice.data.bins import TimeBins
+from jaxprice.data.options import ReadOptions
+from jaxprice.data.reader import read_trips
+from jaxprice.data.synthetic import synthetic_trips
+from jaxprice.errors import DataWarning, InputError
+from jaxprice.kernel.greeks import Greeks
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.kernel.tariff import Tariff
+from jaxprice.laws import Law
+from jaxprice.model_file import load_model, save_model
+from jaxprice.pricing import price
+
+__all__ = [
+    "DataWarning",
+    "Greeks",
+    "InputError",
+    "Law",
+    "Mixture",
+    "ReadOptions",
+    "Tariff",
+    "TimeBins",
+    "greeks",
+    "load_model",
+    "mixture_greeks",
+    "mixture_premium",
+    "premium",
+    "price",
+    "read_trips",
+    "save_model",
+    "synthetic_trips",
+]

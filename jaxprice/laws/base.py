@@ -1,0 +1,60 @@
+"""What all laws have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxprice.data.bins import TimeBins
+from jaxprice.data.options import ReadOptions
+from jaxprice.data.reader import in_zone, load
+from jaxprice.data.sources import Source
+from jaxprice.data.trips import Trips
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.laws.network import EdgeStatistics, Network
+from jaxprice.laws.routes import Routes
+
+STATIC = {"static": True}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Law(ABC):
+    """A law of travel time. Change one with `dataclasses.replace`."""
+
+    name: ClassVar[str]
+    bins: TimeBins = field(metadata=STATIC)
+    timezone: str | None = field(metadata=STATIC)
+    # For the samplers, in any model fitted to an edge table:
+    network: Network | None = field(metadata=STATIC, repr=False)
+    statistics: EdgeStatistics | None = field(repr=False)
+
+    def read(self, trips: Source, options: ReadOptions | None = None) -> Trips:
+        """Trips as they are known at pickup, on this law's clock."""
+        return load(trips, "price", in_zone(options, self.timezone))
+
+    def encode(self, trips: Source) -> Any:
+        """The arrays that `forecast` takes, from a file or a frame."""
+        assert self.network is not None
+        return self.network.encode(self.read(trips))
+
+    @abstractmethod
+    def forecast(self, arrays: Any) -> Mixture:
+        """Each trip's law of duration."""
+
+    def unknown(self, arrays: Any) -> tuple[int, int, str]:
+        """How many of the ids in `arrays` are new to this law, out of how many, and of what."""
+        assert self.network is not None and isinstance(arrays, Routes)
+        return (
+            int(np.count_nonzero(arrays.edge == len(self.network.edges))),
+            len(arrays.edge),
+            "edges",
+        )
+
+    def shapes(self) -> dict[str, list[tuple[int, ...]]]:
+        """The shapes that each of this law's arrays may have, by their names in a model file."""
+        if self.network is None:
+            return {}
+        edges, turns, bins = len(self.network.edges), len(self.network.turns), len(self.bins)
+        sizes = [*[(edges, bins)] * 3, *[(edges + 1, bins)] * 2, (edges,), (turns,), ()]
+        return {f"statistics.{k}": [s] for k, s in zip(EdgeStatistics._fields, sizes, strict=True)}

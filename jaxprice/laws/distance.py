@@ -1,0 +1,188 @@
+"""The `distance` law, for trips with no route: distance, time of week and zones."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pyarrow as pa
+from jax import Array
+
+from jaxprice.data.bins import DAY_MS, WEEK_MS, week_clock
+from jaxprice.data.ids import Vocabulary
+from jaxprice.data.sources import Source
+from jaxprice.data.trips import Trips
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.laws.base import STATIC, Law
+from jaxprice.laws.tail import Summary, Tail, tail_shapes
+
+SHORTEST = 50.0  # metres; anything shorter is timed as this
+FEATURES = 7
+
+
+class Journeys(NamedTuple):
+    """Trips in a `Zones`' numbers."""
+
+    start: Array  # the week's clock, in milliseconds
+    distance: Array
+    origin: Array
+    destination: Array
+    pair: Array
+    named: Array  # how many of its two zones the table gave
+
+
+@dataclass(frozen=True)
+class Zones:
+    """Numbers for zones and for pairs of them. The last number of each is for unseen ones."""
+
+    zones: Vocabulary
+    pairs: Vocabulary
+
+    def encode(self, trips: Trips) -> Journeys:
+        """Trips in these numbers."""
+        ends = [
+            trips.columns.get(end, pa.nulls(len(trips), "int64"))
+            for end in ("origin", "destination")
+        ]
+        origin, destination = map(self.zones.codes, ends)
+        pair = self.pairs.codes(self.pair_keys(origin, destination))
+        named = sum(end.is_valid().to_numpy(zero_copy_only=False).astype(np.int8) for end in ends)
+        fields: Any = (
+            week_clock(trips["start_time"]),
+            trips["distance_m"],
+            origin,
+            destination,
+            pair,
+            named,
+        )
+        return Journeys(*fields)
+
+    def pair_keys(self, origin: np.ndarray, destination: np.ndarray) -> pa.Array:
+        """One id for each pair; null if either end is unknown."""
+        keys = origin.astype(np.int64) * len(self.zones) + destination
+        return pa.array(keys, mask=np.maximum(origin, destination) == len(self.zones))
+
+
+class Basis(NamedTuple):
+    """A few weighted columns for each trip, out of `size`."""
+
+    size: int
+    parts: list[tuple[Any, Any]]  # (column, weight)
+
+    def __mul__(self, other: Any) -> "Basis":  # type: ignore[override]
+        parts = [(i * other.size + j, a * b) for i, a in self.parts for j, b in other.parts]
+        return Basis(self.size * other.size, parts)
+
+
+def _hats(position: Any, size: int, *, periodic: bool = False) -> Basis:
+    """Linear interpolation between knots over positions from 0 to 1."""
+    scaled = position * size if periodic else position.clip(0, 1 - 1e-6) * (size - 1)
+    below = scaled.astype(np.int32)
+    beyond = scaled - below.astype(scaled.dtype)
+    return Basis(size, [(below % size, 1 - beyond), ((below + 1) % size, beyond)])
+
+
+def design(trips: Journeys, zones: Zones, reach: Any) -> dict[str, Basis]:
+    """The additive terms, in NumPy or JAX. `reach` is the range of log distance that they span."""
+    dtype = trips.distance.dtype
+    one = trips.distance * 0 + 1
+    far = (log_distance(trips) - reach[0]) / (reach[1] - reach[0])
+    week = trips.start.astype(dtype) / WEEK_MS
+    hour = (trips.start % DAY_MS).astype(dtype) / DAY_MS
+    # The weekend's traffic begins and ends in the small hours, when it matters least.
+    weekend = ((trips.start + (WEEK_MS - DAY_MS // 6)) % WEEK_MS >= 5 * DAY_MS).astype(np.int32)
+    day = Basis(2, [(weekend, one)])
+    origin, destination = (Basis(len(zones.zones) + 1, [(end, one)]) for end in trips[2:4])
+    pair = Basis(len(zones.pairs) + 1, [(trips.pair, one)])
+    hours = day * _hats(hour, 8, periodic=True)
+    return {
+        "distance": _hats(far, 16),
+        "hour": day * _hats(hour, 24, periodic=True),
+        "week": _hats(week, 56, periodic=True),
+        "hour × distance": hours * _hats(far, 6),
+        "origin": origin,
+        "destination": destination,
+        "pair": pair,
+        "origin × distance": origin * _hats(far, 8),
+        "destination × distance": destination * _hats(far, 8),
+        "pair × distance": pair * _hats(far, 8),
+        "origin × hour": origin * hours,
+        "destination × hour": destination * hours,
+    }
+
+
+def log_distance(trips: Journeys) -> Any:
+    """The logarithm of each trip's metres, in NumPy or JAX."""
+    return trips.distance.__array_namespace__().log(trips.distance.clip(SHORTEST))
+
+
+def summarise(trips: Journeys, line: Array, effects: Array, visits: Array) -> Summary:
+    """Describe trips to the tail.
+
+    `effects` is each trip's log duration off the `line`, and its expected absolute error.
+    `visits` counts the training trips from its origin, to its destination, and between them.
+    """
+    log_typical = line[0] + line[1] * log_distance(trips) + effects[:, 0]
+    pace = log_typical - log_distance(trips)
+    features = [
+        log_typical,
+        pace,
+        effects[:, 1],
+        (log_typical - line[2]) ** 2,
+        *(1 + visits.T) ** -0.5,
+    ]
+    return Summary(
+        jnp.exp(log_typical), jnp.stack(features, 1), jnp.zeros((len(pace), 0), pace.dtype)
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DistanceLaw(Law):
+    """Log duration is a line in log distance plus the shrunk terms of `design`."""
+
+    name = "distance"
+    zones: Zones = field(metadata=STATIC, repr=False)
+    line: Array  # intercept, slope, and the mean log duration
+    reach: Array = field(repr=False)
+    coefficients: Array = field(repr=False)  # [columns of the design, 2]; see `summarise`
+    zone_visits: Array = field(repr=False)  # [2, zones + 1]
+    pair_visits: Array = field(repr=False)  # [pairs + 1]
+    tail: Tail = field(repr=False)
+
+    def encode(self, trips: Source) -> Journeys:
+        """The arrays that `forecast` takes, from a file or a frame."""
+        return self.zones.encode(self.read(trips))
+
+    @jax.jit
+    def forecast(self, trips: Journeys) -> Mixture:
+        """Each trip's law of duration."""
+        columns, weights, offset = [], [], 0
+        for term in design(trips, self.zones, self.reach).values():
+            columns += [offset + column for column, _ in term.parts]
+            weights += [weight for _, weight in term.parts]
+            offset += term.size
+        effects = (jnp.stack(weights)[..., None] * self.coefficients[jnp.stack(columns)]).sum(0)
+        ends = self.zone_visits[0, trips.origin], self.zone_visits[1, trips.destination]
+        visits = jnp.stack([*ends, self.pair_visits[trips.pair]], 1)
+        return self.tail.around(summarise(trips, self.line, effects, visits))
+
+    def unknown(self, trips: Any) -> tuple[int, int, str]:
+        """See `Law.unknown`."""
+        seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
+        named = int(trips.named.sum()) if len(self.zones.zones) else 0
+        return named - int(seen), named, "zones"
+
+    def shapes(self) -> dict[str, list[tuple[int, ...]]]:
+        """See `Law.shapes`."""
+        nothing: Any = [np.zeros(0, dtype) for dtype in (np.uint32, float, int, int, int, int)]
+        columns = sum(term.size for term in design(Journeys(*nothing), self.zones, (0, 1)).values())
+        own: dict[str, list[tuple[int, ...]]] = {
+            "line": [(3,)],
+            "reach": [(2,)],
+            "coefficients": [(columns, 2)],
+            "zone_visits": [(2, len(self.zones.zones) + 1)],
+            "pair_visits": [(len(self.zones.pairs) + 1,)],
+        }
+        return super().shapes() | own | tail_shapes(FEATURES, 0)

@@ -1,0 +1,111 @@
+"""The `mixture` law: shrunk edge times summed along the route, under a skewed tail."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.data.bins import DAY_MS
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.laws.base import Law
+from jaxprice.laws.routes import Routes
+from jaxprice.laws.tail import Summary, Tail, tail_shapes
+
+DAY_SLOTS = 72
+SLOTS = 2 * DAY_SLOTS  # 20 minutes each: of a weekday, then of a day of the weekend
+SHORTEST = 1.0  # metres; anything shorter is timed as this
+HALF_DAYS = 14
+KNOTS = 12
+FEATURES, SHIFTS = 8, 2 * HALF_DAYS
+
+
+class EdgeTerms(NamedTuple):
+    """For each row of some routes: its mean time in two factors, and how sure that is."""
+
+    seconds: Array  # all day
+    traffic: Array  # the factor for this time of day
+    spread: Array  # relative variance
+    novelty: Array  # 1 / (1 + visits)
+
+
+def baseline(routes: Routes, pace: Any, knots: Any) -> tuple[Any, Any]:
+    """Each edge's time judged by its length alone, and the slot that those times reach it in.
+
+    `pace` is in seconds a metre at evenly spaced log lengths, from `knots[0]` to `knots[1]`.
+    """
+    length = routes.length.clip(SHORTEST)
+    position = (length.__array_namespace__().log(length) - knots[0]) / (knots[1] - knots[0])
+    position = (position * (KNOTS - 1)).clip(0, KNOTS - 1.001)
+    below = position.astype(np.int32)
+    beyond = position - below.astype(position.dtype)
+    seconds = length * (pace[below] * (1 - beyond) + pace[below + 1] * beyond)
+    day, within = divmod(routes.clock(seconds), DAY_MS)
+    slot = within // (DAY_MS // DAY_SLOTS)
+    return seconds, slot.astype(np.int32) + DAY_SLOTS * (day >= 5).astype(np.int32)
+
+
+def summarise(routes: Routes, terms: EdgeTerms) -> Summary:
+    """Sum the edges, and describe each trip to the tail."""
+    seconds = terms.seconds * terms.traffic
+    variance = seconds**2 * terms.spread
+    parts = (seconds, terms.seconds, variance, seconds * terms.spread, seconds * terms.novelty)
+    typical, free, variance, spread, novelty = (routes.total(x) for x in parts)
+    # The floor keeps logarithms finite for the empty trips that pad a block.
+    typical, free = jnp.maximum(typical, 1e-3), jnp.maximum(free, 1e-3)
+    congestion = jnp.log(typical / free)
+    ratios = [
+        typical,
+        variance / typical**2,
+        spread / typical,
+        (routes.total(routes.length) + SHORTEST) / typical,
+        routes.count.astype(typical.dtype) / typical,
+    ]
+    features = [*(jnp.log(x + 1e-9) for x in ratios), congestion, congestion**2, novelty / typical]
+    # Slots pool the five weekdays. What sets Friday evening apart comes in here.
+    half_day = jax.nn.one_hot(routes.start // (DAY_MS // 2), HALF_DAYS, dtype=typical.dtype)
+    shifts = jnp.concatenate([half_day, half_day * 5 * congestion[:, None]], 1)
+    return Summary(typical, jnp.stack(features, 1), shifts)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MixtureLaw(Law):
+    """An edge takes the usual time for its length × a factor for its turn × one for the hour."""
+
+    name = "mixture"
+    pace: Array = field(repr=False)  # [KNOTS]; see `baseline`
+    knots: Array = field(repr=False)  # [2]
+    turn_factor: Array = field(repr=False)  # [by turn]; see `Network`
+    traffic: Array = field(repr=False)  # [edges + 1, SLOTS]
+    spread: Array = field(repr=False)  # [edges + 1]
+    novelty: Array = field(repr=False)  # [edges + 1]
+    tail: Tail = field(repr=False)
+
+    @jax.jit
+    def forecast(self, routes: Routes) -> Mixture:
+        """Each trip's law of duration."""
+        seconds, slot = baseline(routes, self.pace, self.knots)
+        terms = EdgeTerms(
+            seconds=seconds * self.turn_factor[routes.turn],
+            traffic=self.traffic[routes.edge, slot],
+            spread=self.spread[routes.edge],
+            novelty=self.novelty[routes.edge],
+        )
+        return self.tail.around(summarise(routes, terms))
+
+    def shapes(self) -> dict[str, list[tuple[int, ...]]]:
+        """See `Law.shapes`."""
+        assert self.network is not None
+        edges = len(self.network.edges) + 1
+        own: dict[str, list[tuple[int, ...]]] = {
+            "pace": [(KNOTS,)],
+            "knots": [(2,)],
+            "turn_factor": [(len(self.network.edge_of_turn),)],
+            "traffic": [(edges, SLOTS)],
+            "spread": [(edges,)],
+            "novelty": [(edges,)],
+        }
+        return super().shapes() | own | tail_shapes(FEATURES, SHIFTS)

@@ -1,0 +1,74 @@
+"""The road network that a model has seen, and what it saw on each edge."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from jax import Array
+
+from jaxprice.data.bins import week_clock
+from jaxprice.data.ids import Vocabulary
+from jaxprice.data.trips import Trips
+from jaxprice.errors import require
+from jaxprice.laws.routes import Routes
+
+
+class EdgeStatistics(NamedTuple):
+    """What the samplers need. A state is an edge in a time bin."""
+
+    count: Array  # [edges, bins] visits
+    mean: Array  # [edges, bins] of duration
+    variance: Array  # [edges, bins] of duration; filled in for states seen once
+    log_mean: Array  # [edges + 1, bins] of duration; the last row is of pace, for unseen edges
+    log_sd: Array  # [edges + 1, bins]
+    length: Array  # [edges] mean metres driven
+    turn_count: Array  # [turns]
+    correlation: Array  # ξ
+
+
+def _turn_keys(edge: np.ndarray, last: np.ndarray, edges: int) -> np.ndarray:
+    following = np.roll(edge, -1)
+    following[last] = edges + 1
+    return edge.astype(np.int64) * (edges + 2) + following
+
+
+@dataclass(frozen=True)
+class Network:
+    """Numbers for edges and turns. A turn is an edge with the next one, or with the route's end.
+
+    An unseen edge is `len(edges)`. An unseen turn is `len(turns)` plus its edge, so a table by
+    turn ends with a row for each edge to fall back on, and one for unseen edges.
+    """
+
+    edges: Vocabulary
+    turns: Vocabulary
+
+    @classmethod
+    def of(cls, trips: Trips) -> "Network":
+        """The edges and turns that these trips drove."""
+        edges = Vocabulary.of(trips.edges["edge_id"])
+        last = trips.first + trips["edge_count"] - 1
+        keys = _turn_keys(edges.codes(trips.edges["edge_id"]), last, len(edges))
+        return cls(edges, Vocabulary.of(pa.array(keys)))
+
+    @cached_property
+    def turn_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each turn's edge and next edge. The route's end is above any edge's number."""
+        return np.divmod(self.turns.ids.to_numpy(), len(self.edges) + 2)
+
+    @property
+    def edge_of_turn(self) -> np.ndarray:
+        """The edge for each row of a table by turn."""
+        return np.concatenate([self.turn_edges[0], np.arange(len(self.edges) + 1)])
+
+    def encode(self, trips: Trips) -> Routes:
+        """Trips in this network's numbers."""
+        require(trips.kind == "edge", "this model needs an edge table, with an edge_id column")
+        edge = self.edges.codes(trips.edges["edge_id"])
+        first, count = trips.first.astype(np.int32), trips["edge_count"].astype(np.int32)
+        turn = self.turns.codes(pa.array(_turn_keys(edge, first + count - 1, len(self.edges))))
+        turn = turn + edge * (turn == len(self.turns))
+        fields: tuple[Any, ...] = (trips.trip_of_edge, edge, turn, trips.edges["length_m"])
+        return Routes(week_clock(trips["start_time"]), first, count, *fields)  # type: ignore[arg-type]

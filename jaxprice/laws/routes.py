@@ -1,0 +1,83 @@
+"""Ragged routes as flat integer arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.data.bins import WEEK_MS, TimeBins
+
+
+def advance(clock: Any, milliseconds: Any) -> Any:
+    """A later reading of the week's clock."""
+    return (clock + milliseconds) % WEEK_MS
+
+
+def milliseconds(seconds: Any) -> Any:
+    """A duration in the clock's unit."""
+    return (seconds * 1000 + 0.5).astype(np.uint32)
+
+
+class Routes(NamedTuple):
+    """Every trip's edges end to end, so that no work is spent on padding."""
+
+    start: Array  # [trips] the week's clock at pickup, in milliseconds
+    first: Array  # [trips] the row of the first edge
+    count: Array  # [trips] edges
+    trip: Array  # [rows]
+    edge: Array  # [rows] see `Network`
+    turn: Array  # [rows]
+    length: Array  # [rows] metres driven
+
+    def total(self, per_row: Array) -> Array:
+        """Sums over each trip's rows."""
+        return jax.ops.segment_sum(
+            per_row, self.trip, len(self.start), indices_are_sorted=True, mode="promise_in_bounds"
+        )
+
+    def clock(self, seconds: Array) -> Array:
+        """The clock on entering each edge if edges take `seconds`, in NumPy or JAX."""
+        # Unsigned sums wrap exactly, so one running sum serves all trips and none affects another.
+        steps = milliseconds(seconds)
+        before = steps.cumsum(dtype=np.uint32) - steps
+        return advance((self.start - before[self.first])[self.trip], before)
+
+    def walk(self, bins: TimeBins, seconds_in: Any) -> Array:
+        """Each edge's bin, when the clock advances by `seconds_in(bin)` on every edge.
+
+        All rows are updated at once until none changes. Each pass settles at least one more
+        change of bin on every route, so a few passes do what would take one step per edge.
+        """
+
+        def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            guess, _ = state
+            found = bins.at(self.clock(jax.lax.stop_gradient(seconds_in(guess))))
+            return found, jnp.any(found != guess)
+
+        at_pickup = bins.at(self.start)[self.trip]
+        return jax.lax.while_loop(lambda state: state[1], settle, (at_pickup, jnp.array(True)))[0]
+
+    def block(self, trips: slice, size: int, rows: int) -> "Routes":
+        """Some trips, on the host, padded to `size` trips and `rows` rows.
+
+        The last trip of the block takes the spare rows, so there must be room for it.
+        """
+        begin = self.first[trips.start] if len(self.first) else 0
+        own = slice(begin, begin + self.count[trips].sum())
+
+        def padded(values: Any, total: int, filler: int) -> Any:
+            out = np.empty(total, values.dtype)
+            out[: len(values)], out[len(values) :] = values, filler
+            return out
+
+        return Routes(
+            start=padded(self.start[trips], size, 0),
+            first=padded(self.first[trips] - begin, size, min(own.stop - begin, rows - 1)),
+            count=padded(self.count[trips], size, 1),
+            trip=padded(self.trip[own] - trips.start, rows, size - 1),
+            edge=padded(self.edge[own], rows, 0),
+            turn=padded(self.turn[own], rows, 0),
+            length=padded(self.length[own], rows, 0),
+        )

@@ -1,0 +1,62 @@
+"""The skewed tail that the `mixture` and `distance` laws put around a point forecast."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.kernel.mixture import Mixture
+
+COMPONENTS = 3
+REACH = 4.0
+"""SDs from the training mean beyond which a feature has no further effect."""
+
+
+class Summary(NamedTuple):
+    """What a law knows of each trip before it has a distribution."""
+
+    typical: Array  # [trips] seconds
+    features: Array  # [trips, features], which move the location, the scale and the skew
+    shifts: Array  # [trips, shifts], which move the location alone
+
+
+class Shape(NamedTuple):
+    """The tail's fitted part. Locations and scales are relative, so it has no unit."""
+
+    logits: Array  # [components]
+    offsets: Array  # [components]
+    log_sds: Array  # [components]
+    slopes: Array  # [features, 3] for location, log scale and skew
+    shift_slopes: Array  # [shifts]
+
+
+class Tail(NamedTuple):
+    """A mixture whose location, scale and weights are log-linear in a trip's features."""
+
+    centre: Array  # [features]
+    spread: Array  # [features]
+    unit: Array  # the typical relative error, which gives `shape` its scale
+    shape: Shape
+
+    def around(self, trips: Summary) -> Mixture:
+        """Each trip's law of duration."""
+        scores = (trips.features - self.centre[None]) / self.spread[None]
+        location, log_scale, skew = (jnp.clip(scores, -REACH, REACH) @ self.shape.slopes).T
+        location += trips.shifts @ self.shape.shift_slopes
+        middle = (trips.typical * jnp.exp(self.unit * location))[:, None]
+        scale = (self.unit * jnp.exp(log_scale))[:, None]
+        logits, offsets, log_sds = (x[None] for x in self.shape[:3])
+        tilt = jnp.linspace(-1, 1, COMPONENTS, dtype=skew.dtype)[None]
+        return Mixture(
+            weights=jax.nn.softmax(logits + skew[:, None] * tilt),
+            means=middle * jnp.exp(jnp.arcsinh(scale * offsets)),
+            variances=(middle * scale * jnp.exp(log_sds)) ** 2,
+        )
+
+
+def tail_shapes(features: int, shifts: int) -> dict[str, list[tuple[int, ...]]]:
+    """See `Law.shapes`."""
+    sizes: list[tuple[int, ...]] = [*[(COMPONENTS,)] * 3, (features, 3), (shifts,)]
+    fitted = {f"tail.shape.{k}": [size] for k, size in zip(Shape._fields, sizes, strict=True)}
+    return fitted | {"tail.centre": [(features,)], "tail.spread": [(features,)], "tail.unit": [()]}

@@ -1,0 +1,88 @@
+"""How guarantees and forecasts fared against what happened."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxprice.kernel import gaussian, mixture
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.terms import Offer
+
+RESAMPLES = 1000
+TAIL_LEVEL = 0.95
+_MOST_GROUPS = 5000
+
+
+class Ledger(NamedTuple):
+    """Each trip's outcome."""
+
+    premium: Any
+    payout: Any  # discounted, as the premium is
+    fare: Any
+    strike: Any
+    crps: Any
+    level: Any  # the forecast's chance of a shorter trip; uniform if it is calibrated
+
+
+def settle(law: Mixture, offer: Offer, duration: Array) -> Ledger:
+    """Price trips, and pay out on their real durations."""
+    fare, contract = offer.at(law.mean)
+    return Ledger(
+        premium=mixture.premium(law, contract),
+        payout=gaussian.payout(duration, contract),
+        fare=contract.tariff.fare(duration, contract.distance),
+        strike=contract.strike + 0 * fare,
+        crps=law.crps(duration),
+        level=1 - law.survival(duration),
+    )
+
+
+def ratio(numerator: Any, denominator: Any) -> Any:
+    """A quotient that is infinite or NaN, without complaint, where nothing was at stake."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.divide(numerator, denominator)
+
+
+def resample(count: int, seed: int) -> np.ndarray:
+    """Bootstrap weights `[RESAMPLES, count]`: how many times each item is drawn."""
+    return np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), RESAMPLES)
+
+
+def interval(resampled: np.ndarray) -> np.ndarray:
+    """The central 95% along the first axis. Infinite values are allowed."""
+    return np.quantile(resampled, [0.025, 0.975], 0, method="inverted_cdf")
+
+
+def ratio_interval(numerator: np.ndarray, denominator: np.ndarray, seed: int) -> np.ndarray:
+    """A bootstrap interval for a ratio of totals. Long lists are resampled in random groups."""
+    group = np.random.default_rng(seed).permutation(len(numerator)) % _MOST_GROUPS
+    totals = np.stack([np.bincount(group, x) for x in (numerator, denominator)], 1)
+    return interval(ratio(*(resample(len(totals), seed) @ totals).T))
+
+
+def cvar(losses: np.ndarray, level: float = TAIL_LEVEL) -> float:
+    """The mean of the worst 1 − `level` of the losses."""
+    threshold = np.quantile(losses, level, method="inverted_cdf")
+    return float(threshold + np.maximum(losses - threshold, 0).mean() / (1 - level))
+
+
+def figures(ledger: Ledger, seed: int = 0) -> dict[str, float]:
+    """The paper's five figures, then those of fairness, tail risk and calibration."""
+    profit = ledger.premium - ledger.payout
+    low, high = ratio_interval(ledger.payout, ledger.premium, seed)
+    found = {
+        "win_rate": (profit > 0).mean(),
+        "average_profit": profit.mean(),
+        "worst_loss": max(-profit.min(), 0),
+        "profit_factor": ratio(profit.clip(0).sum(), (-profit).clip(0).sum()),
+        "premium_over_fare": ratio(ledger.premium, ledger.fare).mean(),  # a mean of ratios
+        "loss_ratio": ratio(ledger.payout.sum(), ledger.premium.sum()),
+        "loss_ratio_low": low,
+        "loss_ratio_high": high,
+        "cvar_95": cvar(-profit),
+        "crps_s": ledger.crps.mean(),
+        "coverage_50": (np.abs(ledger.level - 0.5) <= 0.25).mean(),
+        "coverage_95": (np.abs(ledger.level - 0.5) <= 0.475).mean(),
+    }
+    return {"trips": len(profit)} | {name: float(value) for name, value in found.items()}

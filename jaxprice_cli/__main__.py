@@ -1,0 +1,24 @@
+"""The entry point."""
+
+import gc
+import os
+import signal
+import sys
+
+from jaxprice_cli.app import app
+
+
+def main() -> None:
+    """Run the command line as a process of its own."""
+    # Importing JAX makes a million objects and little garbage; collecting would add half again.
+    gc.set_threshold(1_000_000)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files are removed
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    try:
+        app(prog_name="jaxprice")
+    finally:
+        gc.freeze()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""The commands, gathered."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from jaxprice_cli import data, demo, fitting, pricing
+from jaxprice_cli.command import command
+
+app = typer.Typer(
+    help="Price ride-fare guarantees as options. Start with `jaxprice demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxprice {version('jaxprice')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+for function in (demo.demo, data.fetch, fitting.fit, pricing.price, fitting.backtest):
+    app.command()(command(function))

@@ -1,0 +1,57 @@
+"""What every command shares: groups of flags, warnings on stderr, and exit code 2 for bad input."""
+
+import dataclasses
+import functools
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from jaxprice_cli.display import Summary, say
+
+_JSON = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+
+
+def command(function: Callable[..., Summary]) -> Callable[..., None]:
+    """`function` for Typer, with each dataclass parameter replaced by a flag for each field."""
+    own = inspect.signature(function).parameters.values()
+    groups = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
+    flags = [p for p in own if p.name not in groups]
+    flags += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]  # type: ignore[arg-type]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    flags.append(inspect.Parameter("as_json", keyword, default=False, annotation=_JSON))
+
+    @functools.wraps(function)
+    def run(as_json: bool, **given: Any) -> None:
+        from jaxprice.errors import DataWarning, InputError, require
+
+        for name, group in groups.items():
+            given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})  # type: ignore[operator]
+        to_stdout = given.get("output", ...) is None and function.__name__ in _TABLE_BY_DEFAULT
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", DataWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            try:
+                require(
+                    not (as_json and to_stdout), "--json needs -o, or it would mix with the table"
+                )
+                function(**given).show(
+                    as_json=as_json, stream=sys.stderr if to_stdout else sys.stdout
+                )
+            except BrokenPipeError:  # as after `| head`
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            except (InputError, OSError) as error:
+                say(f"error: {error}")
+                raise typer.Exit(2) from None
+
+    run.__signature__ = inspect.Signature([p.replace(kind=keyword) for p in flags])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in flags}
+    return run
+
+
+_TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare")
+"""Commands whose table goes to stdout without -o, which moves their summary to stderr."""

@@ -1,0 +1,61 @@
+"""The whole path on a made-up city."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from jaxprice_cli.display import Summary, progress, say
+from jaxprice_cli.flags import Seed
+
+
+def demo(
+    output: Annotated[Path, Option("--output", "-o", help="The folder to write.")] = Path(
+        "jaxprice-demo"
+    ),
+    trips: Annotated[int, Option(min=50, max=10_000_000, help="How many trips to make up.")] = 4000,
+    seed: Seed = 0,
+) -> Summary:
+    """Fit, price and backtest on a synthetic city, offline."""
+    import numpy as np
+
+    import calibrate
+    import jaxprice
+    from jaxprice.data.synthetic import synthetic_city
+    from jaxprice.data.writer import write_table
+    from jaxprice_cli.fitting import backtest_summary
+    from jaxprice_cli.settings import describe
+
+    say("These trips are synthetic. For real ones, run `jaxprice fetch quebec`.")
+    city = synthetic_city(trips, 32, seed)
+    new = np.arange(trips) % 5 == 0
+    with progress("Fitting and pricing"):
+        write_table(city.take(~new).to_table(), output / "trips.csv")
+        write_table(city.take(new).to_table(), output / "new_trips.csv")
+        laws = {
+            name: calibrate.fit(output / "trips.csv", name).law for name in ("route", "mixture")
+        }
+        jaxprice.save_model(laws["mixture"], output / "model")
+        quotes = jaxprice.price(output / "new_trips.csv", laws["mixture"], greeks=True)
+        write_table(quotes, output / "quotes.csv")
+        result = calibrate.backtest(output / "new_trips.csv", laws, seed=seed)
+    judged = backtest_summary(result, {})
+    assert judged.shown is not None
+    columns = ["trip_id", "mean_s", "strike", "premium", "d_strike"]
+    first = {
+        "first_quotes": [
+            {str(k): x for k, x in row.items()} for row in quotes[columns].head().to_dict("records")
+        ]
+    }
+    facts = {
+        "data": "synthetic",
+        "trips_fitted": int((~new).sum()),
+        "trips_priced": len(quotes),
+        **describe(result.terms),
+        "folder": str(output),
+    }
+    return Summary(
+        facts,
+        first | {"backtest": judged.tables["laws"]},
+        first | {"backtest": judged.shown["laws"]},
+    )

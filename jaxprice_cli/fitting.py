@@ -1,0 +1,120 @@
+"""Commands that fit laws and judge them."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Option
+
+from jaxprice_cli.display import Records, Summary, progress
+from jaxprice_cli.flags import Input, ReadFlags, Seed, StrikeFlags, TermFlags
+
+if TYPE_CHECKING:
+    from calibrate import Backtest
+
+_BRIEF = ("trips", "premium_over_fare", "win_rate", "loss_ratio", "crps_s", "coverage_95")
+
+
+def fit(
+    trips: Input,
+    output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
+    reading: ReadFlags,
+    law: Annotated[
+        Literal["population", "route", "mixture", "distance"] | None,
+        Option(help="Default: mixture for an edge table, distance for a trip table."),
+    ] = None,
+    by_bin: Annotated[
+        bool, Option("--by-bin", help="Fit the paper's parameters by time bin.")
+    ] = False,
+    steps: Annotated[int, Option(min=1, help="The most optimiser steps in each stage.")] = 2000,
+) -> Summary:
+    """Fit a travel-time law to trips with durations."""
+    import calibrate
+    from jaxprice import save_model
+    from jaxprice_cli.settings import job
+
+    with job(trips, reading, [output]) as run, progress("Fitting"):
+        fitted = calibrate.fit(
+            run.source, law, bins=run.bins, by_bin=by_bin, steps=steps, **run.reading
+        )
+        save_model(fitted.law, output)
+    facts = {
+        "law": fitted.law.name,
+        "trips": fitted.trips,
+        "trips_set_aside": sum(fitted.set_aside.values()),
+        **run.account(),
+        "converged": fitted.converged,
+        "timezone": fitted.law.timezone,
+        "model": str(output),
+    }
+    tables: dict[str, Records] = {
+        "set_aside": [{"rule": rule, "trips": count} for rule, count in fitted.set_aside.items()],
+        "estimates": [{"parameter": name} | x._asdict() for name, x in fitted.estimates.items()],
+        "convergence": [{"stage": name} | x._asdict() for name, x in fitted.convergence.items()],
+    }
+    return Summary(facts, tables)
+
+
+def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
+    """A backtest's tables. A terminal gets the laws side by side, and brief breakdowns."""
+    frames = {
+        "laws": result.summary(),
+        "by_strike": result.by_strike(),
+        "by_time_bin": result.by_time_bin(),
+        "by_length": result.by_length(),
+    }
+    tables: dict[str, Any] = {name: frame.to_dict("records") for name, frame in frames.items()}
+    laws, *breakdowns = tables.values()
+    side_by_side = [{"figure": k} | {row["law"]: row[k] for row in laws} for k in list(laws[0])[1:]]
+    brief = [
+        [{k: row[k] for k in (*list(row)[:2], *_BRIEF)} for row in rows] for rows in breakdowns
+    ]
+    held_out = {
+        "held_out": result.design,
+        "trips": len(result.trips),
+        "set_aside": result.set_aside,
+    }
+    return Summary(held_out | facts, tables, dict(zip(tables, [side_by_side, *brief], strict=True)))
+
+
+def backtest(
+    trips: Input,
+    terms: TermFlags,
+    strike: StrikeFlags,
+    reading: ReadFlags,
+    model: Annotated[
+        list[Path] | None,
+        Option("--model", "-m", help="A model fitted to other trips; repeat to compare."),
+    ] = None,
+    law: Annotated[
+        list[str] | None, Option(help="Laws to fit and compare: repeat, or use commas.")
+    ] = None,
+    folds: Annotated[int, Option(help="Hold out trips by their id modulo this.")] = 5,
+    split_at: Annotated[
+        str | None, Option(metavar="DATE", help="Or fit before this date and test after.")
+    ] = None,
+    seed: Seed = 0,
+) -> Summary:
+    """Price held-out trips and settle them on their real durations."""
+    import calibrate
+    from jaxprice import load_model
+    from jaxprice.errors import require
+    from jaxprice_cli.settings import describe, job
+
+    require(not (model and law), "give models with -m or laws to fit with --law, not both")
+    with job(trips, reading, [], model or []) as run, progress("Fitting") as advance:
+        agreed = run.terms(terms, strike)
+        fitted = {str(path): load_model(path) for path in model or ()}
+        laws = fitted or [name.strip() for item in law or () for name in item.split(",")]
+        bins = next(iter(fitted.values())).bins if fitted and "bins" not in run.config else run.bins
+        result = calibrate.backtest(
+            run.source,
+            laws,
+            folds=folds,
+            split_at=split_at,
+            bins=bins,
+            seed=seed,
+            on_fit=advance,
+            **vars(agreed),
+            **run.reading,
+        )
+    return backtest_summary(result, run.account() | describe(agreed))

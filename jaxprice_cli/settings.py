@@ -1,0 +1,167 @@
+"""Flags and the config file, as the library's objects. Flags win."""
+
+import threading
+import tomllib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from jaxprice.data.bins import RUSH_HOURS, TimeBins
+from jaxprice.data.options import ReadOptions
+from jaxprice.data.rejects import OnReject
+from jaxprice.data.sources import files
+from jaxprice.data.writer import refuse_overwrite, reject_writer
+from jaxprice.errors import InputError, require, warn
+from jaxprice.kernel.tariff import QUEBEC, Tariff
+from jaxprice.terms import Terms
+from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
+
+_TEXT_KEYS = ("timezone", "date_order", "decimal", "encoding", "sheet")
+_KEYS = dict.fromkeys((*_TEXT_KEYS, "rest_bin"), str) | dict.fromkeys(
+    ("tariff", "bins", "columns", "units"), dict
+)
+
+
+def numbers(flag: str, text: str | None) -> tuple[float, ...]:
+    """A flag's comma-separated numbers."""
+    try:
+        return tuple(map(float, text.split(","))) if text else ()
+    except ValueError:
+        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}") from None
+
+
+def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+    require(all("=" in item for item in given or ()), f"{flag} takes NAME=VALUE, not {given}")
+    return dict(item.split("=", 1) for item in given or ())
+
+
+def read_config(path: Path | None) -> dict[str, Any]:
+    """A config file's settings, with its tariff and bins as objects."""
+    if path is None:
+        return {}
+    try:
+        config = tomllib.loads(path.read_text("utf-8-sig"))
+        for key, value in config.items():
+            require(key in _KEYS, f"unknown setting {key!r}; the settings are {', '.join(_KEYS)}")
+            require(
+                isinstance(value, _KEYS[key]),
+                f"{key} must be {'text' if _KEYS[key] is str else 'a table'}",
+            )
+        for key in config.keys() & {"columns", "units"}:
+            require(all(isinstance(x, str) for x in config[key].values()), f"{key} must hold text")
+        if "tariff" in config:
+            require(
+                set(config["tariff"]) == set(Tariff._fields),
+                f"tariff needs {', '.join(Tariff._fields)}",
+            )
+            config["tariff"] = Terms(
+                Tariff(**{k: float(x) for k, x in config["tariff"].items()})
+            ).tariff
+        if "bins" in config:
+            config["bins"] = TimeBins(config["bins"], config.get("rest_bin", "other"))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
+    return config
+
+
+@dataclass
+class Job:
+    """One command's input and settings, and an account of the rows that it rejected."""
+
+    source: Any
+    config: dict[str, Any]
+    options: ReadOptions
+    rejects: Path | None
+    on_reject: OnReject | None = None
+    reasons: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def bins(self) -> TimeBins:
+        """The config file's time bins, or the default."""
+        bins: TimeBins = self.config.get("bins", RUSH_HOURS)
+        return bins
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """Keyword arguments for any function that reads."""
+        return {"options": self.options, "on_reject": self.on_reject}
+
+    def terms(self, flags: TermFlags, strike: StrikeFlags | None = None) -> Terms:
+        """The contract's terms."""
+        charges = numbers("--tariff", flags.tariff)
+        require(len(charges) in (0, 3), "--tariff takes three numbers: BASE,PER_MINUTE,PER_KM")
+        tariff = Tariff(*charges) if charges else self.config.get("tariff", QUEBEC)
+        return Terms(**asdict(flags) | asdict(strike or StrikeFlags()) | {"tariff": tariff})
+
+    def account(self) -> dict[str, Any]:
+        """Facts about rejected rows, for a summary."""
+        if self.rejects is None:
+            return {}
+        count = self.reasons.total()
+        return {
+            "rejected_rows": count,
+            "reasons": dict(self.reasons),
+            "rejects_file": str(self.rejects),
+        }
+
+
+def describe(terms: Terms) -> dict[str, Any]:
+    """Facts about the terms, for a summary."""
+    name = "Quebec (the default)" if terms.tariff is QUEBEC else "as given"
+    return {
+        "tariff": terms.tariff._asdict(),
+        "tariff_source": name,
+        "zeta": terms.zeta,
+        "rate": terms.rate,
+    }
+
+
+@contextmanager
+def job(
+    paths: list[str],
+    flags: ReadFlags,
+    outputs: Sequence[Path | None],
+    inputs: Sequence[Path | None] = (),
+) -> Iterator[Job]:
+    """Check that no output is an input, and keep rejected rows for as long as the command runs."""
+    config = read_config(flags.config)
+    options = ReadOptions(
+        columns=config.get("columns", {}) | _pairs("--column", flags.column),
+        units=config.get("units", {}) | _pairs("--unit", flags.unit),
+        **{key: getattr(flags, key) or config.get(key) for key in _TEXT_KEYS},
+    )
+    rejects = None
+    require(flags.on_error == "skip" or not flags.rejects, "--rejects needs --on-error skip")
+    if flags.on_error == "skip":
+        beside = next(
+            (path for path in outputs if path and not path.is_char_device()), Path("jaxprice")
+        )
+        rejects = flags.rejects or beside.with_name(f"{beside.stem}.rejects.csv")
+    source: Any = "-" if paths == ["-"] else files(paths)
+    refuse_overwrite([*outputs, rejects], [*files(source), *inputs, flags.config])
+    found = Job(source, config, options, rejects)
+    with ExitStack() as stack:
+        if rejects:
+            write, lock = stack.enter_context(reject_writer(rejects)), threading.Lock()
+
+            def on_reject(rows: pa.Table) -> None:
+                with lock:
+                    write(rows)
+                    for group in (
+                        rows.group_by(["column", "reason"])
+                        .aggregate([([], "count_all")])
+                        .to_pylist()
+                    ):
+                        found.reasons[f"{group['column'] or ''} {group['reason']}".strip()] += (
+                            group["count_all"]
+                        )
+
+            found.on_reject = on_reject
+        yield found
+    if found.reasons:
+        warn(f"{found.reasons.total():,} rows were rejected; they are in {rejects}")

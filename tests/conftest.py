@@ -1,0 +1,105 @@
+import functools
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+from typer.testing import CliRunner
+
+import calibrate
+import jaxprice
+from jaxprice_cli.app import app
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _private_cache(tmp_path_factory):
+    os.environ["JAXPRICE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def strict(x64):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    def find(name):
+        path = Path(os.environ.get("JAXPRICE_DATA", Path(__file__).parents[2] / "shared")) / name
+        if not path.exists():
+            pytest.skip(f"{name} is absent; set JAXPRICE_DATA to the folder of shared material")
+        return path
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def quebec(shared):
+    return jaxprice.read_trips(shared("data/quebec_trips.rda"))
+
+
+@pytest.fixture(scope="session")
+def city():
+    return jaxprice.synthetic_trips(1000, size=12)
+
+
+@pytest.fixture(scope="session")
+def taxi_trips(city):
+    """The city as a trip table, with rows of crossings for zones."""
+    rows = city.assign(zone=city.edge_id // 48).groupby("trip_id", as_index=False)
+    return rows.agg(
+        start_time=("entry_time", "first"),
+        distance_m=("length_m", "sum"),
+        origin=("zone", "first"),
+        destination=("zone", "last"),
+        duration_s=("duration_s", "sum"),
+    )
+
+
+@pytest.fixture(scope="session")
+def law_of(city, taxi_trips):
+    @functools.cache
+    def fitted(name):
+        return calibrate.fit(taxi_trips if name == "distance" else city, name).law
+
+    return fitted
+
+
+@pytest.fixture(scope="session")
+def model_of(law_of, tmp_path_factory):
+    @functools.cache
+    def saved(name):
+        path = tmp_path_factory.mktemp("models") / name
+        jaxprice.save_model(law_of(name), path)
+        return path
+
+    return saved
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run the command in a scratch folder, and insist on its exit code."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0, stdin=None):
+        result = CliRunner().invoke(app, list(map(str, arguments)), stdin, catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result
+
+    return run

@@ -1,0 +1,84 @@
+"""Real routes between two edges, on the graph of turns that a model has seen."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pyarrow as pa
+
+from jaxprice.data.ids import parse_ids
+from jaxprice.data.times import parse_moment
+from jaxprice.data.trips import Trips
+from jaxprice.errors import require
+from jaxprice.laws import Law
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_ROUTES = 1000
+
+
+def fastest_trips(
+    law: Law, origin: object, destination: object, at: object, count: int, weights: str
+) -> Trips:
+    """See `alternative_routes`."""
+    from scipy.sparse import csgraph, csr_array
+
+    require(law.network, "finding routes needs a model that was fitted to an edge table")
+    require(1 <= count <= MOST_ROUTES, f"the number of routes must be from 1 to {MOST_ROUTES}")
+    require(weights in ("observed", "uniform"), "route weights must be observed or uniform")
+    network: Any = law.network
+    known: Any = law.statistics
+    size, pickup = len(network.edges), parse_moment(at, law.timezone)
+    first, last = (
+        int(network.edges.codes(parse_ids(pa.array([x]))[0])[0]) for x in (origin, destination)
+    )
+    for name, code in ((origin, first), (destination, last)):
+        require(code < size, f"edge {name!r} is not in the model")
+
+    edge, following = (x.astype(np.int32) for x in network.turn_edges)
+    onward = following < size
+    edge, following, turns = edge[onward], following[onward], known.turn_count[onward]
+    now = law.bins.of(pickup)
+    seconds = np.exp(known.log_mean[:, now] + 0.5 * known.log_sd[:, now] ** 2)
+    paths = [[first]]
+    if first != last:
+        graph = csr_array((seconds[following], (edge, following)), (size, size))
+        trees = csgraph.yen(graph, first, last, count, return_predecessors=True)[1]
+        require(len(trees), f"no observed turns lead from edge {origin!r} to edge {destination!r}")
+        paths = [[last] for _ in trees]
+        for path, before in zip(paths, trees, strict=True):
+            while path[0] != first:
+                path.insert(0, int(before[path[0]]))
+
+    weight = np.ones(len(paths))
+    if weights == "observed" and len(paths) > 1:
+        chance = csr_array(
+            (turns / np.bincount(edge, turns)[edge], (edge, following)), (size, size)
+        )
+        logs = np.array([np.log(chance[path[:-1], path[1:]]).sum() for path in paths])
+        weight = np.exp(logs - logs.max())
+    driven = np.concatenate(paths)
+    columns = {
+        "trip_id": pa.array(np.arange(len(paths))),
+        "start_time": np.full(len(paths), pickup),
+        "route_weight": weight / weight.sum(),
+    }
+    edges = {"edge_id": network.edges.ids.take(driven), "length_m": known.length[driven]}
+    return Trips.of_edges(columns, np.array([len(path) for path in paths]), edges, law.timezone)
+
+
+def alternative_routes(
+    law: Law,
+    origin: object,
+    destination: object,
+    at: object,
+    count: int = 5,
+    *,
+    weights: Literal["observed", "uniform"] = "observed",
+) -> "pd.DataFrame":
+    """An edge table of the `count` fastest routes without loops, fastest first.
+
+    Edges take their mean times in the bin of `at`, the time of pickup. In the `route_weight`
+    column, an observed weight is the product of the shares of drivers who took each turn.
+    """
+    return fastest_trips(law, origin, destination, at, count, weights).to_table().to_pandas()

@@ -1,0 +1,236 @@
+"""Edge times under a Gaussian copula, each path moving between time bins by its own clock."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice import limits
+from jaxprice.data.bins import MINUTE_MS, TimeBins
+from jaxprice.data.ids import fingerprints
+from jaxprice.data.sources import Source
+from jaxprice.errors import require
+from jaxprice.laws import Law
+from jaxprice.laws.base import STATIC
+from jaxprice.laws.mixture import SHORTEST
+from jaxprice.laws.routes import Routes
+from jaxprice.sampling import dependence as recursion
+from jaxprice.sampling.dependence import Dependence, Step
+
+State = TypeVar("State")
+
+
+class Paths(NamedTuple):
+    """Routes padded to one number of edges."""
+
+    name: Array  # [trips, 2] uint32; with the key, this alone decides a trip's draws
+    start: Array  # [trips] the week's clock, in milliseconds
+    count: Array  # [trips]
+    edge: Array  # [trips, edges]
+    length: Array  # [trips, edges], zero past the end
+
+    @classmethod
+    def of(cls, law: Law, trips: Source) -> "Paths":
+        """An edge table's routes, in the numbers of a law that was fitted to one."""
+        require(law.network, "sampling edges needs a model that was fitted to an edge table")
+        table = law.read(trips)
+        routes = Law.encode(law, table)
+        return cls.padded(
+            routes, names(table["trip_id"]), np.arange(len(table)), int(routes.count.max())
+        )
+
+    @classmethod
+    def padded(cls, routes: Routes, named: np.ndarray, index: np.ndarray, edges: int) -> "Paths":
+        """Some of `routes`, on the host."""
+        count, step = routes.count[index], np.arange(edges)
+        rows = routes.first[index, None] + np.minimum(step, count[:, None] - 1)
+        length = routes.length[rows] * (step < count[:, None])
+        return cls(named[index], routes.start[index], count, routes.edge[rows], length)  # type: ignore[arg-type]
+
+
+def names(ids: Any) -> np.ndarray:
+    """Trip ids as pairs of integers to fold into a key."""
+    return np.ascontiguousarray(fingerprints(ids)).view(np.uint32).reshape(-1, 2)
+
+
+def own_key(key: Array, name: Array) -> Array:
+    """One trip's key. Philox is the quickest of JAX's generators on a CPU."""
+    key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+
+
+def check_draws(draws: int) -> None:
+    """Refuse a number of draws outside the limits."""
+    require(1 <= draws <= limits.DRAWS, f"draws must be from 1 to {limits.DRAWS:,}, not {draws:,}")
+
+
+class Visit(NamedTuple):
+    """One edge of one route, for every draw."""
+
+    index: Array
+    driven: Array  # False past the route's end
+    step: Step
+    known: Array  # the part of z that earlier edges decide
+    z: Array
+    at: Callable[[Array], tuple[Array, Array]]  # seconds since pickup to location and scale
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class EdgeSampler:
+    """An edge takes exp(location + scale·Z) seconds; or location + scale·Z if not `logarithmic`.
+
+    It is a pytree, and draws are differentiable in its arrays. Build one with `of`.
+    """
+
+    location: Array  # [edges + 1, bins]; the last row is per metre, for unseen edges
+    scale: Array
+    correlation: Array  # ξ, the rank correlation of consecutive edges
+    bins: TimeBins = field(metadata=STATIC)
+    dependence: Dependence = field(metadata=STATIC)
+    memory: int = field(metadata=STATIC)  # chosen for ξ; large enough for any nearby value
+    logarithmic: bool = field(default=True, metadata=STATIC)
+
+    @classmethod
+    def of(
+        cls,
+        law: Law,
+        dependence: Dependence = "full",
+        *,
+        correlation: float | None = None,
+        times: Literal["lognormal", "normal"] = "lognormal",
+    ) -> "EdgeSampler":
+        """The sampler for a law's network. Normal times have the log-normal's mean and SD."""
+        require(law.statistics, "sampling edges needs a model that was fitted to an edge table")
+        require(times in ("lognormal", "normal"), "times must be lognormal or normal")
+        known: Any = law.statistics
+        xi: Any = float(known.correlation if correlation is None else correlation)
+        tables = known.log_mean, known.log_sd
+        tables = tables if times == "lognormal" else _lognormal_moments(*tables, np)
+        return cls(
+            *tables,
+            xi,
+            law.bins,
+            dependence,
+            recursion.memory(xi, dependence),
+            times == "lognormal",
+        )
+
+    def seconds(self, value: Array) -> Array:
+        """The time for a value of location + scale·Z."""
+        return jnp.exp(value) if self.logarithmic else value
+
+    def moments(self, location: Array, scale: Array) -> tuple[Array, Array]:
+        """An edge time's mean and SD."""
+        return _lognormal_moments(location, scale, jnp) if self.logarithmic else (location, scale)
+
+    def remember(self, history: tuple[Array, ...], z: Array, noise: Array) -> tuple[Array, ...]:
+        """The history after a step."""
+        return (z if self.dependence == "full" else noise, *history)[: self.memory]
+
+    def fold(
+        self,
+        key: Array,
+        path: Paths,
+        draws: int,
+        update: Callable[[State, Visit], State],
+        state: State,
+        *,
+        mirrored: bool = False,
+        edges: Array | None = None,
+    ) -> State:
+        """Drive one path, passing each edge's normals to `update`. Nothing else is kept.
+
+        Normals are `[draws]`, or `[2, draws]` with their negatives if `mirrored`. A traced number
+        of `edges` stops early, at the price of reverse-mode derivatives.
+        """
+        dtype = self.location.dtype
+        table = recursion.steps(jnp.asarray(self.correlation, dtype), self.dependence, self.memory)
+        location, scale = self.location[path.edge], self.scale[path.edge]
+        unseen = (path.edge == len(self.location) - 1)[:, None]
+        metres = jnp.where(unseen, jnp.maximum(path.length, SHORTEST)[:, None].astype(dtype), 1)
+        location = location + jnp.log(metres) if self.logarithmic else location * metres
+        scale = scale if self.logarithmic else scale * metres
+        minute, into_minute = jnp.divmod(path.start, MINUTE_MS)
+        by_minute = jnp.roll(self.bins.by_minute, -minute.astype(jnp.int32))
+        week = len(by_minute)
+
+        def drive(
+            i: Array, carry: tuple[tuple[Array, ...], State]
+        ) -> tuple[tuple[Array, ...], State]:
+            def at(elapsed: Array) -> tuple[Array, Array]:
+                minutes = jnp.floor((elapsed + into_minute.astype(dtype) / 1000) / 60)
+                minutes = (minutes - week * jnp.floor(minutes / week)).astype(jnp.int32)
+                bins = by_minute.at[minutes].get(mode="clip", wrap_negative_indices=False)
+                return _pick(location[i], bins), _pick(scale[i], bins)
+
+            history, state = carry
+            step = jax.tree.map(lambda x: x[jnp.minimum(i, len(x) - 1)], table)
+            noise = jax.random.normal(jax.random.fold_in(key, i), (draws,), dtype)
+            noise = jnp.stack([noise, -noise]) if mirrored else noise
+            known = step.predict(history)
+            z = known + step.scale * noise
+            visit = Visit(i, i < path.count, step, known, z, at)
+            return self.remember(history, z, noise), update(state, visit)
+
+        history = (jnp.zeros((2, draws) if mirrored else draws, dtype),) * self.memory
+        return jax.lax.fori_loop(
+            0, len(path.edge) if edges is None else edges, drive, (history, state)
+        )[1]
+
+    def time_on(self, visit: Visit, elapsed: Array) -> Array:
+        """The edge's time, for draws that reach it `elapsed` seconds after pickup."""
+        location, scale = visit.at(elapsed)
+        return jnp.where(visit.driven, self.seconds(location + scale * visit.z), 0)
+
+    def totals(self, key: Array, path: Paths, draws: int, edges: Array | None = None) -> Array:
+        """One path's durations."""
+        start = jnp.zeros(draws, self.location.dtype)
+        key = own_key(key, path.name)
+        return self.fold(
+            key, path, draws, lambda t, visit: t + self.time_on(visit, t), start, edges=edges
+        )
+
+
+def _lognormal_moments(location: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
+    mean = xp.exp(location + 0.5 * scale**2)
+    return mean, mean * xp.sqrt(xp.expm1(scale**2))
+
+
+def _pick(values: Array, index: Array) -> Array:
+    """`values[index]`. For a few values, selecting is quicker than gathering."""
+    if len(values) > 8:
+        return values[index]
+    picked = values[0]
+    for k in range(1, len(values)):
+        picked = jnp.where(index == k, values[k], picked)
+    return picked
+
+
+@partial(jax.jit, static_argnames="draws")
+def trip_times(key: Array, sampler: EdgeSampler, paths: Paths, draws: int) -> Array:
+    """Durations `[trips, draws]`, summed as they are drawn."""
+    check_draws(draws)
+    return jax.vmap(lambda path: sampler.totals(key, path, draws))(paths)
+
+
+@partial(jax.jit, static_argnames="draws")
+def edge_times(key: Array, sampler: EdgeSampler, paths: Paths, draws: int) -> Array:
+    """The times `[trips, edges, draws]` that `trip_times` sums, zero past a route's end."""
+    check_draws(draws)
+
+    def record(state: tuple[Array, Array], visit: Visit) -> tuple[Array, Array]:
+        elapsed, times = state
+        seconds = sampler.time_on(visit, elapsed)
+        return elapsed + seconds, times.at[visit.index].set(seconds)
+
+    def one(path: Paths) -> Array:
+        times = jnp.zeros((len(path.edge), draws), sampler.location.dtype)
+        return sampler.fold(own_key(key, path.name), path, draws, record, (times[0], times))[1]
+
+    return jax.vmap(one)(paths)

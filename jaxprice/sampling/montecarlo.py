@@ -1,0 +1,226 @@
+"""Premiums by Monte Carlo, with unbiased first derivatives.
+
+Differentiating the draws misses two kinds of jump. One is the payoff's, when ζ > 0: conditioning
+on all but the last edge's normal gives the density there. The other is a draw's change of time
+bin. So derivatives in the sampler are taken on a twin of each draw, with the same normals and the
+bins of the expected clock, and a likelihood ratio corrects for the difference. That term is
+exactly zero for draws that agree with their twin on every bin, as nearly all do.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+from jax.typing import ArrayLike
+
+from jaxprice.batch.dispatch import make_contract
+from jaxprice.kernel import gaussian
+from jaxprice.kernel.gaussian import Contract
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.kernel.normal import tail
+from jaxprice.kernel.tariff import Tariff
+from jaxprice.sampling.edges import EdgeSampler, Paths, Visit, own_key
+from jaxprice.sampling.estimator import Draws, MonteCarlo, estimate
+
+Payoff = Callable[[Array, Array], Array]
+"""Fares and the strike, to payouts before discounting."""
+
+
+@jax.custom_jvp
+def _slope_of(x: Array) -> Array:
+    """Zero, with the derivative of `x`. When none is taken, XLA never computes `x`."""
+    return jnp.where(False, x, 0)
+
+
+_slope_of.defjvp(lambda primals, tangents: (_slope_of(*primals), *tangents))
+
+
+class _Walk(NamedTuple):
+    """Draws part of the way along a route."""
+
+    elapsed: Array
+    before: Array  # on entering the latest edge
+    centre: Array  # of that edge's location + scale·z, given all else
+    width: Array
+    log_density: Array  # of these very times, as a function of the sampler
+    history: tuple[Array, ...]  # that these times imply, likewise
+
+    def onto(self, sampler: EdgeSampler, visit: Visit, clock: Array) -> "_Walk":
+        location, scale = visit.at(clock)
+        value = location + scale * visit.z
+        implied = (stop_gradient(value) - location) / jnp.maximum(scale, 1e-12)
+        noise = (implied - visit.step.predict(self.history)) / visit.step.scale
+        width = jnp.maximum(scale, 1e-12) * visit.step.scale
+        onward = _Walk(
+            self.elapsed + sampler.seconds(value),
+            self.elapsed,
+            location + scale * visit.known,
+            width,
+            self.log_density - 0.5 * noise**2 - jnp.log(width),
+            sampler.remember(self.history, implied, noise),
+        )
+        return jax.tree.map(partial(jnp.where, visit.driven), onward, self)
+
+    def chance_beyond(self, sampler: EdgeSampler, duration: Array) -> Array:
+        """The chance of taking `duration` or more, given all but the last normal."""
+        left = duration - self.before
+        possible = (left > 0) | (not sampler.logarithmic)
+        value = jnp.log(jnp.where(possible, left, 1)) if sampler.logarithmic else left
+        return jnp.where(possible, tail((value - self.centre) / self.width)[0], 1)
+
+
+class _Expected(NamedTuple):
+    """The route on its expected clock, and a normal stand-in for its duration."""
+
+    clock: Array
+    stand_in: Array  # Σ sdᵢ·zᵢ
+    variance: Array  # of the stand-in
+    echo: Array  # its covariance with the history
+
+    def onto(self, sampler: EdgeSampler, visit: Visit) -> "_Expected":
+        mean, sd = (jnp.where(visit.driven, x, 0) for x in sampler.moments(*visit.at(self.clock)))
+        variance = self.variance + sd**2 + 2 * sd * (visit.step.weights * self.echo).sum()
+        newest = (visit.step.weights * self.echo).sum() * (sampler.dependence == "full")
+        echo = jnp.concatenate([newest[None], self.echo])[:-1] + sd * visit.step.echo
+        return stop_gradient(
+            _Expected(self.clock + mean, self.stand_in + sd * visit.z, variance, echo)
+        )
+
+
+def _pay(duration: Array, contract: Contract, payoff: Payoff | None) -> Array:
+    if payoff is None:
+        return gaussian.payout(duration, contract)
+    fare = contract.tariff.fare(duration, contract.distance)
+    return gaussian.discount_factor(duration, contract) * payoff(fare, contract.strike)
+
+
+def _jump(walk: _Walk, sampler: EdgeSampler, contract: Contract) -> Array:
+    """Zero, with the derivative that comes of draws crossing the cutoff."""
+    tariff = contract.tariff
+    metered = tariff.per_second > 0
+    shortfall = contract.strike + contract.gap - tariff.fare(0, contract.distance)
+    cutoff = shortfall / jnp.where(metered, tariff.per_second, 1)
+    size = jnp.where(metered, contract.gap * gaussian.discount_factor(cutoff, contract), 0)
+    return stop_gradient(size) * _slope_of(walk.chance_beyond(sampler, cutoff))
+
+
+def along_path(
+    key: Array,
+    sampler: EdgeSampler,
+    path: Paths,
+    contract: Contract,
+    *,
+    draws: int,
+    antithetic: bool,
+    control: bool,
+    payoff: Payoff | None = None,
+    edges: Array | None = None,
+) -> MonteCarlo:
+    """One path's premium. See `EdgeSampler.fold` for `edges`."""
+    fixed = stop_gradient(contract)
+
+    def update(
+        state: tuple[_Walk, _Walk, _Expected], visit: Visit
+    ) -> tuple[_Walk, _Walk, _Expected]:
+        real, twin, expected = state
+        return (
+            real.onto(sampler, visit, real.elapsed),
+            twin.onto(sampler, visit, expected.clock),
+            expected.onto(sampler, visit),
+        )
+
+    def draw(key: Array, count: int) -> Draws:
+        zeros = jnp.zeros((2, count) if antithetic else count, sampler.location.dtype)
+        walk = _Walk(zeros, zeros, zeros, zeros + 1, zeros, (zeros,) * sampler.memory)
+        zero, echo = jnp.zeros((), zeros.dtype), jnp.zeros(sampler.memory, zeros.dtype)
+        start = walk, walk, _Expected(zero, zeros, zero, echo)
+        real, twin, expected = sampler.fold(
+            key, path, count, update, start, mirrored=antithetic, edges=edges
+        )
+
+        drawn = stop_gradient(real)
+        paid = _pay(drawn.elapsed, contract, payoff)  # with derivatives in the terms alone
+        twin_paid, slope = stop_gradient(
+            jax.jvp(lambda t: _pay(t, fixed, payoff), (twin.elapsed,), (zeros + 1,))
+        )
+        ratios = stop_gradient(paid) * real.log_density - twin_paid * twin.log_density
+        paid += _slope_of(slope * twin.elapsed + ratios)
+        if payoff is None:
+            paid += _jump(drawn, sampler, contract) + _jump(twin, sampler, fixed)
+        normal = gaussian.payout(expected.clock + expected.stand_in, fixed)
+        normal -= gaussian.premium(expected.clock, expected.variance, fixed)
+        return Draws(paid, drawn.elapsed, (normal, stop_gradient(twin.elapsed) - expected.clock))
+
+    found = estimate(own_key(key, path.name), draw, draws, antithetic=antithetic, control=control)
+    valid = gaussian.discounted(
+        jnp.zeros_like(found.mean), jnp.zeros_like(found.mean), fixed._replace(rate=None)
+    )[0]
+    return found._replace(premium=valid * found.premium)
+
+
+def from_mixture(
+    key: Array, law: Mixture, contract: Contract, *, draws: int, antithetic: bool, control: bool
+) -> MonteCarlo:
+    """One trip's premium from direct draws of its law, with the duration as the control."""
+
+    def draw(key: Array, count: int) -> Draws:
+        sides = [law.sample(key, count, mirrored=side) for side in (False, True)[: 1 + antithetic]]
+        duration = jnp.stack(sides)
+        return Draws(gaussian.payout(duration, contract), duration, (duration - law.mean,))
+
+    return estimate(key, draw, draws, antithetic=antithetic, control=control)
+
+
+def monte_carlo_premium(
+    key: Array,
+    sampler: EdgeSampler,
+    paths: Paths,
+    strike: ArrayLike,
+    *,
+    tariff: Tariff,
+    zeta: ArrayLike = 0.0,
+    rate: ArrayLike = 0.0,
+    lead: ArrayLike = 0.0,
+    draws: int = 1000,
+    antithetic: bool = True,
+    control: bool = True,
+    payoff: Payoff | None = None,
+) -> MonteCarlo:
+    """Each path's premium with its standard error. The terms are those of `jaxprice.premium`.
+
+    First derivatives of the premium are unbiased in the terms and in the sampler's arrays.
+
+    Args:
+        draws: how many durations to draw for each path.
+        antithetic: draw normals in mirrored pairs.
+        control: regress out a normal stand-in for the payout, and the duration.
+        payoff: `payoff(fare, strike)` in place of the guarantee's. Its derivatives are unbiased
+            if it is continuous.
+    """
+    contract = make_contract(paths.length.sum(-1), strike, tariff, zeta, rate, lead)
+    return _premiums(key, sampler, paths, contract, draws, antithetic, control, payoff)
+
+
+@partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def _premiums(
+    key: Array,
+    sampler: EdgeSampler,
+    paths: Paths,
+    contract: Contract,
+    draws: int,
+    antithetic: bool,
+    control: bool,
+    payoff: Payoff | None,
+) -> MonteCarlo:
+    dtype = sampler.location.dtype
+    contract = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, paths.count.shape).astype(dtype), contract
+    )
+    one = partial(
+        along_path, key, sampler, draws=draws, antithetic=antithetic, control=control, payoff=payoff
+    )
+    return jax.vmap(one)(paths, contract)

@@ -1,0 +1,196 @@
+"""What members can do to a membership: leave rides unused, pick the dear ones, or ride farther."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprice.batch.dispatch import in_own_precision, make_contract
+from jaxprice.errors import require
+from jaxprice.kernel import gaussian
+from jaxprice.kernel.tariff import Tariff
+from jaxprice.products.contracts import fixed_discount, membership
+from jaxprice.products.rides import DAY, Rides
+from jaxprice.risk.scores import interval, ratio, resample
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORESIGHTS = tuple(np.round(np.linspace(0, 1, 21), 2))
+MOST_RIDES = 2_000_000
+
+
+class Months(NamedTuple):
+    """Every ride that some members could take, `[members, count]`."""
+
+    fare: Array
+    payout: Array  # discounted
+
+
+@in_own_precision
+def simulate_months(
+    key: Array,
+    rides: Rides,
+    strike: ArrayLike,
+    *,
+    count: int,
+    members: int,
+    tariff: Tariff,
+    zeta: ArrayLike = 0.0,
+    rate: ArrayLike = 0.0,
+) -> Months:
+    """Draw rides and their durations for the members of one `membership`."""
+    require(
+        min(count, members) > 0 and count * members <= MOST_RIDES,
+        "members × rides must be from 1 to 2 million",
+    )
+    which, when, how_long = jax.random.split(key, 3)
+    ride = jax.random.choice(which, len(rides.weight), (members, count), p=rides.weight)
+
+    def own(x: ArrayLike) -> Array:
+        return jnp.broadcast_to(x, rides.weight.shape)[ride]
+
+    duration = jax.tree.map(lambda x: jnp.asarray(x)[ride], rides.law).sample(how_long, 1)[0]
+    lead = own(rides.lead) + DAY * jax.random.randint(when, ride.shape, 0, rides.days)
+    contract = make_contract(own(rides.distance), own(strike), tariff, own(zeta), rate, lead)
+    return Months(tariff.fare(duration, contract.distance), gaussian.payout(duration, contract))
+
+
+def _first_crossing(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Where `y` first reaches 1 along its last axis, interpolated; infinite if it never does."""
+    after = (y >= 1).argmax(-1)
+    before = np.maximum(after - 1, 0)
+    low, high = (np.take_along_axis(y, i[..., None], -1)[..., 0] for i in (before, after))
+    share = np.where(after > 0, ratio(1 - low, high - low), 0)
+    return np.where(high >= 1, x[before] + share * (x[after] - x[before]), np.inf)
+
+
+@dataclass(frozen=True)
+class Exercise:
+    """Members' payouts as they take more of their rides. A foresight of 0 is random breakage."""
+
+    foresights: np.ndarray  # λ, ascending
+    paid: np.ndarray  # [members, foresights, count + 1] after 0, 1, … rides
+    premium: np.ndarray  # [members]
+    seed: int
+
+    @property
+    def utilisations(self) -> np.ndarray:
+        """The share of rides taken, along the last axis of `paid`."""
+        return np.linspace(0, 1, self.paid.shape[-1])
+
+    def _loss_ratios(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pooled, `[foresights, count + 1]`; and for each resample of the same members."""
+        weights = resample(len(self.premium), self.seed).astype(float)
+        resampled = ratio(
+            np.tensordot(weights, self.paid, 1), (weights @ self.premium)[:, None, None]
+        )
+        return ratio(self.paid.sum(0), self.premium.sum()), resampled
+
+    def curves(self) -> "pd.DataFrame":
+        """Mean profit and the loss ratio, by foresight and utilisation."""
+        pooled, resampled = self._loss_ratios()
+        foresight, utilisation = np.meshgrid(self.foresights, self.utilisations, indexing="ij")
+        profit = self.premium.mean() - self.paid.mean(0)
+        return _frame(
+            {"foresight": foresight, "utilisation": utilisation, "profit": profit},
+            loss_ratio=(pooled, resampled),
+        )
+
+    def break_even(self) -> "pd.DataFrame":
+        """u*, at which the loss ratio first reaches 1, and its paired shift from the first λ.
+
+        Infinity means not within the month. A shift counts that as full use.
+        """
+        found = [_first_crossing(self.utilisations, x) for x in self._loss_ratios()]
+        shifts = [x.clip(max=1) - x.clip(max=1)[..., :1] for x in found]
+        return _frame({"foresight": self.foresights}, break_even=found, shift=shifts)
+
+    def threshold(self, utilisations: Sequence[float] = (0.6, 0.7, 0.8, 0.9)) -> "pd.DataFrame":
+        """λ*, the least foresight that makes a loss at each utilisation; infinite if none does."""
+        between = np.stack(
+            [np.interp(utilisations, self.utilisations, row) for row in np.eye(self.paid.shape[-1])]
+        )
+        found = [
+            _first_crossing(self.foresights, np.swapaxes(x @ between, -1, -2))
+            for x in self._loss_ratios()
+        ]
+        return _frame({"utilisation": np.array(utilisations)}, threshold=found)
+
+
+def _frame(columns: dict[str, Any], **resampled: Sequence[np.ndarray]) -> "pd.DataFrame":
+    import pandas as pd
+
+    for name, (value, others) in resampled.items():
+        columns[name], (columns[f"{name}_low"], columns[f"{name}_high"]) = value, interval(others)
+    return pd.DataFrame({name: np.ravel(x) for name, x in columns.items()})
+
+
+def selective_exercise(
+    key: Array, months: Months, premium: ArrayLike, foresights: Sequence[float] = FORESIGHTS
+) -> Exercise:
+    """Members take rides in falling order of λ·z + √(1 − λ²)·ε, with the same ε for every λ.
+
+    z is the normal score of a ride's fare within the month. `premium` is what each member paid.
+    """
+    from scipy.special import ndtri
+
+    foresight = np.unique(np.asarray(foresights, float))[:, None]
+    require(
+        foresight.size and foresight.min() >= 0 and foresight.max() <= 1,
+        "foresight must be from 0 to 1",
+    )
+    fare, payout = (np.asarray(x, float)[:, None] for x in months)
+    score = ndtri((fare.argsort(-1).argsort(-1) + 0.5) / fare.shape[-1])
+    noise_key, seed_key = jax.random.split(key)
+    noise = np.asarray(jax.random.normal(noise_key, fare.shape, jnp.float32))
+    order = np.argsort(-(foresight * score + np.sqrt(1 - foresight**2) * noise), -1)
+    paid = np.pad(np.take_along_axis(payout, order, -1).cumsum(-1), [(0, 0), (0, 0), (1, 0)])
+    paid[..., -1] = payout.sum(-1)  # so that rounding, too, is the same for every λ
+    seed = int(jax.random.bits(seed_key, (), jnp.uint32))
+    return Exercise(
+        foresight[:, 0], paid, np.broadcast_to(np.asarray(premium, float), len(fare)), seed
+    )
+
+
+def long_ride_exposure(
+    rides: Rides,
+    strike: float,
+    *,
+    count: int,
+    tariff: Tariff,
+    amount: float | None = None,
+    shifts: Sequence[float] = (0, 0.5, 1, 1.5, 2, 2.5, 3),
+    zeta: float = 0.0,
+    rate: float = 0.0,
+) -> "pd.DataFrame":
+    """What a flat cap and a fixed discount cost when a ride's chance grows as distance^shift.
+
+    By default the discount's `amount` is the cap's payout per ride before any shift.
+    """
+    weight = (
+        np.asarray(rides.weight)
+        * np.asarray(rides.distance).clip(1) ** np.array([0, *shifts])[:, None]
+    )
+    shifted = rides._replace(weight=weight / weight.sum(1, keepdims=True))
+    cap = np.asarray(
+        membership(shifted, strike, count=count, tariff=tariff, zeta=zeta, rate=rate).premium
+    )
+    amount = float(cap[0] / count) if amount is None else amount
+    fixed = fixed_discount(shifted, amount, count=count, tariff=tariff, rate=rate)
+    columns = {
+        "mean_km": shifted.average(rides.distance) / 1000,
+        "flat_cap_cost": cap,
+        "flat_cap_loss_ratio": ratio(cap, cap[0]),
+        "fixed_discount_cost": fixed.expected,
+        "fixed_discount_bound": fixed.bound,
+    }
+    return _frame(
+        {"shift": np.array(shifts, float)}
+        | {name: np.asarray(x)[1:] for name, x in columns.items()}
+    )

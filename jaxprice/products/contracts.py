@@ -1,0 +1,141 @@
+"""What a platform sells. Each price is pure, and differentiable in its terms.
+
+A strike or a discount broadcasts against the rides' axis: a scalar is one cap for all of them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprice.batch.dispatch import elementwise, in_own_precision, make_contract
+from jaxprice.kernel import gaussian
+from jaxprice.kernel.gaussian import Contract
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.kernel.normal import precision
+from jaxprice.kernel.tariff import Tariff
+from jaxprice.products.rides import DAY, Rides
+
+
+class Quote(NamedTuple):
+    """A guarantee's price."""
+
+    premium: Array  # the fair part: the discounted expected payout
+    loading: Array  # for risk: a multiple of `payout_sd`
+    payout_sd: Array
+    strike: Array  # averaged over the rides
+    expected_fare: Array  # of one ride, uncapped
+
+    @property
+    def total(self) -> Array:
+        """The premium with its loading."""
+        return self.premium + self.loading
+
+
+class DiscountCost(NamedTuple):
+    """What a bundle of fixed discounts costs."""
+
+    expected: Array
+    bound: Array  # N·D, whatever the rider does
+
+
+def _expect(law: Mixture, contract: Contract, *, of: Callable[..., Array]) -> Array:
+    return law.expect(of, contract)
+
+
+def per_ride(rides: Rides, of: Callable[..., Array], contract: Contract, power: int = 1) -> Array:
+    """The mean of a Gaussian kernel over rides, and over days, which only discount it."""
+    mean = rides.average(elementwise(_expect, rides.law, contract, of=of))
+    if contract.rate is None:
+        return mean
+    daily = power * jnp.asarray(contract.rate, mean.dtype) * (DAY / gaussian.YEAR)
+    days = jnp.asarray(rides.days, mean.dtype)
+    small = jnp.abs(daily * days) < 1e-6
+    safe = jnp.where(small, 1, daily)
+    geometric = jnp.expm1(-safe * days) / (days * jnp.expm1(-safe))
+    return mean * jnp.where(small, jnp.exp(-0.5 * daily * (days - 1)), geometric)
+
+
+def _valid(count: ArrayLike, utilisation: ArrayLike, loading: ArrayLike, like: Array) -> Array:
+    valid = (count >= 0) & (utilisation >= 0) & (utilisation <= 1) & (loading >= 0)  # type: ignore[operator]
+    return jnp.where(valid, jnp.ones_like(like), jnp.nan)
+
+
+@in_own_precision
+def membership(
+    rides: Rides,
+    strike: ArrayLike,
+    *,
+    count: ArrayLike,
+    tariff: Tariff,
+    utilisation: ArrayLike = 1.0,
+    zeta: ArrayLike = 0.0,
+    rate: ArrayLike = 0.0,
+    loading: ArrayLike = 0.0,
+) -> Quote:
+    """Up to `count` independent rides (M), each capped at `strike`.
+
+    Args:
+        utilisation: the chance that each is taken.
+        rate: a scalar. See `jaxprice.premium` for it and the other terms.
+        loading: the charge for risk, in SDs of the total payout.
+    """
+    contract = make_contract(rides.distance, strike, tariff, zeta, rate, rides.lead)
+    mean = utilisation * per_ride(rides, gaussian.premium, contract)
+    variance = count * (
+        utilisation * per_ride(rides, gaussian.payout_square, contract, 2) - mean**2
+    )
+    valid = _valid(count, utilisation, loading, mean)
+    sd = valid * variance * precision(variance)
+    fare = rides.average(tariff.fare(rides.law.mean, rides.distance))
+    return Quote(valid * count * mean, loading * sd, sd, rides.average(jnp.asarray(strike)), fare)
+
+
+def scheduled(
+    rides: Rides,
+    strike: ArrayLike,
+    *,
+    tariff: Tariff,
+    zeta: ArrayLike = 0.0,
+    rate: ArrayLike = 0.0,
+    loading: ArrayLike = 0.0,
+) -> Quote:
+    """One future ride whose route is not yet known, capped at `strike`."""
+    return membership(rides, strike, count=1, tariff=tariff, zeta=zeta, rate=rate, loading=loading)
+
+
+@in_own_precision
+def discount_membership(
+    rides: Rides, discount: ArrayLike, *, count: ArrayLike, tariff: Tariff, **terms: ArrayLike
+) -> Quote:
+    """A `membership` that caps each ride at (1 − `discount`) times its own expected fare."""
+    strike = (1 - discount) * tariff.fare(rides.law.mean, rides.distance)
+    return membership(rides, strike, count=count, tariff=tariff, **terms)
+
+
+@in_own_precision
+def commuter_membership(
+    rides: Rides, discount: ArrayLike = 0.0, *, count: ArrayLike, tariff: Tariff, **terms: ArrayLike
+) -> Quote:
+    """A `membership` with one cap: (1 − `discount`) times the expected fare over all the rides."""
+    fare = rides.average(tariff.fare(rides.law.mean, rides.distance))
+    return membership(rides, (1 - discount) * fare[..., None], count=count, tariff=tariff, **terms)
+
+
+@in_own_precision
+def fixed_discount(
+    rides: Rides,
+    amount: ArrayLike,
+    *,
+    count: ArrayLike,
+    tariff: Tariff,
+    utilisation: ArrayLike = 1.0,
+    rate: ArrayLike = 0.0,
+) -> DiscountCost:
+    """`amount` (D) off each of `count` (N) rides, which costs N·(D − E[(D − P)⁺]), discounted."""
+    contract = make_contract(rides.distance, amount, tariff, 0.0, rate, rides.lead)
+    each, most = per_ride(rides, gaussian.rebate, contract), rides.average(jnp.asarray(amount))
+    valid = _valid(count, utilisation, most, each)
+    return DiscountCost(valid * count * utilisation * each, valid * count * most)

@@ -1,0 +1,119 @@
+"""The rides that a contract may cover, each with its chance."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprice.batch.forecasts import forecast, read_for
+from jaxprice.data.sources import Source
+from jaxprice.data.times import parse_moment
+from jaxprice.errors import require
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.laws import Law
+from jaxprice.terms import check_number
+
+DAY = 86_400.0
+COUNTERFACTUAL = {"count": 60, "utilisation": 2 / 3}
+"""The paper's rider has two chances on each of 30 days and takes two in three: 40 rides."""
+
+
+def _shares(weights: Any, size: int, what: str) -> np.ndarray:
+    given = np.ones(size) if weights is None else np.asarray(weights, float)
+    require(size, f"there are no {what}s to price")
+    require(given.shape == (size,), f"there are {size} {what}s but {given.size} weights")
+    check_number(f"each {what}'s weight", given)
+    require(given.sum() > 0, f"the {what}s' weights are all zero")
+    return given / given.sum()
+
+
+class Rides(NamedTuple):
+    """A distribution over rides, along the last axis. Any axes before it are separate contracts."""
+
+    law: Mixture  # [..., rides, components]
+    distance: Array  # [..., rides] metres
+    weight: Array  # [..., rides], summing to 1
+    lead: ArrayLike = 0.0  # [..., rides] seconds from the sale to pickup
+    days: int = 1  # a ride is equally likely to come 0, 1, …, days − 1 days after that
+
+    @classmethod
+    def of(
+        cls,
+        trips: Source,
+        law: Law | None = None,
+        *,
+        weights: Any = None,
+        lead: float = 0.0,
+        days: int = 1,
+    ) -> "Rides":
+        """A table's trips at their own times of the week, on any of `days` days.
+
+        Weights come from `weights`, or else a `route_weight` column, or else are equal.
+        """
+        table = read_for(trips, law)
+        check_number("the number of days", days, 1)
+        check_number("the lead time", lead)
+        shares = _shares(
+            table.columns.get("route_weight") if weights is None else weights, len(table), "route"
+        )
+        leads = np.broadcast_to(table.columns.get("lead_s", lead), len(table))
+        return cls(forecast(table, law), table["distance_m"], shares, leads, days)  # type: ignore[arg-type]
+
+    @classmethod
+    def at(
+        cls,
+        routes: Source,
+        law: Law,
+        pickups: Sequence[Any] | np.ndarray,
+        *,
+        weights: Any = None,
+        pickup_weights: Any = None,
+        lead: float = 0.0,
+    ) -> "Rides":
+        """Every route at every pickup time. The earliest pickup is `lead` seconds away."""
+        table = read_for(routes, law)
+        check_number("the lead time", lead)
+        by_route = _shares(
+            table.columns.get("route_weight") if weights is None else weights, len(table), "route"
+        )
+        by_time = _shares(pickup_weights, len(pickups), "pickup")
+        times = np.repeat([parse_moment(x, law.timezone) for x in pickups], len(table))
+        pairs = table.take(np.tile(np.arange(len(table)), len(pickups)))
+        leads = lead + (times - times.min()) / np.timedelta64(1, "s")
+        pairs = pairs.with_columns(start_time=times, lead_s=leads)
+        return cls.of(pairs, law, weights=np.outer(by_time, by_route).ravel())
+
+    @classmethod
+    def commute(
+        cls,
+        history: Source,
+        law: Law,
+        first: Any,
+        *,
+        days: int = 30,
+        weights: Any = None,
+        lead: float = 0.0,
+    ) -> "Rides":
+        """A commuter's past routes, at the time of day of the `first` pickup.
+
+        A commute that begins on a weekday keeps to weekdays, and one at a weekend to weekends.
+        """
+        check_number("the number of days", days, 1, 3660)
+        pickups = parse_moment(first, law.timezone) + np.arange(days).astype("m8[D]")
+        weekday = np.is_busday(pickups.astype("M8[D]"))
+        return cls.at(history, law, pickups[weekday == weekday[0]], weights=weights, lead=lead)
+
+    @classmethod
+    def counterfactual(
+        cls, trips: Source, law: Law, *, days: int = 30, lead: float = 0.0
+    ) -> "Rides":
+        """The paper's rider, who picks a time bin at random, then a trip from that bin."""
+        table = read_for(trips, law)
+        bins = law.bins.of(table["start_time"])
+        return cls.of(table, law, weights=1 / np.bincount(bins)[bins], lead=lead, days=days)
+
+    def average(self, per_ride: Array) -> Array:
+        """The weighted sum over rides."""
+        return (self.weight * per_ride).sum(-1)

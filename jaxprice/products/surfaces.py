@@ -1,0 +1,94 @@
+"""How a book's price and risk move with its terms, as tables."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxprice.arrays import mixture_greeks
+from jaxprice.batch.blocks import Hardware, map_rows
+from jaxprice.batch.dispatch import make_contract
+from jaxprice.kernel import gaussian
+from jaxprice.kernel.mixture import Mixture
+from jaxprice.kernel.tariff import Tariff
+from jaxprice.pricing import quote
+from jaxprice.risk.scores import cvar
+from jaxprice.terms import Offer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SCENARIOS = 1_000_000
+
+
+def frontier(
+    law: Mixture,
+    distance: ArrayLike,
+    *,
+    tariff: Tariff,
+    strike_ratios: Sequence[float] = tuple(np.round(np.arange(0.9, 1.205, 0.02), 2)),
+    zeta: ArrayLike = 0.0,
+    rate: ArrayLike = 0.0,
+    lead: ArrayLike = 0.0,
+    seed: int = 0,
+) -> "pd.DataFrame":
+    """A book's mean cap, premium and simulated tail loss at each multiple of the expected fare."""
+    import pandas as pd
+
+    rows = []
+    with jax.enable_x64(True):
+        durations = law.sample(jax.random.key(seed), max(_SCENARIOS // len(law.means), 1))
+        contract = make_contract(distance, 0.0, tariff, zeta, rate, lead)
+        for ratio in strike_ratios:
+            offer = Offer(contract, np.float64(ratio))  # type: ignore[arg-type]
+            found = map_rows(quote, (law, offer), Hardware(), greeks=False, levels=())
+            payout = np.asarray(
+                gaussian.payout(durations, contract._replace(strike=found["strike"]))
+            )
+            means = {
+                name: found[name].mean() for name in ("strike", "premium", "exercise_probability")
+            }
+            share = found["premium"].sum() / found["expected_fare"].sum()
+            rows.append(
+                {
+                    "strike_ratio": ratio,
+                    **means,
+                    "premium_share": share,
+                    "cvar_95": cvar(payout - found["premium"]),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def greeks_surface(
+    law: Mixture,
+    distance: ArrayLike,
+    *,
+    tariff: Tariff,
+    strike_ratios: Sequence[float] = tuple(np.round(np.arange(0.8, 1.2025, 0.005), 3)),
+    zetas: Sequence[float] = (0.0, 0.05, 0.1),
+    variance_factors: Sequence[float] = (0.5, 1.0, 2.0),
+    rate: float = 0.0,
+    lead: float = 0.0,
+) -> "pd.DataFrame":
+    """The Greeks over a grid of terms, for one trip, or for a book's trip of median duration."""
+    import pandas as pd
+
+    parts = [np.asarray(x, float).reshape(-1, x.shape[-1]) for x in law]
+    middle = np.argsort(Mixture(*parts).mean)[len(parts[0]) // 2]  # type: ignore[arg-type]
+    trip: Any = Mixture(*(x[middle] for x in parts))
+    metres = np.broadcast_to(distance, len(parts[0]))[middle]
+    factor, zeta, ratio = (
+        x.ravel() for x in np.meshgrid(variance_factors, zetas, strike_ratios, indexing="ij")
+    )
+    # A component stretched below zero seconds stays at zero.
+    means = (trip.mean + np.sqrt(factor)[:, None] * (trip.means - trip.mean)).clip(0)
+    stretched = Mixture(trip.weights, means, factor[:, None] * trip.variances)
+    strike = ratio * tariff.fare(trip.mean, metres)
+    found = mixture_greeks(
+        stretched, metres, strike, tariff=tariff, zeta=zeta, rate=rate, lead=lead
+    )
+    grid = {"strike_ratio": ratio, "zeta": zeta, "variance_factor": factor, "strike": strike}
+    return pd.DataFrame(grid | found._asdict())

@@ -1,0 +1,64 @@
+"""Quotes tables at solved strikes."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+
+from jaxprice.batch.blocks import map_rows
+from jaxprice.batch.forecasts import Forecaster, warn_if_lost
+from jaxprice.batch.stream import Reading, stream
+from jaxprice.data.sources import Source
+from jaxprice.data.trips import Trips
+from jaxprice.errors import require
+from jaxprice.laws import Law
+from jaxprice.pricing import Pricing
+from jaxprice.products.solving import Status, solve_strike, solve_variance
+
+_NAMES = [status.name.lower() for status in Status]
+_ALWAYS_KNOWN = ("trip_id", "mean_s", "variance_s2", "distance_m", "expected_fare")
+
+
+def solved_quotes(
+    source: Source,
+    law: Law | None,
+    reading: Reading,
+    pricing: Pricing,
+    goal: Literal["premium", "share", "variance"],
+    target: float | None,
+) -> Iterator[pa.Table]:
+    """Quotes at the strike that meets the target, or with the variance that it implies.
+
+    A `target_premium` column sets the target per trip. Rows with no solution are left blank.
+    """
+    forecaster, hardware = Forecaster(law, pricing.hardware), pricing.hardware
+
+    def table(trips: Trips) -> pa.Table:
+        wanted: Any = target if goal == "share" else trips.columns.get("target_premium", target)
+        require(
+            wanted is not None,
+            "give a target: --premium-share, --premium, --fee, --budget or a target_premium column",
+        )
+        forecast = forecaster(trips)
+        contract = pricing.terms.offer(trips).at(forecast.mean)[1]
+        if goal == "variance":
+            value, status = map_rows(solve_variance, (forecast.mean, contract, wanted), hardware)
+            quotes = pricing.table(trips, forecast).append_column(
+                "implied_variance_s2", pa.array(value, mask=status != 0)
+            )
+        else:
+            value, status = map_rows(
+                solve_strike, (forecast, contract, wanted), hardware, share=goal == "share"
+            )
+            quotes = pricing.table(trips.with_columns(strike=value), forecast)
+            blanked = {
+                k: pa.array(quotes[k].to_numpy(), mask=status != 0)
+                for k in quotes.column_names
+                if k not in _ALWAYS_KNOWN
+            }
+            quotes = pa.table({k: blanked.get(k, quotes[k]) for k in quotes.column_names})
+        return quotes.append_column("status", pa.array(_NAMES).take(np.asarray(status)))
+
+    yield from stream(source, law, reading, table)
+    warn_if_lost(forecaster.tally)

@@ -1,10 +1,12 @@
 """Commands that get data ready."""
 
+from dataclasses import asdict, dataclass
 from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from jaxprice_cli.display import Summary
+from jaxprice_cli.display import Summary, records
+from jaxprice_cli.flags import Output, ReadFlags
 
 
 def fetch(
@@ -17,3 +19,44 @@ def fetch(
     dataset = downloads.DATASETS[name]
     path = downloads.fetch(dataset._replace(url=url or dataset.url))
     return Summary({"path": str(path), "sha256": dataset.sha256, "credit": dataset.credit})
+
+
+@dataclass(frozen=True)
+class CleaningFlags:
+    """See `jaxprice.Cleaning`."""
+
+    max_gap_s: Annotated[float, Option(help="Split a trip where points are further apart.")] = 120
+    max_idle_s: Annotated[float, Option(help="Split a trip where it idles for longer.")] = 240
+    idle_kmh: Annotated[float, Option(help="Slower than this is idling.")] = 2
+    trim_kmh: Annotated[float, Option(help="Trim ends that are slower.")] = 10
+    min_median_kmh: Annotated[float, Option(help="Drop trips with a lower median speed.")] = 20
+    min_top_kmh: Annotated[float, Option(help="Drop trips with a lower top speed.")] = 35
+    min_distance_m: Annotated[float, Option(help="Drop shorter trips.")] = 1000
+
+
+def prepare(
+    points: Annotated[
+        list[str],
+        Argument(metavar="POINTS...", help="Files, folders or globs; - for standard input."),
+    ],
+    rules: CleaningFlags,
+    reading: ReadFlags,
+    output: Output = None,
+) -> Summary:
+    """Turn map-matched GPS points into an edge table."""
+    import jaxprice
+    from jaxprice.data.writer import write_table
+    from jaxprice_cli.settings import job
+
+    with job(points, reading, [output]) as run:
+        trips, report = jaxprice.prepare(
+            run.source, jaxprice.Cleaning(**asdict(rules)), **run.reading
+        )
+        write_table(trips, output)
+    facts = {
+        "trips": trips["trip_id"].nunique(),
+        "edge_rows": len(trips),
+        **run.account(),
+        "output": output,
+    }
+    return Summary(facts, {"rules": records(report)})

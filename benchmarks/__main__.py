@@ -9,7 +9,7 @@ import jax
 
 from benchmarks.harness import Row
 
-NAMES = ("kernel", "laws", "fitting")
+NAMES = ("kernel", "laws", "fitting", "sampling")
 
 
 def _line(row: Row) -> str:

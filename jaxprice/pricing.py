@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import pyarrow as pa
+import pyarrow.compute as pc
 from jax import Array
 
 from jaxprice.batch.blocks import Hardware, map_rows
-from jaxprice.batch.forecasts import Forecaster
+from jaxprice.batch.forecasts import Forecaster, warn_if_lost
 from jaxprice.batch.stream import Reading, collect, stream
 from jaxprice.data.options import ReadOptions
 from jaxprice.data.rejects import OnReject
@@ -62,6 +63,12 @@ def quote(
     return found
 
 
+def totals(quotes: pa.Table) -> dict[str, Any]:
+    """Sums over a quotes table, which add up across chunks."""
+    sums = {name: pc.sum(quotes[name]).as_py() or 0.0 for name in ("strike", "premium")}
+    return sums | {"trips": len(quotes), "quoted": len(quotes) - quotes["strike"].null_count}
+
+
 def _quantile_name(level: float) -> str:
     return f"q{level}_s"
 
@@ -86,11 +93,19 @@ class Pricing:
         names = [*COLUMNS, *Greeks._fields[1:] * self.greeks, *map(_quantile_name, self.quantiles)]
         return pa.table({"trip_id": trips["trip_id"]} | {name: found[name] for name in names})
 
-    def stream(self, source: Source, law: Law | None, reading: Reading) -> Iterator[pa.Table]:
+    def stream(
+        self, source: Source, forecaster: Forecaster, reading: Reading
+    ) -> Iterator[pa.Table]:
         """Quotes, a chunk at a time."""
+        return stream(
+            source, forecaster.law, reading, lambda trips: self.table(trips, forecaster(trips))
+        )
+
+    def run(self, source: Source, law: Law | None, reading: Reading) -> Iterator[pa.Table]:
+        """`stream`, with a warning at the end if the law did not know the city."""
         forecaster = Forecaster(law, self.hardware)
-        yield from stream(source, law, reading, lambda trips: self.table(trips, forecaster(trips)))
-        forecaster.warn_if_lost()
+        yield from self.stream(source, forecaster, reading)
+        warn_if_lost(forecaster.tally)
 
 
 def price(
@@ -135,4 +150,4 @@ def price(
     """
     terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead)
     pricing = Pricing(terms, greeks, tuple(map(float, quantiles)), Hardware(device, precision))
-    return collect(trips, pricing.stream(trips, law, Reading(options, on_reject, 0)))
+    return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0)))

@@ -64,6 +64,11 @@ class Terms:
         check_number("the rate", self.rate, -10, 10)
         check_number("the lead time", self.lead)
 
+    @property
+    def pricing(self) -> dict[str, Any]:
+        """The keyword arguments that every product takes."""
+        return {"tariff": self.tariff, "zeta": self.zeta, "rate": self.rate}
+
     def offer(self, trips: Trips) -> Offer:
         """These terms for these trips."""
         given = trips.columns

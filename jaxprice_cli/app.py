@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxprice_cli import data, demo, fitting, pricing
+from jaxprice_cli import data, demo, designing, fitting, pricing, quoting
 from jaxprice_cli.command import command
 
 app = typer.Typer(
@@ -33,5 +33,14 @@ def _top(
     pass
 
 
-for function in (demo.demo, data.fetch, fitting.fit, pricing.price, fitting.backtest):
+quote = typer.Typer(
+    help="Price a scheduled ride, a membership or a discount.", no_args_is_help=True
+)
+for function in (quoting.scheduled, quoting.membership, quoting.discount):
+    quote.command()(command(function))
+for function in (
+    *(demo.demo, data.fetch, data.prepare, fitting.fit, pricing.price, fitting.backtest),
+    *(pricing.simulate, designing.optimize, designing.frontier, designing.abuse),
+):
     app.command()(command(function))
+app.add_typer(quote, name="quote")

@@ -35,6 +35,12 @@ def cell(value: Any) -> str:
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else printable(value)
 
 
+def records(frame: Any) -> Records:
+    """A pandas table as plain rows."""
+    rows: Records = frame.to_dict("records")
+    return rows
+
+
 def _plain(value: Any) -> Any:
     """Strict JSON has no NaN or infinity."""
     if isinstance(value, dict):

@@ -23,6 +23,7 @@ SideOutput = Annotated[
 _MODEL = Option("--model", "-m", help="A file from `jaxprice fit`.")
 Model = Annotated[Path, _MODEL]
 OptionalModel = Annotated[Path | None, _MODEL]
+Greeks = Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seed for all random draws.")]
 ChunkRows = Annotated[int, Option(min=0, help="Rows to read at a time; 0 for all at once.")]
 

@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
@@ -12,10 +13,12 @@ from jaxprice_cli.display import Summary, progress
 from jaxprice_cli.flags import (
     ChunkRows,
     DeviceFlags,
+    Greeks,
     Input,
     OptionalModel,
     Output,
     ReadFlags,
+    Seed,
     StrikeFlags,
     TermFlags,
 )
@@ -26,34 +29,37 @@ if TYPE_CHECKING:
 
 
 def write_stream(
-    tables: Callable[["Reading"], Iterable[Any]],
-    run: "Job",
-    output: Path | None,
-    chunk_rows: int,
-    label: str,
+    tables: Callable[["Reading"], Iterable[Any]], run: "Job", output: Path | None, chunk_rows: int
 ) -> dict[str, Any]:
     """Write results as they come, with progress, and return facts about them."""
     from jaxprice.batch.stream import Reading
     from jaxprice.data.sources import row_count
     from jaxprice.data.writer import table_writer
+    from jaxprice.pricing import totals
 
-    totals: Counter[str] = Counter()
-    with table_writer(output) as write, progress(label) as advance:
+    tally: Counter[str] = Counter()
+    with table_writer(output) as write, progress("Rows") as advance:
         expected = row_count(run.source)
 
-        def on_rows(count: int) -> None:
-            totals["rows"] += count
-            advance(totals["rows"], expected)
+        def note(name: str, count: int) -> None:
+            tally[name] += count
+            advance(max(tally["rows"], tally["worked"]), expected)
 
-        for table in tables(Reading(run.options, run.on_reject, chunk_rows, on_rows)):
+        reading = Reading(
+            run.options, run.on_reject, chunk_rows, partial(note, "rows"), partial(note, "worked")
+        )
+        for table in tables(reading):
             write(table)
-            totals["trips"] += len(table)
-            for name in ("strike", "premium"):
-                totals[name] += float(table[name].to_numpy().sum())  # type: ignore[assignment]
+            tally.update(totals(table))
+    return tallied(tally) | run.account()
+
+
+def tallied(tally: Counter[str]) -> dict[str, Any]:
+    """Facts from the totals of some quotes."""
     means = {
-        f"mean_{name}": totals[name] / max(totals["trips"], 1) for name in ("strike", "premium")
+        f"mean_{name}": tally[name] / max(tally["quoted"], 1) for name in ("strike", "premium")
     }
-    return {"rows_read": totals["rows"], "trips": totals["trips"], **run.account(), **means}
+    return {"rows_read": tally["rows"], "trips": tally["trips"], **means}
 
 
 def price(
@@ -64,9 +70,16 @@ def price(
     reading: ReadFlags,
     model: OptionalModel = None,
     output: Output = None,
-    greeks: Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")] = False,
+    greeks: Greeks = False,
     quantiles: Annotated[
         str | None, Option(metavar="0.1,0.5,0.9", help="Add quantiles of duration.")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        Option(
+            metavar="ADDRESS",
+            help="Price Parquet into a folder on this Dask cluster; `local` starts one.",
+        ),
     ] = None,
     chunk_rows: ChunkRows = 1 << 20,
 ) -> Summary:
@@ -76,11 +89,69 @@ def price(
     from jaxprice.pricing import Pricing
     from jaxprice_cli.settings import describe, job, numbers
 
-    with job(trips, reading, [output], [model]) as run:
+    with job(trips, reading, [output], [model], collect=not scheduler) as run:
         levels = numbers("--quantiles", quantiles)
         pricing = Pricing(run.terms(terms, strike), greeks, levels, Hardware(**asdict(device)))
         law = load_model(model) if model else None
-        facts = write_stream(
-            lambda how: pricing.stream(run.source, law, how), run, output, chunk_rows, "Rows"
-        )
+        if scheduler:
+            facts = _on_cluster(scheduler, run, reading, law, pricing, output)
+        else:
+            facts = write_stream(partial(pricing.run, run.source, law), run, output, chunk_rows)
     return Summary({"law": law and law.name} | facts | describe(pricing.terms) | {"output": output})
+
+
+def _on_cluster(
+    scheduler: str, run: "Job", flags: ReadFlags, law: Any, pricing: Any, output: Path | None
+) -> dict[str, Any]:
+    from jaxprice import cluster
+    from jaxprice.errors import InputError
+
+    if output is None or flags.rejects:
+        raise InputError("--scheduler needs -o FOLDER, and keeps rejected rows there, in _rejects")
+    run.rejects = run.rejects and output / "_rejects"
+    work = cluster.Job(pricing, run.options, bool(run.rejects), output)
+    with progress("Partitions") as advance:
+        run.tally = cluster.price_partitions(scheduler, run.source, law, work, advance)
+    return tallied(run.tally) | {k: run.tally[k] for k in ("partitions", "resumed")} | run.account()
+
+
+def simulate(
+    trips: Input,
+    terms: TermFlags,
+    strike: StrikeFlags,
+    device: DeviceFlags,
+    reading: ReadFlags,
+    model: OptionalModel = None,
+    output: Output = None,
+    draws: Annotated[int, Option(help="Durations to draw for each trip.")] = 1000,
+    sampler: Annotated[
+        Literal["full", "first", "second", "none", "law"] | None,
+        Option(
+            help="The edges' dependence, or draws from the law itself. Default: full if it has edges."
+        ),
+    ] = None,
+    correlation: Annotated[
+        float | None, Option(help="Of consecutive edges. Default: as fitted.")
+    ] = None,
+    antithetic: Annotated[bool, Option(help="Draw in mirrored pairs.")] = True,
+    control: Annotated[bool, Option(help="Use control variates.")] = True,
+    seed: Seed = 0,
+    chunk_rows: ChunkRows = 1 << 20,
+) -> Summary:
+    """Price each trip by Monte Carlo, with a standard error."""
+    from jaxprice import load_model
+    from jaxprice.batch.blocks import Hardware
+    from jaxprice.sampling.tables import Simulation
+    from jaxprice_cli.settings import describe, job
+
+    with job(trips, reading, [output], [model]) as run:
+        agreed, hardware = run.terms(terms, strike), Hardware(**asdict(device))
+        simulation = Simulation(
+            agreed, draws, seed, sampler, correlation, antithetic, control, hardware
+        )
+        law = load_model(model) if model else None
+        facts = write_stream(
+            lambda how: simulation.stream(run.source, law, how), run, output, chunk_rows
+        )
+    how = {"sampler": simulation.sampler_name(law), "draws": draws, "seed": seed}
+    return Summary(how | facts | describe(agreed) | {"output": output})

@@ -1,6 +1,5 @@
 """Flags and the config file, as the library's objects. Flags win."""
 
-import threading
 import tomllib
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -9,15 +8,16 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-
+from jaxprice.batch.forecasts import read_for
 from jaxprice.data.bins import RUSH_HOURS, TimeBins
 from jaxprice.data.options import ReadOptions
 from jaxprice.data.rejects import OnReject
 from jaxprice.data.sources import files
-from jaxprice.data.writer import refuse_overwrite, reject_writer
+from jaxprice.data.trips import Trips
+from jaxprice.data.writer import REJECTED, refuse_overwrite, reject_writer
 from jaxprice.errors import InputError, require, warn
 from jaxprice.kernel.tariff import QUEBEC, Tariff
+from jaxprice.model_file import load_model
 from jaxprice.terms import Terms
 from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
 
@@ -78,7 +78,7 @@ class Job:
     options: ReadOptions
     rejects: Path | None
     on_reject: OnReject | None = None
-    reasons: Counter[str] = field(default_factory=Counter)
+    tally: Counter[str] = field(default_factory=Counter)
 
     @property
     def bins(self) -> TimeBins:
@@ -98,14 +98,21 @@ class Job:
         tariff = Tariff(*charges) if charges else self.config.get("tariff", QUEBEC)
         return Terms(**asdict(flags) | asdict(strike or StrikeFlags()) | {"tariff": tariff})
 
+    def load(self, model: Path | None) -> tuple[Any, Trips]:
+        """The model's law, if there is one, and all the trips for it to price."""
+        law = load_model(model) if model else None
+        return law, read_for(self.source, law, **self.reading)
+
     def account(self) -> dict[str, Any]:
         """Facts about rejected rows, for a summary."""
         if self.rejects is None:
             return {}
-        count = self.reasons.total()
+        reasons = {
+            k.removeprefix(REJECTED): n for k, n in self.tally.items() if k.startswith(REJECTED)
+        }
         return {
-            "rejected_rows": count,
-            "reasons": dict(self.reasons),
+            "rejected_rows": sum(reasons.values()),
+            "reasons": reasons,
             "rejects_file": str(self.rejects),
         }
 
@@ -127,6 +134,8 @@ def job(
     flags: ReadFlags,
     outputs: Sequence[Path | None],
     inputs: Sequence[Path | None] = (),
+    *,
+    collect: bool = True,
 ) -> Iterator[Job]:
     """Check that no output is an input, and keep rejected rows for as long as the command runs."""
     config = read_config(flags.config)
@@ -146,22 +155,8 @@ def job(
     refuse_overwrite([*outputs, rejects], [*files(source), *inputs, flags.config])
     found = Job(source, config, options, rejects)
     with ExitStack() as stack:
-        if rejects:
-            write, lock = stack.enter_context(reject_writer(rejects)), threading.Lock()
-
-            def on_reject(rows: pa.Table) -> None:
-                with lock:
-                    write(rows)
-                    for group in (
-                        rows.group_by(["column", "reason"])
-                        .aggregate([([], "count_all")])
-                        .to_pylist()
-                    ):
-                        found.reasons[f"{group['column'] or ''} {group['reason']}".strip()] += (
-                            group["count_all"]
-                        )
-
-            found.on_reject = on_reject
+        if rejects and collect:
+            found.on_reject = stack.enter_context(reject_writer(rejects, found.tally))
         yield found
-    if found.reasons:
-        warn(f"{found.reasons.total():,} rows were rejected; they are in {rejects}")
+    if count := found.account().get("rejected_rows"):
+        warn(f"{count:,} rows were rejected; they are in {found.rejects}")

@@ -1,18 +1,16 @@
-import bz2
 from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import calibrate
 import jaxprice
 from jaxprice import DataWarning, InputError, TimeBins
 from jaxprice.data.bins import FIVE_BINS
-from jaxprice.data.formats import rda
 
 EDGE_LAWS = ["population", "route", "mixture"]
 
@@ -175,11 +173,14 @@ def test_table_terms_reach_the_kernel():
     )
 
 
-def test_five_bins_match_the_datas_own_labels(shared):
-    with bz2.open(shared("data/quebec_trips.rda")) as stream:
-        raw = rda.read_frames("", stream)["trips"].to_pandas()
-    names = np.array(["MorningRush", "EveningRush", "EveningNight", "Weekendday", "Weekday"])
-    assert (names[FIVE_BINS.of(pd.to_datetime(raw.time))] == raw.timeBins).mean() > 0.99
+def test_five_bins_are_the_authors():
+    hours = np.arange(7 * 24)
+    day, hour = np.divmod(hours, 24)
+    night = (hour < np.where(day < 5, 6, 9)) | (hour >= np.take([19, 19, 19, 19, 20, 21, 19], day))
+    cases = [night, day >= 5, (hour >= 7) & (hour < 9), (hour >= 15) & (hour < 18)]
+    expected = np.select(cases, ["night", "weekend_day", "morning_rush", "evening_rush"], "weekday")
+    found = FIVE_BINS.of(np.datetime64("2024-04-01T00:00") + hours.astype("m8[h]"))
+    assert_array_equal(np.take(FIVE_BINS.names, found), expected)
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from functools import cache, partial
-from typing import Any
+from functools import cache, partial, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.tariff import Tariff
 
+P = ParamSpec("P")
+Out = TypeVar("Out")
 LARGE = 1 << 18
 
 
@@ -80,6 +82,34 @@ def _numbers(x: Any) -> Any:
     return x if isinstance(x, Array | int | float) else np.asarray(x)
 
 
+def _tracing(leaves: list[Any]) -> bool:
+    """Whether a JAX transformation is under way. Inside `jit` even a new constant is a tracer."""
+    return any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.device_put(np.int8(0))))
+
+
+def _precision_of(leaves: list[Any]) -> Any:
+    """A context in which float64 arguments stay so. JAX arrays, if there are any, decide."""
+    floats = _floats(leaves)
+    double = any(
+        x.dtype == np.float64 for x in [x for x in floats if isinstance(x, Array)] or floats
+    )
+    return jax.enable_x64(True) if double else nullcontext()
+
+
+def in_own_precision(function: Callable[P, Out]) -> Callable[P, Out]:
+    """Make a JAX function treat NumPy arguments as `elementwise` does."""
+
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Out:
+        leaves = jax.tree.leaves((args, kwargs))
+        if _tracing(leaves) or any(isinstance(x, Array) for x in _floats(leaves)):
+            return function(*args, **kwargs)
+        with _precision_of(leaves):
+            return jax.tree.map(np.asarray, function(*args, **kwargs))
+
+    return wrapped
+
+
 def elementwise(kernel: Callable[..., Tree], *arguments: Tree, **static: Hashable) -> Tree:
     """`kernel(*arguments, **static)`, broadcasting, in the arguments' dtype.
 
@@ -89,16 +119,14 @@ def elementwise(kernel: Callable[..., Tree], *arguments: Tree, **static: Hashabl
     arguments = jax.tree.map(_numbers, arguments, is_leaf=lambda x: isinstance(x, list))
     leaves = jax.tree.leaves(arguments)
     on_device = [x for x in leaves if isinstance(x, Array)]
-    # Even a constant becomes a tracer inside `jit`, where compiler options are not allowed.
-    if any(isinstance(x, jax.core.Tracer) for x in (*on_device, jax.device_put(np.int8(0)))):
+    if _tracing(leaves):  # where compiler options are not allowed
         return _traceable(kernel=kernel, **static)(arguments, None)
 
     on_host = any(isinstance(x, np.ndarray) for x in leaves) and not on_device
     homes = {device for x in on_device for device in x.devices()}
     in_host_memory = len(homes) <= 1 and all(device.platform == "cpu" for device in homes)
-    double = any(x.dtype == np.float64 for x in on_device or _floats(leaves))
 
-    with jax.enable_x64(True) if double else nullcontext():
+    with _precision_of(leaves):
         dtype = jnp.result_type(float, *_floats(leaves))
         if max(map(np.size, leaves)) < LARGE or not in_host_memory or dtype.itemsize < 4:
             result = compiled(_whole, (("kernel", kernel), *static.items()))(arguments, None)

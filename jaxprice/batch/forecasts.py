@@ -1,5 +1,7 @@
 """Forecast a table of trips, a block at a time."""
 
+import threading
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -9,6 +11,11 @@ import jax
 import numpy as np
 
 from jaxprice.batch.blocks import Hardware, map_rows, padded_size, run_blocks
+from jaxprice.data.columns import Kind
+from jaxprice.data.options import ReadOptions
+from jaxprice.data.reader import ANY_KIND, MODELLED, in_zone, load
+from jaxprice.data.rejects import OnReject
+from jaxprice.data.sources import Source
 from jaxprice.data.trips import Trips
 from jaxprice.errors import require, warn
 from jaxprice.kernel.mixture import Mixture
@@ -40,7 +47,8 @@ class Forecaster:
 
     def __init__(self, law: Law | None, hardware: Hardware) -> None:
         self.law, self.hardware = law, hardware
-        self._unknown: list[tuple[int, int, str]] = []
+        self.tally: Counter[str] = Counter()
+        self._lock = threading.Lock()
         with hardware.scope():
             bare = law and replace(law, statistics=None)
             self._placed = jax.device_put(hardware.cast(bare), hardware.everywhere)
@@ -49,7 +57,9 @@ class Forecaster:
         """The law's arrays for these trips, tallied."""
         assert self.law is not None
         arrays = self.law.encode(trips)
-        self._unknown.append(self.law.unknown(arrays))
+        unknown, total, what = self.law.unknown(arrays)
+        with self._lock:
+            self.tally.update({f"unknown {what}": unknown, what: total})
         return arrays
 
     def __call__(self, trips: Trips) -> Mixture:
@@ -58,8 +68,7 @@ class Forecaster:
             require(
                 trips.kind == "forecast", f"this {trips.kind} table needs a model; give one with -m"
             )
-            means, variances = trips["mean_s"][:, None], trips["variance_s2"][:, None]
-            return Mixture(np.broadcast_to(1.0, means.shape), means, variances)  # type: ignore[arg-type]
+            return Mixture.normal(trips["mean_s"], trips["variance_s2"])
         arrays = self.encode(trips)
         if not isinstance(arrays, Routes):
             found: Mixture = map_rows(_forecast, (arrays,), self.hardware, shared=(self._placed,))
@@ -88,19 +97,41 @@ class Forecaster:
         )
         return Mixture(*map(np.concatenate, zip(*(parts[job.start] for job in jobs), strict=True)))  # type: ignore[arg-type]
 
-    def warn_if_lost(self) -> None:
-        """Warn if many of the edges or zones so far were new to the law."""
-        unknown, total = (sum(tally[i] for tally in self._unknown) for i in (0, 1))  # type: ignore[misc]
-        if unknown > WRONG_CITY * total:
+
+def warn_if_lost(tally: Counter[str]) -> None:
+    """Warn if many of the edges or zones in a `Forecaster`'s tally were new to its law."""
+    for what in ("edges", "zones"):
+        share = tally[f"unknown {what}"] / max(tally[what], 1)
+        if share > WRONG_CITY:
             warn(
-                f"{unknown / total:.0%} of the {self._unknown[0][2]} in these trips are unknown to "
-                "the model. Is it for another city?"
+                f"{share:.0%} of the {what} here are unknown to the model. Is it for another city?"
             )
 
 
-def forecast(trips: Trips, law: Law | None, hardware: Hardware | None = None) -> Mixture:
-    """Each trip's law of duration, in NumPy."""
-    forecaster = Forecaster(law, hardware or Hardware())
-    found = forecaster(trips)
-    forecaster.warn_if_lost()
+def kinds_for(law: Law | None) -> tuple[Kind, ...]:
+    """The kinds of table to look for. Without a law, others are found too, to be refused clearly."""
+    return MODELLED if law else ANY_KIND
+
+
+def read_for(
+    trips: Source,
+    law: Law | None,
+    options: ReadOptions | None = None,
+    on_reject: OnReject | None = None,
+) -> Trips:
+    """All the trips of a source that `law` could price."""
+    return load(
+        trips,
+        "price",
+        in_zone(options, law and law.timezone),
+        on_reject,
+        kinds_for(law),
+    )
+
+
+def forecast(trips: Source, law: Law | None = None) -> Mixture:
+    """Each trip's law of duration, as float64 NumPy arrays. A forecast table needs no law."""
+    forecaster = Forecaster(law, Hardware())
+    found = forecaster(read_for(trips, law))
+    warn_if_lost(forecaster.tally)
     return found

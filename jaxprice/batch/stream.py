@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.batch.blocks import ahead, overlapped
+from jaxprice.batch.forecasts import kinds_for
 from jaxprice.data.arrow import flat, values
 from jaxprice.data.ids import as_integers
 from jaxprice.data.options import ReadOptions
-from jaxprice.data.reader import MODELLED, Chunk, chunks, in_zone
+from jaxprice.data.reader import Chunk, chunks, in_zone
 from jaxprice.data.rejects import OnReject, settle
 from jaxprice.data.rows import Fault, read_rows
 from jaxprice.data.sources import Source, files
@@ -31,12 +32,14 @@ class Reading(NamedTuple):
     options: ReadOptions | None = None
     on_reject: OnReject | None = None
     chunk_rows: int = CHUNK_ROWS  # 0 for all at once
-    on_rows: Callable[[int], None] = lambda count: None  # told of rows that are finished with
+    on_rows: Callable[[int], None] = lambda count: None  # told of each finished chunk
+    on_work: Callable[[int], None] = lambda count: None  # and of rows within one, if it is slow
+    position: int = 0  # the first row's number, for tables without trip ids
 
 
 def _finite(table: pa.Table, chunk: Chunk, on_reject: OnReject | None) -> pa.Table:
     """The table without the trips whose numbers overflowed, which count as faulty."""
-    numbers = [values(flat(x), np.nan) for x in table.columns if pa.types.is_floating(x.type)]
+    numbers = [values(flat(x), 0.0) for x in table.columns if pa.types.is_floating(x.type)]
     if all(np.isfinite(x).all() for x in numbers):
         return table
     finite = np.isfinite(numbers).all(0)
@@ -59,8 +62,14 @@ def stream(
         yield work(source)
         return
     options, on_reject = in_zone(reading.options, law and law.timezone), reading.on_reject
-    kinds = MODELLED if law else ("forecast", *MODELLED)
-    rows = read_rows(source, kinds, "price", options, all_columns=bool(on_reject))
+    rows = read_rows(
+        source,
+        kinds_for(law),
+        "price",
+        options,
+        all_columns=bool(on_reject),
+        position=reading.position,
+    )
     checked = chunks(ahead(rows), "price", on_reject, reading.chunk_rows)
 
     def finish(chunk: Chunk) -> tuple[pa.Table, int]:

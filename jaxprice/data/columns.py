@@ -69,9 +69,10 @@ ROLES = {
     "strike": Role("number", "strike"),
     "zeta": Role("number", "zeta"),
     "lead_s": Role("number", "lead", SECONDS),
-    "weight": Role("number", "routeweight"),
+    "route_weight": Role("number", "routeweight"),
+    "target_premium": Role("number", "targetpremium"),
 }
-TERMS = ("strike", "zeta", "lead_s", "weight")
+TERMS = ("strike", "zeta", "lead_s", "route_weight", "target_premium")
 _REQUIRED: dict[Kind, tuple[str, ...]] = {
     "edge": ("trip_id", "edge_id", "entry_time", "length_m"),
     "forecast": ("trip_id", "mean_s", "variance_s2", "distance_m"),

@@ -157,14 +157,17 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
             varies = (found[role] != np.repeat(found[role][first], count)) & ~np.isnan(found[role])
             rows.flag(in_file(np.flatnonzero(varies)), role, Fault.VARIES)
     rows.flag(in_file(first[count > limits.EDGES_PER_TRIP]), "trip_id", Fault.TOO_LONG)
-    rows.flag(in_file(_duplicates(found, first)), "edge_id", Fault.DUPLICATE)
+    repeats = _repeats(found, first)
+    untimed = np.isnat(found["entry_time"][repeats])  # may be a true loop, so only a warning
+    rows.flag(in_file(repeats[~untimed]), "edge_id", Fault.DUPLICATE)
+    for row in in_file(repeats[untimed])[:1]:
+        warn(f"{rows.place(row)}: this edge repeats the one before, and is priced as driven twice")
 
     ids = found["trip_id"].take(first)
     named = np.flatnonzero(values(ids.is_valid(), False))
     for trip in named[seen.add(ids.drop_null())][:1]:
-        sheet = rows[int(in_file(first[trip])) :].origins[0][0]
         raise InputError(
-            f"{sheet.name}, row {sheet.rows[0]}: trip {ids[trip]} also has rows much earlier. Sort "
+            f"{rows.place(in_file(first[trip]))}: trip {ids[trip]} also has rows much earlier. Sort "
             "the input by trip, or read it in one piece with --chunk-rows 0"
         )
 
@@ -182,7 +185,7 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     return Trips.of_edges(columns, count, found, rows.timezone)
 
 
-def _duplicates(found: dict[str, np.ndarray], first: np.ndarray) -> np.ndarray:
+def _repeats(found: dict[str, np.ndarray], first: np.ndarray) -> np.ndarray:
     """Rows that repeat the edge and length of a row before them, with no time passing."""
     times, edges, length = found["entry_time"].view(np.int64), found["edge_id"], found["length_m"]
     still = np.zeros(len(times), bool)

@@ -89,6 +89,11 @@ class Rows:
         zone = next((part.timezone for part in parts if part.timezone), None)
         return Rows(columns, [origin for part in parts for origin in part.origins], zone)
 
+    def place(self, index: Any) -> str:
+        """A row's file and number."""
+        sheet = self[int(index) :].origins[0][0]
+        return f"{sheet.name}, row {sheet.rows[0]}"
+
     def flag(self, where: np.ndarray | None, role: str, fault: Fault) -> None:
         """Record a fault on the rows (a mask or indices) that have none yet."""
         if where is not None:

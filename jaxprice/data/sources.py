@@ -58,7 +58,8 @@ def files(source: Source) -> list[Path]:
     return sorted(found, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), str(p)))
 
 
-def _frame(frame: Any) -> pa.Table:
+def frame_table(frame: Any) -> pa.Table:
+    """A pandas, Polars or Arrow frame, or a dict of columns, in Arrow."""
     if isinstance(frame, dict):
         return pa.table(frame)
     if not type(frame).__module__.startswith("pandas"):
@@ -127,11 +128,13 @@ def sheets(
     source: Source, options: ReadOptions, score: HeaderScore, select: Selection
 ) -> Iterator[Sheet]:
     """Every row of `source` that is not blank, in order. An empty table gives an empty sheet."""
-    if isinstance(source, Sheet):
-        yield source
+    if isinstance(source, Iterator) and not hasattr(source, "__arrow_c_stream__"):
+        for sheet in source:
+            require(isinstance(sheet, Sheet), f"cannot read a {type(source).__name__}")
+            yield sheet.without_blank_rows()
         return
     if not isinstance(source, str | os.PathLike | list | tuple):
-        yield _whole("the table", _frame(source)).without_blank_rows()
+        yield _whole("the table", frame_table(source)).without_blank_rows()
         return
     paths: Sequence[Path | None] = [None] if source == "-" else files(source)
     require(paths, "no input files were given")

@@ -12,7 +12,7 @@ from jaxprice.data.arrow import NOT_AVAILABLE, is_text, matches, only, trimmed, 
 from jaxprice.data.columns import EPOCH
 from jaxprice.data.formats.sheet import Sheet
 from jaxprice.data.numbers import parse_numbers
-from jaxprice.errors import InputError, warn
+from jaxprice.errors import InputError, require, warn
 
 NAT = np.datetime64("NaT", "us")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
@@ -186,3 +186,12 @@ def _iso(text: pa.Array) -> pa.Array:
             except pa.ArrowInvalid:
                 pass
     return text
+
+
+def parse_moment(moment: object, zone: str | None) -> np.datetime64:
+    """One date and time, given as text or as an object, on the wall clock of `zone`."""
+    cells = pa.array([str(moment)])
+    sheet = Sheet("the pickup", pa.table({"time": cells}), range(1, 2))
+    local = Calendar(zone, None).parse(sheet, "time", cells, None).local[0]
+    require(not np.isnat(local), f"{moment!r} is not a date and time such as 2024-01-19T08:30")
+    return local

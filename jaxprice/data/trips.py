@@ -76,9 +76,13 @@ class Trips:
         given = self.edges["entry_time"]
         if not np.isnat(given).any():
             return given
-        before = np.cumsum(self.edges["duration_s"]) - self.edges["duration_s"]
+        return np.where(np.isnat(given), self.entries_after(self.edges["duration_s"]), given)
+
+    def entries_after(self, seconds: np.ndarray) -> np.ndarray:
+        """When each edge is entered, if edges take `seconds`."""
+        before = np.cumsum(seconds) - seconds
         elapsed = np.round(1e6 * (before - before[self.first][self.trip_of_edge])).astype("m8[us]")
-        return np.where(np.isnat(given), self["start_time"][self.trip_of_edge] + elapsed, given)
+        return self["start_time"][self.trip_of_edge] + elapsed
 
     def take(self, index: np.ndarray) -> "Trips":
         """The trips at these positions, or under this mask."""

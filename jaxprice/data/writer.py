@@ -6,6 +6,8 @@ import secrets
 import shutil
 import sys
 import tempfile
+import threading
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -22,6 +24,7 @@ from jaxprice.errors import InputError, require, warn
 
 PathLike = str | os.PathLike[str]
 Write = Callable[[pa.Table], None]
+REJECTED = "rejected: "
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
 
 
@@ -145,18 +148,27 @@ def write_table(table: Any, path: PathLike | None) -> None:
 
 
 @contextmanager
-def reject_writer(path: PathLike) -> Iterator[Write]:
-    """Collect rejected rows on disk, and write them with every column that any of them has."""
+def reject_writer(path: PathLike, tally: Counter[str]) -> Iterator[Write]:
+    """Collect rejected rows on disk, and write them with every column that any of them has.
+
+    `tally` counts them under "rejected: COLUMN REASON".
+    """
     table_format(path)
+    lock = threading.Lock()
     with tempfile.TemporaryDirectory() as folder:
         schemas = [
             pa.schema({"file": "string", "row": "int64", "column": "string", "reason": "string"})
         ]
 
         def collect(table: pa.Table) -> None:
-            with pa.ipc.new_stream(f"{folder}/{len(schemas)}", table.schema) as spool:
+            reasons = pc.binary_join_element_wise(
+                table["column"].fill_null(""), table["reason"], " "
+            )
+            with lock, pa.ipc.new_stream(f"{folder}/{len(schemas)}", table.schema) as spool:
                 spool.write_table(table)
-            schemas.append(table.schema)
+                schemas.append(table.schema)
+                for group in reasons.value_counts().to_pylist():
+                    tally[f"{REJECTED}{group['values'].strip()}"] += group["counts"]
 
         yield collect
         empty = pa.Table.from_batches([], pa.unify_schemas(schemas))

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -25,7 +26,6 @@ def weighted_sum(parts: list[Component], kernel: Callable[..., Array], *terms: o
 class Mixture(NamedTuple):
     """A law of duration for each trip. The last axis runs over components; weights sum to 1.
 
-    >>> import numpy as np
     >>> law = Mixture(np.array([0.5, 0.5]), np.array([500.0, 700.0]), np.array([100.0, 100.0]))
     >>> float(law.mean), float(law.variance)
     (600.0, 10100.0)
@@ -36,9 +36,13 @@ class Mixture(NamedTuple):
     variances: Array  # seconds²
 
     @classmethod
-    def normal(cls, mean: Array, variance: Array) -> "Mixture":
+    def normal(cls, mean: ArrayLike, variance: ArrayLike) -> "Mixture":
         """The mixture of one component."""
-        return cls(jnp.ones_like(mean)[..., None], mean[..., None], variance[..., None])
+        xp: Any = jnp if isinstance(mean, Array) or isinstance(variance, Array) else np
+        means, variances = (
+            x[..., None] for x in xp.broadcast_arrays(xp.asarray(mean), xp.asarray(variance))
+        )
+        return cls(xp.broadcast_to(xp.ones((), means.dtype), means.shape), means, variances)
 
     @property
     def mean(self) -> Array:
@@ -72,7 +76,7 @@ class Mixture(NamedTuple):
         # Work in the nearer tail, where probabilities keep their relative accuracy.
         level = jnp.asarray(level, self.means.dtype)
         side = jnp.where(level < 0.5, -1, 1).astype(level.dtype)
-        beyond = jnp.minimum(level, 1 - level)
+        beyond = jnp.where(level < 0.5, level, 1 - level)
         flipped = self._replace(means=side[..., None] * self.means)
         score = -jax.scipy.special.ndtri(beyond)[..., None]
         own = flipped.means + score * self.variances * precision(self.variances)
@@ -92,8 +96,8 @@ class Mixture(NamedTuple):
         misses = size(means - jnp.asarray(observed)[None], variances)
         return (weights * (misses - 0.5 * (weights[None] * pairs).sum(1))).sum(0)
 
-    def sample(self, key: Array, draws: int) -> Array:
-        """Durations, `[draws, *trips]`."""
+    def sample(self, key: Array, draws: int, *, mirrored: bool = False) -> Array:
+        """Durations, `[draws, *trips]`. The same key `mirrored` gives their antithetic twins."""
         choose, spread = jax.random.split(key)
         shape, dtype = (draws, *self.weights.shape[:-1]), self.means.dtype
         passed = jax.random.uniform(choose, (*shape, 1), dtype) >= self.weights.cumsum(-1)[None]
@@ -102,7 +106,8 @@ class Mixture(NamedTuple):
             jnp.take_along_axis(x[None], component, -1)[..., 0]
             for x in (self.means, self.variances)
         )
-        return mean + variance * precision(variance) * jax.random.normal(spread, shape, dtype)
+        sd = variance * precision(variance)
+        return mean + (-sd if mirrored else sd) * jax.random.normal(spread, shape, dtype)
 
 
 def premium(law: Mixture, contract: Contract) -> Array:

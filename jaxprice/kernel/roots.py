@@ -25,11 +25,11 @@ def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Ar
     epsilon = float(jnp.finfo(guess.dtype).eps)
     low, high, guess = jax.lax.stop_gradient(jnp.broadcast_arrays(low, high, guess))
 
-    def search(ratio: Curve, x: Array) -> Array:
+    def search(_: Curve, x: Array) -> Array:
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, x, low, high = state
-            value, slope = value_and_slope(ratio, x)
-            error = jnp.log(value)
+            value, slope = value_and_slope(curve, x)
+            error = jnp.log(value / target)
             newton = x - error * (value / slope)
             # Convergence is quadratic, so one step from an error of √ε lands on the root.
             close = (jnp.abs(error) < epsilon**0.5) & jnp.isfinite(newton)
@@ -49,5 +49,4 @@ def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Ar
         slope = linear(jnp.ones_like(y))
         return y / jnp.where(slope == 0, jnp.inf, slope)
 
-    # `custom_root` differentiates any function that is constant along the solution.
-    return jax.lax.custom_root(lambda x: curve(x) / target, guess, search, divide)
+    return jax.lax.custom_root(lambda x: curve(x) - target, guess, search, divide)

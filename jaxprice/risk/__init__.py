@@ -1,1 +1,1 @@
-"""Profit and loss, forecast scores, and what members can do to a membership."""
+"""Profit and loss and forecast scores."""

@@ -9,7 +9,7 @@ import jax
 
 from benchmarks.harness import Row
 
-NAMES = ("kernel", "laws", "fitting", "sampling")
+NAMES = ("kernel", "laws", "fitting", "sampling", "solving", "files")
 
 
 def _line(row: Row) -> str:

@@ -15,7 +15,7 @@ from benchmarks.harness import Row, race, seconds, shared_file
 from jaxprice.batch.blocks import Hardware
 from jaxprice.data.reader import load
 from jaxprice.sampling import EdgeSampler, dependence, similar_routes
-from jaxprice.sampling.tables import draw_durations
+from jaxprice.sampling.tiles import draw_durations
 
 DRAWS = 1000
 
@@ -59,9 +59,16 @@ def _one_trip(
     history = np.zeros((weights.shape[1], len(out)), out.dtype)
     for i, edge in enumerate(edges):
         row = min(i, len(noise) - 1)
-        z = random.standard_normal(len(out), out.dtype) * noise[row]
+        z = np.empty_like(out)
+        if out.itemsize == 4:
+            z[:] = random.standard_normal(len(out), np.float32)
+        else:
+            z[:] = random.standard_normal(len(out))
+        z *= noise[row]
         for lag in range(len(history)):
-            z += weights[row, lag] * history[(i - 1 - lag) % len(history)]
+            weight, past = weights[row, lag], history[(i - 1 - lag) % len(history)]
+            for draw in range(len(out)):
+                z[draw] += weight * past[draw]
         history[i % len(history)] = z
         for draw in range(len(out)):
             state = by_minute[int((start + out[draw]) / 60) % 10_080]
@@ -151,5 +158,5 @@ def run(scale: float) -> Iterator[Row]:
         )
         for on in (True, False)
     }
-    ours, plain = (1e6 * spread[on].mean() for on in (True, False))
-    yield Row("Variance of an at-the-money premium", "10⁻⁶", ours, "plain draws", plain, 1 / 3)
+    ratio = np.median(spread[True] / spread[False])
+    yield Row("Variance at the money, over that of plain draws", "median", ratio, at_most=1 / 3)

@@ -16,7 +16,7 @@ from jax import Array
 from calibrate.edges import Observed
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.batch.blocks import CPU_OPTIONS, pad, padded_size
+from jaxprice.batch.blocks import FAST_COMPILE, pad, padded_size
 from jaxprice.data.trips import spans
 from jaxprice.laws import MixtureLaw
 from jaxprice.laws.mixture import DAY_SLOTS, KNOTS, SHORTEST, SLOTS, EdgeTerms, baseline, summarise
@@ -211,6 +211,6 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: dict[str, Any]) ->
         "novelty": 1 / (1 + edge.count),
     }
     tail = fit_tail(
-        jax.jit(summarise, compiler_options=CPU_OPTIONS)(routes, terms), seen.total, estimator
+        jax.jit(summarise, compiler_options=FAST_COMPILE)(routes, terms), seen.total, estimator
     )
     return MixtureLaw(**common, **tables, tail=tail)

@@ -5,10 +5,7 @@ These functions broadcast, keep their inputs' dtype, give NaN for invalid number
 """
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -20,6 +17,7 @@ from jaxprice.kernel.greeks import Greeks
 from jaxprice.kernel.greeks import greeks as all_greeks
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.tariff import Tariff
+from jaxprice.kernel.vectorised import in_one_loop
 
 
 def premium(
@@ -55,7 +53,7 @@ def premium(
     0.412
     """
     contract = make_contract(distance, strike, tariff, zeta, rate, lead)
-    return elementwise(gaussian.premium, mean, variance, contract)
+    return elementwise(gaussian.premium, mean, variance, contract, fused=True)
 
 
 def greeks(
@@ -78,7 +76,7 @@ def greeks(
     """
     require(set(only) <= set(Greeks._fields), f"`only` takes names from {Greeks._fields}")
     contract = make_contract(distance, strike, tariff, zeta, rate, lead)
-    return elementwise(_normal_greeks, mean, variance, contract, only=tuple(only))
+    return elementwise(_normal_greeks, mean, variance, contract, fused=True, only=tuple(only))
 
 
 def mixture_premium(
@@ -112,24 +110,5 @@ def mixture_greeks(
 
 def _normal_greeks(mean: Array, variance: Array, contract: Contract, only: tuple[str]) -> Greeks:
     found = all_greeks(Mixture.normal(mean, variance), contract, d_rate="d_rate" in only)._asdict()
-    kept: dict[str, Any] = {name: found[name] for name in ("premium", *only)}
-    return Greeks(**(dict.fromkeys(found) | _in_one_loop(kept)))
-
-
-@jax.custom_jvp
-def _in_one_loop(arrays: dict[str, Array]) -> dict[str, Array]:
-    """The identity. On a CPU it makes XLA compute all the arrays in one pass.
-
-    That backend gives each output its own loop and repeats their shared work, except for the
-    outputs of one reduction. So each array is doubled, and reduced by keeping a copy.
-    """
-
-    def reduced(arrays: dict[str, Array]) -> dict[str, Array]:
-        doubled = {name: jnp.broadcast_to(x, (2, *x.shape)) for name, x in arrays.items()}
-        zeros = {name: jnp.zeros((), x.dtype) for name, x in arrays.items()}
-        return jax.lax.reduce(doubled, zeros, lambda _, copy: copy, (0,))
-
-    return jax.lax.platform_dependent(arrays, cpu=reduced, default=lambda same: same)
-
-
-_in_one_loop.defjvp(lambda primals, tangents: (_in_one_loop(*primals), *tangents))
+    kept = in_one_loop({name: found[name] for name in ("premium", *only)})
+    return Greeks(**(dict.fromkeys(found) | kept))

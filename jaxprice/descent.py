@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxprice.batch.blocks import CPU_OPTIONS
+from jaxprice.batch.blocks import FAST_COMPILE
 
 Tree = Any
 Loss = Callable[[Array, Tree], tuple[Array, Tree]]
@@ -63,13 +63,13 @@ class Descent(NamedTuple):
     steps: int
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=CPU_OPTIONS)
+@partial(jax.jit, static_argnums=0, compiler_options=FAST_COMPILE)
 def evaluate(loss: Loss, x: Array, data: Tree) -> tuple[tuple[Array, Tree], Array]:
     """The loss's results and its gradient."""
     return jax.value_and_grad(loss, has_aux=True)(x, data)
 
 
-@partial(jax.jit, static_argnames=("optimizer", "loss"), compiler_options=CPU_OPTIONS)
+@partial(jax.jit, static_argnames=("optimizer", "loss"), compiler_options=FAST_COMPILE)
 def advance(
     optimizer: optax.GradientTransformation,
     x: Array,

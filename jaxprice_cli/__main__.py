@@ -5,6 +5,8 @@ import os
 import signal
 import sys
 
+import platformdirs
+
 from jaxprice_cli.app import app
 
 
@@ -14,6 +16,9 @@ def main() -> None:
     gc.set_threshold(1_000_000)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files are removed
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    cache = os.environ.get("JAXPRICE_CACHE") or platformdirs.user_cache_dir("jaxprice")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{cache}/compiled")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     try:
         app(prog_name="jaxprice")
     finally:

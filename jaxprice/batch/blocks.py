@@ -21,11 +21,9 @@ In = TypeVar("In")
 Out = TypeVar("Out")
 
 THREADS = min((os.cpu_count() or 1) + 1, 8)
-CPU_OPTIONS = {  # other backends ignore these
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,  # as fast to run, and a third quicker to compile
-    "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on sums over a short axis
-}
+# Options for XLA's CPU backend, which the others ignore. YNNPACK is slow on sums over a short axis.
+FAST_RUN = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+FAST_COMPILE = FAST_RUN | {"xla_cpu_use_fusion_emitters": False}
 
 
 @dataclass(frozen=True)
@@ -128,7 +126,7 @@ def compiled(
         rows, mesh = PartitionSpec("rows"), Mesh(devices, ("rows",))
         specs = (rows, PartitionSpec())
         bound = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    return jax.jit(bound, compiler_options=CPU_OPTIONS)
+    return jax.jit(bound, compiler_options=FAST_RUN)
 
 
 def run_blocks(

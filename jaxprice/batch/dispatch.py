@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprice.batch.blocks import Hardware, Tree, compiled, map_rows
+from jaxprice.batch.one_pass import one_pass, writable
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.tariff import Tariff
@@ -110,11 +111,14 @@ def in_own_precision(function: Callable[P, Out]) -> Callable[P, Out]:
     return wrapped
 
 
-def elementwise(kernel: Callable[..., Tree], *arguments: Tree, **static: Hashable) -> Tree:
+def elementwise(
+    kernel: Callable[..., Tree], *arguments: Tree, fused: bool = False, **static: Hashable
+) -> Tree:
     """`kernel(*arguments, **static)`, broadcasting, in the arguments' dtype.
 
-    Under a JAX transformation this is a plain call. Otherwise large inputs in host memory run in
-    cache-sized blocks. NumPy arrays give NumPy arrays, in float64 even if JAX's x64 mode is off.
+    NumPy arrays give NumPy arrays, in float64 even if JAX's x64 mode is off. Under a JAX
+    transformation this is a plain call. Otherwise large inputs in host memory run in blocks, or
+    on a CPU in one pass if the kernel is `fused` into a single loop.
     """
     arguments = jax.tree.map(_numbers, arguments, is_leaf=lambda x: isinstance(x, list))
     leaves = jax.tree.leaves(arguments)
@@ -133,6 +137,15 @@ def elementwise(kernel: Callable[..., Tree], *arguments: Tree, **static: Hashabl
             return jax.tree.map(np.array, result) if on_host else result
         rows = jax.tree.map(lambda x: np.asarray(x, dtype), arguments)
         rows, shape = _broadcast(rows, np, flatten=True)
-        result = map_rows(kernel, rows, Hardware("cpu" if homes else None, dtype.name), **static)
-        result = jax.tree.map(lambda x: x.reshape(shape), result)
-        return jax.device_put(result, homes.pop(), may_alias=True) if homes else result
+        hardware = Hardware(
+            f"cpu:{home.id}" if (home := next(iter(homes), None)) else None, dtype.name
+        )
+        device, *others = hardware.devices
+        if fused and device.platform == "cpu" and not others:
+            result = one_pass(kernel, rows, device, **static)
+            result = jax.tree.map(writable, result) if on_host else result
+            return jax.tree.map(lambda x: x.reshape(shape), result)
+        result = jax.tree.map(
+            lambda x: x.reshape(shape), map_rows(kernel, rows, hardware, **static)
+        )
+        return jax.device_put(result, home, may_alias=True) if home else result

@@ -72,6 +72,26 @@ class TimeBins:
         """The bin at each `week_clock` reading, in NumPy or JAX."""
         return clock.__array_namespace__().asarray(self.by_minute)[clock // MINUTE_MS]
 
+    def upcoming(self, clock: Any, count: int) -> tuple[list[Any], list[Any]]:
+        """The milliseconds until each of the next changes of bin, and the bin before each."""
+        table, xp = self.by_minute, clock.__array_namespace__()
+        changes = np.union1d(
+            np.flatnonzero(table != np.roll(table, 1)), 0 if table.min() == table.max() else []
+        )
+        changes = np.concatenate([changes + week * len(table) for week in range(count + 1)]).astype(
+            int
+        )
+        following = xp.asarray(changes.searchsorted(np.arange(len(table)), "right"))[
+            clock // MINUTE_MS
+        ]
+        times, before = (
+            xp.asarray((changes * MINUTE_MS).astype(np.uint32)),
+            xp.asarray(table[(changes - 1) % len(table)]),
+        )
+        return [times[following + k] - clock for k in range(count)], [
+            before[following + k] for k in range(count)
+        ]
+
     def __len__(self) -> int:
         return len(self.names)
 

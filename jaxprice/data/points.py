@@ -196,7 +196,9 @@ def _edges(track: _Track, kept: np.ndarray, rows: Rows) -> Trips:
     trips = Trips.of_edges({"trip_id": ids, "start_time": track.time[start]}, count, edges, None)
     entry = trips.entries_after(seconds)
     entry = to_local(entry, rows.timezone) if "instant" in rows.columns and rows.timezone else entry
-    return replace(trips, edges=edges | {"entry_time": entry}).with_columns(start_time=entry[trips.first])
+    return replace(trips, edges=edges | {"entry_time": entry}).with_columns(
+        start_time=entry[trips.first]
+    )
 
 
 def prepare(

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprice.kernel.vectorised import in_one_loop, log
+
 Curve = Callable[[Array], Array]
 MAX_STEPS = 100
 
@@ -29,15 +31,15 @@ def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Ar
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, x, low, high = state
             value, slope = value_and_slope(curve, x)
-            error = jnp.log(value / target)
+            error = log(jnp.maximum(value / target, 0))
             newton = x - error * (value / slope)
-            # Convergence is quadratic, so one step from an error of √ε lands on the root.
-            close = (jnp.abs(error) < epsilon**0.5) & jnp.isfinite(newton)
+            # Convergence is quadratic, so one step from this close lands on the root.
+            close = (jnp.abs(error) < epsilon**0.4) & jnp.isfinite(newton)
             moving = high - low > epsilon * jnp.abs(x)
             low, high = jnp.where(error > 0, x, low), jnp.where(error > 0, high, x)
             inside = (newton > low) & (newton < high)
             x = jnp.where(moving, jnp.where(inside | close, newton, 0.5 * (low + high)), x)
-            return count + 1, x, jnp.where(close, x, low), jnp.where(close, x, high)
+            return count + 1, *in_one_loop((x, jnp.where(close, x, low), jnp.where(close, x, high)))
 
         def unfinished(state: tuple[Array, ...]) -> Array:
             count, x, low, high = state

@@ -17,6 +17,7 @@ from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.normal import FAR
 from jaxprice.kernel.roots import Curve, falling_root
 from jaxprice.kernel.tariff import Tariff
+from jaxprice.kernel.vectorised import in_one_loop, log
 from jaxprice.products.contracts import per_ride
 from jaxprice.products.rides import Rides
 
@@ -52,7 +53,9 @@ def _solve(
     # reaches the gradient of a term that all rows share.
     target = jnp.where(failed, 1, target)
     guess = jnp.where(failed, high, jnp.clip(guess, low, high))
-    root = falling_root(curve, target, jnp.where(failed, high, low), high, guess)
+    root = falling_root(
+        curve, *in_one_loop(jnp.broadcast_arrays(target, jnp.where(failed, high, low), high, guess))
+    )
     tolerance = 1e-9 if root.dtype == jnp.float64 else 1e-3
     failures[Status.NO_EXACT_SOLUTION] = ~(jnp.abs(curve(root) - target) <= tolerance * target)
     status = jnp.zeros(root.shape, jnp.int8)
@@ -87,7 +90,7 @@ def solve_strike(law: Mixture, contract: Contract, target: Array, *, share: bool
     # A normal law with the same moments, roughly inverted, leaves about four Newton steps.
     sd, even = contract.tariff.per_second * jnp.sqrt(law.variance), fare * jnp.exp(-contract.zeta)
     pivot = 0.4 * sd + 0.5 * (fare - even)
-    rarity = jnp.log(pivot / target)
+    rarity = log(pivot / target)
     above = even + sd * (jnp.sqrt(2.35 * rarity + 1.57) - 1.253) * (even / fare)
     guess = jnp.where(
         rarity > 0,

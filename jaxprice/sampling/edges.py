@@ -21,8 +21,14 @@ from jaxprice.laws.mixture import SHORTEST
 from jaxprice.laws.routes import Routes
 from jaxprice.sampling import dependence as recursion
 from jaxprice.sampling.dependence import Dependence, Step
+from jaxprice.sampling.normals import four_normals
 
 State = TypeVar("State")
+Lookup = Callable[[tuple[Array, ...], Array], Any]
+"""From tables by bin and seconds since pickup, to each table's value at that time."""
+
+SOON = 3
+Carry = tuple[tuple[Array, ...], State]
 
 
 class Paths(NamedTuple):
@@ -59,9 +65,8 @@ def names(ids: Any) -> np.ndarray:
 
 
 def own_key(key: Array, name: Array) -> Array:
-    """One trip's key. Philox is the quickest of JAX's generators on a CPU."""
-    key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+    """One trip's key."""
+    return jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
 
 
 def check_draws(draws: int) -> None:
@@ -95,6 +100,7 @@ class EdgeSampler:
     dependence: Dependence = field(metadata=STATIC)
     memory: int = field(metadata=STATIC)  # chosen for ξ; large enough for any nearby value
     logarithmic: bool = field(default=True, metadata=STATIC)
+    short_trips: bool = field(default=False, metadata=STATIC)  # none lasts past SOON changes of bin
 
     @classmethod
     def of(
@@ -142,12 +148,14 @@ class EdgeSampler:
         state: State,
         *,
         mirrored: bool = False,
+        unroll: bool = False,
         edges: Array | None = None,
     ) -> State:
         """Drive one path, passing each edge's normals to `update`. Nothing else is kept.
 
         Normals are `[draws]`, or `[2, draws]` with their negatives if `mirrored`. A traced number
-        of `edges` stops early, at the price of reverse-mode derivatives.
+        of `edges` stops early, at the price of reverse-mode derivatives. `unroll` trades compile time for speed
+        on `short_trips`.
         """
         dtype = self.location.dtype
         table = recursion.steps(jnp.asarray(self.correlation, dtype), self.dependence, self.memory)
@@ -156,32 +164,33 @@ class EdgeSampler:
         metres = jnp.where(unseen, jnp.maximum(path.length, SHORTEST)[:, None].astype(dtype), 1)
         location = location + jnp.log(metres) if self.logarithmic else location * metres
         scale = scale if self.logarithmic else scale * metres
-        minute, into_minute = jnp.divmod(path.start, MINUTE_MS)
-        by_minute = jnp.roll(self.bins.by_minute, -minute.astype(jnp.int32))
-        week = len(by_minute)
+        lookup = (_soon if self.short_trips else _any_time)(self.bins, path.start, dtype)
 
-        def drive(
-            i: Array, carry: tuple[tuple[Array, ...], State]
-        ) -> tuple[tuple[Array, ...], State]:
-            def at(elapsed: Array) -> tuple[Array, Array]:
-                minutes = jnp.floor((elapsed + into_minute.astype(dtype) / 1000) / 60)
-                minutes = (minutes - week * jnp.floor(minutes / week)).astype(jnp.int32)
-                bins = by_minute.at[minutes].get(mode="clip", wrap_negative_indices=False)
-                return _pick(location[i], bins), _pick(scale[i], bins)
-
+        def drive(i: Array, noise: Array, carry: Carry[State]) -> Carry[State]:
+            at = partial(lookup, (location[i], scale[i]))
             history, state = carry
             step = jax.tree.map(lambda x: x[jnp.minimum(i, len(x) - 1)], table)
-            noise = jax.random.normal(jax.random.fold_in(key, i), (draws,), dtype)
             noise = jnp.stack([noise, -noise]) if mirrored else noise
             known = step.predict(history)
             z = known + step.scale * noise
             visit = Visit(i, i < path.count, step, known, z, at)
             return self.remember(history, z, noise), update(state, visit)
 
+        def drive_four(group: Array, carry: Carry[State]) -> Carry[State]:
+            noise = four_normals(words, group, draws, dtype)
+            if not (unroll and self.short_trips):
+                stacked = jnp.stack(noise)
+                return jax.lax.fori_loop(
+                    0, 4, lambda k, c: drive(4 * group + k, stacked[k], c), carry
+                )
+            for k in range(4):
+                carry = drive(4 * group + k, noise[k], carry)
+            return carry
+
+        words = jax.random.bits(key, (4,), jnp.uint32)
         history = (jnp.zeros((2, draws) if mirrored else draws, dtype),) * self.memory
-        return jax.lax.fori_loop(
-            0, len(path.edge) if edges is None else edges, drive, (history, state)
-        )[1]
+        groups = ((len(path.edge) if edges is None else edges) + 3) // 4
+        return jax.lax.fori_loop(0, groups, drive_four, (history, state))[1]
 
     def time_on(self, visit: Visit, elapsed: Array) -> Array:
         """The edge's time, for draws that reach it `elapsed` seconds after pickup."""
@@ -193,7 +202,13 @@ class EdgeSampler:
         start = jnp.zeros(draws, self.location.dtype)
         key = own_key(key, path.name)
         return self.fold(
-            key, path, draws, lambda t, visit: t + self.time_on(visit, t), start, edges=edges
+            key,
+            path,
+            draws,
+            lambda t, visit: t + self.time_on(visit, t),
+            start,
+            unroll=True,
+            edges=edges,
         )
 
 
@@ -202,14 +217,32 @@ def _lognormal_moments(location: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
     return mean, mean * xp.sqrt(xp.expm1(scale**2))
 
 
-def _pick(values: Array, index: Array) -> Array:
-    """`values[index]`. For a few values, selecting is quicker than gathering."""
-    if len(values) > 8:
-        return values[index]
-    picked = values[0]
-    for k in range(1, len(values)):
-        picked = jnp.where(index == k, values[k], picked)
-    return picked
+def _any_time(bins: TimeBins, start: Array, dtype: Any) -> Lookup:
+    minute, into_minute = jnp.divmod(start, MINUTE_MS)
+    by_minute = jnp.roll(bins.by_minute, -minute.astype(jnp.int32))
+
+    def lookup(tables: tuple[Array, ...], elapsed: Array) -> tuple[Array, ...]:
+        minutes = jnp.floor((elapsed + into_minute.astype(dtype) / 1000) / 60)
+        minutes = minutes - len(by_minute) * jnp.floor(minutes / len(by_minute))
+        return tuple(x[by_minute[minutes.astype(jnp.int32)]] for x in tables)
+
+    return lookup
+
+
+def _soon(bins: TimeBins, start: Array, dtype: Any) -> Lookup:
+    """The same until the third change of bin, by comparisons, which are quicker than a gather."""
+    waits, coming = bins.upcoming(start, SOON)
+
+    def lookup(tables: tuple[Array, ...], elapsed: Array) -> tuple[Array, ...]:
+        passed = [elapsed >= wait.astype(dtype) / 1000 for wait in waits[:-1]]
+        chosen = [x[coming[0]] for x in tables]
+        for after, later in zip(passed, coming[1:], strict=True):
+            chosen = [
+                jnp.where(after, x[later], old) for x, old in zip(tables, chosen, strict=True)
+            ]
+        return tuple(chosen)
+
+    return lookup
 
 
 @partial(jax.jit, static_argnames="draws")

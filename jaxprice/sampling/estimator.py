@@ -15,12 +15,13 @@ _FEWEST_FOR_CONTROLS = 32
 
 
 class MonteCarlo(NamedTuple):
-    """A simulated premium, and the moments of the durations behind it."""
+    """A simulated premium, and the mean, variance and maximum of the durations behind it."""
 
     premium: Array
     standard_error: Array
     mean: Array
     variance: Array
+    longest: Array
 
 
 class Draws(NamedTuple):
@@ -45,7 +46,7 @@ def estimate(
     blocks = -(-draws // BLOCK)
     count = -(-units // blocks)
 
-    def block(index: Array, centre: Array | None) -> tuple[Array, Array, Array, Array]:
+    def block(index: Array, centre: Array | None) -> tuple[Array, ...]:
         payout, duration, controls = draw(jax.random.fold_in(key, index), count)
         controls = controls if control and units >= _FEWEST_FOR_CONTROLS else ()
         number = index * count + jnp.arange(count)
@@ -58,15 +59,18 @@ def estimate(
         halves = jnp.stack([number % 2 == 0, number % 2 == 1]).astype(payout.dtype)
         fixed = jax.lax.stop_gradient(rows)
         gram = (halves[:, None, None] * fixed[None, :, None] * fixed[None, None]).sum(-1)
-        return centre, rows.sum(1), squares, gram
+        return centre, duration.max(), rows.sum(1), squares, gram
 
     # Sums are taken about the first block's means, where float32 can hold their squares.
     def add(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        centre, *sums = carry
-        return centre, *map(jnp.add, sums, jax.checkpoint(block)(index, centre)[1:])
+        centre, longest, *sums = carry
+        _, own, *more = jax.checkpoint(block)(index, centre)
+        return centre, jnp.maximum(longest, own), *map(jnp.add, sums, more)
 
     found = block(jnp.int32(0), None)
-    centre, sums, squares, gram = jax.lax.fori_loop(1, blocks, add, found) if blocks > 1 else found
+    centre, longest, sums, squares, gram = (
+        jax.lax.fori_loop(1, blocks, add, found) if blocks > 1 else found
+    )
     means = sums[1:] / units
     correction, residual = _regress(gram[:, :-1, :-1], centre[1:-1])
     total = units * (2 if antithetic else 1)
@@ -75,6 +79,7 @@ def estimate(
         standard_error=jnp.sqrt(jnp.maximum(residual, 0) / (units * (units - 2))),
         mean=centre[-1] + means[-1],
         variance=(squares / units - means[-1] ** 2) * (total / (total - 1)),
+        longest=longest,
     )
 
 

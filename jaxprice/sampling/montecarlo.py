@@ -9,7 +9,7 @@ exactly zero for draws that agree with their twin on every bin, as nearly all do
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxprice.kernel import gaussian
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.normal import tail
+from jaxprice.kernel.roots import value_and_slope
 from jaxprice.kernel.tariff import Tariff
 from jaxprice.sampling.edges import EdgeSampler, Paths, Visit, own_key
 from jaxprice.sampling.estimator import Draws, MonteCarlo, estimate
@@ -74,21 +75,29 @@ class _Walk(NamedTuple):
 
 
 class _Expected(NamedTuple):
-    """The route on its expected clock, and a normal stand-in for its duration."""
+    """The route on its expected clock, and the control variates."""
 
     clock: Array
+    twin: Array  # each draw's duration in that clock's bins
     stand_in: Array  # Σ sdᵢ·zᵢ
     variance: Array  # of the stand-in
     echo: Array  # its covariance with the history
 
     def onto(self, sampler: EdgeSampler, visit: Visit) -> "_Expected":
-        mean, sd = (jnp.where(visit.driven, x, 0) for x in sampler.moments(*visit.at(self.clock)))
-        variance = self.variance + sd**2 + 2 * sd * (visit.step.weights * self.echo).sum()
-        newest = (visit.step.weights * self.echo).sum() * (sampler.dependence == "full")
-        echo = jnp.concatenate([newest[None], self.echo])[:-1] + sd * visit.step.echo
-        return stop_gradient(
-            _Expected(self.clock + mean, self.stand_in + sd * visit.z, variance, echo)
+        mean, sd = _moments(sampler, visit, self.clock)
+        covariance = (visit.step.weights * self.echo).sum()
+        newest = covariance * (sampler.dependence == "full")
+        return _Expected(
+            self.clock + mean,
+            self.twin + sampler.time_on(visit, self.clock),
+            self.stand_in + sd * visit.z,
+            self.variance + sd**2 + 2 * sd * covariance,
+            jnp.concatenate([newest[None], self.echo])[:-1] + sd * visit.step.echo,
         )
+
+
+def _moments(sampler: EdgeSampler, visit: Visit, clock: Array) -> list[Array]:
+    return [jnp.where(visit.driven, x, 0) for x in sampler.moments(*visit.at(clock))]
 
 
 def _pay(duration: Array, contract: Contract, payoff: Payoff | None) -> Array:
@@ -99,13 +108,39 @@ def _pay(duration: Array, contract: Contract, payoff: Payoff | None) -> Array:
 
 
 def _jump(walk: _Walk, sampler: EdgeSampler, contract: Contract) -> Array:
-    """Zero, with the derivative that comes of draws crossing the cutoff."""
+    """Has the derivative that comes of draws crossing the cutoff."""
     tariff = contract.tariff
     metered = tariff.per_second > 0
     shortfall = contract.strike + contract.gap - tariff.fare(0, contract.distance)
     cutoff = shortfall / jnp.where(metered, tariff.per_second, 1)
     size = jnp.where(metered, contract.gap * gaussian.discount_factor(cutoff, contract), 0)
-    return stop_gradient(size) * _slope_of(walk.chance_beyond(sampler, cutoff))
+    return stop_gradient(size) * walk.chance_beyond(sampler, cutoff)
+
+
+def _slopes(
+    fold: Callable[..., Any],
+    sampler: EdgeSampler,
+    contract: Contract,
+    payoff: Payoff | None,
+    paid: Array,
+) -> Array:
+    """Zero for each draw, with every derivative but the payoff's own in the terms."""
+
+    def update(state: tuple[_Walk, _Walk, Array], visit: Visit) -> tuple[_Walk, _Walk, Array]:
+        real, twin, clock = state
+        onward = stop_gradient(clock + _moments(sampler, visit, clock)[0])
+        return real.onto(sampler, visit, real.elapsed), twin.onto(sampler, visit, clock), onward
+
+    zeros, fixed = jnp.zeros_like(paid), stop_gradient(contract)
+    start = _Walk(zeros, zeros, zeros, zeros + 1, zeros, (zeros,) * sampler.memory)
+    real, twin, _ = fold(sampler, update=update, state=(start, start, jnp.zeros((), paid.dtype)))
+    twin_paid, slope = stop_gradient(
+        value_and_slope(lambda t: _pay(t, fixed, payoff), twin.elapsed)
+    )
+    found = slope * twin.elapsed + paid * real.log_density - twin_paid * twin.log_density
+    if payoff is None:
+        found += _jump(stop_gradient(real), sampler, contract) + _jump(twin, sampler, fixed)
+    return _slope_of(found)
 
 
 def along_path(
@@ -120,45 +155,31 @@ def along_path(
     payoff: Payoff | None = None,
     edges: Array | None = None,
 ) -> MonteCarlo:
-    """One path's premium. See `EdgeSampler.fold` for `edges`."""
-    fixed = stop_gradient(contract)
+    """One path's premium. Given `edges` (see `EdgeSampler.fold`), it has no derivatives."""
+    frozen, fixed = stop_gradient((sampler, contract))
 
-    def update(
-        state: tuple[_Walk, _Walk, _Expected], visit: Visit
-    ) -> tuple[_Walk, _Walk, _Expected]:
-        real, twin, expected = state
-        return (
-            real.onto(sampler, visit, real.elapsed),
-            twin.onto(sampler, visit, expected.clock),
-            expected.onto(sampler, visit),
-        )
+    def update(state: tuple[Array, _Expected], visit: Visit) -> tuple[Array, _Expected]:
+        elapsed, expected = state
+        return elapsed + frozen.time_on(visit, elapsed), expected.onto(frozen, visit)
 
     def draw(key: Array, count: int) -> Draws:
+        fold = partial(
+            EdgeSampler.fold, key=key, path=path, draws=count, mirrored=antithetic, edges=edges
+        )
         zeros = jnp.zeros((2, count) if antithetic else count, sampler.location.dtype)
-        walk = _Walk(zeros, zeros, zeros, zeros + 1, zeros, (zeros,) * sampler.memory)
         zero, echo = jnp.zeros((), zeros.dtype), jnp.zeros(sampler.memory, zeros.dtype)
-        start = walk, walk, _Expected(zero, zeros, zero, echo)
-        real, twin, expected = sampler.fold(
-            key, path, count, update, start, mirrored=antithetic, edges=edges
-        )
-
-        drawn = stop_gradient(real)
-        paid = _pay(drawn.elapsed, contract, payoff)  # with derivatives in the terms alone
-        twin_paid, slope = stop_gradient(
-            jax.jvp(lambda t: _pay(t, fixed, payoff), (twin.elapsed,), (zeros + 1,))
-        )
-        ratios = stop_gradient(paid) * real.log_density - twin_paid * twin.log_density
-        paid += _slope_of(slope * twin.elapsed + ratios)
-        if payoff is None:
-            paid += _jump(drawn, sampler, contract) + _jump(twin, sampler, fixed)
+        start = zeros, _Expected(zero, zeros, zeros, zero, echo)
+        duration, expected = fold(frozen, update=update, state=start, unroll=True)
+        paid = _pay(duration, contract, payoff)
+        if edges is None:
+            paid += _slopes(fold, sampler, contract, payoff, stop_gradient(paid))
         normal = gaussian.payout(expected.clock + expected.stand_in, fixed)
         normal -= gaussian.premium(expected.clock, expected.variance, fixed)
-        return Draws(paid, drawn.elapsed, (normal, stop_gradient(twin.elapsed) - expected.clock))
+        return Draws(paid, duration, (normal, expected.twin - expected.clock))
 
     found = estimate(own_key(key, path.name), draw, draws, antithetic=antithetic, control=control)
-    valid = gaussian.discounted(
-        jnp.zeros_like(found.mean), jnp.zeros_like(found.mean), fixed._replace(rate=None)
-    )[0]
+    zero = jnp.zeros_like(found.mean)
+    valid = gaussian.discounted(zero, zero, fixed._replace(rate=None))[0]
     return found._replace(premium=valid * found.premium)
 
 

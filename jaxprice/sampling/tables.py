@@ -1,18 +1,16 @@
-"""Simulate a table of ragged routes, in tiles of trips of like length."""
+"""From a table of trips to a table of simulated premiums."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import groupby
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
 from jax import Array
 
-from jaxprice.batch.blocks import Hardware, Tree, pad, padded_size, run_blocks
+from jaxprice.batch.blocks import Hardware, Tree
 from jaxprice.batch.forecasts import Forecaster, warn_if_lost
 from jaxprice.batch.stream import Reading, collect, stream
 from jaxprice.data.options import ReadOptions
@@ -22,81 +20,18 @@ from jaxprice.data.trips import Trips
 from jaxprice.errors import require
 from jaxprice.kernel.tariff import QUEBEC, Tariff
 from jaxprice.laws import Law
-from jaxprice.laws.routes import Routes
 from jaxprice.sampling.dependence import Dependence
-from jaxprice.sampling.edges import EdgeSampler, Paths, check_draws, names, own_key
+from jaxprice.sampling.edges import EdgeSampler, check_draws, own_key
 from jaxprice.sampling.estimator import BLOCK
 from jaxprice.sampling.montecarlo import along_path, from_mixture
+from jaxprice.sampling.tiles import Tiles
 from jaxprice.terms import Terms
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _in_tiles(
-    function: Callable[..., Tree],
-    trips: Trips,
-    routes: Routes | None,
-    per_trip: Tree,
-    shared: Tree,
-    hardware: Hardware,
-    width: int,
-    on_rows: Callable[[int], None] = lambda count: None,
-    **static: Hashable,
-) -> Tree:
-    """`function((paths, per_trip), shared)` for all trips, `width` draws of each at a time.
-
-    A tile's size does not depend on the table, so neither do a trip's results.
-    """
-    size, named = max(hardware.block_rows // 4 // width, 1), names(trips["trip_id"])
-    count = np.ones(len(trips), int) if routes is None else np.asarray(routes.count)
-    rows = trips.columns.get("edge_count", count)
-    order = np.argsort(count, kind="stable")
-    tiles = [order[i : i + size] for i in range(0, len(order), size)]
-    results: list[Tree] = []
-
-    def load(tile: np.ndarray, edges: int) -> Tree:
-        index = pad(tile, size)
-        paths = named[index] if routes is None else Paths.padded(routes, named, index, edges)
-        return paths, jax.tree.map(lambda x: x[index], per_trip)
-
-    def store(tile: np.ndarray, block: Tree) -> None:
-        if not results:
-            results.append(
-                jax.tree.map(lambda x: np.empty((len(trips), *x.shape[1:]), x.dtype), block)
-            )
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(block), strict=True):
-            whole[tile] = part[: len(tile)]
-        on_rows(int(rows[tile].sum()))
-
-    for edges, alike in groupby(tiles, lambda tile: padded_size(count[tile[-1]], 512, 8)):
-        jobs = list(alike)
-        jobs = jobs[::3] + jobs[1::3] + jobs[2::3]  # so that no thread gets all the long routes
-        run_blocks(function, jobs, partial(load, edges=edges), store, shared, hardware, **static)
-    return results[0]
-
-
-def _durations(block: tuple[Paths, None], shared: Tree, *, draws: int) -> Array:
-    (paths, _), (seed, sampler) = block, shared
-    return jax.vmap(
-        lambda path: sampler.totals(jax.random.key(seed), path, draws, paths.count.max())
-    )(paths)
-
-
-def draw_durations(
-    trips: Trips,
-    law: Law,
-    sampler: EdgeSampler,
-    draws: int,
-    seed: int,
-    hardware: Hardware | None = None,
-) -> np.ndarray:
-    """`trip_times` for a whole table, with no work spent on padding."""
-    check_draws(draws)
-    routes, shared = Law.encode(law, trips), (np.uint32(seed), sampler)
-    return _in_tiles(
-        _durations, trips, routes, None, shared, hardware or Hardware(), draws, draws=draws
-    )
+_COLUMNS = ("mean_s", "variance_s2", "strike", "premium", "premium_se")
 
 
 def _premiums(block: Tree, shared: Tree, **static: Any) -> dict[str, Array]:
@@ -109,10 +44,7 @@ def _premiums(block: Tree, shared: Tree, **static: Any) -> dict[str, Array]:
         one = partial(along_path, key, sampler, edges=paths.count.max(), **static)
         found = jax.vmap(one)(paths, contract)
     columns = (found.mean, found.variance, contract.strike, found.premium, found.standard_error)
-    return dict(zip(_COLUMNS, map(jnp.asarray, columns), strict=True))
-
-
-_COLUMNS = ("mean_s", "variance_s2", "strike", "premium", "premium_se")
+    return dict(zip(_COLUMNS, columns, strict=True), longest=found.longest)
 
 
 @dataclass(frozen=True)
@@ -145,7 +77,7 @@ class Simulation:
             if law and name != "law"
             else None
         )
-        forecaster, shared = Forecaster(law, self.hardware), (np.uint32(self.seed), sampler)
+        forecaster = Forecaster(law, self.hardware)
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
 
         def table(trips: Trips) -> pa.Table:
@@ -156,17 +88,9 @@ class Simulation:
                     self.terms.offer(trips),
                 )
                 routes = Law.encode(law, trips) if law and sampler else None
-                per_trip, width = (forecaster(trips), offer), min(self.draws, BLOCK)
-                found = _in_tiles(
-                    _premiums,
-                    trips,
-                    routes,
-                    per_trip,
-                    shared,
-                    self.hardware,
-                    width,
-                    reading.on_work,
-                    **static,
+                tiles = Tiles(trips, routes, min(self.draws, BLOCK), self.hardware, reading.on_work)
+                found = tiles.map(
+                    _premiums, (forecaster(trips), offer), self.seed, sampler, **static
                 )
             return pa.table(
                 {"trip_id": trips["trip_id"]} | {name: found[name] for name in _COLUMNS}

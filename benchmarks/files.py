@@ -1,0 +1,132 @@
+"""`jaxprice price` from file to file, as a whole process with nothing cached."""
+
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import calibrate
+import jaxprice
+from benchmarks.harness import COMMAND, Row, process, shared_file
+from benchmarks.kernel import book
+from jaxprice.data.reader import load
+from jaxprice.data.trips import Trips
+from jaxprice.data.writer import write_table
+
+COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+# The peers time themselves, so that their imports are not counted in our favour.
+_TIMED = "import sys, time, pyarrow.parquet as pq, pyarrow.dataset, pandas\n{}\nstart = time.perf_counter()\n{}\nopen(sys.argv[1], 'w').write(str(time.perf_counter() - start))"
+
+
+def _pyarrow(folder: Path, set_up: str, work: str) -> float:
+    process(sys.executable, "-c", _TIMED.format(set_up, work), folder / "seconds")
+    return float((folder / "seconds").read_text())
+
+
+def write_routes(source: Trips, trips: int, path: Path) -> None:
+    """Real routes drawn at random, each at a new time, in pyarrow's default Parquet."""
+    random, writer = np.random.default_rng(0), None
+    for first in range(0, trips, 100_000):
+        count = min(100_000, trips - first)
+        drawn = source.take(random.integers(0, len(source), count))
+        later = random.integers(0, 7 * 86_400, count).astype("m8[s]")
+        columns = drawn.edges | {
+            "entry_time": drawn.edges["entry_time"] + later[drawn.trip_of_edge]
+        }
+        table = pa.table({"trip_id": first + drawn.trip_of_edge.astype(np.int64)} | columns)
+        writer = writer or pq.ParquetWriter(path, table.schema)
+        writer.write_table(table)
+    assert writer is not None
+    writer.close()
+
+
+def _routes(folder: Path, quebec: Trips, trips: int) -> Iterator[Row]:
+    source, price = (
+        folder / "routes.parquet",
+        (*COMMAND, "price", "-m", folder / "model", "--greeks"),
+    )
+    write_routes(quebec, trips, source)
+    turns = [
+        (
+            *process(*price, source, "-o", folder / "quotes.parquet", **COLD),
+            _pyarrow(folder, "", f"table = pq.read_table({str(source)!r})"),
+        )
+        for _ in range(3)
+    ]
+    (wall, _, read), peak = np.min(turns, 0), np.max(turns, 0)[1]
+    yield Row(f"{trips:,} routes with Greeks", "s", wall, "pyarrow's read", read, 6)
+    yield Row("Their peak memory", "MB", peak, at_most=2000)
+    if shutil.disk_usage(folder).free < 12 * source.stat().st_size:
+        print("Too little disk for ten times the routes.\n")
+        return
+    write_routes(quebec, 10 * trips, source)
+    more_wall, more_peak = process(*price, source, "-o", folder / "quotes.parquet", **COLD)
+    yield Row("Ten times the routes", "s", more_wall, "one million", wall, 10)
+    yield Row("Their peak memory", "MB", more_peak, "one million", peak, 1.25)
+    source.unlink()
+
+
+def _forecasts(folder: Path, trips: int) -> Iterator[Row]:
+    source, quotes, copy = (
+        str(folder / f"{name}.parquet") for name in ("forecasts", "quotes", "copy")
+    )
+    columns = dict(zip(("mean_s", "variance_s2", "distance_m"), book(trips), strict=False))
+    pq.write_table(pa.table({"trip_id": np.arange(trips)} | columns), source)
+    both = f"table = pq.read_table({source!r}); pq.write_table(quotes, {copy!r}{{}})"
+    turns = [
+        [process(*COMMAND, "price", source, "-o", quotes, **COLD)[0]]
+        + [
+            _pyarrow(folder, f"quotes = pq.read_table({quotes!r})", both.format(how))
+            for how in ("", ", use_dictionary=False, compression='none'")
+        ]
+        for _ in range(3)
+    ]
+    ours, default, plain = np.min(turns, 0)
+    yield Row(f"{trips:,} forecast rows", "s", ours, "pyarrow's read and write", default, 2)
+    yield Row(
+        f"{trips:,} forecast rows", "s", ours, "the same, written plain as ours are", plain, 2
+    )
+
+
+def _start_up(folder: Path, quebec: Trips) -> Iterator[Row]:
+    write_table(quebec.take(np.arange(10)).to_table(), folder / "ten.csv")
+    price = (
+        *COMMAND,
+        "price",
+        folder / "ten.csv",
+        "-m",
+        folder / "model",
+        "-o",
+        folder / "ten_quotes.csv",
+    )
+    commands = {
+        "help": ((*COMMAND, "--help"), {}),
+        "cold": (price, COLD),
+        "cached": (price, {"JAXPRICE_CACHE": str(folder)}),
+        "jax": ((sys.executable, "-c", "import jax; jax.numpy.ones(1) + 1"), {}),
+    }
+    turns = [
+        [process(*command, **environment)[0] for command, environment in commands.values()]
+        for _ in range(5)
+    ]
+    best = dict(zip(commands, np.min(turns, 0), strict=True))
+    yield Row("`jaxprice --help`", "s", best["help"], at_most=0.5)
+    yield Row("Ten trips, first run", "s", best["cold"], at_most=3)
+    yield Row("Ten trips, later runs", "s", best["cached"], at_most=3)
+    yield Row("Ten trips, first run", "s", best["cold"], "JAX starting and adding 1", best["jax"])
+
+
+def run(scale: float) -> Iterator[Row]:
+    """Quebec's routes, about 74 edges each, under the default law."""
+    quebec = load(shared_file("quebec_trips.rda"), "fit")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        jaxprice.save_model(calibrate.fit(quebec).law, folder / "model")
+        yield from _start_up(folder, quebec)
+        yield from _forecasts(folder, int(2e7 * scale))
+        yield from _routes(folder, quebec, int(1e6 * scale))

@@ -1,0 +1,44 @@
+"""Things that XLA's CPU backend needs help to do at vector speed."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.kernel.normal import horner
+
+Tree = Any
+
+
+@jax.custom_jvp
+def in_one_loop(arrays: Tree) -> Tree:
+    """The identity. On a CPU it makes XLA compute all these arrays in a single loop.
+
+    That backend gives each output its own loop and repeats their shared work, except for the
+    outputs of one reduction. So each array goes behind a row of zeros, and the last row is kept.
+    """
+
+    def reduced(arrays: Tree) -> Tree:
+        stacked = jax.tree.map(lambda x: jnp.stack([jnp.zeros_like(x), x]), arrays)
+        zeros = jax.tree.map(lambda x: jnp.zeros((), x.dtype), arrays)
+        return jax.lax.reduce(stacked, zeros, lambda _, later: later, (0,))
+
+    return jax.lax.platform_dependent(arrays, cpu=reduced, default=lambda same: same)
+
+
+in_one_loop.defjvp(lambda primals, tangents: (in_one_loop(*primals), *tangents))
+
+
+def log(x: Array) -> Array:
+    """The logarithm of a positive, finite number. XLA takes float64 ones from libm, one by one."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # x = 2^exponent · m with m within a factor √2 of 1, and log m = 2·artanh((m − 1)/(m + 1)).
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
+    m = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (m - 1) / (m + 1)
+    series = horner(tuple(2 / k for k in range(19, 0, -2)), s * s)
+    return exponent.astype(x.dtype) * math.log(2) + s * series

@@ -1,0 +1,110 @@
+"""Draw for a table of ragged routes, in tiles of trips of like length."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprice.batch.blocks import THREADS, Hardware, Tree, pad, padded_size, run_blocks
+from jaxprice.data.trips import Trips
+from jaxprice.laws import Law
+from jaxprice.laws.routes import Routes
+from jaxprice.sampling.edges import SOON, EdgeSampler, Paths, check_draws, names
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """A table to draw for, `width` draws of each trip at a time.
+
+    A tile's size does not depend on the table, so neither do a trip's results.
+    """
+
+    trips: Trips
+    routes: Routes | None  # none for direct draws from a law
+    width: int
+    hardware: Hardware
+    on_rows: Callable[[int], None] = lambda count: None
+
+    def map(
+        self,
+        function: Callable[..., Tree],
+        per_trip: Tree,
+        seed: int,
+        sampler: EdgeSampler | None,
+        **static: Hashable,
+    ) -> dict[str, np.ndarray]:
+        """Gather `function((paths, per_trip), (seed, sampler))`, which reports the "longest" draw."""
+        found: dict[str, np.ndarray] = {}
+        run = partial(self._run, function, per_trip, np.uint32(seed), found, static)
+        run(np.arange(len(self.trips)), sampler and replace(sampler, short_trips=True))
+        if sampler and self.routes:
+            horizon = sampler.bins.upcoming(self.routes.start, SOON)[0][-1] / 1000
+            run(np.flatnonzero(~(found["longest"] < horizon)), sampler)
+        return found
+
+    def _run(
+        self,
+        function: Callable[..., Tree],
+        per_trip: Tree,
+        seed: Tree,
+        found: dict[str, np.ndarray],
+        static: dict[str, Hashable],
+        chosen: np.ndarray,
+        sampler: EdgeSampler | None,
+    ) -> None:
+        routes, named = self.routes, names(self.trips["trip_id"])
+        count = np.asarray(routes.count) if routes else np.ones(len(named), int)
+        rows = self.trips.columns.get("edge_count", count)
+        size = max(self.hardware.block_rows // 8 // self.width, 1)
+        order = chosen[np.argsort(count[chosen], kind="stable")]
+
+        def load(edges: int, tile: np.ndarray) -> Tree:
+            index = pad(tile, size)
+            paths = Paths.padded(routes, named, index, edges) if routes else named[index]
+            return paths, jax.tree.map(lambda x: x[index], per_trip)
+
+        def store(tile: np.ndarray, block: dict[str, np.ndarray]) -> None:
+            for name, part in block.items():
+                if name not in found:
+                    found[name] = np.empty((len(named), *part.shape[1:]), part.dtype)
+                found[name][tile] = part[: len(tile)]
+            self.on_rows(int(rows[tile].sum()))
+
+        tiles = (order[i : i + size] for i in range(0, len(order), size))
+        for edges, alike in groupby(tiles, lambda tile: padded_size(count[tile[-1]], 512, 8)):
+            jobs = list(alike)
+            jobs = [job for k in range(THREADS) for job in jobs[k::THREADS]]  # shares the long ones
+            run_blocks(
+                function,
+                jobs,
+                partial(load, edges),
+                store,
+                (seed, sampler),
+                self.hardware,
+                **static,
+            )
+
+
+def _durations(block: tuple[Paths, None], shared: Tree, *, draws: int) -> dict[str, Array]:
+    (paths, _), (seed, sampler) = block, shared
+    totals = partial(sampler.totals, jax.random.key(seed), draws=draws, edges=paths.count.max())
+    durations = jax.vmap(totals)(paths)
+    return {"durations": durations, "longest": durations.max(1)}
+
+
+def draw_durations(
+    trips: Trips,
+    law: Law,
+    sampler: EdgeSampler,
+    draws: int,
+    seed: int,
+    hardware: Hardware | None = None,
+) -> np.ndarray:
+    """`trip_times` for a whole table, with no work spent on padding."""
+    check_draws(draws)
+    tiles = Tiles(trips, Law.encode(law, trips), draws, hardware or Hardware())
+    return tiles.map(_durations, None, seed, sampler, draws=draws)["durations"]

@@ -19,7 +19,16 @@ from calibrate.tail import fit_tail
 from jaxprice.batch.blocks import FAST_COMPILE, pad, padded_size
 from jaxprice.data.trips import spans
 from jaxprice.laws import MixtureLaw
-from jaxprice.laws.mixture import DAY_SLOTS, KNOTS, SHORTEST, SLOTS, EdgeTerms, baseline, summarise
+from jaxprice.laws.mixture import (
+    DAY_SLOTS,
+    KNOTS,
+    SHORTEST,
+    SLOTS,
+    EdgeTerms,
+    baseline,
+    slots,
+    summarise,
+)
 from jaxprice.laws.routes import Routes
 
 WIDE, NARROW = 50.0, 12.0
@@ -155,7 +164,8 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: dict[str, Any]) ->
     routes: Any = seen.routes
     edges, edge_of_turn = len(seen.network.edges) + 1, seen.network.edge_of_turn
     pace, knots = _pace_by_length(seen)
-    seconds, slot = baseline(routes, pace, knots)
+    seconds = baseline(routes, pace, knots)
+    slot = slots(routes, seconds)
     ratio = np.maximum(seen.seconds / seconds, 1e-3)
     usual = np.exp(np.bincount(routes.edge, np.log(ratio)) / np.bincount(routes.edge))[routes.edge]
     ratio = np.minimum(ratio, CAP * np.maximum(usual, 1))

@@ -1,7 +1,8 @@
 """From a table of trips to a table of quotes."""
 
+import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -81,6 +82,7 @@ class Pricing:
     greeks: bool = False
     quantiles: tuple[float, ...] = ()
     hardware: Hardware = field(default_factory=Hardware)
+    few_trips: int = -1  # an input of at most this many is priced on `hasty` hardware
 
     def __post_init__(self) -> None:
         require(all(0 < q < 1 for q in self.quantiles), "quantile levels must lie between 0 and 1")
@@ -97,9 +99,15 @@ class Pricing:
         self, source: Source, forecaster: Forecaster, reading: Reading
     ) -> Iterator[pa.Table]:
         """Quotes, a chunk at a time."""
-        return stream(
-            source, forecaster.law, reading, lambda trips: self.table(trips, forecaster(trips))
-        )
+        hasty = replace(self, hardware=replace(self.hardware, hasty=True))
+
+        def quotes(trips: Trips) -> pa.Table:
+            own = hasty if len(trips) <= self.few_trips and not started.is_set() else self
+            started.set()
+            return own.table(trips, forecaster(trips, own.hardware))
+
+        started = threading.Event()
+        return stream(source, forecaster.law, reading, quotes)
 
     def run(self, source: Source, law: Law | None, reading: Reading) -> Iterator[pa.Table]:
         """`stream`, with a warning at the end if the law did not know the city."""

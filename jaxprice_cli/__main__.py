@@ -21,8 +21,13 @@ def main() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     try:
         app(prog_name="jaxprice")
-    finally:
-        gc.freeze()
+    except SystemExit as stop:
+        if stop.code or "distributed" in sys.modules:
+            raise
+        # All files are closed, and taking JAX apart object by object would only add a wait.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(0)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The commands, gathered."""
 
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -20,6 +19,8 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version
+
         print(f"jaxprice {version('jaxprice')}")
         raise typer.Exit
 

@@ -105,7 +105,7 @@ def optimize(
     ] = "trip",
     greeks: Greeks = False,
     seed: Seed = 0,
-    chunk_rows: ChunkRows = 1 << 20,
+    chunk_rows: ChunkRows = 1_000_000,
 ) -> Summary:
     """Solve for each trip's strike, or choose a book's strikes within a budget."""
     from jaxprice import load_model

@@ -1,10 +1,13 @@
 """Commands that stream a file of trips to a file of prices."""
 
+import sys
 from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
@@ -26,6 +29,8 @@ from jaxprice_cli.flags import (
 if TYPE_CHECKING:
     from jaxprice.batch.stream import Reading
     from jaxprice_cli.settings import Job
+
+_FEW_TRIPS = 32
 
 
 def write_stream(
@@ -62,6 +67,23 @@ def tallied(tally: Counter[str]) -> dict[str, Any]:
     return {"rows_read": tally["rows"], "trips": tally["trips"], **means}
 
 
+@contextmanager
+def _without_pandas(run: "Job", scheduler: str | None) -> Iterator[None]:
+    """Keep Arrow from importing pandas, which only R files and Dask may need. It takes 0.5 s."""
+    plain = run.source != "-" and not any(".r" in path.suffix.lower() for path in run.source)
+
+    def find_spec(name: str, *_: object) -> None:
+        if name == "pandas" and plain and not scheduler:
+            raise ModuleNotFoundError(name)
+
+    finder: Any = SimpleNamespace(find_spec=find_spec)
+    sys.meta_path.insert(0, finder)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)
+
+
 def price(
     trips: Input,
     terms: TermFlags,
@@ -81,21 +103,26 @@ def price(
             help="Price Parquet into a folder on this Dask cluster; `local` starts one.",
         ),
     ] = None,
-    chunk_rows: ChunkRows = 1 << 20,
+    chunk_rows: ChunkRows = 1_000_000,
 ) -> Summary:
     """Quote a premium for each trip. A forecast table needs no model."""
     from jaxprice import load_model
     from jaxprice.batch.blocks import Hardware
+    from jaxprice.batch.stream import CHUNK_ROWS
     from jaxprice.pricing import Pricing
     from jaxprice_cli.settings import describe, job, numbers
 
-    with job(trips, reading, [output], [model], collect=not scheduler) as run:
+    with (
+        job(trips, reading, [output], [model], collect=not scheduler) as run,
+        _without_pandas(run, scheduler),
+    ):
         levels = numbers("--quantiles", quantiles)
         pricing = Pricing(run.terms(terms, strike), greeks, levels, Hardware(**asdict(device)))
         law = load_model(model) if model else None
         if scheduler:
             facts = _on_cluster(scheduler, run, reading, law, pricing, output)
         else:
+            pricing = replace(pricing, few_trips=_FEW_TRIPS if chunk_rows >= CHUNK_ROWS else -1)
             facts = write_stream(partial(pricing.run, run.source, law), run, output, chunk_rows)
     return Summary({"law": law and law.name} | facts | describe(pricing.terms) | {"output": output})
 
@@ -136,7 +163,7 @@ def simulate(
     antithetic: Annotated[bool, Option(help="Draw in mirrored pairs.")] = True,
     control: Annotated[bool, Option(help="Use control variates.")] = True,
     seed: Seed = 0,
-    chunk_rows: ChunkRows = 1 << 20,
+    chunk_rows: ChunkRows = 1_000_000,
 ) -> Summary:
     """Price each trip by Monte Carlo, with a standard error."""
     from jaxprice import load_model

@@ -22,8 +22,13 @@ Out = TypeVar("Out")
 
 THREADS = min((os.cpu_count() or 1) + 1, 8)
 # Options for XLA's CPU backend, which the others ignore. YNNPACK is slow on sums over a short axis.
-FAST_RUN = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+FAST_RUN = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_parallel_codegen_split_count": 4,
+}
 FAST_COMPILE = FAST_RUN | {"xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED = FAST_COMPILE | {"xla_backend_optimization_level": 0}
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,9 @@ class Hardware:
 
     device: str | None = None
     precision: str = "float64"
+    hasty: bool = (
+        False  # skip optimisation: compiles in a third of the time; last digits may differ
+    )
 
     def __post_init__(self) -> None:
         if self.precision not in ("float32", "float64"):
@@ -119,6 +127,7 @@ def compiled(
     function: Callable[..., Tree],
     static: tuple[tuple[str, Hashable], ...] = (),
     devices: tuple[Any, ...] = (),
+    hasty: bool = False,
 ) -> Any:
     """`function(block, shared, **static)` under `jit`, with a block for each of `devices`."""
     bound: Any = partial(function, **dict(static))
@@ -126,7 +135,7 @@ def compiled(
         rows, mesh = PartitionSpec("rows"), Mesh(devices, ("rows",))
         specs = (rows, PartitionSpec())
         bound = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    return jax.jit(bound, compiler_options=FAST_RUN)
+    return jax.jit(bound, compiler_options=_UNOPTIMISED if hasty else FAST_RUN)
 
 
 def run_blocks(
@@ -144,7 +153,7 @@ def run_blocks(
     """
     devices = hardware.devices
     count = len(devices)
-    program = compiled(function, tuple(static.items()), devices)
+    program = compiled(function, tuple(static.items()), devices, hardware.hasty)
     with hardware.scope():
         shared = jax.device_put(hardware.cast(shared), hardware.everywhere)
 

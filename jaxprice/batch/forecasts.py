@@ -62,26 +62,26 @@ class Forecaster:
             self.tally.update({f"unknown {what}": unknown, what: total})
         return arrays
 
-    def __call__(self, trips: Trips) -> Mixture:
+    def __call__(self, trips: Trips, hardware: Hardware | None = None) -> Mixture:
         """Each trip's law of duration, in NumPy."""
         if self.law is None:
             require(
                 trips.kind == "forecast", f"this {trips.kind} table needs a model; give one with -m"
             )
             return Mixture.normal(trips["mean_s"], trips["variance_s2"])
-        arrays = self.encode(trips)
+        arrays, hardware = self.encode(trips), hardware or self.hardware
         if not isinstance(arrays, Routes):
-            found: Mixture = map_rows(_forecast, (arrays,), self.hardware, shared=(self._placed,))
+            found: Mixture = map_rows(_forecast, (arrays,), hardware, shared=(self._placed,))
             return found
 
         ends = np.cumsum(arrays.count)
         rows = min(
-            padded_size(int(arrays.count.sum()) // len(self.hardware.devices), 4096),
-            self.hardware.block_rows,
+            padded_size(int(arrays.count.sum()) // len(hardware.devices), 4096),
+            hardware.block_rows,
         )
         rows = max(rows, padded_size(int(np.max(arrays.count, initial=0)), 4096, 2))
         jobs = [slice(*ends) for ends in pairwise(_cuts(ends, rows))] or [slice(0, 0)]
-        size = padded_size(1 + max(job.stop - job.start for job in jobs))
+        size = padded_size(1 + max(job.stop - job.start for job in jobs), factor=2)
         parts: dict[int, Mixture] = {}
 
         def store(job: slice, block: Mixture) -> None:
@@ -93,7 +93,7 @@ class Forecaster:
             lambda job: arrays.block(job, size, rows),
             store,
             self._placed,
-            self.hardware,
+            hardware,
         )
         return Mixture(*map(np.concatenate, zip(*(parts[job.start] for job in jobs), strict=True)))  # type: ignore[arg-type]
 

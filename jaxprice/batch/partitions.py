@@ -14,6 +14,7 @@ from jaxprice.data.formats.sheet import Sheet
 from jaxprice.data.grouping import SeenIds, run_starts
 from jaxprice.data.ids import fingerprints, parse_ids
 from jaxprice.data.options import ReadOptions
+from jaxprice.data.sources import BATCH_ROWS
 from jaxprice.errors import InputError, require
 
 PARTITION_ROWS = 1 << 22
@@ -106,7 +107,9 @@ class RowGroups(NamedTuple):
             empty = pa.Table.from_batches([], file.schema_arrow)
             yield Sheet(str(self.path), empty.select(columns) if columns else empty, range(0))
             at = 0
-            for batch in file.iter_batches(1 << 20, self.groups, columns) if stop > start else ():
+            for batch in (
+                file.iter_batches(BATCH_ROWS, self.groups, columns) if stop > start else ()
+            ):
                 rows = range(self.first + at + 1, self.first + at + len(batch) + 1)
                 yield Sheet(str(self.path), pa.Table.from_batches([batch]), rows)[
                     max(start - at, 0) : stop - at

@@ -23,7 +23,7 @@ from jaxprice.laws import Law
 if TYPE_CHECKING:
     import pandas as pd
 
-CHUNK_ROWS = 1 << 20
+CHUNK_ROWS = 1_000_000
 
 
 class Reading(NamedTuple):

@@ -97,6 +97,13 @@ def _by_value(ids: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(ids, r"^0+(\d+)$", r"\1")
 
 
+def _slot(keys: np.ndarray, size: int) -> np.ndarray:
+    """Fibonacci hashing into a table whose size is a power of two."""
+    mixed = keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed >>= 65 - size.bit_length()
+    return mixed.view(np.int64)
+
+
 class Vocabulary:
     """The ids that a model knows, numbered from 0. Any other id gets the number `len(self)`."""
 
@@ -128,23 +135,24 @@ class Vocabulary:
         return f"Vocabulary({len(self)} ids)"
 
     @cached_property
-    def _table(self) -> np.ndarray | None:
-        """Each id's number by position, where ids are integers small enough to index with."""
-        if is_text(self.ids) or not len(self):
-            return None
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Integer ids, and a hash table of their numbers in which collisions simply lose."""
         known = values(self.ids, 0)
-        if known.min() < 0 or known.max() > 1 << 22:
-            return None
-        table = np.full(known.max() + 3, len(self), np.int32)
-        table[known + 1] = np.arange(len(self))
-        return table
+        table = np.zeros(1 << (4 * len(known)).bit_length(), np.int32)
+        table[_slot(known, len(table))] = np.arange(len(known))
+        return known, table
 
     def codes(self, ids: pa.Array) -> np.ndarray:
         """Each id's number. Where one side was read as numbers, "007" is 7."""
-        if not is_text(ids) and self._table is not None:
-            return self._table.take(values(ids, -1) + 1, mode="clip")
-        if not (is_text(ids) or is_text(self.ids)):
-            return values(pc.index_in(ids, self.ids), len(self))
+        if len(self) and not (is_text(ids) or is_text(self.ids) or ids.null_count):
+            (known, table), keys = self._table, values(ids, 0)
+            codes = table.take(_slot(keys, len(table)), mode="clip")
+            missed = np.flatnonzero(known.take(codes, mode="clip") != keys)
+            nearest = known.searchsorted(keys[missed])
+            codes[missed] = np.where(
+                known.take(nearest, mode="clip") == keys[missed], nearest, len(self)
+            )
+            return codes
         coded = ids.dictionary_encode()
         asked, known = _meanings(coded.dictionary.cast("string")), self.ids.cast("string")
         found = pc.index_in(asked, known)

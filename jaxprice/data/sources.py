@@ -28,7 +28,7 @@ Selection = Callable[[str, Sequence[str]], list[str] | None]
 
 _TABLE = re.compile(r"\.((csv|tsv|txt)(\.(gz|bz2|xz))?|parquet|pq|rda|rdata|rds|xlsx)$", re.I)
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_BATCH_ROWS = 1 << 20
+BATCH_ROWS = 1_000_000
 
 
 def files(source: Source) -> list[Path]:
@@ -88,7 +88,7 @@ def _parquet(name: str, source: Path | IO[bytes], select: Selection) -> Iterator
 
     with pq.ParquetFile(source, pre_buffer=False) as file:
         row = 1
-        for batch in file.iter_batches(_BATCH_ROWS, columns=select(name, file.schema_arrow.names)):
+        for batch in file.iter_batches(BATCH_ROWS, columns=select(name, file.schema_arrow.names)):
             yield Sheet(name, pa.Table.from_batches([batch]), range(row, row + len(batch)))
             row += len(batch)
         if row == 1:

@@ -102,9 +102,17 @@ def table_writer(path: PathLike | None) -> Iterator[Write]:
                 coded = [x.name for x in table.schema if x.name != "trip_id" and x.type != "double"]
                 codecs = {x.name: "none" if x.type == "double" else "snappy" for x in table.schema}
                 writer = writer or stack.enter_context(
-                    pq.ParquetWriter(stream, table.schema, use_dictionary=coded, compression=codecs)
+                    pq.ParquetWriter(
+                        stream,
+                        table.schema,
+                        use_dictionary=coded,
+                        compression=codecs,
+                        write_statistics=["trip_id", *coded],
+                    )
                 )
                 writer.write_table(_conformed(table, writer.schema))
+                if path and hasattr(os, "posix_fadvise"):  # start the disk now, not at the `fsync`
+                    os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             else:
                 header = writer is None
                 zipped = header and extension.endswith(".gz")

@@ -31,10 +31,35 @@ def in_one_loop(arrays: Tree) -> Tree:
 in_one_loop.defjvp(lambda primals, tangents: (in_one_loop(*primals), *tangents))
 
 
-def log(x: Array) -> Array:
+def lookup(table: Array, row: Array, column: Array | None = None) -> Array:
+    """`table[row]` or `table[row, column]`, for indices that are in range and not negative."""
+    index = row if column is None else row * table.shape[1] + column
+    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def running_total(x: Any) -> Any:
+    """The sum of what comes before each element. On a CPU a plain loop beats XLA's tree."""
+
+    def in_parallel(x: Any) -> Any:
+        return x.cumsum(dtype=x.dtype) - x
+
+    def in_turn(x: Array) -> Array:
+        return jax.lax.scan(lambda total, own: (total + own, total), jnp.zeros((), x.dtype), x)[1]
+
+    if not isinstance(x, Array):
+        return in_parallel(x)
+    return jax.lax.platform_dependent(x, cpu=in_turn, default=in_parallel)
+
+
+def log(x: Any) -> Array:
     """The logarithm of a positive, finite number. XLA takes float64 ones from libm, one by one."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
+    if x.dtype != jnp.float64 or not isinstance(x, Array):
+        return x.__array_namespace__().log(x)
+    return _log_double(x)
+
+
+@jax.custom_jvp
+def _log_double(x: Array) -> Array:
     # x = 2^exponent · m with m within a factor √2 of 1, and log m = 2·artanh((m − 1)/(m + 1)).
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
@@ -42,3 +67,6 @@ def log(x: Array) -> Array:
     s = (m - 1) / (m + 1)
     series = horner(tuple(2 / k for k in range(19, 0, -2)), s * s)
     return exponent.astype(x.dtype) * math.log(2) + s * series
+
+
+_log_double.defjvps(lambda dx, _, x: dx / x)

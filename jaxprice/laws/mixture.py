@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxprice.data.bins import DAY_MS
 from jaxprice.kernel.mixture import Mixture
+from jaxprice.kernel.vectorised import in_one_loop, log, lookup
 from jaxprice.laws.base import Law
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
@@ -31,20 +32,22 @@ class EdgeTerms(NamedTuple):
     novelty: Array  # 1 / (1 + visits)
 
 
-def baseline(routes: Routes, pace: Any, knots: Any) -> tuple[Any, Any]:
-    """Each edge's time judged by its length alone, and the slot that those times reach it in.
+def baseline(routes: Routes, pace: Any, knots: Any) -> Any:
+    """Each edge's time judged by its length alone, in NumPy or JAX.
 
     `pace` is in seconds a metre at evenly spaced log lengths, from `knots[0]` to `knots[1]`.
     """
     length = routes.length.clip(SHORTEST)
-    position = (length.__array_namespace__().log(length) - knots[0]) / (knots[1] - knots[0])
-    position = (position * (KNOTS - 1)).clip(0, KNOTS - 1.001)
-    below = position.astype(np.int32)
-    beyond = position - below.astype(position.dtype)
-    seconds = length * (pace[below] * (1 - beyond) + pace[below + 1] * beyond)
-    day, within = divmod(routes.clock(seconds), DAY_MS)
-    slot = within // (DAY_MS // DAY_SLOTS)
-    return seconds, slot.astype(np.int32) + DAY_SLOTS * (day >= 5).astype(np.int32)
+    position = (log(length) - knots[0]) * ((KNOTS - 1) / (knots[1] - knots[0]))
+    ramps = ((pace[k + 1] - pace[k]) * (position - k).clip(0, 1) for k in range(KNOTS - 1))
+    return length * sum(ramps, pace[0])
+
+
+def slots(routes: Routes, seconds: Any) -> Any:
+    """The slot in which each edge is reached at the `baseline` times."""
+    slot = routes.clock(seconds) // (DAY_MS // DAY_SLOTS)
+    weekend = (slot >= 5 * DAY_SLOTS).astype(np.int32)
+    return (slot % DAY_SLOTS).astype(np.int32) + DAY_SLOTS * weekend
 
 
 def summarise(routes: Routes, terms: EdgeTerms) -> Summary:
@@ -52,7 +55,7 @@ def summarise(routes: Routes, terms: EdgeTerms) -> Summary:
     seconds = terms.seconds * terms.traffic
     variance = seconds**2 * terms.spread
     parts = (seconds, terms.seconds, variance, seconds * terms.spread, seconds * terms.novelty)
-    typical, free, variance, spread, novelty = (routes.total(x) for x in parts)
+    typical, free, variance, spread, novelty = (routes.total(x) for x in in_one_loop(parts))
     # The floor keeps logarithms finite for the empty trips that pad a block.
     typical, free = jnp.maximum(typical, 1e-3), jnp.maximum(free, 1e-3)
     congestion = jnp.log(typical / free)
@@ -87,12 +90,14 @@ class MixtureLaw(Law):
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
         """Each trip's law of duration."""
-        seconds, slot = baseline(routes, self.pace, self.knots)
+        # Kept apart from the gathers below, which would stop its arithmetic from vectorising.
+        seconds = in_one_loop(baseline(routes, self.pace, self.knots))
+        slot = in_one_loop(slots(routes, seconds))
         terms = EdgeTerms(
-            seconds=seconds * self.turn_factor[routes.turn],
-            traffic=self.traffic[routes.edge, slot],
-            spread=self.spread[routes.edge],
-            novelty=self.novelty[routes.edge],
+            seconds=seconds * lookup(self.turn_factor, routes.turn),
+            traffic=lookup(self.traffic, routes.edge, slot),
+            spread=lookup(self.spread, routes.edge),
+            novelty=lookup(self.novelty, routes.edge),
         )
         return self.tail.around(summarise(routes, terms))
 

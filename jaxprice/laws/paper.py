@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.kernel.mixture import Mixture
+from jaxprice.kernel.vectorised import lookup
 from jaxprice.laws.base import Law
 from jaxprice.laws.routes import Routes
 
@@ -55,7 +56,7 @@ class RouteLaw(Law):
         """Each trip's law of duration."""
 
         def seconds(pace: Array, bins: Array) -> Array:
-            return routes.length * pace[routes.turn, bins]
+            return routes.length * lookup(pace, routes.turn, bins)
 
         bins = routes.walk(self.bins, lambda bins: seconds(self.pace_mean, bins))
         sd = seconds(self.pace_sd, bins)

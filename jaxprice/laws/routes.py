@@ -8,16 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprice.data.bins import WEEK_MS, TimeBins
-
-
-def advance(clock: Any, milliseconds: Any) -> Any:
-    """A later reading of the week's clock."""
-    return (clock + milliseconds) % WEEK_MS
-
-
-def milliseconds(seconds: Any) -> Any:
-    """A duration in the clock's unit."""
-    return (seconds * 1000 + 0.5).astype(np.uint32)
+from jaxprice.kernel.vectorised import running_total
 
 
 class Routes(NamedTuple):
@@ -40,9 +31,8 @@ class Routes(NamedTuple):
     def clock(self, seconds: Array) -> Array:
         """The clock on entering each edge if edges take `seconds`, in NumPy or JAX."""
         # Unsigned sums wrap exactly, so one running sum serves all trips and none affects another.
-        steps = milliseconds(seconds)
-        before = steps.cumsum(dtype=np.uint32) - steps
-        return advance((self.start - before[self.first])[self.trip], before)
+        before = running_total((seconds * 1000 + 0.5).astype(np.uint32))
+        return ((self.start - before[self.first])[self.trip] + before) % WEEK_MS
 
     def walk(self, bins: TimeBins, seconds_in: Any) -> Array:
         """Each edge's bin, when the clock advances by `seconds_in(bin)` on every edge.

@@ -16,6 +16,7 @@ from jaxprice.data.reader import load
 from jaxprice.data.screening import screen
 from jaxprice.data.trips import Trips
 from jaxprice.kernel.tariff import QUEBEC
+from jaxprice.risk.scores import covered, score_draws
 
 LEVELS = np.array([0.005, 0.025, *np.arange(0.05, 0.96, 0.05), 0.975, 0.995])
 PAPER_AND_OURS = ["population", "route", "mixture"]
@@ -57,15 +58,14 @@ def _boosted_routes(train: Trips, test: Trips) -> np.ndarray:
 
 
 def _score_draws(draws: np.ndarray, trips: Trips) -> list[float]:
-    duration, count = trips["duration_s"][:, None], draws.shape[1]
-    crps = np.abs(draws - duration).mean(1) - draws @ (2 * np.arange(count) - count + 1) / count**2
-    off_centre = np.abs((draws < duration).mean(1) - 0.5)
+    crps, level = score_draws(draws, trips["duration_s"])
+    duration = trips["duration_s"][:, None]
     fares, fare = (
         np.asarray(QUEBEC.fare(x, trips["distance_m"][:, None])) for x in (draws, duration)
     )
     strikes = [fares.mean(1, keepdims=True) * np.exp(markup) for markup in MARKUPS]
     ratios = [(fare - k).clip(0).mean() / (fares - k).clip(0).mean() for k in strikes]
-    return [crps.mean(), (off_centre <= 0.25).mean(), (off_centre <= 0.475).mean(), *ratios]
+    return [crps.mean(), covered(level, 0.5).mean(), covered(level, 0.95).mean(), *ratios]
 
 
 def _compare(

@@ -152,7 +152,7 @@ def backtest(
     if isinstance(laws, Mapping):
         require(split_at is None, "--split-at fits its own laws, so it takes --law and not -m")
         forecasts = {label: forecast(table, law) for label, law in laws.items()}
-        return Backtest(table, forecasts, terms, bins, "fitted beforehand", set_aside, seed)
+        return Backtest(table, forecasts, terms, bins, "laws fitted beforehand", set_aside, seed)
 
     names = list(dict.fromkeys(laws or [default_law(table)]))
     held_out, design = _splits(table, folds, split_at)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -77,4 +78,5 @@ class Terms:
         fixed = 0.0 if strike is None else strike
         contract = make_contract(trips["distance_m"], fixed, self.tariff, zeta, self.rate, lead)
         ratio: Any = 1.0 if self.strike_ratio is None else self.strike_ratio
-        return Offer(contract, ratio if strike is None else None)
+        offer = Offer(contract, ratio if strike is None else None)
+        return jax.tree.map(lambda x: np.asarray(x, float), offer)

@@ -24,6 +24,7 @@ def demo(
     from jaxprice.data.synthetic import synthetic_city
     from jaxprice.data.writer import write_table
     from jaxprice_cli.fitting import backtest_summary
+    from jaxprice_cli.report import write_report
     from jaxprice_cli.settings import describe
 
     say("These trips are synthetic. For real ones, run `jaxprice fetch quebec`.")
@@ -40,6 +41,7 @@ def demo(
         write_table(quotes, output / "quotes.csv")
         result = calibrate.backtest(output / "new_trips.csv", laws, seed=seed)
     judged = backtest_summary(result, {})
+    write_report(result, judged.tables, "a synthetic city", output / "report.html")
     assert judged.shown is not None
     columns = ["trip_id", "mean_s", "strike", "premium", "d_strike"]
     first = {
@@ -53,6 +55,7 @@ def demo(
         "trips_priced": len(quotes),
         **describe(result.terms),
         "folder": str(output),
+        "report": str(output / "report.html"),
     }
     return Summary(
         facts,

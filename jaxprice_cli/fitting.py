@@ -92,6 +92,9 @@ def backtest(
     split_at: Annotated[
         str | None, Option(metavar="DATE", help="Or fit before this date and test after.")
     ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="OUT.html", help="Also write a self-contained page.")
+    ] = None,
     seed: Seed = 0,
 ) -> Summary:
     """Price held-out trips and settle them on their real durations."""
@@ -101,7 +104,7 @@ def backtest(
     from jaxprice_cli.settings import describe, job
 
     require(not (model and law), "give models with -m or laws to fit with --law, not both")
-    with job(trips, reading, [], model or []) as run, progress("Fitting") as advance:
+    with job(trips, reading, [report], model or []) as run, progress("Fitting") as advance:
         agreed = run.terms(terms, strike)
         fitted = {str(path): load_model(path) for path in model or ()}
         laws = fitted or [name.strip() for item in law or () for name in item.split(",")]
@@ -117,4 +120,9 @@ def backtest(
             **vars(agreed),
             **run.reading,
         )
-    return backtest_summary(result, run.account() | describe(agreed))
+    summary = backtest_summary(result, run.account() | describe(agreed) | {"report": report})
+    if report:
+        from jaxprice_cli.report import write_report
+
+        write_report(result, summary.tables, ", ".join(Path(x).name for x in trips), report)
+    return summary

@@ -69,7 +69,7 @@ def plan(outlines: Iterable[Outline]) -> list[list[Piece]]:
     tasks: list[list[Piece]] = []
     seen, last, owner = SeenIds(), None, 0
     for index, (name, rows, trips, ends, leading) in enumerate(outlines):
-        continued = ends is not None and ends[0] == last
+        continued = ends is not None and bool(ends[0] == last)
         borrowed = leading if continued else 0
         returns = continued and borrowed < rows and ends is not None and ends[1] == last
         if returns or seen.add(pa.array(trips[continued:])).any():

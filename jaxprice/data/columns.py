@@ -163,8 +163,6 @@ def recognise(
     for role in (*options.columns, *options.units):
         require(role in ROLES, f"{role!r} is not a standard column; they are {', '.join(ROLES)}")
     found = {role: _candidates(role, header, options) for role in ROLES}
-    for role, wanted in options.columns.items():
-        require(found[role], f"{name} has no column {wanted!r}; it has {', '.join(header)}")
     plain = set(map(_plain, header))
     publisher: Literal["New York", "Chicago"] | None = (
         "New York" if plain & _NEW_YORK else "Chicago" if "tripstarttimestamp" in plain else None
@@ -197,6 +195,8 @@ def recognise(
     )
     columns = {}
     for role in (*required, *optional):
+        wanted = options.columns.get(role)
+        require(found[role] or not wanted, f"{name} has no column {wanted!r}; it has {', '.join(header)}")
         require(
             found[role] or role in optional,
             f"{name} has no {role} column, which this {kind} table needs. It has "

@@ -82,7 +82,21 @@ def figures(ledger: Ledger, seed: int = 0) -> dict[str, float]:
         "loss_ratio_high": high,
         "cvar_95": cvar(-profit),
         "crps_s": ledger.crps.mean(),
-        "coverage_50": (np.abs(ledger.level - 0.5) <= 0.25).mean(),
-        "coverage_95": (np.abs(ledger.level - 0.5) <= 0.475).mean(),
+        "coverage_50": covered(ledger.level, 0.5).mean(),
+        "coverage_95": covered(ledger.level, 0.95).mean(),
     }
     return {"trips": len(profit)} | {name: float(value) for name, value in found.items()}
+
+
+def score_draws(draws: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `Ledger`'s CRPS and level for forecasts given as draws, `[trips, draws]`."""
+    ranked, count = np.sort(draws), draws.shape[1]
+    between = ranked @ (2 * np.arange(count) - count + 1) / count**2
+    return np.abs(ranked - observed[:, None]).mean(1) - between, (ranked < observed[:, None]).mean(
+        1
+    )
+
+
+def covered(level: np.ndarray, share: float) -> np.ndarray:
+    """Which trips fell in their forecast's central interval."""
+    return np.abs(level - 0.5) <= share / 2

@@ -84,7 +84,7 @@ class Simulation:
             found = dict.fromkeys(_COLUMNS, np.zeros(0, self.hardware.precision))
             if len(trips):
                 offer = jax.tree.map(
-                    lambda x: np.broadcast_to(np.asarray(x, float), len(trips)),
+                    lambda x: np.broadcast_to(x, len(trips)),
                     self.terms.offer(trips),
                 )
                 routes = Law.encode(law, trips) if law and sampler else None

@@ -59,7 +59,7 @@ class Tiles:
         routes, named = self.routes, names(self.trips["trip_id"])
         count = np.asarray(routes.count) if routes else np.ones(len(named), int)
         rows = self.trips.columns.get("edge_count", count)
-        size = max(self.hardware.block_rows // 8 // self.width, 1)
+        size = max(self.hardware.block_rows // 8 // max(self.width, 64), 1)
         order = chosen[np.argsort(count[chosen], kind="stable")]
 
         def load(edges: int, tile: np.ndarray) -> Tree:

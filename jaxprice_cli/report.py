@@ -1,0 +1,136 @@
+"""A backtest as one self-contained HTML page."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from calibrate import Backtest
+from jaxprice import plots, products
+from jaxprice.data.writer import atomic
+from jaxprice.risk.scores import Ledger
+from jaxprice_cli.display import Records, cell
+
+_COLUMNS = {  # a heading and a format
+    "law": ("Law", ""),
+    "strike_ratio": ("Cap ÷ expected fare", ".3f"),
+    "time_bin": ("Time bin", ""),
+    "length_km": ("Length (km)", ""),
+    "trips": ("Trips", ","),
+    "premium_over_fare": ("Premium ÷ fare", ".2%"),
+    "loss_ratio": ("Loss ratio", ".2f"),
+    "win_rate": ("Win rate", ".0%"),
+    "average_profit": ("Average profit", ".3f"),
+    "profit_factor": ("Profit factor", ".2f"),
+    "worst_loss": ("Worst loss", ",.2f"),
+    "cvar_95": ("CVaR 95%", ",.2f"),
+    "crps_s": ("CRPS (s)", ".1f"),
+    "coverage_50": ("50% coverage", ".0%"),
+    "coverage_95": ("95% coverage", ".0%"),
+}
+
+
+def _calibration(ledgers: dict[str, Ledger], columns: int) -> Figure:
+    labels = (
+        ("Forecast probability", "Share of trips that were quicker"),
+        ("Mean premium, by decile", "Mean payout"),
+    )
+    figure, (left, right) = plots.panels(*labels, columns=columns)
+    levels = np.linspace(0, 1, 41)
+    for law, ledger in ledgers.items():
+        left.plot(
+            levels,
+            np.sort(ledger.level).searchsorted(levels, "right") / len(ledger.level),
+            label=law,
+        )
+        deciles = np.array_split(np.argsort(ledger.premium), min(10, len(ledger.premium)))
+        right.plot(*([x[rows].mean() for rows in deciles] for x in ledger[:2]), marker=".")
+    for axes in (left, right):
+        axes.axline((0, 0), slope=1, color="black", lw=0.6)
+    plots.legend(left)
+    return figure
+
+
+def _profit(ledgers: dict[str, Ledger], order: np.ndarray, columns: int) -> Figure:
+    labels = ("Profit on a ride", "Rides"), ("Rides, in order of pickup", "Cumulative profit")
+    figure, (left, right) = plots.panels(*labels, columns=columns)
+    profits = {law: ledger.premium - ledger.payout for law, ledger in ledgers.items()}
+    bins = np.histogram_bin_edges(np.concatenate(list(profits.values())), 60)
+    for law, profit in profits.items():
+        left.hist(profit, bins, histtype="step", log=True, label=law, lw=1.3)
+        right.plot(profit[order].cumsum())
+    right.axhline(0, color="black", lw=0.6)
+    plots.legend(left, loc="upper left")
+    return figure
+
+
+def _pictures(draw: Callable[[int], Figure]) -> dict[str, str]:
+    """A figure side by side for wide screens, and stacked for narrow ones."""
+    found = {}
+    for name, columns in (("wide", 2), ("narrow", 1)):
+        stream = io.BytesIO()
+        draw(columns).savefig(stream, format="png", dpi=130)
+        found[name] = "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
+    return found
+
+
+def _table(rows: Records) -> dict[str, Any]:
+    names = [name for name in _COLUMNS if name in rows[0]]
+
+    def text(row: dict[str, Any], name: str) -> str:
+        shown = format(row[name], _COLUMNS[name][1])
+        return (
+            f"{shown} ({row['loss_ratio_low']:.2f}–{row['loss_ratio_high']:.2f})"
+            if name == "loss_ratio"
+            else shown
+        )
+
+    return {
+        "head": [_COLUMNS[x][0] for x in names],
+        "rows": [[text(row, x) for x in names] for row in rows],
+    }
+
+
+def write_report(result: Backtest, tables: dict[str, Records], source: str, path: Path) -> None:
+    """Write the page. The law with the best CRPS gets the headline, the frontier and the Greeks."""
+    best = min(tables["laws"], key=lambda row: row["crps_s"])
+    ledgers = {law: result.ledger(law) for law in result.forecasts}
+    terms, contract = result.terms, result.terms.offer(result.trips).contract
+    book: Any = (result.forecasts[best["law"]], contract.distance)
+    frontier = products.frontier(
+        *book,
+        tariff=terms.tariff,
+        zeta=contract.zeta,
+        rate=terms.rate,
+        lead=contract.lead,
+        seed=result.seed,
+    )
+    surface = products.greeks_surface(*book, tariff=terms.tariff, rate=terms.rate, lead=terms.lead)
+    figures = {
+        "calibration": partial(_calibration, ledgers),
+        "profit": partial(_profit, ledgers, np.argsort(result.trips["start_time"])),
+        "frontier": partial(plots.frontier, frontier),
+        "greeks": partial(plots.greeks, surface),
+    }
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxprice_cli", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    page = pages.get_template("report.html").render(
+        source=source,
+        result=result,
+        terms=terms,
+        best=best,
+        set_aside=cell(result.set_aside),
+        tables={name: _table(rows) for name, rows in tables.items()},
+        figures={name: _pictures(draw) for name, draw in figures.items()},
+    )
+    with atomic(path) as stream:
+        stream.write(page.encode())

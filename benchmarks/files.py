@@ -20,7 +20,13 @@ from jaxprice.data.writer import write_table
 
 COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
 # The peers time themselves, so that their imports are not counted in our favour.
-_TIMED = "import sys, time, pyarrow.parquet as pq, pyarrow.dataset, pandas\n{}\nstart = time.perf_counter()\n{}\nopen(sys.argv[1], 'w').write(str(time.perf_counter() - start))"
+_TIMED = """
+import sys, time, pandas, pyarrow.dataset, pyarrow.parquet as pq
+{}
+start = time.perf_counter()
+{}
+open(sys.argv[1], "w").write(str(time.perf_counter() - start))
+"""
 
 
 def _pyarrow(folder: Path, set_up: str, work: str) -> float:

@@ -36,7 +36,7 @@ def seconds(work: Callable[[], Any]) -> float:
 
 def race(runners: Mapping[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, float]:
     """Each runner's best time. They take turns, so that a noisy machine slows all alike."""
-    times = []
+    times: list[dict[str, float]] = []
     for _ in range(rounds + 1):  # the first compiles
         times.append({})
         for name, work in runners.items():

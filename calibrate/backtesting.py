@@ -132,7 +132,7 @@ def backtest(
 
     Args:
         trips: a table with durations. Impossible records are set aside, as in `fit`.
-        laws: names of laws to fit; or fitted laws by label, for which every trip counts as held out.
+        laws: names of laws to fit; or fitted laws by label, for which all trips are held out.
         folds: hold out trips by `trip_id % folds`, or by a hash of ids that are not integers.
         split_at: or fit on the trips before this local date, and hold out the rest.
         bins: for the laws to fit, and for `Backtest.by_time_bin`.

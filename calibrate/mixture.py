@@ -47,7 +47,7 @@ _SPREAD_VISITS = 3.0  # the weight of the city's relative variance in an edge's
 class Sums(NamedTuple):
     """The count of some visits, and the sum of their ratios to the baseline."""
 
-    count: Any  # type: ignore[assignment]
+    count: Any
     total: Any
 
     def toward(self, prior: Any, visits: Any) -> Any:
@@ -106,7 +106,10 @@ def _pace_by_length(seen: Observed) -> tuple[np.ndarray, np.ndarray]:
     length = np.maximum(seen.routes.length, SHORTEST)
     knots = np.quantile(np.log(length), [0.005, 0.995]) + np.array([-0.01, 0.01])
     nearest = np.rint(np.interp(np.log(length), knots, [0, KNOTS - 1])).astype(int)
-    overall, metres = seen.seconds.sum() / length.sum(), 20 * np.exp(np.linspace(*knots, KNOTS))
+    overall, metres = (
+        seen.seconds.sum() / length.sum(),
+        20 * np.exp(np.linspace(knots[0], knots[1], KNOTS)),
+    )
     sums = Sums(np.bincount(nearest, length, KNOTS), np.bincount(nearest, seen.seconds, KNOTS))
     return sums.toward(overall, metres), knots
 

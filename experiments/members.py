@@ -105,9 +105,10 @@ def _members(city: Setting, history: int, routes: str) -> Iterator[Members]:
             with jax.enable_x64(True):
                 payout = np.asarray(
                     gaussian.payout(
-                        duration, make_contract(distance, quote.strike[:, None], QUEBEC)
+                        duration,
+                        make_contract(distance, quote.strike[:, None], QUEBEC),  # type: ignore[arg-type]
                     )
-                )  # type: ignore[arg-type]
+                )
             labels = {
                 "data": city.name,
                 "routes": routes,
@@ -119,5 +120,5 @@ def _members(city: Setting, history: int, routes: str) -> Iterator[Members]:
             yield Members(
                 labels,
                 np.asarray(quote.premium),
-                products.Months(QUEBEC.fare(duration, distance), payout),
-            )  # type: ignore[arg-type]
+                products.Months(QUEBEC.fare(duration, distance), payout),  # type: ignore[arg-type]
+            )

@@ -86,7 +86,7 @@ def price_dataframe(trips: Any, law: Law | None = None, **terms: Any) -> Any:
     """
     import dask.dataframe as dd
 
-    options = in_zone(terms.get("options"), law and law.timezone)
+    options = in_zone(terms.get("options"), law.timezone if law else None)
     empty = frame_table(trips._meta)
     ids, ragged = id_column("the table", empty.column_names, kinds_for(law), options)
     parts, model = trips.to_delayed(), _node(_packed(law))
@@ -218,7 +218,7 @@ def price_partitions(
         not any(output in path.parents for path in paths),
         f"refusing to write into {output}, which holds the input",
     )
-    job = job._replace(output=output, options=in_zone(job.options, law and law.timezone))
+    job = job._replace(output=output, options=in_zone(job.options, law.timezone if law else None))
     parts, packed = [part for path in paths for part in row_groups(path)], _packed(law)
     identity = {
         "jaxprice": version("jaxprice"),

@@ -47,7 +47,7 @@ def backtracking(direction: optax.GradientTransformation) -> optax.GradientTrans
         )
         return optax.tree.where(accepted, onward, back)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 LBFGS = backtracking(optax.scale_by_lbfgs(memory_size=20))

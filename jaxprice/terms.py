@@ -11,7 +11,7 @@ from jaxprice import limits
 from jaxprice.batch.dispatch import make_contract
 from jaxprice.data.rows import LARGEST_ZETA
 from jaxprice.data.trips import Trips
-from jaxprice.errors import require
+from jaxprice.errors import require, warn
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.tariff import QUEBEC, Tariff
 
@@ -73,6 +73,9 @@ class Terms:
     def offer(self, trips: Trips) -> Offer:
         """These terms for these trips."""
         given = trips.columns
+        asked = {"strike": self.strike or self.strike_ratio, "zeta": self.zeta, "lead_s": self.lead}
+        for column in (name for name, value in asked.items() if value and name in given):
+            warn(f"the table's {column} column is used, not the value given for all trips")
         strike = given.get("strike", self.strike)
         zeta, lead = given.get("zeta", self.zeta), given.get("lead_s", self.lead)
         fixed = 0.0 if strike is None else strike

@@ -1,11 +1,13 @@
 """The commands, gathered."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from jaxprice_cli import data, demo, designing, fitting, pricing, quoting
 from jaxprice_cli.command import command
+from jaxprice_cli.display import Summary
 
 app = typer.Typer(
     help="Price ride-fare guarantees as options. Start with `jaxprice demo`.",
@@ -37,11 +39,14 @@ def _top(
 quote = typer.Typer(
     help="Price a scheduled ride, a membership or a discount.", no_args_is_help=True
 )
-for function in (quoting.scheduled, quoting.membership, quoting.discount):
-    quote.command()(command(function))
-for function in (
-    *(demo.demo, data.fetch, data.prepare, fitting.fit, pricing.price, fitting.backtest),
-    *(pricing.simulate, designing.optimize, designing.frontier, designing.abuse),
-):
-    app.command()(command(function))
+
+
+def _register(group: typer.Typer, *functions: Callable[..., Summary]) -> None:
+    for function in functions:
+        group.command()(command(function))
+
+
+_register(app, demo.demo, data.fetch, data.prepare, fitting.fit, pricing.price, fitting.backtest)
+_register(app, pricing.simulate, designing.optimize, designing.frontier, designing.abuse)
+_register(quote, quoting.scheduled, quoting.membership, quoting.discount)
 app.add_typer(quote, name="quote")

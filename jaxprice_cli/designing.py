@@ -57,7 +57,7 @@ def _within_budget(
     elif by != "trip":
         segments = fingerprints(trips[column])
     forecasts, contract = forecast(trips, law), pricing.terms.offer(trips).contract
-    terms = pricing.terms.pricing | {"zeta": contract.zeta, "lead": contract.lead}
+    terms: dict[str, Any] = pricing.terms.pricing | {"zeta": contract.zeta, "lead": contract.lead}
     book, _, tail, converged, steps = products.optimize_strikes(
         forecasts, contract.distance, segments=segments, **terms, **limits
     )
@@ -182,7 +182,10 @@ def frontier(
     with job(trips, reading, paths, [model]) as run:
         agreed, (law, table) = run.terms(terms), run.load(model)
         book = products.Rides.of(table, law, lead=agreed.lead)
-        own = agreed.pricing | {"zeta": table.columns.get("zeta", agreed.zeta), "lead": book.lead}
+        own: dict[str, Any] = agreed.pricing | {
+            "zeta": table.columns.get("zeta", agreed.zeta),
+            "lead": book.lead,
+        }
         line = products.frontier(book.law, book.distance, seed=seed, **own)
         if paths:
             surface = products.greeks_surface(

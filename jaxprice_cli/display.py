@@ -92,7 +92,7 @@ def _table(title: str, records: Records, stream: IO[str]) -> None:
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[..., None]]:
-    """A bar on a terminal's stderr. Call the result with the amount done, and the total if known."""
+    """A bar on a terminal's stderr. Call the result with the amount done, and any total."""
     if not sys.stderr.isatty():
         yield lambda done, total=None: None
         return

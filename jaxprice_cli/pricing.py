@@ -153,9 +153,7 @@ def simulate(
     draws: Annotated[int, Option(help="Durations to draw for each trip.")] = 1000,
     sampler: Annotated[
         Literal["full", "first", "second", "none", "law"] | None,
-        Option(
-            help="The edges' dependence, or draws from the law itself. Default: full if it has edges."
-        ),
+        Option(help="The edges' dependence, or the law's own draws. Default: full, given edges."),
     ] = None,
     correlation: Annotated[
         float | None, Option(help="Of consecutive edges. Default: as fitted.")

@@ -171,7 +171,7 @@ def scheduled(
         quote = products.scheduled(
             rides, _one_cap(rides, agreed), loading=loading, **agreed.pricing
         )
-    columns = {
+    columns: dict[str, Any] = {
         "route": np.array(table["trip_id"].to_pylist()),
         "weight": rides.weight,
         "distance_m": rides.distance,

@@ -96,7 +96,13 @@ class Job:
         charges = numbers("--tariff", flags.tariff)
         require(len(charges) in (0, 3), "--tariff takes three numbers: BASE,PER_MINUTE,PER_KM")
         tariff = Tariff(*charges) if charges else self.config.get("tariff", QUEBEC)
-        return Terms(**asdict(flags) | asdict(strike or StrikeFlags()) | {"tariff": tariff})
+        return Terms(
+            tariff,
+            zeta=flags.zeta,
+            rate=flags.rate,
+            lead=flags.lead,
+            **asdict(strike or StrikeFlags()),
+        )
 
     def load(self, model: Path | None) -> tuple[Any, Trips]:
         """The model's law, if there is one, and all the trips for it to price."""

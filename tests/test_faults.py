@@ -19,7 +19,11 @@ from jaxprice.data import writer
 from jaxprice.data.formats import encoding
 
 FORECASTS = "A title\ntrip_id,mean_s,sd_s,distance_m,zeta\na,600,60,5000,0\n\n{}\nc,700,60,5000,0\n"
-EDGES = "trip_id,edge_id,entry_time,length_m\na,1,2024-04-02 08:00,9\nb,1,2024-04-02 08:00,9\n{}\nb,3,2024-04-02 08:02,9\nc,1,2024-04-02 08:00,9\n"
+EDGES = (
+    "trip_id,edge_id,entry_time,length_m\n"
+    "a,1,2024-04-02 08:00,9\nb,1,2024-04-02 08:00,9\n"
+    "{}\nb,3,2024-04-02 08:02,9\nc,1,2024-04-02 08:00,9\n"
+)
 TRIPS = "trip_id,start_time,distance_m\na,2024-04-02 08:00,900\n{}\nc,2024-04-02 08:00,900\n"
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprice.DataWarning")
 
@@ -81,6 +85,17 @@ def test_faulty_rows_stop_pricing_or_are_set_aside(
 def test_bad_terms(cli, tmp_path, flags):
     (tmp_path / "in.csv").write_text(FORECASTS.format(""))
     assert cli("price", "in.csv", *flags, code=2).stdout == ""
+
+
+def test_totals_and_other_scripts_are_not_guessed_at(tmp_path):
+    (tmp_path / "in.csv").write_text(FORECASTS.format("") + "Total,1300,120,10000,0")
+    with pytest.raises(InputError, match=r"row 7.*totals"):
+        jaxprice.price(tmp_path / "in.csv")
+    (tmp_path / "in.csv").write_text(FORECASTS.format("поездка,600,60,5000,0"), "cp1251")
+    with pytest.raises(InputError, match="--encoding"):
+        jaxprice.price(tmp_path / "in.csv")
+    quotes = jaxprice.price(tmp_path / "in.csv", options=jaxprice.ReadOptions(encoding="cp1251"))
+    assert quotes.trip_id[1] == "поездка"
 
 
 def test_an_overflowing_quote_is_a_fault():

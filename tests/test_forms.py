@@ -191,9 +191,7 @@ def test_edge_ids_match_across_types(city, law_of):
 def test_ambiguities_name_their_flag(case, tmp_path):
     table, quotes = case
     distance = "length_m" if "edge_id" in table else "distance_m"
-    whole = table.round({name: 0 for name in table.select_dtypes("float")}).assign(
-        **{distance: 1234.0}
-    )
+    whole = table.round(dict.fromkeys(table.select_dtypes("float"), 0)).assign(**{distance: 1234.0})
     early = with_times(
         table, lambda times: times - (times.dt.normalize() - pd.Timestamp("2024-04-02"))
     )
@@ -276,7 +274,10 @@ def test_todays_r_package_has_zoned_times(quebec, shared):
     assert (local.entry_time - quebec.entry_time[: len(local)]).abs().max() < pd.Timedelta("1s")
 
 
-CHICAGO = "Trip ID,Trip Start Timestamp,Trip End Timestamp,Trip Seconds,Trip Miles,Pickup Community Area,Dropoff Community Area"
+CHICAGO = (
+    "Trip ID,Trip Start Timestamp,Trip End Timestamp,Trip Seconds,Trip Miles,"
+    "Pickup Community Area,Dropoff Community Area"
+)
 
 
 @pytest.mark.filterwarnings("ignore:.*epoch times")
@@ -286,8 +287,11 @@ CHICAGO = "Trip ID,Trip Start Timestamp,Trip End Timestamp,Trip Seconds,Trip Mil
         f'{CHICAGO}\n0,01/02/2024 05:00:00 PM,,"1,200",2,8,',
         f"{CHICAGO.lower().replace(' ', '_')}\n0,2024-01-02T17:00:00.000,,1200,2,8,",
         f"{CHICAGO}\n0,1704214800,,1200,2,8.0,",
-        "tpep_pickup_datetime,tpep_dropoff_datetime,trip_distance,PULocationID,DOLocationID\n2024-01-02 17:00,2024-01-02 17:20,2,8,",
-        "hvfhs_license_num,request_datetime,pickup_datetime,dropoff_datetime,PULocationID,DOLocationID,trip_miles,trip_time\nHV3,2024-01-02 16:50,2024-01-02 17:00,2024-01-02 17:21,8,,2,1200",
+        "tpep_pickup_datetime,tpep_dropoff_datetime,trip_distance,PULocationID,DOLocationID\n"
+        "2024-01-02 17:00,2024-01-02 17:20,2,8,",
+        "hvfhs_license_num,request_datetime,pickup_datetime,dropoff_datetime,"
+        "PULocationID,DOLocationID,trip_miles,trip_time\n"
+        "HV3,2024-01-02 16:50,2024-01-02 17:00,2024-01-02 17:21,8,,2,1200",
     ],
 )
 def test_published_layouts(tmp_path, text):

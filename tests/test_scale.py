@@ -93,7 +93,8 @@ assert jax.device_count() == 3
 law = jaxprice.load_model({str(model_of("mixture"))!r})
 jaxprice.price("trips.parquet", law, greeks=True).to_parquet("quotes.parquet")
 jaxprice.simulate("trips.parquet", law, draws=64).to_parquet("draws.parquet")
-np.save("many", jaxprice.premium(600, 1e4, 5e3, np.linspace(9, 12, 900_001), tariff=jaxprice.Tariff(3.17, 0.31, 0.9)))
+tariff = jaxprice.Tariff(3.17, 0.31, 0.9)
+np.save("many", jaxprice.premium(600, 1e4, 5e3, np.linspace(9, 12, 900_001), tariff=tariff))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)

@@ -165,7 +165,7 @@ def run_blocks(
             leaves, structure = jax.tree.flatten(program(joined, shared))
         parts = [np.asarray(x).reshape(count, -1, *x.shape[1:]) for x in leaves]
         for index, job in enumerate(group):
-            store(job, structure.unflatten(part[index] for part in parts))
+            store(job, jax.tree.unflatten(structure, [part[index] for part in parts]))
 
     first, *rest = (jobs[i : i + count] for i in range(0, len(jobs), count))
     run(first)  # alone, so that the program compiles once

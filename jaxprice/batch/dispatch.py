@@ -1,9 +1,8 @@
 """Send a call on arrays down the fastest path that its arguments allow."""
 
 from collections.abc import Callable, Hashable
-from contextlib import nullcontext
-from functools import cache, partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxprice.batch.blocks import Hardware, Tree, compiled, map_rows
 from jaxprice.batch.one_pass import one_pass, writable
+from jaxprice.kernel.dtypes import floats_in, precision_of, tracing
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.tariff import Tariff
 
-P = ParamSpec("P")
-Out = TypeVar("Out")
 LARGE = 1 << 18
 
 
@@ -34,10 +32,6 @@ def make_contract(
     free = isinstance(rate, int | float) and rate == 0
     terms: tuple[Any, ...] = (distance, strike, tariff, zeta, None if free else rate, lead)
     return Contract(*terms)
-
-
-def _floats(leaves: list[Any]) -> list[Any]:
-    return [x for x in leaves if jnp.issubdtype(getattr(x, "dtype", int), jnp.floating)]
 
 
 def _is_law(x: object) -> bool:
@@ -64,7 +58,7 @@ def _broadcast(arguments: Tree, numpy: Any, *, flatten: bool = False) -> tuple[T
 
 def _whole(arguments: Tree, _: None, *, kernel: Callable[..., Tree], **static: Any) -> Tree:
     """`kernel` on arguments of one dtype and shape. Half precision is computed in float32."""
-    dtype = jnp.result_type(float, *_floats(jax.tree.leaves(arguments)))
+    dtype = jnp.result_type(float, *floats_in(jax.tree.leaves(arguments)))
     working = dtype if dtype.itemsize >= 4 else jnp.float32
     arguments = _broadcast(jax.tree.map(lambda x: jnp.asarray(x, working), arguments), jnp)[0]
 
@@ -75,40 +69,12 @@ def _whole(arguments: Tree, _: None, *, kernel: Callable[..., Tree], **static: A
 
 
 @cache
-def _traceable(**static: Hashable) -> Any:
+def _traceable(**static: Any) -> Any:
     return jax.jit(partial(_whole, **static))
 
 
 def _numbers(x: Any) -> Any:
     return x if isinstance(x, Array | int | float) else np.asarray(x)
-
-
-def _tracing(leaves: list[Any]) -> bool:
-    """Whether a JAX transformation is under way. Inside `jit` even a new constant is a tracer."""
-    return any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.device_put(np.int8(0))))
-
-
-def _precision_of(leaves: list[Any]) -> Any:
-    """A context in which float64 arguments stay so. JAX arrays, if there are any, decide."""
-    floats = _floats(leaves)
-    double = any(
-        x.dtype == np.float64 for x in [x for x in floats if isinstance(x, Array)] or floats
-    )
-    return jax.enable_x64(True) if double else nullcontext()
-
-
-def in_own_precision(function: Callable[P, Out]) -> Callable[P, Out]:
-    """Make a JAX function treat NumPy arguments as `elementwise` does."""
-
-    @wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Out:
-        leaves = jax.tree.leaves((args, kwargs))
-        if _tracing(leaves) or any(isinstance(x, Array) for x in _floats(leaves)):
-            return function(*args, **kwargs)
-        with _precision_of(leaves):
-            return jax.tree.map(np.asarray, function(*args, **kwargs))
-
-    return wrapped
 
 
 def elementwise(
@@ -123,15 +89,15 @@ def elementwise(
     arguments = jax.tree.map(_numbers, arguments, is_leaf=lambda x: isinstance(x, list))
     leaves = jax.tree.leaves(arguments)
     on_device = [x for x in leaves if isinstance(x, Array)]
-    if _tracing(leaves):  # where compiler options are not allowed
+    if tracing(leaves):  # where compiler options are not allowed
         return _traceable(kernel=kernel, **static)(arguments, None)
 
     on_host = any(isinstance(x, np.ndarray) for x in leaves) and not on_device
     homes = {device for x in on_device for device in x.devices()}
     in_host_memory = len(homes) <= 1 and all(device.platform == "cpu" for device in homes)
 
-    with _precision_of(leaves):
-        dtype = jnp.result_type(float, *_floats(leaves))
+    with precision_of(leaves):
+        dtype = jnp.result_type(float, *floats_in(leaves))
         if max(map(np.size, leaves)) < LARGE or not in_host_memory or dtype.itemsize < 4:
             result = compiled(_whole, (("kernel", kernel), *static.items()))(arguments, None)
             return jax.tree.map(np.array, result) if on_host else result

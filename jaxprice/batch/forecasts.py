@@ -57,9 +57,9 @@ class Forecaster:
         """The law's arrays for these trips, tallied."""
         assert self.law is not None
         arrays = self.law.encode(trips)
-        unknown, total, what = self.law.unknown(arrays)
+        counts = self.law.tally(arrays)
         with self._lock:
-            self.tally.update({f"unknown {what}": unknown, what: total})
+            self.tally.update(counts)
         return arrays
 
     def __call__(self, trips: Trips, hardware: Hardware | None = None) -> Mixture:
@@ -99,7 +99,12 @@ class Forecaster:
 
 
 def warn_if_lost(tally: Counter[str]) -> None:
-    """Warn if many of the edges or zones in a `Forecaster`'s tally were new to its law."""
+    """Warn if a `Forecaster`'s tally shows trips unlike those that its law was fitted to."""
+    if tally["far trips"]:
+        warn(
+            f"{tally['far trips']:,} trips are over ten times as long as the longest that the model "
+            "knows. Their quotes are extrapolations; check their distances."
+        )
     for what in ("edges", "zones"):
         share = tally[f"unknown {what}"] / max(tally[what], 1)
         if share > WRONG_CITY:
@@ -109,7 +114,7 @@ def warn_if_lost(tally: Counter[str]) -> None:
 
 
 def kinds_for(law: Law | None) -> tuple[Kind, ...]:
-    """The kinds of table to look for. Without a law, others are found too, to be refused clearly."""
+    """The kinds of table to look for. With no law, all are found, to be refused clearly."""
     return MODELLED if law else ANY_KIND
 
 
@@ -123,7 +128,7 @@ def read_for(
     return load(
         trips,
         "price",
-        in_zone(options, law and law.timezone),
+        in_zone(options, law.timezone if law else None),
         on_reject,
         kinds_for(law),
     )

@@ -66,7 +66,7 @@ def writable(x: Array) -> np.ndarray:
 
 
 def one_pass(kernel: Callable[..., Tree], arguments: Tree, device: Any, **static: Hashable) -> Tree:
-    """`kernel(*arguments, **static)` on a CPU `device`, for NumPy vectors of one dtype and scalars."""
+    """`kernel(*arguments, **static)` on a CPU, for NumPy vectors and scalars of one dtype."""
     leaves, tree = jax.tree.flatten(arguments)
     views, extras = zip(*map(_aligned, leaves), strict=True)
     call = (kernel, tree, tuple(static.items()))

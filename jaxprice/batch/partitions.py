@@ -44,7 +44,7 @@ def id_column(
     """The header of the trip ids, if there are any, and whether a trip has many rows."""
     layout = recognise(name, header, kinds, "price", options)
     column = layout.columns.get("trip_id")
-    return column and column.header, layout.kind == "edge"  # type: ignore[return-value]
+    return column and column.header, layout.kind == "edge"
 
 
 def outline(name: str, rows: int, ids: pa.ChunkedArray | None, ragged: bool) -> Outline:
@@ -74,7 +74,8 @@ def plan(outlines: Iterable[Outline]) -> list[list[Piece]]:
         returns = continued and borrowed < rows and ends is not None and ends[1] == last
         if returns or seen.add(pa.array(trips[continued:])).any():
             raise InputError(
-                f"{name} has a trip id that an earlier partition has too. Group the rows by trip, and remove duplicates"
+                f"{name} has a trip id that an earlier partition has too. "
+                "Group the rows by trip, and remove duplicates"
             )
         if borrowed:
             tasks[owner].append(Piece(index, 0, borrowed))

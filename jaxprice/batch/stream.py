@@ -61,7 +61,7 @@ def stream(
     if isinstance(source, Trips):
         yield work(source)
         return
-    options, on_reject = in_zone(reading.options, law and law.timezone), reading.on_reject
+    options, on_reject = in_zone(reading.options, law.timezone if law else None), reading.on_reject
     rows = read_rows(
         source,
         kinds_for(law),

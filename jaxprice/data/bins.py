@@ -64,7 +64,7 @@ class TimeBins:
         self.by_minute = table
         self.names = (*spans, rest)
 
-    def of(self, times: np.ndarray) -> np.ndarray:
+    def of(self, times: Any) -> np.ndarray:
         """The bin of each wall-clock time, as an index into `names`."""
         return self.at(week_clock(np.asarray(times, "M8[us]")))
 

@@ -10,7 +10,7 @@ from jaxprice.errors import InputError, require
 
 Kind = Literal["edge", "trip", "forecast", "points"]
 Purpose = Literal["price", "fit", "read"]
-"""Pricing never looks at durations, fitting needs them, and reading takes them if they are there."""
+"""Pricing never looks at durations, fitting needs them, and reading takes any that are there."""
 
 
 def _units(*groups: tuple[str, float]) -> dict[str, float]:
@@ -196,7 +196,10 @@ def recognise(
     columns = {}
     for role in (*required, *optional):
         wanted = options.columns.get(role)
-        require(found[role] or not wanted, f"{name} has no column {wanted!r}; it has {', '.join(header)}")
+        require(
+            found[role] or not wanted,
+            f"{name} has no column {wanted!r}; it has {', '.join(header)}",
+        )
         require(
             found[role] or role in optional,
             f"{name} has no {role} column, which this {kind} table needs. It has "

@@ -167,8 +167,8 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     named = np.flatnonzero(values(ids.is_valid(), False))
     for trip in named[seen.add(ids.drop_null())][:1]:
         raise InputError(
-            f"{rows.place(in_file(first[trip]))}: trip {ids[trip]} also has rows much earlier. Sort "
-            "the input by trip, or read it in one piece with --chunk-rows 0"
+            f"{rows.place(in_file(first[trip]))}: trip {ids[trip]} also has rows much earlier. "
+            "Sort the input by trip, or read it in one piece with --chunk-rows 0"
         )
 
     if rows.columns["fault"].any():

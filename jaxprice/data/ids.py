@@ -123,7 +123,7 @@ class Vocabulary:
 
     @cached_property
     def _digest(self) -> bytes:
-        return hashlib.sha256(np.ascontiguousarray(fingerprints(self.ids))).digest()
+        return hashlib.sha256(fingerprints(self.ids).tobytes()).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Vocabulary) and self._digest == other._digest

@@ -34,6 +34,7 @@ class Fault(Enum):
     INFINITE = "is infinite, or too large to be real"
     ROUNDED = "is an id that has lost digits by being saved as a decimal number"
     DUPLICATE = "is a duplicate of an earlier row"
+    TOTAL = "looks like a row of totals"
     VARIES = "differs from the trip's first row"
     TOO_LONG = f"has more than the limit of {limits.EDGES_PER_TRIP:,} edges"
     BEYOND_EDGE = "is beyond the end of its edge"
@@ -155,7 +156,7 @@ class _FileParser:
                         numbers
                         if unit == 1 or pa.types.is_duration(column.type)
                         else numbers * unit
-                    )  # type: ignore[operator]
+                    )
                 rows.flag(bad, role, Fault.NOT_A_NUMBER)
         if "end_time" in found:
             found["duration_s"] = self._elapsed(
@@ -163,6 +164,9 @@ class _FileParser:
             )
             del instants["end_time"]
         found.update(("instant", x) for x in instants.values() if x is not None)
+        last = found["trip_id"][-1:].to_pylist() if "trip_id" in found else []
+        if any(str(x).casefold().rstrip(":s") in ("total", "grand total", "sum") for x in last):
+            rows.flag(np.array([len(sheet) - 1]), "trip_id", Fault.TOTAL)
         if "trip_id" not in found:
             found["trip_id"] = pa.array(np.arange(position, position + len(sheet)))
         return replace(rows, timezone=self.calendar.zone)

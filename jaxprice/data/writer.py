@@ -98,7 +98,7 @@ def table_writer(path: PathLike | None) -> Iterator[Write]:
             elif extension == ".parquet":
                 import pyarrow.parquet as pq
 
-                # Prices are all distinct, so dictionaries and compression cost time and save little.
+                # Prices are all distinct, so dictionaries and compression only cost time.
                 coded = [x.name for x in table.schema if x.name != "trip_id" and x.type != "double"]
                 codecs = {x.name: "none" if x.type == "double" else "snappy" for x in table.schema}
                 writer = writer or stack.enter_context(

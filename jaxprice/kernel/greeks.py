@@ -1,7 +1,7 @@
 """The premium's derivatives, by autodiff."""
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def greeks(law: Mixture, contract: Contract, *, d_rate: bool = True) -> Greeks:
         (contract.strike, law.components, {"zeta": contract.zeta, "rate": rate}),
     )
 
-    def price(strike: Array, components: list[Component], terms: dict[str, Array]) -> Array:
+    def price(strike: Array, components: list[Component], terms: dict[str, Any]) -> Array:
         return weighted_sum(components, gaussian.premium, contract._replace(strike=strike, **terms))
 
     def first_order(strike: Array) -> Greeks:

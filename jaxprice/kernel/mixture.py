@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprice.kernel import gaussian
+from jaxprice.kernel.dtypes import in_own_precision
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.normal import precision, standardise, tail, tail_mean
 from jaxprice.kernel.roots import falling_root
@@ -67,14 +68,16 @@ class Mixture(NamedTuple):
         """The mean of `kernel(mean, variance, *terms)` over components."""
         return weighted_sum(self.components, kernel, *terms)
 
+    @in_own_precision
     def survival(self, duration: ArrayLike) -> Array:
         """The chance of taking at least `duration` seconds."""
         return self.expect(lambda m, v: tail(standardise(duration - m, precision(v)))[0])
 
+    @in_own_precision
     def quantile(self, level: ArrayLike) -> Array:
         """The duration that a trip stays under with probability `level`; differentiable."""
         # Work in the nearer tail, where probabilities keep their relative accuracy.
-        level = jnp.asarray(level, self.means.dtype)
+        level = jnp.asarray(level, jnp.result_type(self.means))
         side = jnp.where(level < 0.5, -1, 1).astype(level.dtype)
         beyond = jnp.where(level < 0.5, level, 1 - level)
         flipped = self._replace(means=side[..., None] * self.means)
@@ -85,6 +88,7 @@ class Mixture(NamedTuple):
         low, high = jax.lax.stop_gradient((own.min(-1), own.max(-1)))
         return side * falling_root(flipped.survival, beyond, low, high, 0.5 * (low + high))
 
+    @in_own_precision
     def crps(self, observed: Array) -> Array:
         """The continuous ranked probability score E|T − y| − E|T − T′|/2, in seconds."""
 
@@ -96,10 +100,11 @@ class Mixture(NamedTuple):
         misses = size(means - jnp.asarray(observed)[None], variances)
         return (weights * (misses - 0.5 * (weights[None] * pairs).sum(1))).sum(0)
 
+    @in_own_precision
     def sample(self, key: Array, draws: int, *, mirrored: bool = False) -> Array:
         """Durations, `[draws, *trips]`. The same key `mirrored` gives their antithetic twins."""
         choose, spread = jax.random.split(key)
-        shape, dtype = (draws, *self.weights.shape[:-1]), self.means.dtype
+        shape, dtype = (draws, *self.weights.shape[:-1]), jnp.result_type(self.means)
         passed = jax.random.uniform(choose, (*shape, 1), dtype) >= self.weights.cumsum(-1)[None]
         component = passed[..., :-1].sum(-1, keepdims=True)
         mean, variance = (

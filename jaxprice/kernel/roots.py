@@ -45,7 +45,8 @@ def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Ar
             count, x, low, high = state
             return (count < MAX_STEPS) & jnp.any(high - low > epsilon * jnp.abs(x))
 
-        return jax.lax.while_loop(unfinished, step, (jnp.int32(0), x, low, high))[1]
+        start: tuple[Array, ...] = (jnp.int32(0), x, low, high)
+        return jax.lax.while_loop(unfinished, step, start)[1]
 
     def divide(linear: Curve, y: Array) -> Array:
         slope = linear(jnp.ones_like(y))

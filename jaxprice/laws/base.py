@@ -13,8 +13,8 @@ from jaxprice.data.sources import Source
 from jaxprice.data.trips import Trips
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.laws.network import EdgeStatistics, Network
-from jaxprice.laws.routes import Routes
 
+Shapes = dict[str, list[tuple[int, ...]]]
 STATIC = {"static": True}
 
 
@@ -42,16 +42,13 @@ class Law(ABC):
     def forecast(self, arrays: Any) -> Mixture:
         """Each trip's law of duration."""
 
-    def unknown(self, arrays: Any) -> tuple[int, int, str]:
-        """How many of the ids in `arrays` are new to this law, out of how many, and of what."""
-        assert self.network is not None and isinstance(arrays, Routes)
-        return (
-            int(np.count_nonzero(arrays.edge == len(self.network.edges))),
-            len(arrays.edge),
-            "edges",
-        )
+    def tally(self, arrays: Any) -> dict[str, int]:
+        """Counts of what is in `arrays`, and of what in it is new to this law."""
+        assert self.network is not None
+        unknown = int(np.count_nonzero(arrays.edge == len(self.network.edges)))
+        return {"edges": len(arrays.edge), "unknown edges": unknown}
 
-    def shapes(self) -> dict[str, list[tuple[int, ...]]]:
+    def shapes(self) -> Shapes:
         """The shapes that each of this law's arrays may have, by their names in a model file."""
         if self.network is None:
             return {}

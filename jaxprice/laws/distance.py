@@ -14,7 +14,7 @@ from jaxprice.data.ids import Vocabulary
 from jaxprice.data.sources import Source
 from jaxprice.data.trips import Trips
 from jaxprice.kernel.mixture import Mixture
-from jaxprice.laws.base import STATIC, Law
+from jaxprice.laws.base import STATIC, Law, Shapes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
 
 SHORTEST = 50.0  # metres; anything shorter is timed as this
@@ -70,7 +70,7 @@ class Basis(NamedTuple):
     size: int
     parts: list[tuple[Any, Any]]  # (column, weight)
 
-    def __mul__(self, other: Any) -> "Basis":  # type: ignore[override]
+    def __mul__(self, other: Any) -> "Basis":
         parts = [(i * other.size + j, a * b) for i, a in self.parts for j, b in other.parts]
         return Basis(self.size * other.size, parts)
 
@@ -168,17 +168,18 @@ class DistanceLaw(Law):
         visits = jnp.stack([*ends, self.pair_visits[trips.pair]], 1)
         return self.tail.around(summarise(trips, self.line, effects, visits))
 
-    def unknown(self, trips: Any) -> tuple[int, int, str]:
-        """See `Law.unknown`."""
+    def tally(self, trips: Any) -> dict[str, int]:
+        """See `Law.tally`."""
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
-        return named - int(seen), named, "zones"
+        far = int(np.count_nonzero(trips.distance > 10 * np.exp(self.reach[1])))
+        return {"zones": named, "unknown zones": named - int(seen), "far trips": far}
 
-    def shapes(self) -> dict[str, list[tuple[int, ...]]]:
+    def shapes(self) -> Shapes:
         """See `Law.shapes`."""
         nothing: Any = [np.zeros(0, dtype) for dtype in (np.uint32, float, int, int, int, int)]
         columns = sum(term.size for term in design(Journeys(*nothing), self.zones, (0, 1)).values())
-        own: dict[str, list[tuple[int, ...]]] = {
+        own: Shapes = {
             "line": [(3,)],
             "reach": [(2,)],
             "coefficients": [(columns, 2)],

@@ -11,7 +11,7 @@ from jax import Array
 from jaxprice.data.bins import DAY_MS
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.vectorised import in_one_loop, log, lookup
-from jaxprice.laws.base import Law
+from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
 
@@ -101,11 +101,11 @@ class MixtureLaw(Law):
         )
         return self.tail.around(summarise(routes, terms))
 
-    def shapes(self) -> dict[str, list[tuple[int, ...]]]:
+    def shapes(self) -> Shapes:
         """See `Law.shapes`."""
         assert self.network is not None
         edges = len(self.network.edges) + 1
-        own: dict[str, list[tuple[int, ...]]] = {
+        own: Shapes = {
             "pace": [(KNOTS,)],
             "knots": [(2,)],
             "turn_factor": [(len(self.network.edge_of_turn),)],

@@ -18,7 +18,7 @@ from jaxprice.laws.routes import Routes
 class EdgeStatistics(NamedTuple):
     """What the samplers need. A state is an edge in a time bin."""
 
-    count: Array  # [edges, bins] visits
+    count: Array  # type: ignore[assignment]  # [edges, bins] visits
     mean: Array  # [edges, bins] of duration
     variance: Array  # [edges, bins] of duration; filled in for states seen once
     log_mean: Array  # [edges + 1, bins] of duration; the last row is of pace, for unseen edges

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.vectorised import lookup
-from jaxprice.laws.base import Law
+from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
 
 
@@ -35,7 +35,7 @@ class PopulationLaw(Law):
         count = routes.count.astype(routes.length.dtype)
         return Mixture.normal(count * mean, count * sd**2)
 
-    def shapes(self) -> dict[str, list[tuple[int, ...]]]:
+    def shapes(self) -> Shapes:
         """See `Law.shapes`."""
         return super().shapes() | {k: [(), (len(self.bins),)] for k in ("edge_mean", "edge_sd")}
 
@@ -66,9 +66,9 @@ class RouteLaw(Law):
         mean = routes.total(seconds(self.pace_mean, bins))
         return Mixture.normal(mean, scale * jnp.maximum(variance, 0))
 
-    def shapes(self) -> dict[str, list[tuple[int, ...]]]:
+    def shapes(self) -> Shapes:
         """See `Law.shapes`."""
         assert self.network is not None
-        table = [(len(self.network.edge_of_turn), len(self.bins))]
-        scalars = {k: [(), (len(self.bins),)] for k in ("correlation", "variance_scale")}
+        table: list[tuple[int, ...]] = [(len(self.network.edge_of_turn), len(self.bins))]
+        scalars: Shapes = {k: [(), (len(self.bins),)] for k in ("correlation", "variance_scale")}
         return super().shapes() | {"pace_mean": table, "pace_sd": table} | scalars

@@ -16,7 +16,7 @@ class Routes(NamedTuple):
 
     start: Array  # [trips] the week's clock at pickup, in milliseconds
     first: Array  # [trips] the row of the first edge
-    count: Array  # [trips] edges
+    count: Array  # type: ignore[assignment]  # [trips] edges
     trip: Array  # [rows]
     edge: Array  # [rows] see `Network`
     turn: Array  # [rows]
@@ -57,7 +57,7 @@ class Routes(NamedTuple):
         begin = self.first[trips.start] if len(self.first) else 0
         own = slice(begin, begin + self.count[trips].sum())
 
-        def padded(values: Any, total: int, filler: int) -> Any:
+        def padded(values: Any, total: int, filler: Any) -> Any:
             out = np.empty(total, values.dtype)
             out[: len(values)], out[len(values) :] = values, filler
             return out

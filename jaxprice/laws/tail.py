@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.kernel.mixture import Mixture
+from jaxprice.laws.base import Shapes
 
 COMPONENTS = 3
 REACH = 4.0
@@ -55,7 +56,7 @@ class Tail(NamedTuple):
         )
 
 
-def tail_shapes(features: int, shifts: int) -> dict[str, list[tuple[int, ...]]]:
+def tail_shapes(features: int, shifts: int) -> Shapes:
     """See `Law.shapes`."""
     sizes: list[tuple[int, ...]] = [*[(COMPONENTS,)] * 3, (features, 3), (shifts,)]
     fitted = {f"tail.shape.{k}": [size] for k, size in zip(Shape._fields, sizes, strict=True)}

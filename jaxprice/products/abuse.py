@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprice.batch.dispatch import in_own_precision, make_contract
+from jaxprice.batch.dispatch import make_contract
 from jaxprice.errors import require
 from jaxprice.kernel import gaussian
+from jaxprice.kernel.dtypes import in_own_precision
 from jaxprice.kernel.tariff import Tariff
 from jaxprice.products.contracts import fixed_discount, membership
 from jaxprice.products.rides import DAY, Rides

@@ -4,14 +4,15 @@ A strike or a discount broadcasts against the rides' axis: a scalar is one cap f
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprice.batch.dispatch import elementwise, in_own_precision, make_contract
+from jaxprice.batch.dispatch import elementwise, make_contract
 from jaxprice.kernel import gaussian
+from jaxprice.kernel.dtypes import in_own_precision
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.normal import precision
@@ -83,14 +84,14 @@ def membership(
         loading: the charge for risk, in SDs of the total payout.
     """
     contract = make_contract(rides.distance, strike, tariff, zeta, rate, rides.lead)
-    mean = utilisation * per_ride(rides, gaussian.premium, contract)
-    variance = count * (
+    mean = per_ride(rides, gaussian.premium, contract) * utilisation
+    variance: Any = count * (
         utilisation * per_ride(rides, gaussian.payout_square, contract, 2) - mean**2
     )
     valid = _valid(count, utilisation, loading, mean)
     sd = valid * variance * precision(variance)
     fare = rides.average(tariff.fare(rides.law.mean, rides.distance))
-    return Quote(valid * count * mean, loading * sd, sd, rides.average(jnp.asarray(strike)), fare)
+    return Quote(valid * count * mean, sd * loading, sd, rides.average(jnp.asarray(strike)), fare)
 
 
 def scheduled(

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprice.batch.dispatch import elementwise, in_own_precision, make_contract
+from jaxprice.batch.dispatch import elementwise, make_contract
 from jaxprice.errors import require
 from jaxprice.kernel import gaussian, mixture
+from jaxprice.kernel.dtypes import in_own_precision
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.normal import FAR

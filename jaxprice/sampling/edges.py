@@ -36,7 +36,7 @@ class Paths(NamedTuple):
 
     name: Array  # [trips, 2] uint32; with the key, this alone decides a trip's draws
     start: Array  # [trips] the week's clock, in milliseconds
-    count: Array  # [trips]
+    count: Array  # type: ignore[assignment]  # [trips]
     edge: Array  # [trips, edges]
     length: Array  # [trips, edges], zero past the end
 
@@ -56,7 +56,7 @@ class Paths(NamedTuple):
         count, step = routes.count[index], np.arange(edges)
         rows = routes.first[index, None] + np.minimum(step, count[:, None] - 1)
         length = routes.length[rows] * (step < count[:, None])
-        return cls(named[index], routes.start[index], count, routes.edge[rows], length)  # type: ignore[arg-type]
+        return cls(named[index], routes.start[index], count, routes.edge[rows], length)
 
 
 def names(ids: Any) -> np.ndarray:
@@ -77,7 +77,7 @@ def check_draws(draws: int) -> None:
 class Visit(NamedTuple):
     """One edge of one route, for every draw."""
 
-    index: Array
+    index: Array  # type: ignore[assignment]
     driven: Array  # False past the route's end
     step: Step
     known: Array  # the part of z that earlier edges decide
@@ -154,8 +154,8 @@ class EdgeSampler:
         """Drive one path, passing each edge's normals to `update`. Nothing else is kept.
 
         Normals are `[draws]`, or `[2, draws]` with their negatives if `mirrored`. A traced number
-        of `edges` stops early, at the price of reverse-mode derivatives. `unroll` trades compile time for speed
-        on `short_trips`.
+        of `edges` stops early, at the price of reverse-mode derivatives. `unroll` trades compile
+        time for speed on `short_trips`.
         """
         dtype = self.location.dtype
         table = recursion.steps(jnp.asarray(self.correlation, dtype), self.dependence, self.memory)

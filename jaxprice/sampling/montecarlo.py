@@ -37,7 +37,7 @@ def _slope_of(x: Array) -> Array:
     return jnp.where(False, x, 0)
 
 
-_slope_of.defjvp(lambda primals, tangents: (_slope_of(*primals), *tangents))
+_slope_of.defjvp(lambda primals, tangents: (_slope_of(primals[0]), tangents[0]))
 
 
 class _Walk(NamedTuple):

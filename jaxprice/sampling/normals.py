@@ -36,7 +36,12 @@ def philox(key: Array, counter: Four) -> Four:
 
 def _product(word: Array, multiplier: np.uint32) -> tuple[Array, Array]:
     factor = jnp.full_like(word, multiplier)
-    return jax.lax.mulhi(word, factor), word * factor
+    if jax.device_count() == 1:
+        return jax.lax.mulhi(word, factor), word * factor
+    # XLA cannot partition `mulhi`, so this builds the same word from 16-bit halves.
+    (high, low), (upper, lower) = ((x >> 16, x & 0xFFFF) for x in (word, factor))
+    middle = high * lower + (low * lower >> 16)
+    return high * upper + (middle >> 16) + (low * upper + (middle & 0xFFFF) >> 16), word * factor
 
 
 def _box_muller(size: Array, turn: Array, dtype: Any) -> tuple[Array, Array]:

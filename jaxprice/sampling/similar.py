@@ -135,7 +135,12 @@ def similar_states(key: Array, matcher: Matcher, states: Array) -> Array:
         return count + 1, found, lane, jnp.minimum(taken + rank[-1], size)
 
     states = states.astype(jnp.int32)
-    start = (jnp.int32(0), states, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes))
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        states,
+        jnp.arange(lanes, dtype=jnp.int32),
+        jnp.int32(lanes),
+    )
     return jax.lax.while_loop(lambda carry: (carry[2] < size).any(), attempt, start)[1]
 
 
@@ -155,7 +160,8 @@ def similar_trips(
     key: Array, law: Law, trips: Trips, copies: int, matcher: Matcher, count_sd: float = COUNT_SD
 ) -> Trips:
     """`copies` similar routes for each trip in turn, numbered from 0. See `similar_routes`."""
-    assert law.network is not None and law.statistics is not None
+    assert law.network is not None
+    assert law.statistics is not None
     require(
         copies >= 1 and count_sd >= 0, "copies must be positive, and the count's SD not negative"
     )

@@ -39,10 +39,10 @@ def _premiums(block: Tree, shared: Tree, **static: Any) -> dict[str, Array]:
     key, contract = jax.random.key(seed), offer.at(forecast.mean)[1]
     if sampler is None:
         keys = jax.vmap(partial(own_key, key))(paths)
-        found = jax.vmap(partial(from_mixture, **static))(keys, forecast, contract)
+        found = jax.vmap(partial(from_mixture, **static))(keys, forecast, contract)  # type: ignore[call-arg]
     else:
         one = partial(along_path, key, sampler, edges=paths.count.max(), **static)
-        found = jax.vmap(one)(paths, contract)
+        found = jax.vmap(one)(paths, contract)  # type: ignore[call-arg]
     columns = (found.mean, found.variance, contract.strike, found.premium, found.standard_error)
     return dict(zip(_COLUMNS, columns, strict=True), longest=found.longest)
 

@@ -37,7 +37,7 @@ class Tiles:
         sampler: EdgeSampler | None,
         **static: Hashable,
     ) -> dict[str, np.ndarray]:
-        """Gather `function((paths, per_trip), (seed, sampler))`, which reports the "longest" draw."""
+        """Gather `function((paths, per_trip), (seed, sampler))`, which names a "longest" draw."""
         found: dict[str, np.ndarray] = {}
         run = partial(self._run, function, per_trip, np.uint32(seed), found, static)
         run(np.arange(len(self.trips)), sampler and replace(sampler, short_trips=True))

@@ -35,15 +35,18 @@ def _guess(name: str, block: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(block)
     except UnicodeDecodeError:
-        encoding = "cp1252"
-        # Western text has accents among plain letters; other scripts have whole words of them.
-        if words := re.findall(rb"[\x80-\xff]{4,}", block):
+        # Western text has accents among plain letters. Other scripts have whole words of such
+        # bytes, and a few ids are too little to tell their code pages apart.
+        if odd := re.search(rb"[\x80-\xff]{4,}|[\xc2\xc3][\x80-\xbf]", block):
             from charset_normalizer import from_bytes
 
-            best = from_bytes(b" ".join(words[:2000]), cp_isolation=_CODE_PAGES).best()
-            encoding = best.encoding if best else encoding
-        warn(f"{name} is not UTF-8, and was read as {encoding}. If that is wrong, pass --encoding.")
-        return encoding
+            best = from_bytes(block[odd.start() :][:100_000], cp_isolation=_CODE_PAGES).best()
+            raise InputError(
+                f"{name} is neither UTF-8 nor Western text. Name its code page, as in "
+                f"--encoding {best.encoding if best else 'cp1251'}"
+            ) from None
+        warn(f"{name} is not UTF-8, and was read as cp1252. If that is wrong, pass --encoding.")
+        return "cp1252"
     return "utf-8"
 
 

@@ -9,7 +9,7 @@ import jax
 
 from benchmarks.harness import Row
 
-NAMES = ("kernel", "laws", "fitting", "sampling", "solving", "files")
+NAMES = ("kernel", "solving", "sampling", "fitting", "files", "laws", "budget")
 
 
 def _line(row: Row) -> str:

@@ -1,6 +1,6 @@
 """Statistics of single edges, by counting."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,24 +84,24 @@ def pace_tables(seen: Observed) -> tuple[np.ndarray, np.ndarray]:
 
 
 def edge_statistics(seen: Observed, correlation: np.ndarray) -> EdgeStatistics:
-    """What the samplers need. A state seen once borrows from its edge, and that from all edges."""
+    """What the samplers need. A state borrows from its edge, and that from all edges.
+
+    A mean takes two visits. An SD takes five, because a log-normal explodes with a wild one.
+    """
     edge, shape = seen.routes.edge, (len(seen.network.edges), len(seen.bins))
     logs = np.log(np.maximum(seen.seconds, _QUICKEST))
-    whole = moments(logs, edge, 0, (shape[0], 1))
+    state, whole = moments(logs, edge, seen.bin, shape), moments(logs, edge, 0, (shape[0], 1))
     freedom = whole.count - 1
     pooled = (whole.variance * freedom).sum() / freedom.sum() if freedom.any() else logs.var()
-    whole = whole._replace(variance=np.where(freedom > 0, whole.variance, pooled))
-    log = moments(logs, edge, seen.bin, shape).otherwise(whole, 2)
+    whole = whole._replace(variance=np.where(whole.count >= ENOUGH, whole.variance, pooled))
     unseen = _by_bin(seen, logs - np.log(np.maximum(seen.routes.length, SHORTEST)))
-    plain = moments(seen.seconds, edge, seen.bin, shape)
-    fields = (
-        plain.count.astype(np.int32),
-        plain.mean,
-        np.where(plain.count > 1, plain.variance, plain.mean**2 * np.expm1(log.variance)),
-        np.concatenate([log.mean, unseen.mean]),
-        np.sqrt(np.concatenate([log.variance, unseen.variance])).clip(_LEAST_LOG_SD),
+    variance = np.concatenate([state.otherwise(whole, ENOUGH).variance, unseen.variance])
+    fields: tuple[Any, ...] = (
+        state.count.astype(np.int32),
+        np.concatenate([state.otherwise(whole, 2).mean, unseen.mean]),
+        np.sqrt(variance).clip(_LEAST_LOG_SD),
         np.bincount(edge, seen.routes.length) / whole.count[:, 0],
         np.bincount(seen.routes.turn).astype(np.int32),
         correlation,
     )
-    return EdgeStatistics(*fields)  # type: ignore[arg-type]
+    return EdgeStatistics(*fields)

@@ -13,8 +13,8 @@ from jaxprice.errors import require
 from jaxprice.laws import RouteLaw
 
 TOLERANCE = 1e-7
-FAR_LAG = 10
-"""Edges this far apart share only what their whole trip shares."""
+FAR_LAG = 7
+"""Edges this far apart share only what their whole trip shares: ξ⁷ is under 0.01 for ξ ≤ 0.5."""
 
 
 class Groups(NamedTuple):

@@ -43,12 +43,13 @@ def run(setting: Setting) -> Results:
                 returns[labels["law"], labels["cap"]] = 100 * profit / fares, curve
 
     use = ("Share of rides taken", "Profit per member")
-    figure, (spread, *by_cap) = plots.panels(("", "Member's profit, % of fares"), use, use)
+    figure, (spread, *by_cap) = plots.panels(("Member's profit, % of fares", ""), use, use)
     figure.suptitle(f"Commuters with {HISTORIES[0]} past trips, from {setting.name}")
     if returns:
         spread.boxplot(
             [x for x, _ in returns.values()],
-            tick_labels=[f"{law[:3]}.\n{cap:g}" for law, cap in returns],
+            orientation="horizontal",
+            tick_labels=[f"{law}, {cap:g}" for law, cap in returns],
         )
     for (law, cap), (_, curve) in returns.items():
         axes = by_cap[int(cap < 1)]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import calibrate
+from calibrate.edges import ENOUGH
 from experiments.setting import Results, Setting
 from jaxprice import plots
 from jaxprice.data.bins import DAYS, RUSH_HOURS, week_clock
@@ -31,15 +32,12 @@ def run(setting: Setting) -> Results:
     axes.set_xticks(np.arange(0, 168, 24), [day.title() for day in DAYS], ha="left")
 
     seen = known.count > 0
-    visits, repeated = known.count[seen], known.count > 1
+    visits, often = known.count[seen], known.count >= ENOUGH
     ranked = np.sort(visits)[::-1]
     histograms = {
         "Edges in a trip": (trips["edge_count"], None),
-        "A state's mean time (log₁₀ s)": (np.log10(known.mean[seen].clip(0.01)), visits),
-        "A state's SD (log₁₀ s)": (
-            0.5 * np.log10(known.variance[repeated].clip(1e-4)),
-            known.count[repeated],
-        ),
+        "A state's mean log seconds": (known.log_mean[:-1][seen], visits),
+        "A state's SD of log seconds": (known.log_sd[:-1][often], known.count[often]),
         "Trip duration (min)": (trips["duration_s"] / 60, None),
         "Trip distance (km)": (trips["distance_m"] / 1000, None),
     }

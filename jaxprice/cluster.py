@@ -39,7 +39,7 @@ except ImportError:
 
 __all__ = ["price_dataframe"]
 
-_MANIFEST, _LEDGER, _REJECTS, _FINISHED = "_jaxprice.json", "_done", "_rejects", "_SUCCESS"
+_MANIFEST, _LEDGER, REJECTS, _FINISHED = "_jaxprice.json", "_done", "_rejects", "_SUCCESS"
 
 
 def _packed(law: Law | None) -> bytes:
@@ -141,7 +141,7 @@ def _price_files(
     with ExitStack() as stack:
         write = stack.enter_context(table_writer(output / f"{name}.parquet"))
         on_reject = (
-            stack.enter_context(reject_writer(output / _REJECTS / f"{name}.csv", tally))
+            stack.enter_context(reject_writer(output / REJECTS / f"{name}.csv", tally))
             if skip
             else None
         )
@@ -193,7 +193,7 @@ def _claim(output: Path, identity: str) -> None:
     if manifest.exists():
         if manifest.read_text() == identity:
             return
-        for pattern in (_FINISHED, f"{_LEDGER}/part-*", f"{_REJECTS}/part-*", "part-*.parquet"):
+        for pattern in (_FINISHED, f"{_LEDGER}/part-*", f"{REJECTS}/part-*", "part-*.parquet"):
             for path in output.glob(pattern):
                 path.unlink()
     else:

@@ -13,6 +13,9 @@ import typer
 
 from jaxprice_cli.display import Summary, say
 
+_TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare")
+"""Commands whose table goes to stdout without -o, which moves their summary to stderr."""
+
 _JSON = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
 
 
@@ -51,7 +54,3 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature([p.replace(kind=keyword) for p in flags])  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in flags}
     return run
-
-
-_TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare")
-"""Commands whose table goes to stdout without -o, which moves their summary to stderr."""

@@ -135,7 +135,7 @@ def _on_cluster(
 
     if output is None or flags.rejects:
         raise InputError("--scheduler needs -o FOLDER, and keeps rejected rows there, in _rejects")
-    run.rejects = run.rejects and output / "_rejects"
+    run.rejects = run.rejects and output / cluster.REJECTS
     work = cluster.Job(pricing, run.options, bool(run.rejects), output)
     with progress("Partitions") as advance:
         run.tally = cluster.price_partitions(scheduler, run.source, law, work, advance)

@@ -28,10 +28,10 @@ def test_similar_states_follow_welchs_test(
         match_length=match_length,
         by_frequency=by_frequency,
     )
-    count, mean, variance = (x[matcher.edge, matcher.bin] for x in law.statistics[:3])
+    count, mean, sd = (x[matcher.edge, matcher.bin] for x in law.statistics[:3])
     band = np.floor(10 * np.log(law.statistics.length[matcher.edge]))
     for state in (count.argmax(), count.argmin(), mean.argmax(), np.flatnonzero(count == 2)[0]):
-        error = variance / count
+        error = sd**2 / count
         both = error + error[state]
         freedom = both**2 / (
             error**2 / np.maximum(count - 1, 1) + error[state] ** 2 / max(count[state] - 1, 1)
@@ -61,7 +61,10 @@ def test_a_hundred_thousand_states(law_of):
     random, law = np.random.default_rng(0), law_of("population")
     count, mean = random.geometric(0.4, (40_000, 3)), random.lognormal(2, 1, (40_000, 3))
     known = law.statistics._replace(
-        count=count, mean=mean, variance=0.2 * mean**2, length=10 * mean[:, 0]
+        count=count,
+        log_mean=np.log(mean),
+        log_sd=random.gamma(3, 0.15, mean.shape),
+        length=mean[:, 0],
     )
     matcher = Matcher.of(replace(law, statistics=known), critical="normal", match_length=False)
     found = np.asarray(similar_states(jax.random.key(0), matcher, np.arange(120_000)))

@@ -102,8 +102,8 @@ def warn_if_lost(tally: Counter[str]) -> None:
     """Warn if a `Forecaster`'s tally shows trips unlike those that its law was fitted to."""
     if tally["far trips"]:
         warn(
-            f"{tally['far trips']:,} trips are over ten times as long as the longest that the model "
-            "knows. Their quotes are extrapolations; check their distances."
+            f"{tally['far trips']:,} trips are over ten times as long as the longest that the "
+            "model knows. Their quotes are extrapolations; check their distances."
         )
     for what in ("edges", "zones"):
         share = tally[f"unknown {what}"] / max(tally[what], 1)

@@ -53,5 +53,5 @@ class Law(ABC):
         if self.network is None:
             return {}
         edges, turns, bins = len(self.network.edges), len(self.network.turns), len(self.bins)
-        sizes = [*[(edges, bins)] * 3, *[(edges + 1, bins)] * 2, (edges,), (turns,), ()]
+        sizes = [(edges, bins), *[(edges + 1, bins)] * 2, (edges,), (turns,), ()]
         return {f"statistics.{k}": [s] for k, s in zip(EdgeStatistics._fields, sizes, strict=True)}

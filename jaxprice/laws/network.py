@@ -19,13 +19,16 @@ class EdgeStatistics(NamedTuple):
     """What the samplers need. A state is an edge in a time bin."""
 
     count: Array  # type: ignore[assignment]  # [edges, bins] visits
-    mean: Array  # [edges, bins] of duration
-    variance: Array  # [edges, bins] of duration; filled in for states seen once
     log_mean: Array  # [edges + 1, bins] of duration; the last row is of pace, for unseen edges
     log_sd: Array  # [edges + 1, bins]
     length: Array  # [edges] mean metres driven
     turn_count: Array  # [turns]
     correlation: Array  # ξ
+
+    @property
+    def mean_seconds(self) -> np.ndarray:
+        """The log-normal's mean in each state, on the host."""
+        return np.exp(np.asarray(self.log_mean) + 0.5 * np.asarray(self.log_sd) ** 2)
 
 
 def _turn_keys(edge: np.ndarray, last: np.ndarray, edges: int) -> np.ndarray:

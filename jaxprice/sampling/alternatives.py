@@ -38,8 +38,7 @@ def fastest_trips(
     edge, following = (x.astype(np.int32) for x in network.turn_edges)
     onward = following < size
     edge, following, turns = edge[onward], following[onward], known.turn_count[onward]
-    now = law.bins.of(pickup)
-    seconds = np.exp(known.log_mean[:, now] + 0.5 * known.log_sd[:, now] ** 2)
+    seconds = known.mean_seconds[:, law.bins.of(pickup)]
     paths = [[first]]
     if first != last:
         graph = csr_array((seconds[following], (edge, following)), (size, size))

@@ -39,7 +39,7 @@ class Matcher(NamedTuple):
 
     edge: Array
     bin: Array
-    mean: Array
+    mean: Array  # of log duration, which is near enough normal for the test
     error: Array  # the squared standard error of the mean
     inverse_freedom: Array
     visits_before: Array  # [states + 1] the running total of weights
@@ -60,7 +60,7 @@ class Matcher(NamedTuple):
         """The matcher for a law's network.
 
         A higher `significance` rejects more, and so matches more strictly. A state seen once
-        borrows its edge's relative variance, with one degree of freedom.
+        borrows its edge's mean and SD, with one degree of freedom.
         """
         from scipy import special
 
@@ -69,9 +69,9 @@ class Matcher(NamedTuple):
         require(critical in ("normal", "t"), "critical values must be normal or t")
         known: Any = law.statistics
         edge, bins = np.nonzero(known.count)
-        count, mean, variance = (x[edge, bins] for x in known[:3])
+        count, mean, sd = (x[edge, bins] for x in known[:3])
         error, inverse_freedom = (
-            variance / count + (1e-6 * mean) ** 2 + 1e-12,
+            sd**2 / count,
             1 / np.maximum(count - 1, 1),
         )
         grid = np.linspace(0, 1, _FREEDOMS + 1)
@@ -147,7 +147,7 @@ def similar_states(key: Array, matcher: Matcher, states: Array) -> Array:
 def _expected_bins(law: Law, routes: Routes) -> np.ndarray:
     """Each edge's bin when the clock advances by mean times, as it is known at pickup."""
     known: Any = law.statistics
-    mean = np.exp(known.log_mean + 0.5 * known.log_sd**2)
+    mean = known.mean_seconds
     metres = np.where(routes.edge == len(known.length), routes.length, 1)
 
     def walk(routes: Routes, mean: Array, metres: Array) -> Array:
@@ -205,7 +205,7 @@ def similar_trips(
         "start_time": trips["start_time"][source],
     }
     similar = Trips.of_edges(columns, count, edges, trips.timezone)
-    seconds = np.asarray(matcher.mean)[drawn].clip(1e-3)
+    seconds = law.statistics.mean_seconds[edge, np.asarray(matcher.bin)[drawn]]
     return replace(similar, edges=edges | {"entry_time": similar.entries_after(seconds)})
 
 

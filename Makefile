@@ -3,14 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test test-slow test-install lint benchmark clean
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxprice demo
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+test-install:
+	PYTHON=$(PYTHON) .ci/install
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -23,9 +23,7 @@ def run(scale: float) -> Iterator[Row]:
         "by time bin": result.bins.of(result.trips["start_time"]),
         "by trip": None,
     }
-    print(
-        "| Budget | Strikes | Mean cap over expected fare | Paid out ÷ budget | Rides that pay | CVaR 95% |"
-    )
+    print("| Budget | Strikes | Cap over expected fare | Paid ÷ budget | Rides that pay | CVaR |")
     print("|---" * 6 + "|")
     for share in (0.01, 0.0025):
         margins = {}

@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from calibrate.fitting import default_law, fit
-from jaxprice.batch.blocks import Hardware, map_rows
+from jaxprice.batch.blocks import Hardware, concatenate, map_rows
 from jaxprice.batch.forecasts import forecast
 from jaxprice.data.bins import RUSH_HOURS, TimeBins
 from jaxprice.data.ids import fingerprints
@@ -164,8 +165,5 @@ def backtest(
             parts[name].append(forecast(test, fit(training, name, bins=bins).law))
     positions = np.concatenate([np.flatnonzero(held) for held in held_out])
     order = np.argsort(positions)
-    forecasts = {
-        name: Mixture(*(np.concatenate(x)[order] for x in zip(*own, strict=True)))  # type: ignore[arg-type]
-        for name, own in parts.items()
-    }
+    forecasts = {k: jax.tree.map(lambda x: x[order], concatenate(x)) for k, x in parts.items()}
     return Backtest(table.take(positions[order]), forecasts, terms, bins, design, set_aside, seed)

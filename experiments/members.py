@@ -105,8 +105,8 @@ def _members(city: Setting, history: int, routes: str) -> Iterator[Members]:
             with jax.enable_x64(True):
                 payout = np.asarray(
                     gaussian.payout(
-                        duration,
-                        make_contract(distance, quote.strike[:, None], QUEBEC),  # type: ignore[arg-type]
+                        duration,  # type: ignore[arg-type]
+                        make_contract(distance, quote.strike[:, None], QUEBEC),
                     )
                 )
             labels = {

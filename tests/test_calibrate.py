@@ -92,6 +92,7 @@ def test_quebec_parameters(quebec):
     assert found["variance_scale"] == pytest.approx(1.4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_mixture_is_sharp_and_fair_on_quebec(quebec):
     at_the_money, *above = calibrate.backtest(quebec).by_strike().itertuples()
     assert at_the_money.crps_s <= 118
@@ -101,6 +102,7 @@ def test_mixture_is_sharp_and_fair_on_quebec(quebec):
     assert all(0.8 <= row.loss_ratio <= 1.2 for row in above)
 
 
+@pytest.mark.slow
 def test_distance_is_sharp_and_fair_on_green_taxis(shared):
     trips = jaxprice.read_trips(shared("data/green_tripdata_2025-11.parquet"))
     fitted = calibrate.fit(trips[trips.trip_id % 5 != 0])

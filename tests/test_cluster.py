@@ -19,6 +19,7 @@ from jaxprice import InputError
 from jaxprice.cluster import price_dataframe
 
 PARTS = 40
+pytestmark = pytest.mark.slow
 
 
 def wait_for(condition):

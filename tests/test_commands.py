@@ -37,6 +37,7 @@ def summary(cli, city):
     return lambda *arguments: json.loads(cli(*arguments, "--json").stdout)
 
 
+@pytest.mark.slow
 def test_fit_then_price_all_of_quebec(cli, shared):
     path = shared("data/quebec_trips.rda")
     cli("fit", path, "-o", "model")

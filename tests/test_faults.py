@@ -103,6 +103,7 @@ def test_an_overflowing_quote_is_a_fault():
         jaxprice.price({"trip_id": [1], "mean_s": [1], "sd_s": [1e12], "distance_m": [1]}, rate=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["green_tripdata_2025-11.parquet", "nyc_taxis_2019-03.csv"])
 def test_new_york_files_fit_and_price_as_they_are(cli, shared, name):
     path = shared(f"data/{name}")

@@ -101,6 +101,11 @@ def pad(rows: np.ndarray, size: int) -> np.ndarray:
     return np.concatenate([rows, filler.repeat(size - len(rows), 0)]) if len(rows) < size else rows
 
 
+def concatenate(parts: Sequence[Tree]) -> Tree:
+    """Like trees of rows, end to end on the host."""
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts) if parts[1:] else parts[0]
+
+
 def overlapped(work: Callable[[In], Out], items: Iterable[In], threads: int) -> Iterator[Out]:
     """`map`, in order, with at most `threads` items in hand ahead of the consumer."""
     pending: deque[Future[Out]] = deque()
@@ -160,7 +165,7 @@ def run_blocks(
     def run(group: Sequence[In]) -> None:
         blocks = [hardware.cast(load(job)) for job in group]
         blocks += blocks[-1:] * (count - len(group))
-        joined = jax.tree.map(lambda *x: np.concatenate(x), *blocks) if count > 1 else blocks[0]
+        joined = concatenate(blocks)
         with hardware.scope(), jax.default_device(devices[0]):
             leaves, structure = jax.tree.flatten(program(joined, shared))
         parts = [np.asarray(x).reshape(count, -1, *x.shape[1:]) for x in leaves]

@@ -103,15 +103,13 @@ def elementwise(
             return jax.tree.map(np.array, result) if on_host else result
         rows = jax.tree.map(lambda x: np.asarray(x, dtype), arguments)
         rows, shape = _broadcast(rows, np, flatten=True)
-        hardware = Hardware(
-            f"cpu:{home.id}" if (home := next(iter(homes), None)) else None, dtype.name
-        )
+        home = next(iter(homes), None)
+        hardware = Hardware(home and f"cpu:{home.id}", dtype.name)
         device, *others = hardware.devices
         if fused and device.platform == "cpu" and not others:
             result = one_pass(kernel, rows, device, **static)
             result = jax.tree.map(writable, result) if on_host else result
             return jax.tree.map(lambda x: x.reshape(shape), result)
-        result = jax.tree.map(
-            lambda x: x.reshape(shape), map_rows(kernel, rows, hardware, **static)
-        )
+        result = map_rows(kernel, rows, hardware, **static)
+        result = jax.tree.map(lambda x: x.reshape(shape), result)
         return jax.device_put(result, home, may_alias=True) if home else result

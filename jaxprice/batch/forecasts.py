@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprice.batch.blocks import Hardware, map_rows, padded_size, run_blocks
+from jaxprice.batch.blocks import Hardware, concatenate, map_rows, padded_size, run_blocks
 from jaxprice.data.columns import Kind
 from jaxprice.data.options import ReadOptions
 from jaxprice.data.reader import ANY_KIND, MODELLED, in_zone, load
@@ -95,7 +95,7 @@ class Forecaster:
             self._placed,
             hardware,
         )
-        return Mixture(*map(np.concatenate, zip(*(parts[job.start] for job in jobs), strict=True)))  # type: ignore[arg-type]
+        return concatenate([parts[job.start] for job in jobs])
 
 
 def warn_if_lost(tally: Counter[str]) -> None:

@@ -69,11 +69,11 @@ class TimeBins:
         return self.at(week_clock(np.asarray(times, "M8[us]")))
 
     def at(self, clock: Any) -> Any:
-        """The bin at each `week_clock` reading, in NumPy or JAX."""
+        """Internal. The bin at each `week_clock` reading, in NumPy or JAX."""
         return clock.__array_namespace__().asarray(self.by_minute)[clock // MINUTE_MS]
 
     def upcoming(self, clock: Any, count: int) -> tuple[list[Any], list[Any]]:
-        """The milliseconds until each of the next changes of bin, and the bin before each."""
+        """Internal. The milliseconds until each of the next changes of bin, and the bin before each."""
         table, xp = self.by_minute, clock.__array_namespace__()
         changes = np.union1d(
             np.flatnonzero(table != np.roll(table, 1)), 0 if table.min() == table.max() else []

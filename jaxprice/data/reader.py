@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import pyarrow as pa
 
 from jaxprice import limits
+from jaxprice.data.arrow import values
 from jaxprice.data.columns import Kind, Purpose
 from jaxprice.data.grouping import SeenIds, edge_rows, run_starts, single_rows
 from jaxprice.data.options import ReadOptions
 from jaxprice.data.rejects import OnReject, settle
-from jaxprice.data.rows import Rows, read_rows
+from jaxprice.data.rows import Fault, Rows, read_rows
 from jaxprice.data.sources import Source
 from jaxprice.data.trips import Trips
 from jaxprice.errors import require
@@ -30,28 +31,34 @@ class Chunk(NamedTuple):
     rows: Rows
 
 
+def _cut(rows: Rows, size: int) -> int | None:
+    """The start of a trip near row `size`, or None if the rows so far hold none."""
+    ids, near = rows.columns["trip_id"], max(size - 4096, 0)
+    farthest = size + limits.EDGES_PER_TRIP + 2
+    starts = near + run_starts(ids[near:farthest])[1:]
+    # Never cut behind a row with no trip id, which taints the trip after it.
+    starts = starts[values(ids.take(starts - 1).is_valid(), False)]
+    if len(starts):
+        return int(starts[max(starts.searchsorted(size, "right") - 1, 0)])
+    require(len(rows) < farthest, f"{rows.place(size)}: this trip {Fault.TOO_LONG.value}")
+    return None
+
+
 def _whole_trips(stream: Iterable[Rows], size: int) -> Iterator[Rows]:
     """The same rows in pieces of about `size` that never divide a run of one trip's edges."""
     held: list[Rows] = []
     for rows in stream:
         held.append(rows)
         while size and sum(map(len, held)) > size:
-            whole = (
-                Rows.join(held) if rows.layout.kind == "edge" or len(held[0]) < size else held[0]
-            )
-            rest, cut = held[1:] if whole is held[0] else [], size
-            if rows.layout.kind == "edge":
-                ids = whole.columns["trip_id"]
-                near = max(size - 4096, 0)
-                starts = near + run_starts(ids[near : size + limits.EDGES_PER_TRIP + 2])[1:]
-                # Never cut behind a row with no trip id, which taints the trip after it.
-                starts = starts[~ids.take(starts - 1).is_null().to_numpy(zero_copy_only=False)]
-                if not len(starts):
-                    held = [whole]
-                    break
-                cut = int(starts[max(starts.searchsorted(size, "right") - 1, 0)])
+            if rows.layout.kind != "edge" and len(held[0]) == size:  # saves a copy
+                yield held.pop(0)
+                continue
+            whole = Rows.join(held)
+            cut = _cut(whole, size) if rows.layout.kind == "edge" else size
+            held = [whole[cut:]]
+            if cut is None:
+                break
             yield whole[:cut]
-            held = [whole[cut:], *rest] if cut < len(whole) else rest
     yield Rows.join(held)
 
 

@@ -7,8 +7,15 @@ from jax import Array
 
 from jaxprice.kernel.normal import precision, standardise, tail, tail_mean
 from jaxprice.kernel.tariff import Tariff
+from jaxprice.kernel.vectorised import slope_of
 
 YEAR = 365 * 86_400
+
+
+class NoInterest(NamedTuple):
+    """A rate to differentiate at zero, without paying for the `exp` of a zero."""
+
+    zero: Array
 
 
 class Contract(NamedTuple):
@@ -39,9 +46,11 @@ def discounted(mean: Array, variance: Array, contract: Contract) -> tuple[Array,
         valid &= (number >= 0) & (number < jnp.inf)  # type: ignore[operator]
     factor = jnp.where(valid, jnp.ones_like(mean), jnp.nan)
     if rate is not None:
-        r = rate * (1 / YEAR)
-        factor *= jnp.exp(-r * (lead + mean - 0.5 * r * variance))
-        mean = mean - r * variance
+        r = (rate.zero if isinstance(rate, NoInterest) else rate) * (1 / YEAR)
+        decay, shift = r * (lead + mean - 0.5 * r * variance), r * variance
+        if isinstance(rate, NoInterest):
+            decay, shift = slope_of(decay), slope_of(shift)
+        factor, mean = factor * jnp.exp(-decay), mean - shift
     return factor, tariff.fare(mean, distance) - strike, tariff.per_second**2 * variance
 
 

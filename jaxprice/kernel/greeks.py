@@ -28,10 +28,11 @@ class Greeks(NamedTuple):
 def greeks(law: Mixture, contract: Contract, *, d_rate: bool = True) -> Greeks:
     """Every Greek, from one reverse pass and a forward pass over it for the second derivative.
 
-    Without `d_rate`, a contract free of interest keeps its short cut and that field is None.
+    Without `d_rate`, that field is None for a contract free of interest.
     """
     ones = jnp.ones_like(jax.eval_shape(premium, law, contract))
-    rate = contract.rate if contract.rate is not None or not d_rate else jnp.zeros((), ones.dtype)
+    free = contract.rate is None and d_rate
+    rate = gaussian.NoInterest(jnp.zeros((), ones.dtype)) if free else contract.rate
 
     # Each trip gets its own copy of a shared term, or its derivative would be summed over trips.
     strike, components, terms = jax.tree.map(
@@ -52,7 +53,7 @@ def greeks(law: Mixture, contract: Contract, *, d_rate: bool = True) -> Greeks:
             d_zeta=d_terms["zeta"],
             d_variance=_stretch(law, d_means, d_variances),
             d_mean=reduce(jnp.add, d_means),
-            d_rate=d_terms["rate"],
+            d_rate=d_terms["rate"].zero if free else d_terms["rate"],
             d2_strike=d_strike,
         )
 

@@ -58,14 +58,14 @@ class Mixture(NamedTuple):
 
     @property
     def components(self) -> list[Component]:
-        """Each component by itself. XLA vectorises along trips only with no short axis inside."""
+        """Internal. Each component by itself. XLA vectorises along trips only with no short axis inside."""
         return [
             (self.weights[..., k], self.means[..., k], self.variances[..., k])
             for k in range(self.weights.shape[-1])
         ]
 
     def expect(self, kernel: Callable[..., Array], *terms: object) -> Array:
-        """The mean of `kernel(mean, variance, *terms)` over components."""
+        """Internal. The mean of `kernel(mean, variance, *terms)` over components."""
         return weighted_sum(self.components, kernel, *terms)
 
     @in_own_precision

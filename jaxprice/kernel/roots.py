@@ -1,6 +1,7 @@
 """Elementwise root finding, differentiated implicitly."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ def value_and_slope(curve: Curve, x: Array) -> tuple[Array, Array]:
 def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Array) -> Array:
     """Where a positive, falling `curve` meets `target` between `low` and `high`.
 
-    Newton's method runs on the logarithm, which is nearly straight in a tail, and bisects when
+    Halley's method runs on the logarithm, which is nearly straight in a tail, and bisects when
     a step leaves the bracket. A row stops by itself, so its answer does not depend on the batch.
     Rows with a NaN guess cost nothing and stay NaN.
     """
@@ -30,15 +31,18 @@ def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Ar
     def search(_: Curve, x: Array) -> Array:
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, x, low, high = state
-            value, slope = value_and_slope(curve, x)
+            ones = jnp.ones_like(x)
+            (value, slope), (_, bend) = jax.jvp(partial(value_and_slope, curve), (x,), (ones,))
             error = log(jnp.maximum(value / target, 0))
-            newton = x - error * (value / slope)
-            # Convergence is quadratic, so one step from this close lands on the root.
-            close = (jnp.abs(error) < epsilon**0.4) & jnp.isfinite(newton)
+            inverse = 1 / slope
+            run = value * inverse
+            trial = x - error * run / jnp.clip(1 - 0.5 * error * (bend * inverse * run - 1), 0.5, 2)
+            # Convergence is cubic, so one step from this close lands on the root.
+            close = (jnp.abs(error) < epsilon**0.3) & jnp.isfinite(trial)
             moving = high - low > epsilon * jnp.abs(x)
             low, high = jnp.where(error > 0, x, low), jnp.where(error > 0, high, x)
-            inside = (newton > low) & (newton < high)
-            x = jnp.where(moving, jnp.where(inside | close, newton, 0.5 * (low + high)), x)
+            inside = (trial > low) & (trial < high)
+            x = jnp.where(moving, jnp.where(inside | close, trial, 0.5 * (low + high)), x)
             return count + 1, *in_one_loop((x, jnp.where(close, x, low), jnp.where(close, x, high)))
 
         def unfinished(state: tuple[Array, ...]) -> Array:

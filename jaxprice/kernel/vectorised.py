@@ -1,4 +1,4 @@
-"""Things that XLA's CPU backend needs help to do at vector speed."""
+"""Things that XLA needs help to do quickly, above all on a CPU."""
 
 import math
 from typing import Any
@@ -29,6 +29,15 @@ def in_one_loop(arrays: Tree) -> Tree:
 
 
 in_one_loop.defjvp(lambda primals, tangents: (in_one_loop(*primals), *tangents))
+
+
+@jax.custom_jvp
+def slope_of(x: Array) -> Array:
+    """Zero, with the derivative of `x`. XLA sees the zero, and never computes `x` for its sake."""
+    return jnp.where(False, x, 0)
+
+
+slope_of.defjvp(lambda primals, tangents: (slope_of(primals[0]), tangents[0]))
 
 
 def lookup(table: Array, row: Array, column: Array | None = None) -> Array:

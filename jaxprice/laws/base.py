@@ -30,7 +30,7 @@ class Law(ABC):
     statistics: EdgeStatistics | None = field(repr=False)
 
     def read(self, trips: Source, options: ReadOptions | None = None) -> Trips:
-        """Trips as they are known at pickup, on this law's clock."""
+        """Internal. Trips as they are known at pickup, on this law's clock."""
         return load(trips, "price", in_zone(options, self.timezone))
 
     def encode(self, trips: Source) -> Any:
@@ -43,13 +43,13 @@ class Law(ABC):
         """Each trip's law of duration."""
 
     def tally(self, arrays: Any) -> dict[str, int]:
-        """Counts of what is in `arrays`, and of what in it is new to this law."""
+        """Internal. Counts of what is in `arrays`, and of what in it is new to this law."""
         assert self.network is not None
         unknown = int(np.count_nonzero(arrays.edge == len(self.network.edges)))
         return {"edges": len(arrays.edge), "unknown edges": unknown}
 
     def shapes(self) -> Shapes:
-        """The shapes that each of this law's arrays may have, by their names in a model file."""
+        """Internal. The shapes that each of this law's arrays may have, by their names in a model file."""
         if self.network is None:
             return {}
         edges, turns, bins = len(self.network.edges), len(self.network.turns), len(self.bins)

@@ -169,14 +169,14 @@ class DistanceLaw(Law):
         return self.tail.around(summarise(trips, self.line, effects, visits))
 
     def tally(self, trips: Any) -> dict[str, int]:
-        """See `Law.tally`."""
+        """Internal. See `Law.tally`."""
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
         far = int(np.count_nonzero(trips.distance > 10 * np.exp(self.reach[1])))
         return {"zones": named, "unknown zones": named - int(seen), "far trips": far}
 
     def shapes(self) -> Shapes:
-        """See `Law.shapes`."""
+        """Internal. See `Law.shapes`."""
         nothing: Any = [np.zeros(0, dtype) for dtype in (np.uint32, float, int, int, int, int)]
         columns = sum(term.size for term in design(Journeys(*nothing), self.zones, (0, 1)).values())
         own: Shapes = {

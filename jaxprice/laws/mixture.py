@@ -102,7 +102,7 @@ class MixtureLaw(Law):
         return self.tail.around(summarise(routes, terms))
 
     def shapes(self) -> Shapes:
-        """See `Law.shapes`."""
+        """Internal. See `Law.shapes`."""
         assert self.network is not None
         edges = len(self.network.edges) + 1
         own: Shapes = {

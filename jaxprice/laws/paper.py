@@ -36,7 +36,7 @@ class PopulationLaw(Law):
         return Mixture.normal(count * mean, count * sd**2)
 
     def shapes(self) -> Shapes:
-        """See `Law.shapes`."""
+        """Internal. See `Law.shapes`."""
         return super().shapes() | {k: [(), (len(self.bins),)] for k in ("edge_mean", "edge_sd")}
 
 
@@ -67,7 +67,7 @@ class RouteLaw(Law):
         return Mixture.normal(mean, scale * jnp.maximum(variance, 0))
 
     def shapes(self) -> Shapes:
-        """See `Law.shapes`."""
+        """Internal. See `Law.shapes`."""
         assert self.network is not None
         table: list[tuple[int, ...]] = [(len(self.network.edge_of_turn), len(self.bins))]
         scalars: Shapes = {k: [(), (len(self.bins),)] for k in ("correlation", "variance_scale")}

@@ -12,17 +12,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprice.batch.dispatch import make_contract
-from jaxprice.descent import LBFGS, evaluate, minimise
+from jaxprice.descent import LBFGS
 from jaxprice.errors import require, warn
 from jaxprice.kernel import gaussian, mixture
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.normal import tail_mean
 from jaxprice.kernel.tariff import Tariff
+from jaxprice.products.lagrangian import minimise_within
 from jaxprice.risk.scores import TAIL_LEVEL, cvar
 
 MOST_SCENARIOS = 50_000_000
-_ROUNDS, _STIFFNESS, _TOLERANCE = 25, 10.0, 1e-6
 
 
 class Book(NamedTuple):
@@ -54,8 +54,9 @@ class _Problem(NamedTuple):
     contract: Contract  # at the starting strikes
     unit: Array  # [trips] how far a unit of its segment's variable moves each strike
     segment: Array
-    durations: Array | None  # [draws, trips]
-    limits: Array  # the budget and the CVaR limit
+    budget: float | None
+    cvar_limit: float | None
+    durations: Array | None  # [draws, trips], if there is a CVaR limit
 
     def at(self, x: Array) -> Contract:
         return self.contract._replace(strike=self.contract.strike + self.unit * x[self.segment])
@@ -72,8 +73,9 @@ class _Problem(NamedTuple):
         Each scenario is blurred a little, so that the sample has no kinks or jumps.
         """
         assert self.durations is not None
+        assert self.cvar_limit is not None
         contract = self.at(x)
-        threshold = 0.5 * self.limits[1] * jnp.exp(x[-1] / np.sqrt(len(x)))
+        threshold = 0.5 * self.cvar_limit * jnp.exp(x[-1] / np.sqrt(len(x)))
         factor = gaussian.discount_factor(self.durations, contract)
         kept = (premium + threshold) / factor
         beyond = contract.tariff.fare(self.durations, contract.distance) - contract.strike - kept
@@ -83,21 +85,17 @@ class _Problem(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Lagrangian:
-    """The objective with an augmented-Lagrangian penalty for each limit."""
-
+class _Program:
     objective: Callable[[Book], Array]
 
-    def __call__(self, x: Array, data: tuple[_Problem, Array, Array, Array]) -> tuple[Array, Array]:
-        problem, scales, multipliers, stiffness = data
+    def __call__(self, x: Array, problem: _Problem) -> Array:
         book = problem.book(x)
-        tail = 0.0 if problem.durations is None else problem.tail_loss(x, book.premium)
-        excess = jnp.stack([book.premium.sum(), tail]) - problem.limits
-        scaled = scales[1:] * excess
-        active = multipliers + stiffness * scaled > 0
-        idle = -0.5 * multipliers**2 / stiffness
-        penalty = jnp.where(active, scaled * (multipliers + 0.5 * stiffness * scaled), idle)
-        return scales[0] * self.objective(book) + penalty.sum(), excess
+        outputs = [self.objective(book)]
+        if problem.budget is not None:
+            outputs.append(book.premium.sum() - problem.budget)
+        if problem.cvar_limit is not None:
+            outputs.append(problem.tail_loss(x, book.premium) - problem.cvar_limit)
+        return jnp.stack(outputs)
 
 
 _book = jax.jit(_Problem.book)
@@ -146,111 +144,69 @@ def optimize_strikes(
         optimizer: any optax optimiser. A unit of its variables moves a strike by about a fare's SD.
         steps: the most that it may take between updates of the Lagrange multipliers.
     """
+    limits = [limit for limit in (budget, cvar_limit) if limit is not None]
+    require(limits or objective is not mean_strike, "low caps need a budget or a CVaR limit")
     require(
-        objective is not mean_strike or budget or cvar_limit,
-        "low caps need a budget or a CVaR limit",
+        all(0 < x < np.inf for x in limits), "a budget or CVaR limit must be positive and finite"
     )
-    for name, limit in (("budget", budget), ("CVaR limit", cvar_limit)):
-        require(limit is None or 0 < limit < np.inf, f"the {name} must be positive and finite")
+    trips = law.means.shape[:-1]
+    require(len(trips) == 1 and trips[0], "a book needs at least one trip, along one axis")
+    require(
+        not cvar_limit or draws * trips[0] <= MOST_SCENARIOS, "trips × draws exceeds 50 million"
+    )
     with jax.enable_x64(True):
-        law = Mixture(*(jnp.asarray(x, float) for x in law))
-        contract = jax.tree.map(
-            lambda x: jnp.asarray(x, float), make_contract(distance, 0.0, tariff, zeta, rate, lead)
+        contract = make_contract(distance, 0.0, tariff, zeta, rate, lead)
+        law, contract = jax.tree.map(lambda x: jnp.asarray(x, float), (law, contract))
+        problem = _pose(law, contract, segments, budget, spend_all=objective is mean_strike)
+        if cvar_limit:
+            durations = law.sample(jax.random.key(seed), draws)
+            problem = problem._replace(cvar_limit=cvar_limit, durations=durations)
+        size = int(problem.segment.max()) + 2
+        x, converged, taken = minimise_within(
+            _Program(objective), size, problem, len(limits), optimizer, steps
         )
-        require(
-            law.means.ndim == 2 and len(law.means), "a book needs at least one trip, along one axis"
-        )
-        require(
-            not cvar_limit or draws * len(law.means) <= MOST_SCENARIOS,
-            "trips × draws exceeds 50 million",
-        )
-        durations = law.sample(jax.random.key(seed), draws) if cvar_limit else None
-        limits = np.array([budget or np.inf, cvar_limit or np.inf])
-        return _optimize(
-            _pose(law, contract, segments, durations, limits, objective),
-            objective,
-            optimizer,
-            steps,
-        )
+        if not converged:
+            warn(f"the strikes have not converged after {taken} steps")
+
+        def within(shift: float) -> bool:
+            book, tail = _outcome(problem, x + shift)
+            return book.premium.sum() <= (budget or np.inf) and (tail or 0) <= (cvar_limit or 0)  # type: ignore[return-value]
+
+        book, tail = _outcome(problem, x + _least_shift(within, 0.0))
+        return Optimum(book, float(objective(book)), tail, converged, taken)
 
 
 def _pose(
-    law: Mixture, contract: Contract, segments: Any, durations: Any, limits: Any, objective: Any
+    law: Mixture, contract: Contract, segments: Any, budget: float | None, *, spend_all: bool
 ) -> _Problem:
-    """Scale the variables so that each has about the same curvature, and choose a start."""
-    fare = np.asarray(contract.tariff.fare(law.mean, contract.distance))
-    sd = np.asarray(contract.tariff.per_second * jnp.sqrt(law.variance)) + 1e-6 * fare + 1e-12
-    if segments is None:
-        segment, reach = np.arange(len(fare)), sd
-    else:
+    """Start within the budget, with variables scaled to have about the same curvature."""
+    fare: Any = contract.tariff.fare(law.mean, contract.distance)
+    reach: Any = contract.tariff.per_second * jnp.sqrt(law.variance) + 1e-6 * fare + 1e-12
+    segment: Any = np.arange(len(fare))
+    if segments is not None:
         require(len(segments) == len(fare), "there must be one segment label for each trip")
-        segment, reach = (
-            np.unique(np.asarray(segments), return_inverse=True)[1],
-            fare * sd.sum() / fare.sum(),
-        )
-    finite: Any = np.where(np.isfinite(limits), limits, 1e30)
-    problem: Any = _Problem(law, contract._replace(strike=fare), reach, segment, durations, finite)  # type: ignore[arg-type]
-    ones = np.ones(segment.max() + 2)
-    require(np.isfinite(_book(problem, 0 * ones).premium).all(), "some trips or terms are invalid")
-    lowest = (
-        -float((fare / reach).min()) if objective is mean_strike and np.isfinite(limits[0]) else 0.0
-    )
-    shift = _least_shift(
-        lambda s: bool(_book(problem, s * ones).premium.sum() <= finite[0]), lowest
-    )
-    require(
-        shift > lowest or not lowest,
-        "the budget is so large that some rides would be capped at zero",
-    )
+        segment = np.unique(np.asarray(segments), return_inverse=True)[1]
+        reach = fare * reach.sum() / fare.sum()
+    problem = _Problem(law, contract._replace(strike=fare), reach, segment, budget, None, None)
+
+    def total(shift: float) -> float:
+        return float(_book(problem, np.full(segment.max() + 2, shift)).premium.sum())
+
+    require(np.isfinite(total(0)), "some trips or terms are invalid")
+    shift = 0.0
+    if budget:
+        lowest = -float((fare / reach).min()) if spend_all else 0.0
+        shift = _least_shift(lambda shift: total(shift) <= budget, lowest)
+        require(shift > lowest or not spend_all, "the budget is so large that a cap would be zero")
     mass = np.bincount(segment, reach)
     unit = reach * np.sqrt(mass.mean() / mass)[segment]
-    return jax.device_put(
-        problem._replace(contract=contract._replace(strike=fare + shift * reach), unit=unit)
-    )
+    return problem._replace(contract=contract._replace(strike=fare + shift * reach), unit=unit)
 
 
-def _optimize(
-    problem: _Problem, objective: Callable[[Book], Array], optimizer: Any, steps: int
-) -> Optimum:
-    loss, size = _Lagrangian(objective), int(problem.segment.max()) + 2
-    x, limited = np.zeros(size), np.asarray(problem.limits) < 1e30
-
-    def slope(k: int) -> np.ndarray:
-        """The gradient of the objective (0) or of a limit (1, 2) at the start."""
-        picked = np.eye(3)[k]
-        return np.asarray(evaluate(loss, x, (problem, picked, picked[1:], 1e-30))[1])[:-1]
-
-    slopes = [slope(k) if used else np.zeros(size - 1) for k, used in enumerate([True, *limited])]
-    scales = np.array([1 / norm if (norm := np.abs(g).mean()) else 0.0 for g in slopes])
-    opposed = -(scales[0] * slopes[0]) @ (scales[1] * slopes[1]) / (size - 1)
-    multipliers, stiffness = np.array([max(opposed, 0.0), 0.0]), _STIFFNESS / size
-    taken, converged, last = 0, False, np.inf
-    for _ in range(_ROUNDS):
-        found = minimise(
-            loss, x, (problem, scales, multipliers, stiffness), optimizer, steps, _TOLERANCE
-        )
-        x, taken = found.parameters, taken + found.steps
-        updated = np.maximum(multipliers + stiffness * scales[1:] * np.asarray(found.kept), 0)
-        change, multipliers = np.abs(updated - multipliers).max() / (stiffness * size), updated
-        if converged := bool(change < 1e-6 and np.abs(found.gradient).max() < 1e-3):
-            break
-        stiffness *= 4 if change > 0.25 * last and stiffness * size < 1e3 else 1
-        last = change
-    if not converged:
-        warn(f"the strikes have not converged after {taken} steps")
-
-    def outcome(shift: float) -> tuple[Book, float | None]:
-        book = jax.tree.map(np.asarray, _book(problem, x + shift))
-        if problem.durations is None:
-            return book, None
-        return book, cvar(
-            np.asarray(gaussian.payout(problem.durations, problem.at(jnp.asarray(x + shift))))
-            - book.premium
-        )
-
-    def within(shift: float) -> bool:
-        book, tail = outcome(shift)
-        return bool(book.premium.sum() <= problem.limits[0] and (tail or 0) <= problem.limits[1])
-
-    book, tail = outcome(_least_shift(within, 0.0))
-    return Optimum(book, float(objective(book)), tail, converged, taken)
+def _outcome(problem: _Problem, x: Any) -> tuple[Book, float | None]:
+    """The book, and the CVaR of its scenarios without any blur."""
+    book = jax.tree.map(np.asarray, _book(problem, x))
+    if problem.durations is None:
+        return book, None
+    payout = gaussian.payout(problem.durations, problem.at(x))
+    return book, cvar(np.asarray(payout) - book.premium)

@@ -88,17 +88,15 @@ def solve_strike(law: Mixture, contract: Contract, target: Array, *, share: bool
     """The strike at which the premium is `target`, or that `share` of the expected fare."""
     fare = contract.tariff.fare(law.mean, contract.distance)
     target = target * fare if share else target
-    # A normal law with the same moments, roughly inverted, leaves about four Newton steps.
+    # A rough inverse for a normal law of the same moments, on either side of even odds.
     sd, even = contract.tariff.per_second * jnp.sqrt(law.variance), fare * jnp.exp(-contract.zeta)
-    pivot = 0.4 * sd + 0.5 * (fare - even)
-    rarity = log(pivot / target)
+    at_even = 0.4 * sd + 0.5 * (fare - even)
+    rarity = log(at_even / target)
     above = even + sd * (jnp.sqrt(2.35 * rarity + 1.57) - 1.253) * (even / fare)
-    guess = jnp.where(
-        rarity > 0,
-        above,
-        jnp.minimum(even - 2.5 * sd * (1 - pivot / target), fare - target + pivot**2 / target),
+    near = jnp.minimum(
+        even - 2.5 * sd * (1 - at_even / target), fare - target + at_even**2 / target
     )
-    guess = jnp.where(rarity > 0, guess, jnp.maximum(guess, fare - target))
+    guess = jnp.where(rarity > 0, above, jnp.maximum(near, fare - target))
 
     def curve(strike: Array) -> Array:
         return mixture.premium(law, contract._replace(strike=strike))

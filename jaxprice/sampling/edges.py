@@ -52,7 +52,7 @@ class Paths(NamedTuple):
 
     @classmethod
     def padded(cls, routes: Routes, named: np.ndarray, index: np.ndarray, edges: int) -> "Paths":
-        """Some of `routes`, on the host."""
+        """Internal. Some of `routes`, on the host."""
         count, step = routes.count[index], np.arange(edges)
         rows = routes.first[index, None] + np.minimum(step, count[:, None] - 1)
         length = routes.length[rows] * (step < count[:, None])
@@ -128,15 +128,15 @@ class EdgeSampler:
         )
 
     def seconds(self, value: Array) -> Array:
-        """The time for a value of location + scale·Z."""
+        """Internal. The time for a value of location + scale·Z."""
         return jnp.exp(value) if self.logarithmic else value
 
     def moments(self, location: Array, scale: Array) -> tuple[Array, Array]:
-        """An edge time's mean and SD."""
+        """Internal. An edge time's mean and SD."""
         return _lognormal_moments(location, scale, jnp) if self.logarithmic else (location, scale)
 
     def remember(self, history: tuple[Array, ...], z: Array, noise: Array) -> tuple[Array, ...]:
-        """The history after a step."""
+        """Internal. The history after a step."""
         return (z if self.dependence == "full" else noise, *history)[: self.memory]
 
     def fold(
@@ -151,7 +151,7 @@ class EdgeSampler:
         unroll: bool = False,
         edges: Array | None = None,
     ) -> State:
-        """Drive one path, passing each edge's normals to `update`. Nothing else is kept.
+        """Internal. Drive one path, passing each edge's normals to `update`. Nothing else is kept.
 
         Normals are `[draws]`, or `[2, draws]` with their negatives if `mirrored`. A traced number
         of `edges` stops early, at the price of reverse-mode derivatives. `unroll` trades compile
@@ -193,12 +193,12 @@ class EdgeSampler:
         return jax.lax.fori_loop(0, groups, drive_four, (history, state))[1]
 
     def time_on(self, visit: Visit, elapsed: Array) -> Array:
-        """The edge's time, for draws that reach it `elapsed` seconds after pickup."""
+        """Internal. The edge's time, for draws that reach it `elapsed` seconds after pickup."""
         location, scale = visit.at(elapsed)
         return jnp.where(visit.driven, self.seconds(location + scale * visit.z), 0)
 
     def totals(self, key: Array, path: Paths, draws: int, edges: Array | None = None) -> Array:
-        """One path's durations."""
+        """Internal. One path's durations."""
         start = jnp.zeros(draws, self.location.dtype)
         key = own_key(key, path.name)
         return self.fold(

@@ -24,20 +24,12 @@ from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.normal import tail
 from jaxprice.kernel.roots import value_and_slope
 from jaxprice.kernel.tariff import Tariff
+from jaxprice.kernel.vectorised import slope_of
 from jaxprice.sampling.edges import EdgeSampler, Paths, Visit, own_key
 from jaxprice.sampling.estimator import Draws, MonteCarlo, estimate
 
 Payoff = Callable[[Array, Array], Array]
 """Fares and the strike, to payouts before discounting."""
-
-
-@jax.custom_jvp
-def _slope_of(x: Array) -> Array:
-    """Zero, with the derivative of `x`. When none is taken, XLA never computes `x`."""
-    return jnp.where(False, x, 0)
-
-
-_slope_of.defjvp(lambda primals, tangents: (_slope_of(primals[0]), tangents[0]))
 
 
 class _Walk(NamedTuple):
@@ -140,7 +132,7 @@ def _slopes(
     found = slope * twin.elapsed + paid * real.log_density - twin_paid * twin.log_density
     if payoff is None:
         found += _jump(stop_gradient(real), sampler, contract) + _jump(twin, sampler, fixed)
-    return _slope_of(found)
+    return slope_of(found)
 
 
 def along_path(

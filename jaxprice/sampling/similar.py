@@ -100,7 +100,7 @@ class Matcher(NamedTuple):
         return cls(edge, bins, mean, error, inverse_freedom, *integers, squared)  # type: ignore[call-arg, arg-type]
 
     def matches(self, one: Array, other: Array) -> Array:
-        """Whether Welch's test cannot tell two states apart."""
+        """Internal. Whether Welch's test cannot tell two states apart."""
         error = self.error[one] + self.error[other]
         inverse = sum((self.error[x] / error) ** 2 * self.inverse_freedom[x] for x in (one, other))
         position = jnp.minimum(inverse * _FREEDOMS, _FREEDOMS - 1e-3)
@@ -110,7 +110,7 @@ class Matcher(NamedTuple):
         return (self.mean[one] - self.mean[other]) ** 2 <= critical * error
 
     def propose(self, key: Array, state: Array) -> Array:
-        """A candidate for each state, drawn by weight from those within reach."""
+        """Internal. A candidate for each state, drawn by weight from those within reach."""
         reached = self.reached[state]
         ticket = jax.random.randint(key, state.shape, 0, reached[:, -1], jnp.int32)
         passed = reached <= ticket[:, None]

@@ -1,0 +1,103 @@
+"""What a release promises: its interface, and that its saved models open."""
+
+import dataclasses
+import enum
+import importlib
+import inspect
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import typer
+from pandas.testing import assert_frame_equal
+
+import jaxprice
+from jaxprice_cli.app import app
+
+RELEASED = Path(__file__).parent / "released"
+PACKAGES = [
+    "jaxprice",
+    "jaxprice.laws",
+    "jaxprice.sampling",
+    "jaxprice.products",
+    "jaxprice.cluster",
+    "calibrate",
+]
+LAWS = ["population", "route", "mixture", "distance"]
+
+
+def parameters(name, function):
+    """One line for each, so that adding an optional one changes no other line."""
+    yield name
+    for position, own in enumerate(inspect.signature(function).parameters.values()):
+        place = position if own.kind is own.POSITIONAL_OR_KEYWORD else own.kind.description
+        plain = isinstance(own.default, int | float | str | None | jaxprice.Tariff)
+        default = "" if own.default is own.empty else f"={own.default!r}" if plain else "=..."
+        yield f"{name}({place}: {own.name}{default})"
+
+
+def members(name, value):
+    if isinstance(value, enum.EnumType):
+        yield from (f"{name}.{member.name}={member.value}" for member in value)
+    elif isinstance(value, type) and issubclass(value, Exception):
+        yield f"{name}({value.__base__.__name__})"
+    else:
+        yield from parameters(name, value)
+        fields = (
+            {field.name for field in dataclasses.fields(value)}
+            if dataclasses.is_dataclass(value)
+            else ()
+        )
+        for key, own in vars(value).items() if isinstance(value, type) else ():
+            if (
+                key.startswith("_")
+                or key in fields
+                or (getattr(value, key).__doc__ or "").startswith("Internal")
+            ):
+                continue
+            if isinstance(own, property):
+                yield f"{name}.{key}"
+            elif callable(getattr(value, key)):
+                yield from parameters(f"{name}.{key}", getattr(value, key))
+
+
+def flags(name, command):
+    for own in command.params:
+        yield from (f"{name} {flag}" for flag in (*own.opts, *own.secondary_opts))
+    for key, own in getattr(command, "commands", {}).items():
+        yield from flags(f"{name} {key}", own)
+
+
+def interface():
+    for package in map(importlib.import_module, PACKAGES):
+        for name in package.__all__:
+            yield from members(f"{package.__name__}.{name}", getattr(package, name))
+    yield from flags("$ jaxprice", typer.main.get_command(app))
+
+
+def test_the_public_interface_is_the_pinned_one():
+    pinned, found = set((RELEASED / "interface.txt").read_text().splitlines()), set(interface())
+    assert not pinned - found, "these were promised"
+    assert not found - pinned, "add these to interface.txt, to promise them for good"
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_version_1_models_open_whole(name, tmp_path):
+    folder = RELEASED / "v1"
+    law = jaxprice.load_model(folder / f"{name}.model")
+    trips = folder / ("trips.csv" if name == "distance" else "edges.csv")
+    expected = pd.read_csv(folder / "quotes.csv").query("law == @name").drop(columns="law")
+    assert_frame_equal(jaxprice.price(trips, law), expected.reset_index(drop=True), rtol=1e-9)
+    assert (law.name, law.timezone, law.bins.names) == (name, "America/Toronto", ("rush", "other"))
+    assert (law.statistics is None) == (name == "distance")
+    jaxprice.save_model(law, tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == (folder / f"{name}.model").read_bytes()
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_saving_changes_no_quote(city, taxi_trips, law_of, model_of, name):
+    trips = taxi_trips if name == "distance" else city
+    opened = jaxprice.load_model(model_of(name))
+    assert_frame_equal(
+        jaxprice.price(trips, opened), jaxprice.price(trips, law_of(name)), check_exact=True
+    )

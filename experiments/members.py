@@ -17,9 +17,7 @@ import calibrate
 import jaxprice
 from experiments.setting import LAWS, Setting
 from jaxprice import Law, products
-from jaxprice.batch.dispatch import make_contract
 from jaxprice.data.trips import Trips
-from jaxprice.kernel import gaussian
 from jaxprice.kernel.tariff import QUEBEC
 from jaxprice.sampling import EdgeSampler, Matcher
 from jaxprice.sampling.similar import similar_trips
@@ -90,7 +88,7 @@ def _members(city: Setting, history: int, routes: str) -> Iterator[Members]:
     duration = draw_durations(
         month, laws["route"], EdgeSampler.of(laws["route"]), 1, city.seed
     ).reshape(-1, RIDES)
-    distance = month["distance_m"].reshape(-1, RIDES)
+    fare: Any = QUEBEC.fare(duration, month["distance_m"].reshape(-1, RIDES))
     for name, law in laws.items():
         flat = (
             jaxprice.forecast(past, law),
@@ -102,13 +100,7 @@ def _members(city: Setting, history: int, routes: str) -> Iterator[Members]:
         )
         for discount in (0.0, 0.1):
             quote = products.commuter_membership(rides, discount, count=RIDES, tariff=QUEBEC)
-            with jax.enable_x64(True):
-                payout = np.asarray(
-                    gaussian.payout(
-                        duration,  # type: ignore[arg-type]
-                        make_contract(distance, quote.strike[:, None], QUEBEC),
-                    )
-                )
+            payout = (fare - np.asarray(quote.strike)[:, None]).clip(0)
             labels = {
                 "data": city.name,
                 "routes": routes,
@@ -117,8 +109,4 @@ def _members(city: Setting, history: int, routes: str) -> Iterator[Members]:
                 "law": name,
                 "cap": 1 - discount,
             }
-            yield Members(
-                labels,
-                np.asarray(quote.premium),
-                products.Months(QUEBEC.fare(duration, distance), payout),  # type: ignore[arg-type]
-            )
+            yield Members(labels, np.asarray(quote.premium), products.Months(fare, payout))

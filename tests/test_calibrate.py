@@ -114,6 +114,7 @@ def test_distance_is_sharp_and_fair_on_green_taxis(shared):
 
 @pytest.mark.filterwarnings("ignore::jaxprice.DataWarning")
 @pytest.mark.parametrize(("size", "stretch"), [(4, 1.0), (4, 40.0), (160, 1.0)])
+@pytest.mark.slow
 def test_mixture_holds_up_on_other_networks(size, stretch):
     trips = jaxprice.synthetic_trips(4000, size=size, seed=1)
     trips = trips.assign(duration_s=trips.duration_s * stretch, length_m=trips.length_m * stretch)

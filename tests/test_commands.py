@@ -100,6 +100,7 @@ def test_backtest_compares_laws(summary):
     assert len(found["by_strike"]) == 6
 
 
+@pytest.mark.slow
 def test_quote_commands_agree_with_the_library(summary, law_of, model_of, city):
     law, model = law_of("mixture"), ["-m", model_of("mixture")]
     rides = products.Rides.of("trips.csv", law, days=30)
@@ -169,6 +170,7 @@ def test_quote_commands_agree_with_the_library(summary, law_of, model_of, city):
     )
 
 
+@pytest.mark.slow
 def test_optimize(summary, model_of):
     def solved(*flags):
         facts = summary("optimize", "trips.csv", "-m", model_of("mixture"), "-o", "out.csv", *flags)
@@ -186,6 +188,7 @@ def test_optimize(summary, model_of):
     )
 
 
+@pytest.mark.slow
 def test_frontier_and_abuse_write_tables_and_plots(summary, model_of, tmp_path):
     assert (
         len(summary("frontier", "trips.csv", "-m", model_of("mixture"), "-o", "out")["frontier"])

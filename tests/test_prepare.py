@@ -107,7 +107,9 @@ def test_points_along_quebec_trips_come_back_with_their_time(quebec, cli):
     assert_allclose(report.seconds.sum(), trips.duration_s.sum())
     assert_allclose(report.seconds.iloc[-1], pd.read_parquet("trips.parquet").duration_s.sum())
     kept = cleaned.groupby("trip_id").agg(start=("entry_time", "first"), took=("duration_s", "sum"))
-    ends = (kept.start + pd.to_timedelta(kept.took, "s")).rename("end").reset_index().merge(points)
-    nearest = (ends.time - ends.end).abs().groupby(ends.trip_id).min()
+    ends = (kept.start + pd.to_timedelta(kept.took, "s")).rename("end").rename_axis("piece")
+    ends = ends.reset_index().assign(trip_id=[int(str(x).split("#")[0]) for x in kept.index])
+    ends = ends.merge(points)
+    nearest = (ends.time - ends.end).abs().groupby(ends.piece).min()
     assert len(nearest) == len(kept) > 100
     assert nearest.max() < pd.Timedelta("1ms")  # each runs from one of its points to another

@@ -112,6 +112,7 @@ def slopes(premiums, point):
 
 
 @pytest.mark.parametrize("zeta", [0.0, 0.1])
+@pytest.mark.slow
 def test_gaussian_times_agree_with_the_closed_form(zeta):
     mean, sd = np.linspace(40, 90, 12), np.linspace(10, 30, 12)
     base, paths = sampler_of(mean, sd, 0.31, logarithmic=False), copies(12, 100)
@@ -153,6 +154,7 @@ def test_gaussian_times_agree_with_the_closed_form(zeta):
     )  # the control is nearly exact
 
 
+@pytest.mark.slow
 def test_gradients_are_unbiased_across_bins_and_the_cutoff():
     base, tariff = (
         sampler_of(np.log([[58, 58], [40, 90]]), [0.3, 0.4], 0.0),
@@ -186,6 +188,7 @@ def test_gradients_are_unbiased_across_bins_and_the_cutoff():
     assert_within_errors(slopes(simulated, jnp.asarray(point)), [exact(*point), *truth])
 
 
+@pytest.mark.slow
 def test_a_users_payoff():
     def premiums(x):
         sampler = sampler_of([100.0, 200.0], [10.0, 20.0], 0.0, logarithmic=False)
@@ -202,6 +205,7 @@ def test_a_users_payoff():
     assert_within_errors(slopes(premiums, jnp.array([290.0, 1.0])), [100 + 500, -20, 1000])
 
 
+@pytest.mark.slow
 def test_standard_errors_are_honest_and_reduction_works():
     sampler, spreads = sampler_of(np.full(40, 2.5), np.full(40, 0.6), 0.31), []
     strike = QUEBEC.fare(40 * np.exp(2.68), 12_000)

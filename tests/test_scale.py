@@ -85,6 +85,7 @@ def test_few_programs_serve_every_size(city, law_of):
     assert programs() - before <= 6
 
 
+@pytest.mark.slow
 def test_several_devices(tmp_path, city, law_of, model_of):
     city.to_parquet(tmp_path / "trips.parquet")
     script = f"""

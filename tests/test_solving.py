@@ -128,6 +128,7 @@ def test_segments_share_a_ratio():
 
 
 @pytest.mark.parametrize("zeta", [0.0, 0.05])
+@pytest.mark.slow
 def test_a_tail_limit_binds_and_beats_raising_every_cap(zeta):
     (law, distance), terms = (
         book(200),

@@ -73,7 +73,7 @@ class TimeBins:
         return clock.__array_namespace__().asarray(self.by_minute)[clock // MINUTE_MS]
 
     def upcoming(self, clock: Any, count: int) -> tuple[list[Any], list[Any]]:
-        """Internal. The milliseconds until each of the next changes of bin, and the bin before each."""
+        """Internal. Milliseconds until the next changes of bin, and the bin before each."""
         table, xp = self.by_minute, clock.__array_namespace__()
         changes = np.union1d(
             np.flatnonzero(table != np.roll(table, 1)), 0 if table.min() == table.max() else []

@@ -58,7 +58,7 @@ class Mixture(NamedTuple):
 
     @property
     def components(self) -> list[Component]:
-        """Internal. Each component by itself. XLA vectorises along trips only with no short axis inside."""
+        """Internal. Each by itself, as XLA vectorises best with no short inner axis."""
         return [
             (self.weights[..., k], self.means[..., k], self.variances[..., k])
             for k in range(self.weights.shape[-1])

@@ -49,7 +49,7 @@ class Law(ABC):
         return {"edges": len(arrays.edge), "unknown edges": unknown}
 
     def shapes(self) -> Shapes:
-        """Internal. The shapes that each of this law's arrays may have, by their names in a model file."""
+        """Internal. The shapes that each array may have, by its name in a model file."""
         if self.network is None:
             return {}
         edges, turns, bins = len(self.network.edges), len(self.network.turns), len(self.bins)

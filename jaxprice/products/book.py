@@ -170,7 +170,8 @@ def optimize_strikes(
 
         def within(shift: float) -> bool:
             book, tail = _outcome(problem, x + shift)
-            return book.premium.sum() <= (budget or np.inf) and (tail or 0) <= (cvar_limit or 0)  # type: ignore[return-value]
+            affordable = float(book.premium.sum()) <= (budget or np.inf)
+            return affordable and (tail or 0) <= (cvar_limit or 0)
 
         book, tail = _outcome(problem, x + _least_shift(within, 0.0))
         return Optimum(book, float(objective(book)), tail, converged, taken)

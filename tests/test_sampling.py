@@ -260,6 +260,17 @@ def test_direct_draws_agree_with_the_closed_form(city, taxi_trips, law_of, name)
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("double", [False, True])
+def test_one_trip_alone_is_priced_as_in_a_table(city, law_of, double):
+    law, trip = law_of("route"), city[city.trip_id == 0]
+    table = jaxprice.simulate(trip, law).iloc[0]
+    with jax.enable_x64(double):
+        paths, key = Paths.of(law, trip), jax.random.key(0)
+        alone = monte_carlo_premium(key, EdgeSampler.of(law), paths, table.strike, tariff=QUEBEC)
+    assert_allclose(np.ravel(alone[:2]), [table.premium, table.premium_se], rtol=1e-2)
+
+
 def test_unseen_edges_are_timed_by_their_length(city, law_of):
     trips = pd.DataFrame(
         {

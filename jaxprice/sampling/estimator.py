@@ -58,7 +58,8 @@ def estimate(
         rows = jnp.concatenate([used[None], columns.mean(1) * used[None]])
         halves = jnp.stack([number % 2 == 0, number % 2 == 1]).astype(payout.dtype)
         fixed = jax.lax.stop_gradient(rows)
-        gram = (halves[:, None, None] * fixed[None, :, None] * fixed[None, None]).sum(-1)
+        # A matrix product: jaxlib 0.10 miscompiles the same sum of broadcasts for a single trip.
+        gram = jnp.matmul(halves[:, None] * fixed[None], fixed.T[None], precision="highest")
         return centre, duration.max(), rows.sum(1), squares, gram
 
     # Sums are taken about the first block's means, where float32 can hold their squares.

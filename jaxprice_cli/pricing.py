@@ -130,15 +130,15 @@ def price(
 def _on_cluster(
     scheduler: str, run: "Job", flags: ReadFlags, law: Any, pricing: Any, output: Path | None
 ) -> dict[str, Any]:
-    from jaxprice import cluster
+    from jaxprice.cluster import files, folder
     from jaxprice.errors import InputError
 
     if output is None or flags.rejects:
         raise InputError("--scheduler needs -o FOLDER, and keeps rejected rows there, in _rejects")
-    run.rejects = run.rejects and output / cluster.REJECTS
-    work = cluster.Job(pricing, run.options, bool(run.rejects), output)
+    run.rejects = run.rejects and output / folder.REJECTS
+    work = files.Job(pricing, run.options, bool(run.rejects))
     with progress("Partitions") as advance:
-        run.tally = cluster.price_partitions(scheduler, run.source, law, work, advance)
+        run.tally = files.price_partitions(scheduler, run.source, law, work, output, advance)
     return tallied(run.tally) | {k: run.tally[k] for k in ("partitions", "resumed")} | run.account()
 
 

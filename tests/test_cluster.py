@@ -8,6 +8,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import distributed
 import pandas as pd
@@ -17,6 +18,7 @@ from pandas.testing import assert_frame_equal
 import jaxprice
 from jaxprice import InputError
 from jaxprice.cluster import price_dataframe
+from jaxprice.cluster.workers import connect, finished
 
 PARTS = 40
 pytestmark = pytest.mark.slow
@@ -105,9 +107,13 @@ def test_quotes_equal_one_process_and_a_rerun_resumes(cluster, run, city, law_of
     )
 
     pd.read_parquet("in/9.parquet").assign(length_m=-1.0).to_parquet("in/9.parquet")
-    assert "9.parquet, row 1, column 'length_m'" in run(address, "--zeta", 0.1, code=2)
+    # Rows 1 and 2 end a trip from the partition before, so two tasks fail, in either order.
+    for zeta in (0.1, 0.2, 0.3):
+        assert "9.parquet, row 1, column 'length_m'" in run(address, "--zeta", zeta, code=2)
+        assert not Path("out/_SUCCESS").exists()
     skipped = run(address, "--on-error", "skip")
     kept = city.trip_id.isin(pd.read_parquet("out").trip_id)
+    assert_frame_equal(pd.read_parquet("out"), jaxprice.price(city[kept], law), check_exact=True)
     assert (
         skipped["rejected_rows"]
         == (~kept).sum()
@@ -116,6 +122,15 @@ def test_quotes_equal_one_process_and_a_rerun_resumes(cluster, run, city, law_of
 
     city[:5].to_parquet("in/99.parquet")
     assert "earlier partition" in run(address, code=2)
+
+
+def test_the_first_failure_is_reported_even_if_it_comes_last(cluster):
+    def fail(name, after):
+        time.sleep(after)
+        raise InputError(name)
+
+    with connect(cluster[0]) as client, pytest.raises(InputError, match="first"):
+        list(finished(client, [dask.delayed(fail)("first", 1), dask.delayed(fail)("second", 0)]))
 
 
 def test_dask_dataframes(cluster, city, law_of):

@@ -118,6 +118,11 @@ def kinds_for(law: Law | None) -> tuple[Kind, ...]:
     return MODELLED if law else ANY_KIND
 
 
+def options_for(law: Law | None, options: ReadOptions | None) -> ReadOptions:
+    """`options` on the law's clock."""
+    return in_zone(options, law.timezone if law else None)
+
+
 def read_for(
     trips: Source,
     law: Law | None,
@@ -125,13 +130,7 @@ def read_for(
     on_reject: OnReject | None = None,
 ) -> Trips:
     """All the trips of a source that `law` could price."""
-    return load(
-        trips,
-        "price",
-        in_zone(options, law.timezone if law else None),
-        on_reject,
-        kinds_for(law),
-    )
+    return load(trips, "price", options_for(law, options), on_reject, kinds_for(law))
 
 
 def forecast(trips: Source, law: Law | None = None) -> Mixture:

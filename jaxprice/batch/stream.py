@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.batch.blocks import ahead, overlapped
-from jaxprice.batch.forecasts import kinds_for
+from jaxprice.batch.forecasts import kinds_for, options_for
 from jaxprice.data.arrow import flat, values
 from jaxprice.data.ids import as_integers
 from jaxprice.data.options import ReadOptions
-from jaxprice.data.reader import Chunk, chunks, in_zone
+from jaxprice.data.reader import Chunk, chunks
 from jaxprice.data.rejects import OnReject, settle
 from jaxprice.data.rows import Fault, read_rows
 from jaxprice.data.sources import Source, files
@@ -61,7 +61,7 @@ def stream(
     if isinstance(source, Trips):
         yield work(source)
         return
-    options, on_reject = in_zone(reading.options, law.timezone if law else None), reading.on_reject
+    options, on_reject = options_for(law, reading.options), reading.on_reject
     rows = read_rows(
         source,
         kinds_for(law),

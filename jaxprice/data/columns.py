@@ -99,6 +99,11 @@ class Layout:
     columns: dict[str, Column]
     publisher: Literal["New York", "Chicago"] | None
 
+    @property
+    def headers(self) -> list[str]:
+        """The file's columns that have a role."""
+        return [column.header for column in self.columns.values()]
+
 
 def _plain(header: str) -> str:
     return re.sub(r"[\W_]", "", header.replace("²", "2").casefold())

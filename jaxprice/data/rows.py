@@ -199,7 +199,7 @@ def read_rows(
     layout_of = partial(recognise, kinds=kinds, purpose=purpose, options=options)
 
     def select(name: str, header: Sequence[str]) -> list[str] | None:
-        return None if all_columns else [c.header for c in layout_of(name, header).columns.values()]
+        return None if all_columns else layout_of(name, header).headers
 
     parser, name, expected = None, None, None
     for sheet in sheets(source, options, partial(header_score, options=options), select):

@@ -1,7 +1,6 @@
 """Divide partitioned rows into tasks of whole trips, even where a trip straddles partitions."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +9,10 @@ import pyarrow.compute as pc
 
 from jaxprice.data.arrow import flat
 from jaxprice.data.columns import Kind, recognise
-from jaxprice.data.formats.sheet import Sheet
 from jaxprice.data.grouping import SeenIds, run_starts
 from jaxprice.data.ids import fingerprints, parse_ids
 from jaxprice.data.options import ReadOptions
-from jaxprice.data.sources import BATCH_ROWS
 from jaxprice.errors import InputError, require
-
-PARTITION_ROWS = 1 << 22
 
 
 class Outline(NamedTuple):
@@ -36,6 +31,13 @@ class Piece(NamedTuple):
     partition: int
     start: int
     stop: int
+
+
+class Task(NamedTuple):
+    """The rows of the trips that begin in one partition."""
+
+    pieces: list[Piece]
+    position: int  # of the partition's first row, among all rows
 
 
 def id_column(
@@ -59,15 +61,14 @@ def outline(name: str, rows: int, ids: pa.ChunkedArray | None, ragged: bool) -> 
     starts = run_starts(found)
     runs = found.take(starts)
     first, last = fingerprints(runs.take([0, len(runs) - 1]))
-    return Outline(
-        name, rows, fingerprints(pc.unique(runs)), (first, last), int([*starts[1:2], rows][0])
-    )
+    leading = int(starts[1]) if len(starts) > 1 else rows
+    return Outline(name, rows, fingerprints(pc.unique(runs)), (first, last), leading)
 
 
-def plan(outlines: Iterable[Outline]) -> list[list[Piece]]:
+def plan(outlines: Iterable[Outline]) -> list[Task]:
     """One task for each partition. A straddling trip goes to the task in which it begins."""
-    tasks: list[list[Piece]] = []
-    seen, last, owner = SeenIds(), None, 0
+    tasks: list[Task] = []
+    seen, last, owner, position = SeenIds(), None, 0, 0
     for index, (name, rows, trips, ends, leading) in enumerate(outlines):
         continued = ends is not None and bool(ends[0] == last)
         borrowed = leading if continued else 0
@@ -78,60 +79,9 @@ def plan(outlines: Iterable[Outline]) -> list[list[Piece]]:
                 "Group the rows by trip, and remove duplicates"
             )
         if borrowed:
-            tasks[owner].append(Piece(index, 0, borrowed))
-        tasks.append([Piece(index, borrowed, rows)])
+            tasks[owner].pieces.append(Piece(index, 0, borrowed))
+        tasks.append(Task([Piece(index, borrowed, rows)], position))
+        position += rows
         if ends is not None and borrowed < rows:
             last, owner = ends[1], index
     return tasks
-
-
-class RowGroups(NamedTuple):
-    """A partition of a Parquet file."""
-
-    path: Path
-    groups: range
-    first: int  # its first row, counted from 0 in the file
-    rows: int
-
-    def header(self) -> list[str]:
-        """The file's column names."""
-        import pyarrow.parquet as pq
-
-        names: list[str] = pq.read_schema(self.path).names
-        return names
-
-    def sheets(self, start: int, stop: int, columns: list[str] | None) -> Iterator[Sheet]:
-        """Some of its rows, numbered as in the whole file. There is at least one sheet."""
-        import pyarrow.parquet as pq
-
-        with pq.ParquetFile(self.path, pre_buffer=False) as file:
-            empty = pa.Table.from_batches([], file.schema_arrow)
-            yield Sheet(str(self.path), empty.select(columns) if columns else empty, range(0))
-            at = 0
-            for batch in (
-                file.iter_batches(BATCH_ROWS, self.groups, columns) if stop > start else ()
-            ):
-                rows = range(self.first + at + 1, self.first + at + len(batch) + 1)
-                yield Sheet(str(self.path), pa.Table.from_batches([batch]), rows)[
-                    max(start - at, 0) : stop - at
-                ]
-                at += len(batch)
-                if at >= stop:
-                    return
-
-
-def row_groups(path: Path) -> Iterator[RowGroups]:
-    """A Parquet file in partitions of whole row groups."""
-    import pyarrow.parquet as pq
-
-    try:
-        footer = pq.read_metadata(path)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{path}: a cluster reads Parquet files only ({error})") from None
-    begin = first = rows = 0
-    for group in range(footer.num_row_groups):
-        rows += footer.row_group(group).num_rows
-        if rows >= PARTITION_ROWS and group + 1 < footer.num_row_groups:
-            yield RowGroups(path, range(begin, group + 1), first, rows)
-            begin, first, rows = group + 1, first + rows, 0
-    yield RowGroups(path, range(begin, footer.num_row_groups), first, rows)

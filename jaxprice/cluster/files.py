@@ -1,0 +1,118 @@
+"""Price Parquet files on a cluster, into a folder of them."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask
+import pyarrow as pa
+
+from jaxprice.batch.forecasts import Forecaster, kinds_for, options_for, warn_if_lost
+from jaxprice.batch.stream import Reading
+from jaxprice.cluster.folder import Folder, quotes_file, rejects_file
+from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
+from jaxprice.cluster.row_groups import RowGroups, row_groups
+from jaxprice.cluster.workers import connect, finished, opened, packed
+from jaxprice.data.columns import Kind, recognise
+from jaxprice.data.formats.sheet import Sheet
+from jaxprice.data.options import ReadOptions
+from jaxprice.data.sources import Source, files
+from jaxprice.data.writer import reject_writer, table_writer
+from jaxprice.errors import require
+from jaxprice.laws import Law
+from jaxprice.pricing import Pricing, totals
+
+
+class Job(NamedTuple):
+    """What every partition of a run has in common."""
+
+    pricing: Pricing
+    options: ReadOptions
+    skip: bool  # faulty rows, rather than stop
+
+
+def _outline(part: RowGroups, kinds: tuple[Kind, ...], options: ReadOptions) -> Outline:
+    ids, ragged = id_column(str(part.path), part.header(), kinds, options)
+    column = ids and pa.concat_tables(x.table for x in part.sheets(0, part.rows, [ids]))[ids]
+    return outline(str(part.path), part.rows, column, ragged)
+
+
+def _price(
+    number: int, task: Task, parts: list[RowGroups], job: Job, staging: Path, model: bytes
+) -> dict[str, Any]:
+    """Price one task's rows, and return their totals."""
+    (pricing, options, skip), law = job, opened(model)
+
+    def sheets() -> Iterator[Sheet]:
+        for part, piece in zip(parts, task.pieces, strict=True):
+            layout = recognise(str(part.path), part.header(), kinds_for(law), "price", options)
+            yield from part.sheets(piece.start, piece.stop, None if skip else layout.headers)
+
+    tally: Counter[str] = Counter()
+    forecaster = Forecaster(law, pricing.hardware)
+    reading = Reading(options, on_rows=lambda rows: tally.update(rows=rows), position=task.position)
+    with ExitStack() as stack:
+        write = stack.enter_context(table_writer(quotes_file(staging, number)))
+        if skip:
+            on_reject = stack.enter_context(reject_writer(rejects_file(staging, number), tally))
+            reading = reading._replace(on_reject=on_reject)
+        for table in pricing.stream(sheets(), forecaster, reading):
+            write(table)
+            tally.update(totals(table))
+    return dict(tally) | forecaster.tally
+
+
+def _stamp(path: Path) -> tuple[str, int, int, int]:
+    status = path.stat()
+    return str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def price_partitions(
+    scheduler: str,
+    source: Source,
+    law: Law | None,
+    job: Job,
+    output: Path,
+    on_progress: Callable[[int, int], None],
+) -> Counter[str]:
+    """Price each partition that an identical run has not. Returns the totals of all."""
+    paths, output = [path.resolve() for path in files(source)], output.resolve()
+    require(paths, "a cluster reads Parquet files, not standard input")
+    require(
+        not any(output in path.parents for path in paths),
+        f"refusing to write into {output}, which holds the input",
+    )
+    job = job._replace(options=options_for(law, job.options))
+    parts, model = [part for path in paths for part in row_groups(path)], packed(law)
+    identity = {
+        "jaxprice": version("jaxprice"),
+        "model": model.key,
+        "terms": repr(job),
+        "input": list(map(_stamp, paths)),
+        "partitions": len(parts),
+    }
+    tally: Counter[str] = Counter(partitions=len(parts))
+    with connect(scheduler) as client:
+        scan = partial(_outline, kinds=kinds_for(law), options=job.options)
+        outlines = client.map(scan, parts, pure=False)
+        tasks = plan(outlines.pop(0).result() for _ in parts)
+        folder, waiting = Folder(output, identity), {}
+        for number, task in enumerate(tasks):
+            if (known := folder.done(number)) is not None:
+                tally.update(known, resumed=1)
+                continue
+            own = [parts[piece.partition] for piece in task.pieces]
+            work = partial(_price, number, task, own, job, folder.staging)
+            waiting[number] = dask.delayed(work, pure=False)(model)
+        numbers = list(waiting)
+        for count, (position, found) in enumerate(finished(client, list(waiting.values())), 1):
+            folder.publish(numbers[position], found)
+            tally.update(found)
+            on_progress(tally["resumed"] + count, len(parts))
+    folder.finish()
+    warn_if_lost(tally)
+    return tally

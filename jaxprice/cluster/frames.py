@@ -1,0 +1,49 @@
+"""Price a Dask DataFrame."""
+
+from typing import Any
+
+import dask
+import pyarrow as pa
+
+from jaxprice.batch.forecasts import kinds_for, options_for
+from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
+from jaxprice.cluster.workers import opened, packed
+from jaxprice.data.sources import frame_table
+from jaxprice.laws import Law
+from jaxprice.pricing import price
+
+
+def _outline(frame: Any, index: int, ids: str | None, ragged: bool) -> Outline:
+    return outline(f"partition {index}", len(frame), ids and frame_table(frame)[ids], ragged)
+
+
+def _price(frames: list[Any], task: Task, model: bytes, named: bool, terms: dict[str, Any]) -> Any:
+    pieces = zip(frames, task.pieces, strict=True)
+    tables = [frame_table(frame)[piece.start : piece.stop] for frame, piece in pieces]
+    quotes = price(pa.concat_tables(tables, promote_options="permissive"), opened(model), **terms)
+    return quotes if named else quotes.assign(trip_id=quotes["trip_id"] + task.position)
+
+
+def price_dataframe(trips: Any, law: Law | None = None, **terms: Any) -> Any:
+    """`jaxprice.price` for a Dask DataFrame, with its keyword arguments. The result is lazy.
+
+    The ids are scanned at once, so that a trip which straddles partitions is priced whole and
+    rows that are not grouped by trip are refused.
+    """
+    import dask.dataframe as dd
+
+    options, empty = options_for(law, terms.get("options")), frame_table(trips._meta)
+    ids, ragged = id_column("the table", empty.column_names, kinds_for(law), options)
+    parts, model = trips.to_delayed(), packed(law)
+    outlines = [dask.delayed(_outline)(part, i, ids, ragged) for i, part in enumerate(parts)]
+    quotes = [
+        dask.delayed(_price)(
+            [parts[piece.partition] for piece in task.pieces],
+            dask.delayed(task, traverse=False),
+            model,
+            bool(ids),
+            dask.delayed(terms, traverse=False),
+        )
+        for task in plan(dask.compute(*outlines))
+    ]
+    return dd.from_delayed(quotes, meta=price(empty, law, **terms), verify_meta=False)

@@ -12,7 +12,7 @@ from numpy import ndarray
 import calibrate
 import jaxprice
 from benchmarks.harness import Row, race, seconds, shared_file
-from jaxprice.batch.blocks import Hardware
+from jaxprice.batch.hardware import Hardware
 from jaxprice.data.reader import load
 from jaxprice.sampling import EdgeSampler, dependence, similar_routes
 from jaxprice.sampling.tiles import draw_durations

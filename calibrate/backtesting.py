@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from calibrate.fitting import default_law, fit
-from jaxprice.batch.blocks import Hardware, concatenate, map_rows
+from jaxprice.batch.blocks import concatenate, map_rows
 from jaxprice.batch.forecasts import forecast
+from jaxprice.batch.hardware import Hardware
 from jaxprice.data.bins import RUSH_HOURS, TimeBins
 from jaxprice.data.ids import fingerprints
 from jaxprice.data.options import ReadOptions
@@ -72,7 +74,7 @@ class Backtest:
         """The figures by quartile of distance."""
         km = self.trips["distance_m"] / 1000
         cuts = np.quantile(km, np.linspace(0, 1, 5))
-        labels = [f"{low:.1f} to {high:.1f}" for low, high in zip(cuts, cuts[1:], strict=False)]  # noqa: RUF007
+        labels = [f"{low:.1f} to {high:.1f}" for low, high in pairwise(cuts)]
         return self._split("length_km", labels, cuts[1:-1].searchsorted(km))
 
     def _split(self, name: str, labels: Sequence[str], group: np.ndarray) -> "pd.DataFrame":

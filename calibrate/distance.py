@@ -9,8 +9,9 @@ from scipy import sparse
 
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.data.ids import Vocabulary, join_ids
+from jaxprice.data.ids import join_ids
 from jaxprice.data.trips import Trips
+from jaxprice.data.vocabulary import Vocabulary
 from jaxprice.laws import DistanceLaw
 from jaxprice.laws.distance import Journeys, Zones, design, log_distance, summarise
 
@@ -78,16 +79,14 @@ class _Ridge:
         for _ in range(ROUNDS):
             # Each term's degrees of freedom, as a random probe of the hat matrix sees them.
             probe = random.choice([-1.0, 1.0], len(target)) / np.sqrt(weight)
-            coefficients, response = self.solve(
-                np.stack([target, probe], 1), weight[:, None], penalty
-            ).T
+            targets = np.stack([target, probe], 1)
+            coefficients, response = self.solve(targets, weight[:, None], penalty).T
             shares = (self.matrix.T @ (weight * probe)) * response
             residual = target - self.matrix @ coefficients
             freedom = np.bincount(self.term, shares).clip(0.5)
             noise = weight @ residual**2 / max(len(target) - freedom.sum(), 1)
-            penalty = (noise * freedom / (np.bincount(self.term, coefficients**2) + 1e-12)).clip(
-                0.1, 1e5
-            )
+            signal = np.bincount(self.term, coefficients**2) + 1e-12
+            penalty = (noise * freedom / signal).clip(0.1, 1e5)
             bound = HUBER * 1.48 * np.median(np.abs(residual)) + 1e-9
             weight = bound / np.maximum(np.abs(residual), bound)
         return weight, penalty

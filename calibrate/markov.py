@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.edges import Observed
-from jaxprice.data.bins import MINUTE_MS, WEEK_MS, TimeBins
+from jaxprice.data.bins import WEEK_MS, TimeBins
 from jaxprice.data.trips import Trips
 from jaxprice.laws.mixture import SHORTEST
 from jaxprice.laws.network import Network
@@ -40,10 +40,8 @@ class HiddenMarkov(NamedTuple):
         for step in range(int(routes.count.max())):
             on = np.flatnonzero(routes.count > step)
             row = (routes.first[on] + step)[:, None]
-            minute = ((routes.start[on, None] + 1000 * elapsed[on]) % WEEK_MS // MINUTE_MS).astype(
-                int
-            )
-            unit = self.unit[routes.edge[row], self.bins.by_minute[minute]]
+            clock = (routes.start[on, None] + 1000 * elapsed[on]) % WEEK_MS
+            unit = self.unit[routes.edge[row], self.bins.at(clock.astype(int))]
             free = self.transition[unit, state[on], 1] if step else self.initial[unit, 1]
             now = state[on] = (random.random(unit.shape) < free).astype(int)
             log_speed = effect[on] + random.normal(self.mean[unit, now], self.sd[unit, now])
@@ -57,11 +55,8 @@ def _posterior(
     """The chance of each row's state, and of each pair with the row before, by forward–backward."""
     sd, move = model.sd[unit], model.transition[unit]
     likely = np.exp(-0.5 * ((speed[:, None] - model.mean[unit]) / sd) ** 2) / sd + 1e-100
-    forward, backward, pairs = (
-        model.initial[unit] * likely,
-        np.ones_like(likely),
-        np.zeros_like(move),
-    )
+    forward, backward = model.initial[unit] * likely, np.ones_like(likely)
+    pairs = np.zeros_like(move)
     for rows in steps:
         before = forward[rows - 1] / forward[rows - 1].sum(1, keepdims=True)
         pairs[rows] = before[:, :, None] * move[rows] * likely[rows, None]
@@ -70,9 +65,8 @@ def _posterior(
         ahead = (move[rows] * (likely[rows] * backward[rows])[:, None]).sum(2)
         backward[rows - 1] = ahead / ahead.sum(1, keepdims=True)
     states, pairs = forward * backward, pairs * backward[:, None]
-    return states / states.sum(1, keepdims=True), pairs / pairs.sum((1, 2), keepdims=True).clip(
-        1e-300
-    )
+    pairs /= pairs.sum((1, 2), keepdims=True).clip(1e-300)
+    return states / states.sum(1, keepdims=True), pairs
 
 
 def fit_hidden_markov(trips: Trips, bins: TimeBins) -> HiddenMarkov:
@@ -82,46 +76,32 @@ def fit_hidden_markov(trips: Trips, bins: TimeBins) -> HiddenMarkov:
     visits = np.zeros((len(seen.network.edges) + 1, len(bins)), int)
     np.add.at(visits, (seen.routes.edge, seen.bin), 1)
     often = visits >= ENOUGH
-    table = np.where(
-        often, len(bins) - 1 + often.cumsum().reshape(often.shape), np.arange(len(bins))
-    )
+    own_unit = len(bins) - 1 + often.cumsum().reshape(often.shape)
+    table = np.where(often, own_unit, np.arange(len(bins)))
     unit, units = table[seen.routes.edge, seen.bin], len(bins) + often.sum()
     speed = np.log(np.maximum(seen.routes.length, SHORTEST) / seen.seconds.clip(0.01))
     steps = [first[count > step] + step for step in range(1, count.max())]
 
     def by_unit(per_row: np.ndarray) -> np.ndarray:
-        flat = per_row.reshape(len(unit), -1).T
-        return np.stack([np.bincount(unit, x, units) for x in flat], 1).reshape(
-            units, *per_row.shape[1:]
-        )
+        sums = [np.bincount(unit, x, units) for x in per_row.reshape(len(unit), -1).T]
+        return np.stack(sums, 1).reshape(units, *per_row.shape[1:])
 
     def shares(counts: np.ndarray) -> np.ndarray:
         return (counts + 0.5) / (counts + 0.5).sum(-1, keepdims=True)
 
-    usual = ((by_unit(speed) + 1e-3 * speed.mean()) / (np.bincount(unit, minlength=units) + 1e-3))[
-        :, None
-    ]
-    start = usual + speed.std() * np.array([-0.7, 0.3])
+    usual = (by_unit(speed) + 1e-3 * speed.mean()) / (np.bincount(unit, minlength=units) + 1e-3)
+    start = usual[:, None] + speed.std() * np.array([-0.7, 0.3])
     sticky = np.tile([[0.7, 0.3], [0.2, 0.8]], (units, 1, 1))
-    model = HiddenMarkov(
-        seen.network,
-        bins,
-        table,
-        start,
-        np.full((units, 2), speed.std() / 2 + 1e-3),
-        sticky[:, 1],
-        sticky,
-        0.1,
-    )
+    sd = np.full((units, 2), speed.std() / 2 + 1e-3)
+    model = HiddenMarkov(seen.network, bins, table, start, sd, sticky[:, 1], sticky, trip_sd=0.1)
     effect, opening = np.zeros(len(trips)), np.isin(np.arange(len(unit)), first)[:, None]
     for _ in range(ROUNDS):
         own = speed - effect[trip]
         states, pairs = _posterior(model, unit, own, steps)
         weight = by_unit(states) + 0.1  # a tenth of a visit keeps an empty state in place
         mean = (by_unit(states * own[:, None]) + 0.1 * start) / weight
-        variance = (
-            by_unit(states * (own[:, None] - mean[unit]) ** 2) + 0.1 * speed.var()
-        ) / weight + 1e-6
+        squares = by_unit(states * (own[:, None] - mean[unit]) ** 2)
+        variance = (squares + 0.1 * speed.var()) / weight + 1e-6
         sure = states / variance[unit]
         precision = np.bincount(trip, sure.sum(1)) + model.trip_sd**-2
         effect = np.bincount(trip, (sure * (speed[:, None] - mean[unit])).sum(1)) / precision

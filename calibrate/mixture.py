@@ -16,7 +16,8 @@ from jax import Array
 from calibrate.edges import Observed
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.batch.blocks import FAST_COMPILE, pad, padded_size
+from jaxprice.batch.blocks import pad, padded_size
+from jaxprice.batch.hardware import FAST_COMPILE
 from jaxprice.data.trips import spans
 from jaxprice.laws import MixtureLaw
 from jaxprice.laws.mixture import (
@@ -106,10 +107,8 @@ def _pace_by_length(seen: Observed) -> tuple[np.ndarray, np.ndarray]:
     length = np.maximum(seen.routes.length, SHORTEST)
     knots = np.quantile(np.log(length), [0.005, 0.995]) + np.array([-0.01, 0.01])
     nearest = np.rint(np.interp(np.log(length), knots, [0, KNOTS - 1])).astype(int)
-    overall, metres = (
-        seen.seconds.sum() / length.sum(),
-        20 * np.exp(np.linspace(knots[0], knots[1], KNOTS)),
-    )
+    overall = seen.seconds.sum() / length.sum()
+    metres = 20 * np.exp(np.linspace(knots[0], knots[1], KNOTS))  # twenty edges' worth
     sums = Sums(np.bincount(nearest, length, KNOTS), np.bincount(nearest, seen.seconds, KNOTS))
     return sums.toward(overall, metres), knots
 

@@ -147,9 +147,8 @@ def fit_route(
     # The variance is linear in ξ, and a larger one leaves less for η to explain.
     steeper = replace(law, correlation=law.correlation + 1).forecast(seen.routes)
     growth = np.asarray(steeper.variances)[:, 0] / variance - 1
-    slope = -np.bincount(groups.of_trip, square * growth) / np.bincount(
-        groups.of_trip, square
-    ).clip(1e-300)
+    total = np.bincount(groups.of_trip, square).clip(1e-300)
+    slope = -np.bincount(groups.of_trip, square * growth) / total
     scale = np.exp(log_scale)
     estimator.report("variance_scale", scale, scale * (d_log_scale + slope * d_xi), groups.labels)
     return replace(law, variance_scale=groups.shaped(scale))

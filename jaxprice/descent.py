@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxprice.batch.blocks import FAST_COMPILE
+from jaxprice.batch.hardware import FAST_COMPILE
 
 Tree = Any
 Loss = Callable[[Array, Tree], tuple[Array, Tree]]

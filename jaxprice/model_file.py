@@ -13,10 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice import limits
+from jaxprice.data.atomic import PathLike, atomic
 from jaxprice.data.bins import TimeBins
-from jaxprice.data.ids import Vocabulary
 from jaxprice.data.options import check_timezone
-from jaxprice.data.writer import PathLike, atomic
+from jaxprice.data.vocabulary import Vocabulary
 from jaxprice.errors import InputError, require
 from jaxprice.laws import DistanceLaw, Law, MixtureLaw, PopulationLaw, RouteLaw
 

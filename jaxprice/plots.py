@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from jaxprice.data.writer import PathLike, atomic
+from jaxprice.data.atomic import PathLike, atomic
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,9 +82,8 @@ def greeks(table: "pd.DataFrame", columns: int = 2) -> Figure:
 def exercise(axes: Any, curves: "pd.DataFrame") -> None:
     """`Exercise.curves` on one panel: profit against utilisation."""
     axes.axhline(0, color="black", lw=0.6)
-    for foresight, rows in curves[curves.foresight.isin([0, 0.25, 0.5, 0.75, 1])].groupby(
-        "foresight"
-    ):
+    quarters = curves[curves.foresight.isin([0, 0.25, 0.5, 0.75, 1])]
+    for foresight, rows in quarters.groupby("foresight"):
         axes.plot(rows.utilisation, rows.profit, label=f"λ = {foresight:g}")
     axes.set(xlabel="Share of rides taken", ylabel="Profit per member")
     legend(axes)

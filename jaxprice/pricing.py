@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jax import Array
 
-from jaxprice.batch.blocks import Hardware, map_rows
+from jaxprice.batch.blocks import map_rows
 from jaxprice.batch.forecasts import Forecaster, warn_if_lost
+from jaxprice.batch.hardware import Hardware
 from jaxprice.batch.stream import Reading, collect, stream
 from jaxprice.data.options import ReadOptions
 from jaxprice.data.rejects import OnReject
@@ -53,11 +54,10 @@ def quote(
         "strike": jnp.broadcast_to(contract.strike, fare.shape),
         "exercise_probability": law.expect(gaussian.exercise_probability, contract),
     }
-    found |= (
-        all_greeks(law, contract)._asdict()
-        if greeks
-        else {"premium": mixture.premium(law, contract)}
-    )
+    if greeks:
+        found |= all_greeks(law, contract)._asdict()
+    else:
+        found["premium"] = mixture.premium(law, contract)
     if levels:
         quantiles = jax.lax.map(law.quantile, jnp.asarray(levels, fare.dtype))
         found |= dict(zip(map(_quantile_name, levels), quantiles, strict=True))
@@ -100,13 +100,13 @@ class Pricing:
     ) -> Iterator[pa.Table]:
         """Quotes, a chunk at a time."""
         hasty = replace(self, hardware=replace(self.hardware, hasty=True))
+        started = threading.Event()
 
         def quotes(trips: Trips) -> pa.Table:
             own = hasty if len(trips) <= self.few_trips and not started.is_set() else self
             started.set()
             return own.table(trips, forecaster(trips, own.hardware))
 
-        started = threading.Event()
         return stream(source, forecaster.law, reading, quotes)
 
     def run(self, source: Source, law: Law | None, reading: Reading) -> Iterator[pa.Table]:

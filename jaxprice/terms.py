@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxprice import limits
 from jaxprice.batch.dispatch import make_contract
-from jaxprice.data.rows import LARGEST_ZETA
 from jaxprice.data.trips import Trips
 from jaxprice.errors import require, warn
 from jaxprice.kernel.gaussian import Contract
@@ -21,11 +20,8 @@ def check_number(
 ) -> None:
     """Refuse a term that is not within its range, or not a number."""
     numbers = np.asarray(value, float)
-    bounds = (
-        f"from {low:g} to {high:g}"
-        if high < limits.LARGEST_NUMBER
-        else f"finite and at least {low:g}"
-    )
+    capped = high < limits.LARGEST_NUMBER
+    bounds = f"from {low:g} to {high:g}" if capped else f"finite and at least {low:g}"
     require(((numbers >= low) & (numbers <= high)).all(), f"{name} must be {bounds}, not {value}")
 
 
@@ -61,7 +57,7 @@ class Terms:
             check_number(f"the tariff's {name}", charge)
         check_number("the strike", 0 if self.strike is None else self.strike)
         check_number("the strike ratio", self.strike_ratio or 0)
-        check_number("zeta", self.zeta, high=LARGEST_ZETA)
+        check_number("zeta", self.zeta, high=limits.LARGEST_ZETA)
         check_number("the rate", self.rate, -10, 10)
         check_number("the lead time", self.lead)
 

@@ -39,12 +39,9 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
             warnings.simplefilter("default", DataWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             try:
-                require(
-                    not (as_json and to_stdout), "--json needs -o, or it would mix with the table"
-                )
-                function(**given).show(
-                    as_json=as_json, stream=sys.stderr if to_stdout else sys.stdout
-                )
+                require(not (as_json and to_stdout), "--json needs -o, as the table takes stdout")
+                summary = function(**given)
+                summary.show(as_json=as_json, stream=sys.stderr if to_stdout else sys.stdout)
             except BrokenPipeError:  # as after `| head`
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             except (InputError, OSError) as error:

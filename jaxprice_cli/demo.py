@@ -5,14 +5,14 @@ from typing import Annotated
 
 from typer import Option
 
-from jaxprice_cli.display import Summary, progress, say
+from jaxprice_cli.display import Summary, progress, records, say
 from jaxprice_cli.flags import Seed
+
+_FOLDER = Path("jaxprice-demo")
 
 
 def demo(
-    output: Annotated[Path, Option("--output", "-o", help="The folder to write.")] = Path(
-        "jaxprice-demo"
-    ),
+    output: Annotated[Path, Option("--output", "-o", help="The folder to write.")] = _FOLDER,
     trips: Annotated[int, Option(min=50, max=10_000_000, help="How many trips to make up.")] = 4000,
     seed: Seed = 0,
 ) -> Summary:
@@ -44,11 +44,7 @@ def demo(
     write_report(result, judged.tables, "a synthetic city", output / "report.html")
     assert judged.shown is not None
     columns = ["trip_id", "mean_s", "strike", "premium", "d_strike"]
-    first = {
-        "first_quotes": [
-            {str(k): x for k, x in row.items()} for row in quotes[columns].head().to_dict("records")
-        ]
-    }
+    first = {"first_quotes": records(quotes[columns].head())}
     facts = {
         "data": "synthetic",
         "trips_fitted": int((~new).sum()),

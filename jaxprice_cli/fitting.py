@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from jaxprice_cli.display import Records, Summary, progress
+from jaxprice_cli.display import Records, Summary, progress, records
 from jaxprice_cli.flags import Input, ReadFlags, Seed, StrikeFlags, TermFlags
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
         "by_time_bin": result.by_time_bin(),
         "by_length": result.by_length(),
     }
-    tables: dict[str, Any] = {name: frame.to_dict("records") for name, frame in frames.items()}
+    tables = {name: records(frame) for name, frame in frames.items()}
     laws, *breakdowns = tables.values()
     side_by_side = [{"figure": k} | {row["law"]: row[k] for row in laws} for k in list(laws[0])[1:]]
     brief = [

@@ -48,12 +48,8 @@ class ReadFlags:
     ] = None
     decimal: Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")] = None
     encoding: Annotated[str | None, Option(help="The text's encoding, as in cp1250.")] = None
-    sheet: Annotated[str | None, Option(help="A workbook's sheet, or an R file's data frame.")] = (
-        None
-    )
-    on_error: Annotated[Literal["stop", "skip"], Option(help="What to do with faulty rows.")] = (
-        "stop"
-    )
+    sheet: Annotated[str | None, Option(help="A workbook's sheet, or an R file's frame.")] = None
+    on_error: Annotated[Literal["stop", "skip"], Option(help="On meeting a faulty row.")] = "stop"
     rejects: Annotated[
         Path | None, Option(help="Where skipped rows go. Default: OUTPUT.rejects.csv.")
     ] = None
@@ -89,6 +85,4 @@ class DeviceFlags:
     device: Annotated[
         str | None, Option(help="cpu, gpu or tpu for all such devices; gpu:1 for one.")
     ] = None
-    precision: Annotated[Literal["float64", "float32"], Option(help="Of the arithmetic.")] = (
-        "float64"
-    )
+    precision: Annotated[Literal["float64", "float32"], Option(help="To compute in.")] = "float64"

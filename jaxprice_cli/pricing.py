@@ -1,8 +1,7 @@
 """Commands that stream a file of trips to a file of prices."""
 
 import sys
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
@@ -25,46 +24,12 @@ from jaxprice_cli.flags import (
     StrikeFlags,
     TermFlags,
 )
+from jaxprice_cli.streaming import tallied, write_stream
 
 if TYPE_CHECKING:
-    from jaxprice.batch.stream import Reading
     from jaxprice_cli.settings import Job
 
 _FEW_TRIPS = 32
-
-
-def write_stream(
-    tables: Callable[["Reading"], Iterable[Any]], run: "Job", output: Path | None, chunk_rows: int
-) -> dict[str, Any]:
-    """Write results as they come, with progress, and return facts about them."""
-    from jaxprice.batch.stream import Reading
-    from jaxprice.data.sources import row_count
-    from jaxprice.data.writer import table_writer
-    from jaxprice.pricing import totals
-
-    tally: Counter[str] = Counter()
-    with table_writer(output) as write, progress("Rows") as advance:
-        expected = row_count(run.source)
-
-        def note(name: str, count: int) -> None:
-            tally[name] += count
-            advance(max(tally["rows"], tally["worked"]), expected)
-
-        reading = Reading(
-            run.options, run.on_reject, chunk_rows, partial(note, "rows"), partial(note, "worked")
-        )
-        for table in tables(reading):
-            write(table)
-            tally.update(totals(table))
-    return tallied(tally) | run.account()
-
-
-def tallied(tally: Counter[str]) -> dict[str, Any]:
-    """Facts from the totals of some quotes."""
-    means = {
-        f"mean_{name}": tally[name] / max(tally["quoted"], 1) for name in ("strike", "premium")
-    }
-    return {"rows_read": tally["rows"], "trips": tally["trips"], **means}
 
 
 @contextmanager
@@ -107,7 +72,7 @@ def price(
 ) -> Summary:
     """Quote a premium for each trip. A forecast table needs no model."""
     from jaxprice import load_model
-    from jaxprice.batch.blocks import Hardware
+    from jaxprice.batch.hardware import Hardware
     from jaxprice.batch.stream import CHUNK_ROWS
     from jaxprice.pricing import Pricing
     from jaxprice_cli.settings import describe, job, numbers
@@ -165,7 +130,7 @@ def simulate(
 ) -> Summary:
     """Price each trip by Monte Carlo, with a standard error."""
     from jaxprice import load_model
-    from jaxprice.batch.blocks import Hardware
+    from jaxprice.batch.hardware import Hardware
     from jaxprice.sampling.tables import Simulation
     from jaxprice_cli.settings import describe, job
 

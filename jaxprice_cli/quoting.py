@@ -1,62 +1,19 @@
 """`jaxprice quote`: the price of one contract."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from jaxprice_cli.display import Summary
 from jaxprice_cli.flags import Input, Model, OptionalModel, ReadFlags, Seed, StrikeFlags, TermFlags
+from jaxprice_cli.members import Days, MemberFlags, Utilisation, covered, one_cap
 
 if TYPE_CHECKING:
-    from jaxprice.products import Quote, Rides
+    from jaxprice.products import Quote
     from jaxprice.terms import Terms
     from jaxprice_cli.settings import Job
 
 Loading = Annotated[float, Option(min=0, help="A charge for risk, in SDs of the payout.")]
-Utilisation = Annotated[float, Option(min=0, max=1, help="The expected share of rides taken.")]
-Days = Annotated[int, Option(min=1, max=3660, help="The horizon.")]
-
-
-@dataclass(frozen=True)
-class MemberFlags:
-    """What a membership covers."""
-
-    kind: Annotated[
-        Literal["flat", "discount", "commuter"],
-        Option(help="One cap on any ride; a cap below each ride's expected fare; or one commute."),
-    ] = "flat"
-    rides: Annotated[int, Option(min=1, help="The most rides, M.")] = 30
-    days: Days = 30
-    discount: Annotated[
-        float | None,
-        Option(min=0, max=1, help="Off the expected fare. Default: 0.1 for --kind discount."),
-    ] = None
-    at: Annotated[
-        list[str] | None,
-        Option(
-            metavar="TIME", help="A commute's first pickup; or, repeated, equally likely pickups."
-        ),
-    ] = None
-    history: Annotated[
-        int | None, Option(min=1, help="Price a commute from its last h trips only.")
-    ] = None
-    similar: Annotated[int, Option(min=0, help="Use this many similar routes for each trip.")] = 0
-    match_length: Annotated[
-        bool, Option(help="Similar routes match on length as well as time.")
-    ] = True
-    counterfactual: Annotated[
-        bool,
-        Option(
-            "--counterfactual", help="The paper's rider: 40 of 60 rides, equally in each time bin."
-        ),
-    ] = False
-
-
-def _one_cap(rides: "Rides", terms: "Terms") -> float:
-    fare = float(rides.average(terms.tariff.fare(rides.law.mean, rides.distance)))
-    ratio = 1.0 if terms.strike_ratio is None else terms.strike_ratio
-    return ratio * fare if terms.strike is None else terms.strike
 
 
 def _facts(quote: "Quote", terms: "Terms", run: "Job") -> dict[str, Any]:
@@ -66,51 +23,6 @@ def _facts(quote: "Quote", terms: "Terms", run: "Job") -> dict[str, Any]:
     require(float(quote.total) < float("inf"), "these terms give no finite price")
     names = ("expected_fare", "strike", "premium", "payout_sd", "loading", "total")
     return {name: float(getattr(quote, name)) for name in names} | run.account() | describe(terms)
-
-
-def covered(
-    run: "Job", model: Any, member: MemberFlags, terms: "Terms", seed: int
-) -> tuple["Rides", Any]:
-    """A membership's rides, and its cap: one number, or one for each ride."""
-    import jax
-    import numpy as np
-
-    from jaxprice.errors import require
-    from jaxprice.products import Rides
-    from jaxprice.sampling.similar import Matcher, similar_trips
-
-    law, trips = run.load(model)
-    needs_law = member.at or member.similar or member.counterfactual or member.kind == "commuter"
-    require(law or not needs_law, "this membership needs a model; give one with -m")
-    require(len(trips), "there are no trips to price from")
-    capped = terms.strike is not None or terms.strike_ratio is not None
-    require(not (capped and member.discount is not None), "give a strike or a discount, not both")
-    require(
-        not (capped and member.kind == "discount"), "--kind discount takes --discount, not a strike"
-    )
-    require(not member.history or member.kind == "commuter", "--history needs --kind commuter")
-    if member.history:
-        require(
-            member.history <= len(trips),
-            f"--history is {member.history}, but there are {len(trips)} trips",
-        )
-        trips = trips.take(np.argsort(trips["start_time"], kind="stable")[-member.history :])
-    if member.similar:
-        matcher = Matcher.of(law, match_length=member.match_length)
-        trips = similar_trips(jax.random.key(seed), law, trips, member.similar, matcher)
-    if member.kind == "commuter":
-        require(len(member.at or ()) < 2, "a commute has one --at, its first pickup")
-        first = member.at[0] if member.at else trips["start_time"].max()
-        rides = Rides.commute(trips, law, first, days=member.days, lead=terms.lead)
-    elif member.at:
-        rides = Rides.at(trips, law, member.at, lead=terms.lead)
-    else:
-        build = Rides.counterfactual if member.counterfactual else Rides.of
-        rides = build(trips, law, days=member.days, lead=terms.lead)
-    if member.kind == "discount":
-        off = 0.1 if member.discount is None else member.discount
-        return rides, (1 - off) * terms.tariff.fare(rides.law.mean, rides.distance)
-    return rides, (1 - (member.discount or 0)) * _one_cap(rides, terms)
 
 
 def scheduled(
@@ -160,17 +72,13 @@ def scheduled(
                 "give --origin and --destination, --distance, or a table of routes",
             )
             table = fastest_trips(law, origin, destination, pickup, routes, "observed")
-        lead = (
-            (pickup - parse_moment(now, law.timezone)) / np.timedelta64(1, "s")
-            if now
-            else agreed.lead
-        )
+        lead = agreed.lead
+        if now:
+            lead = float((pickup - parse_moment(now, law.timezone)) / np.timedelta64(1, "s"))
         named = {"observed": None, "uniform": np.ones(len(table))}
         given = named[weights] if weights in named else numbers("--weights", weights)
-        rides = products.Rides.at(table, law, [pickup], weights=given, lead=float(lead))
-        quote = products.scheduled(
-            rides, _one_cap(rides, agreed), loading=loading, **agreed.pricing
-        )
+        rides = products.Rides.at(table, law, [pickup], weights=given, lead=lead)
+        quote = products.scheduled(rides, one_cap(rides, agreed), loading=loading, **agreed.pricing)
     columns: dict[str, Any] = {
         "route": np.array(table["trip_id"].to_pylist()),
         "weight": rides.weight,
@@ -182,7 +90,7 @@ def scheduled(
         for row in zip(*(x.tolist() for x in columns.values()), strict=True)
     ]
     return Summary(
-        {"pickup": str(pickup)[:19], "lead_s": float(lead)} | _facts(quote, agreed, run),
+        {"pickup": str(pickup)[:19], "lead_s": lead} | _facts(quote, agreed, run),
         {"routes": rows[:100]},
     )
 
@@ -202,12 +110,9 @@ def membership(
     """Up to M capped rides. TRIPS are the rides that a member may take, or a commuter's past."""
     from jaxprice import products
     from jaxprice.errors import require
-    from jaxprice.products.rides import COUNTERFACTUAL
     from jaxprice_cli.settings import job
 
-    use: dict[str, Any] = {"count": member.rides, "utilisation": utilisation}
-    if member.counterfactual:
-        use = COUNTERFACTUAL | {"utilisation": utilisation * COUNTERFACTUAL["utilisation"]}
+    use = member.use(utilisation)
     with job(trips, reading, [], [model]) as run:
         agreed = run.terms(terms, strike)
         rides, cap = covered(run, model, member, agreed, seed)

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxprice.batch.forecasts import read_for
+from jaxprice.data.atomic import refuse_overwrite
 from jaxprice.data.bins import RUSH_HOURS, TimeBins
 from jaxprice.data.options import ReadOptions
-from jaxprice.data.rejects import OnReject
+from jaxprice.data.rejects import REJECTED, OnReject, reject_writer
 from jaxprice.data.sources import files
 from jaxprice.data.trips import Trips
-from jaxprice.data.writer import REJECTED, refuse_overwrite, reject_writer
 from jaxprice.errors import InputError, require, warn
 from jaxprice.kernel.tariff import QUEBEC, Tariff
 from jaxprice.model_file import load_model

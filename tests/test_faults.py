@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import os
 import zipfile
 
 import numpy as np
@@ -121,7 +122,7 @@ def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path, monkeypatch, law
     def fail(_):
         raise failure
 
-    monkeypatch.setattr(writer.os, "fsync", fail)
+    monkeypatch.setattr(os, "fsync", fail)
     for name, write in [
         ("model", lambda path: jaxprice.save_model(law_of("route"), path)),
         ("a.parquet", lambda path: writer.write_table(pd.DataFrame({"a": [1]}), path)),

@@ -17,7 +17,7 @@ from calibrate import paper, tail
 from calibrate.estimation import MeanLoss
 from jaxprice import descent
 from jaxprice.batch import blocks
-from jaxprice.data.grouping import SeenIds
+from jaxprice.data.seen import SeenIds
 from jaxprice.kernel.tariff import QUEBEC
 from jaxprice.sampling import (
     EdgeSampler,

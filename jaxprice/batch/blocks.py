@@ -1,91 +1,16 @@
 """Run a pure function over fixed-size blocks of rows, on every local device."""
 
-import os
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial
-from itertools import repeat
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
-from jaxprice.errors import InputError
-
-Tree = Any
-In = TypeVar("In")
-Out = TypeVar("Out")
-
-THREADS = min((os.cpu_count() or 1) + 1, 8)
-# Options for XLA's CPU backend, which the others ignore. YNNPACK is slow on sums over a short axis.
-FAST_RUN = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_parallel_codegen_split_count": 4,
-}
-FAST_COMPILE = FAST_RUN | {"xla_cpu_use_fusion_emitters": False}
-_UNOPTIMISED = FAST_COMPILE | {"xla_backend_optimization_level": 0}
-
-
-@dataclass(frozen=True)
-class Hardware:
-    """Where to compute, and in which precision.
-
-    `device` is a platform ("cpu", "gpu", "tpu") for all its local devices, "gpu:1" for one,
-    or None for JAX's default platform.
-    """
-
-    device: str | None = None
-    precision: str = "float64"
-    hasty: bool = (
-        False  # skip optimisation: compiles in a third of the time; last digits may differ
-    )
-
-    def __post_init__(self) -> None:
-        if self.precision not in ("float32", "float64"):
-            raise InputError(f"precision must be float32 or float64, not {self.precision!r}")
-
-    @property
-    def devices(self) -> tuple[Any, ...]:
-        """The devices that blocks are spread over."""
-        platform, _, index = (self.device or "").partition(":")
-        try:
-            found = jax.local_devices(backend=platform or None)
-            return (found[int(index)],) if index else tuple(found)
-        except (RuntimeError, IndexError, ValueError):
-            here = ", ".join(f"{d.platform}:{d.id}" for d in jax.local_devices())
-            raise InputError(f"no device {self.device!r}; JAX sees {here}") from None
-
-    @property
-    def everywhere(self) -> Any:
-        """Where to put arrays that every block needs."""
-        devices = self.devices
-        return (
-            NamedSharding(Mesh(devices, ("rows",)), PartitionSpec()) if devices[1:] else devices[0]
-        )
-
-    @property
-    def block_rows(self) -> int:
-        """Few enough to stay in a CPU's cache, or enough to fill an accelerator."""
-        return 1 << 17 if self.devices[0].platform == "cpu" else 1 << 22
-
-    def scope(self) -> Any:
-        """A context in which JAX computes in this precision."""
-        return jax.enable_x64(self.precision == "float64")
-
-    def cast(self, tree: Tree) -> Tree:
-        """`tree` with its floats in this precision."""
-
-        def leaf(x: Any) -> Any:
-            x = x if isinstance(x, jax.Array) and x.dtype == self.precision else np.asarray(x)
-            differs = x.dtype.kind == "f" and x.dtype != self.precision
-            return x.astype(self.precision) if differs else x
-
-        return jax.tree.map(leaf, tree)
+from jaxprice.batch.hardware import FAST_RUN, UNOPTIMISED, Hardware, Tree
+from jaxprice.batch.threads import THREADS, In, overlapped
 
 
 def padded_size(size: int, smallest: int = 256, factor: int = 4) -> int:
@@ -106,27 +31,6 @@ def concatenate(parts: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *x: np.concatenate(x), *parts) if parts[1:] else parts[0]
 
 
-def overlapped(work: Callable[[In], Out], items: Iterable[In], threads: int) -> Iterator[Out]:
-    """`map`, in order, with at most `threads` items in hand ahead of the consumer."""
-    pending: deque[Future[Out]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-
-
-def ahead(items: Iterable[Out]) -> Iterator[Out]:
-    """The same items, made in another thread while the consumer works on the last one."""
-    source = iter(items)
-    made = overlapped(lambda _: next(source, None), repeat(None), 1)
-    with closing(made):  # type: ignore[type-var]
-        while (item := next(made)) is not None:
-            yield item
-
-
 @cache
 def compiled(
     function: Callable[..., Tree],
@@ -140,7 +44,7 @@ def compiled(
         rows, mesh = PartitionSpec("rows"), Mesh(devices, ("rows",))
         specs = (rows, PartitionSpec())
         bound = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    return jax.jit(bound, compiler_options=_UNOPTIMISED if hasty else FAST_RUN)
+    return jax.jit(bound, compiler_options=UNOPTIMISED if hasty else FAST_RUN)
 
 
 def run_blocks(

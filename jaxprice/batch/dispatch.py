@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprice.batch.blocks import Hardware, Tree, compiled, map_rows
+from jaxprice.batch.blocks import compiled, map_rows
+from jaxprice.batch.hardware import Hardware, Tree
 from jaxprice.batch.one_pass import one_pass, writable
 from jaxprice.kernel.dtypes import floats_in, precision_of, tracing
 from jaxprice.kernel.gaussian import Contract

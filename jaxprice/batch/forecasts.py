@@ -4,13 +4,15 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxprice.batch.blocks import Hardware, concatenate, map_rows, padded_size, run_blocks
+from jaxprice.batch.blocks import concatenate, map_rows, padded_size, run_blocks
+from jaxprice.batch.hardware import Hardware
 from jaxprice.data.columns import Kind
 from jaxprice.data.options import ReadOptions
 from jaxprice.data.reader import ANY_KIND, MODELLED, in_zone, load
@@ -74,27 +76,19 @@ class Forecaster:
             found: Mixture = map_rows(_forecast, (arrays,), hardware, shared=(self._placed,))
             return found
 
-        ends = np.cumsum(arrays.count)
-        rows = min(
-            padded_size(int(arrays.count.sum()) // len(hardware.devices), 4096),
-            hardware.block_rows,
-        )
-        rows = max(rows, padded_size(int(np.max(arrays.count, initial=0)), 4096, 2))
-        jobs = [slice(*ends) for ends in pairwise(_cuts(ends, rows))] or [slice(0, 0)]
+        each = padded_size(int(arrays.count.sum()) // len(hardware.devices), 4096)
+        longest = padded_size(int(np.max(arrays.count, initial=0)), 4096, 2)
+        rows = max(min(each, hardware.block_rows), longest)
+        cuts = _cuts(np.cumsum(arrays.count), rows)
+        jobs = [slice(*ends) for ends in pairwise(cuts)] or [slice(0, 0)]
         size = padded_size(1 + max(job.stop - job.start for job in jobs), factor=2)
         parts: dict[int, Mixture] = {}
 
         def store(job: slice, block: Mixture) -> None:
             parts[job.start] = Mixture(*(x[: job.stop - job.start] for x in block))
 
-        run_blocks(
-            _forecast,
-            jobs,
-            lambda job: arrays.block(job, size, rows),
-            store,
-            self._placed,
-            hardware,
-        )
+        load = partial(arrays.block, size=size, rows=rows)
+        run_blocks(_forecast, jobs, load, store, self._placed, hardware)
         return concatenate([parts[job.start] for job in jobs])
 
 

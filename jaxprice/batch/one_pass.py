@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpy.lib.stride_tricks import as_strided
 
-from jaxprice.batch.blocks import FAST_RUN, Tree
+from jaxprice.batch.hardware import FAST_RUN, Tree
 
 
 def _aligned(x: np.ndarray) -> tuple[np.ndarray, int]:
@@ -58,11 +58,8 @@ def _fill(buffers: Tree, leaves: list[Array], extras: tuple[int, ...], call: Any
 def writable(x: Array) -> np.ndarray:
     """A NumPy array that takes over a CPU array's memory."""
     interface = np.asarray(x).__array_interface__
-    return np.asarray(
-        SimpleNamespace(
-            __array_interface__=interface | {"data": (interface["data"][0], False)}, owner=x
-        )
-    )
+    interface |= {"data": (interface["data"][0], False)}  # not read-only
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=x))
 
 
 def one_pass(kernel: Callable[..., Tree], arguments: Tree, device: Any, **static: Hashable) -> Tree:

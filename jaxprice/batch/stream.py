@@ -8,14 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.batch.blocks import ahead, overlapped
 from jaxprice.batch.forecasts import kinds_for, options_for
+from jaxprice.batch.threads import ahead, overlapped
 from jaxprice.data.arrow import flat, values
 from jaxprice.data.ids import as_integers
 from jaxprice.data.options import ReadOptions
+from jaxprice.data.parsing import read_rows
 from jaxprice.data.reader import Chunk, chunks
 from jaxprice.data.rejects import OnReject, settle
-from jaxprice.data.rows import Fault, read_rows
+from jaxprice.data.rows import Fault
 from jaxprice.data.sources import Source, files
 from jaxprice.data.trips import Trips
 from jaxprice.laws import Law
@@ -44,10 +45,8 @@ def _finite(table: pa.Table, chunk: Chunk, on_reject: OnReject | None) -> pa.Tab
         return table
     finite = np.isfinite(numbers).all(0)
     rows = chunk.rows
-    failed = values(
-        pc.is_in(rows.columns["trip_id"], chunk.trips["trip_id"].filter(~finite)), False
-    )
-    failed = failed & (rows.columns["fault"] == 0)
+    failed = pc.is_in(rows.columns["trip_id"], chunk.trips["trip_id"].filter(~finite))
+    failed = values(failed, False) & (rows.columns["fault"] == 0)
     rows = replace(rows, columns={"fault": np.zeros_like(rows.columns["fault"])})
     rows.flag(failed, "trip_id", Fault.NO_QUOTE)
     settle(rows, on_reject)
@@ -62,14 +61,7 @@ def stream(
         yield work(source)
         return
     options, on_reject = options_for(law, reading.options), reading.on_reject
-    rows = read_rows(
-        source,
-        kinds_for(law),
-        "price",
-        options,
-        all_columns=bool(on_reject),
-        position=reading.position,
-    )
+    rows = read_rows(source, kinds_for(law), "price", options, bool(on_reject), reading.position)
     checked = chunks(ahead(rows), "price", on_reject, reading.chunk_rows)
 
     def finish(chunk: Chunk) -> tuple[pa.Table, int]:

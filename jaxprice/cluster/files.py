@@ -20,8 +20,9 @@ from jaxprice.cluster.workers import connect, finished, opened, packed
 from jaxprice.data.columns import Kind, recognise
 from jaxprice.data.formats.sheet import Sheet
 from jaxprice.data.options import ReadOptions
+from jaxprice.data.rejects import reject_writer
 from jaxprice.data.sources import Source, files
-from jaxprice.data.writer import reject_writer, table_writer
+from jaxprice.data.writer import table_writer
 from jaxprice.errors import require
 from jaxprice.laws import Law
 from jaxprice.pricing import Pricing, totals

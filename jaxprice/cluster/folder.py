@@ -10,7 +10,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from jaxprice.data.writer import atomic
+from jaxprice.data.atomic import atomic
 from jaxprice.errors import require
 
 REJECTS = "_rejects"

@@ -9,9 +9,10 @@ import pyarrow.compute as pc
 
 from jaxprice.data.arrow import flat
 from jaxprice.data.columns import Kind, recognise
-from jaxprice.data.grouping import SeenIds, run_starts
+from jaxprice.data.grouping import run_starts
 from jaxprice.data.ids import fingerprints, parse_ids
 from jaxprice.data.options import ReadOptions
+from jaxprice.data.seen import SeenIds
 from jaxprice.errors import InputError, require
 
 

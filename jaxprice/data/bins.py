@@ -75,22 +75,14 @@ class TimeBins:
     def upcoming(self, clock: Any, count: int) -> tuple[list[Any], list[Any]]:
         """Internal. Milliseconds until the next changes of bin, and the bin before each."""
         table, xp = self.by_minute, clock.__array_namespace__()
-        changes = np.union1d(
-            np.flatnonzero(table != np.roll(table, 1)), 0 if table.min() == table.max() else []
-        )
-        changes = np.concatenate([changes + week * len(table) for week in range(count + 1)]).astype(
-            int
-        )
-        following = xp.asarray(changes.searchsorted(np.arange(len(table)), "right"))[
-            clock // MINUTE_MS
-        ]
-        times, before = (
-            xp.asarray((changes * MINUTE_MS).astype(np.uint32)),
-            xp.asarray(table[(changes - 1) % len(table)]),
-        )
-        return [times[following + k] - clock for k in range(count)], [
-            before[following + k] for k in range(count)
-        ]
+        weekly = np.flatnonzero(table != np.roll(table, 1))
+        weekly = weekly if len(weekly) else np.zeros(1, int)  # one bin "changes" to itself
+        changes = np.concatenate([weekly + week * len(table) for week in range(count + 1)])
+        passed = changes.searchsorted(np.arange(len(table)), "right")
+        times = xp.asarray((changes * MINUTE_MS).astype(np.uint32))
+        before = xp.asarray(table[(changes - 1) % len(table)])
+        following = [xp.asarray(passed)[clock // MINUTE_MS] + k for k in range(count)]
+        return [times[k] - clock for k in following], [before[k] for k in following]
 
     def __len__(self) -> int:
         return len(self.names)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import platformdirs
 
-from jaxprice.data.writer import atomic
+from jaxprice.data.atomic import atomic
 from jaxprice.errors import InputError, require
 
 _LARGEST_BYTES = 1 << 28

@@ -7,56 +7,13 @@ import pyarrow.compute as pc
 from jaxprice import limits
 from jaxprice.data.arrow import values
 from jaxprice.data.columns import ROLES, TERMS, Purpose
-from jaxprice.data.ids import fingerprints
 from jaxprice.data.rows import Fault, Rows
+from jaxprice.data.seen import SeenIds
 from jaxprice.data.trips import Trips, spans
 from jaxprice.errors import InputError, warn
 
 _BLANK = np.iinfo(np.int64).min
 _MINUTE = 60_000_000
-
-
-class SeenIds:
-    """The trip ids met so far, in eight bytes each. Ids that count up one by one cost nothing."""
-
-    def __init__(self) -> None:
-        self._runs: list[tuple[int, int, np.ndarray | None]] = []
-
-    def add(self, ids: pa.Array) -> np.ndarray:
-        """Which of `ids` came before, here or in an earlier call."""
-        keys, repeated = fingerprints(ids), np.zeros(len(ids), bool)
-        order = None if (keys[1:] > keys[:-1]).all() else np.argsort(keys, kind="stable")
-        if order is not None:
-            keys = keys[order]
-            repeated[1:] = keys[1:] == keys[:-1]
-        if not len(keys):
-            return repeated
-        low, high = int(keys[0]), int(keys[-1])
-        for first, last, known in self._runs:
-            if first <= high and low <= last:
-                inside = (keys >= first) & (keys <= last)
-                repeated |= (
-                    inside
-                    if known is None
-                    else known.take(known.searchsorted(keys), mode="clip") == keys
-                )
-        self._runs.append(
-            (low, high, None if order is None and high - low < len(keys) else keys.copy())
-        )
-        self._merge()
-        if order is not None:
-            repeated[order] = repeated.copy()
-        return repeated
-
-    def _merge(self) -> None:
-        """Keep overlapping runs few, by merging neighbours of like size."""
-        while len(self._runs) > 1:
-            (low, high, old), (first, last, new) = self._runs[-2:]
-            if old is None or new is None or first > high or len(old) > 2 * len(new):
-                return
-            merged = np.concatenate([old, new])
-            merged.sort(kind="stable")
-            self._runs[-2:] = [(min(low, first), max(high, last), merged)]
 
 
 def run_starts(ids: pa.Array) -> np.ndarray:

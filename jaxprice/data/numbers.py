@@ -53,10 +53,8 @@ def parse_numbers(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, np
     """Floats, NaN where a cell is blank or unreadable; and which are unreadable, if any may be."""
     kind = column.type
     if pa.types.is_duration(kind):
-        return values(
-            column.cast(pa.duration("us"), safe=False).view("int64").cast("float64", safe=False),
-            np.nan,
-        ) / 1e6, None
+        micros = column.cast(pa.duration("us"), safe=False).view("int64")
+        return values(micros.cast("float64", safe=False), np.nan) / 1e6, None
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return values(column.cast("float64", safe=False), np.nan), None
     if not is_text(column):
@@ -69,8 +67,7 @@ def parse_numbers(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, np
             pass
     text = pc.replace_substring(trimmed(column, NOT_AVAILABLE), "\u2212", "-")
     readable = matches(text, _pattern(decimal))
-    bare = pc.replace_substring_regex(
-        only(text, readable), rf"[{_OTHER[decimal]}{_SPACES}]|^\+", ""
-    )
+    separators = rf"[{_OTHER[decimal]}{_SPACES}]|^\+"
+    bare = pc.replace_substring_regex(only(text, readable), separators, "")
     numbers = values(pc.replace_substring(bare, ",", ".").cast("float64"), np.nan)
     return numbers, values(text.is_valid(), False) & ~readable

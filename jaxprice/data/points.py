@@ -14,8 +14,9 @@ import pyarrow.compute as pc
 from jaxprice.data.arrow import values
 from jaxprice.data.grouping import driving_order
 from jaxprice.data.options import ReadOptions
+from jaxprice.data.parsing import read_rows
 from jaxprice.data.rejects import OnReject, settle
-from jaxprice.data.rows import Fault, Rows, read_rows
+from jaxprice.data.rows import Fault, Rows
 from jaxprice.data.sources import Source
 from jaxprice.data.times import to_local
 from jaxprice.data.trips import Trips, spans
@@ -84,11 +85,8 @@ def _track(rows: Rows, on_reject: OnReject | None) -> _Track:
     order, first = driving_order(rows, "time")
     order = np.arange(len(rows)) if order is None else order
     trip = np.repeat(np.arange(len(first)), np.diff(first, append=len(rows)))
-    same = (
-        (np.diff(trip) == 0)
-        & (time[order[1:]] == time[order[:-1]])
-        & (np.diff(found["offset_m"][order]) == 0)
-    )
+    same = (np.diff(trip) == 0) & (time[order[1:]] == time[order[:-1]])
+    same &= np.diff(found["offset_m"][order]) == 0
     rows.flag(order[1:][same], "time", Fault.DUPLICATE)
     settle(rows, on_reject)
     sound = found["fault"][order] == 0
@@ -96,17 +94,15 @@ def _track(rows: Rows, on_reject: OnReject | None) -> _Track:
     require(len(order), "there are no points to prepare")
 
     edge = found["edge_id"].take(order)
-    entered = np.concatenate(
-        [[True], values(pc.not_equal(edge[1:], edge[:-1]), True) | (np.diff(trip) != 0)]
-    )
+    turned = values(pc.not_equal(edge[1:], edge[:-1]), True)
+    entered = np.concatenate([[True], turned | (np.diff(trip) != 0)])
     visit, visit_row = np.cumsum(entered) - 1, order[entered]
     bounds = np.concatenate([[0], np.cumsum(found["length_m"][visit_row])])
     timed = ~crossed[order]
     order, trip, visit = order[timed], trip[timed], visit[timed]
     # A point that jitters backward along its edge is taken as standing still.
-    place = np.maximum.accumulate(
-        np.minimum(bounds[visit] + found["offset_m"][order], bounds[visit + 1])
-    )
+    place = np.minimum(bounds[visit] + found["offset_m"][order], bounds[visit + 1])
+    place = np.maximum.accumulate(place)
     at = np.flatnonzero(np.diff(trip) == 0)
     seconds = (time[order[at + 1]] - time[order[at]]) / np.timedelta64(1, "s")
     follows = np.diff(at, prepend=-2) == 1
@@ -121,13 +117,9 @@ def _clean(track: _Track, rules: Cleaning) -> tuple[np.ndarray, list[dict[str, A
     kept, report = np.ones(len(speed), bool), []
 
     def note(rule: str, steps: np.ndarray) -> None:
-        count, seconds = (
-            len(np.unique(track.stretches(steps)[1])),
-            track.seconds[steps].clip(0).sum(),
-        )
-        report.append(
-            {"rule": rule, "stretches": count, "steps": int(steps.sum()), "seconds": float(seconds)}
-        )
+        count = len(np.unique(track.stretches(steps)[1]))
+        sizes = {"steps": int(steps.sum()), "seconds": float(track.seconds[steps].clip(0).sum())}
+        report.append({"rule": rule, "stretches": count} | sizes)
 
     def remove(rule: str, steps: np.ndarray) -> None:
         removed = np.zeros_like(kept)
@@ -143,17 +135,16 @@ def _clean(track: _Track, rules: Cleaning) -> tuple[np.ndarray, list[dict[str, A
     moving = speed[step] >= rules.trim_kmh
     count = np.bincount(piece, moving)
     so_far = np.cumsum(moving) - (np.cumsum(count) - count)[piece]
-    remove(
-        "slow ends", step[~moving & ((so_far == 0) | (so_far == count[piece])) & (count[piece] > 0)]
-    )
+    at_an_end = (so_far == 0) | (so_far == count[piece])
+    remove("slow ends", step[~moving & at_an_end & (count[piece] > 0)])
 
     for rule in ("low median speed", "low top speed", "too short"):
         step, piece = track.stretches(kept)
         size = np.bincount(piece)
         first, ranked = np.cumsum(size) - size, speed[step][np.lexsort((speed[step], piece))]
+        median = (ranked[first + (size - 1) // 2] + ranked[first + size // 2]) / 2
         failed = {
-            "low median speed": ranked[first + (size - 1) // 2] + ranked[first + size // 2]
-            < 2 * rules.min_median_kmh,
+            "low median speed": median < rules.min_median_kmh,
             "low top speed": ranked[first + size - 1] < rules.min_top_kmh,
             "too short": np.bincount(piece, metres[step]) < rules.min_distance_m,
         }
@@ -170,15 +161,13 @@ def _edges(track: _Track, kept: np.ndarray, rows: Rows) -> Trips:
     opening = visit == np.repeat(first, last - first + 1)
     step, piece = (np.repeat(x, last - first + 1) for x in (step, piece))
     begin, end = track.begin[step], track.end[step]
-    metres = (
-        np.minimum(end, track.bounds[visit + 1]) - np.maximum(begin, track.bounds[visit])
-    ).clip(0)
+    metres = np.minimum(end, track.bounds[visit + 1]) - np.maximum(begin, track.bounds[visit])
+    metres = metres.clip(0)
     share = np.divide(metres, end - begin, opening.astype(float), where=end > begin)
 
     new = (np.diff(piece, prepend=-1) > 0) | (np.diff(visit, prepend=-1) != 0)
-    length, seconds = (
-        np.bincount(np.cumsum(new) - 1, x) for x in (metres, share * track.seconds[step])
-    )
+    row = np.cumsum(new) - 1
+    length, seconds = np.bincount(row, metres), np.bincount(row, share * track.seconds[step])
     driven = (length > 0) | (seconds > 0)
     piece, visit, length, seconds = (x[driven] for x in (piece[new], visit[new], length, seconds))
     present, count = np.unique(piece, return_counts=True)
@@ -196,9 +185,8 @@ def _edges(track: _Track, kept: np.ndarray, rows: Rows) -> Trips:
     trips = Trips.of_edges({"trip_id": ids, "start_time": track.time[start]}, count, edges, None)
     entry = trips.entries_after(seconds)
     entry = to_local(entry, rows.timezone) if "instant" in rows.columns and rows.timezone else entry
-    return replace(trips, edges=edges | {"entry_time": entry}).with_columns(
-        start_time=entry[trips.first]
-    )
+    trips = trips.with_columns(start_time=entry[trips.first])
+    return replace(trips, edges=edges | {"entry_time": entry})
 
 
 def prepare(

@@ -9,10 +9,12 @@ import pyarrow as pa
 from jaxprice import limits
 from jaxprice.data.arrow import values
 from jaxprice.data.columns import Kind, Purpose
-from jaxprice.data.grouping import SeenIds, edge_rows, run_starts, single_rows
+from jaxprice.data.grouping import edge_rows, run_starts, single_rows
 from jaxprice.data.options import ReadOptions
+from jaxprice.data.parsing import read_rows
 from jaxprice.data.rejects import OnReject, settle
-from jaxprice.data.rows import Fault, Rows, read_rows
+from jaxprice.data.rows import Fault, Rows
+from jaxprice.data.seen import SeenIds
 from jaxprice.data.sources import Source
 from jaxprice.data.trips import Trips
 from jaxprice.errors import require

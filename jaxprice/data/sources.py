@@ -31,6 +31,10 @@ _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": 
 BATCH_ROWS = 1_000_000
 
 
+def _hidden(path: Path) -> bool:
+    return any(part[0] in "._~" for part in path.parts)
+
+
 def files(source: Source) -> list[Path]:
     """The files that a source names, in natural order. A frame or standard input has none."""
     if isinstance(source, list | tuple):
@@ -39,11 +43,7 @@ def files(source: Source) -> list[Path]:
         return []
     path = Path(source).expanduser()
     if path.is_dir():
-        found = [
-            p
-            for p in path.rglob("*")
-            if p.is_file() and not any(x[0] in "._~" for x in p.relative_to(path).parts)
-        ]
+        found = [p for p in path.rglob("*") if p.is_file() and not _hidden(p.relative_to(path))]
         if others := [p.name for p in found if not _TABLE.search(p.name)]:
             warn(
                 f"{path}: {len(others)} files are not tables and were not read, such as {others[0]}"

@@ -19,13 +19,13 @@ def spans(first: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.repeat(first - (np.cumsum(count) - count), count) + np.arange(count.sum())
 
 
+def join_columns(parts: Sequence[Any]) -> Any:
+    """Parts of a column of ids, numbers or times, end to end."""
+    return join_ids(parts) if isinstance(parts[0], pa.Array) else np.concatenate(parts)
+
+
 def _join(parts: Sequence[Columns]) -> Columns:
-    return {
-        name: (join_ids if isinstance(first, pa.Array) else np.concatenate)(
-            [p[name] for p in parts]
-        )
-        for name, first in parts[0].items()
-    }
+    return {name: join_columns([part[name] for part in parts]) for name in parts[0]}
 
 
 @dataclass(frozen=True)
@@ -110,9 +110,8 @@ class Trips:
         if self.edges:
             derived = {"edge_count", "start_time", "distance_m", "duration_s"}
             own = {k: x.take(self.trip_of_edge) for k, x in columns.items() if k not in derived}
-            entry = self.edges.get(
-                "entry_time", np.full(len(self.trip_of_edge), "NaT", "M8[us]")
-            ).copy()
+            blank = np.full(len(self.trip_of_edge), "NaT", "M8[us]")
+            entry = self.edges.get("entry_time", blank).copy()
             entry[self.first] = self["start_time"]
             head = {"trip_id": own["trip_id"], "edge_id": None, "entry_time": None}
             columns = head | self.edges | own | {"entry_time": entry}

@@ -1,16 +1,10 @@
-"""Writing files so that a crash, an interrupt or a full disk leaves any earlier one whole."""
+"""Write tables a chunk at a time, in the format that a file's extension names."""
 
 import gzip
 import os
-import secrets
-import shutil
-import sys
-import tempfile
-import threading
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from functools import partial
 from typing import IO, Any
 
 import pyarrow as pa
@@ -18,55 +12,13 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from jaxprice.data.arrow import flat, is_text, matches
+from jaxprice.data.atomic import PathLike, atomic
 from jaxprice.data.formats import excel
 from jaxprice.data.ids import FORMULA
-from jaxprice.errors import InputError, require, warn
+from jaxprice.errors import require, warn
 
-PathLike = str | os.PathLike[str]
 Write = Callable[[pa.Table], None]
-REJECTED = "rejected: "
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
-
-
-@contextmanager
-def atomic(path: PathLike | None) -> Iterator[IO[bytes]]:
-    """A stream whose bytes reach `path`, or standard output for None, only if all goes well."""
-    if path is None or (Path(path).exists() and not Path(path).is_file()):
-        require(path is None or not Path(path).is_dir(), f"{path} is a folder")
-        with tempfile.TemporaryFile() as spool, ExitStack() as stack:
-            yield spool
-            spool.seek(0)
-            sink = stack.enter_context(Path(path).open("wb")) if path else sys.stdout.buffer
-            shutil.copyfileobj(spool, sink)
-            sink.flush()
-        return
-    target = Path(path).resolve()
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        partial.replace(target)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}") from error
-    finally:
-        if partial.parent.is_dir():
-            partial.unlink(missing_ok=True)
-
-
-def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
-    """Stop if an output is one of the inputs, or another output, under any name."""
-    taken = [Path(path) for path in inputs if path is not None]
-    for output in (Path(path) for path in outputs if path is not None):
-        for other in taken:
-            linked = output.exists() and other.exists() and output.samefile(other)
-            same = linked or output.resolve() == other.resolve()
-            require(not same, f"refusing to overwrite {output}, which this command also uses")
-        taken.append(output)
 
 
 def _inert(text: pa.Array) -> pa.Array:
@@ -83,51 +35,53 @@ def table_format(path: PathLike | None) -> str:
     return found[0]
 
 
+def _parquet(stream: IO[bytes], stack: ExitStack, schema: pa.Schema) -> Write:
+    import pyarrow.parquet as pq
+
+    # Prices are all distinct, so dictionaries and compression only cost time.
+    coded = [x.name for x in schema if x.name != "trip_id" and x.type != "double"]
+    codecs = {x.name: "none" if x.type == "double" else "snappy" for x in schema}
+    options = {"use_dictionary": coded, "write_statistics": ["trip_id", *coded]}
+    writer = stack.enter_context(pq.ParquetWriter(stream, schema, compression=codecs, **options))
+
+    def write(table: pa.Table) -> None:
+        writer.write_table(_conformed(table, schema))
+        if hasattr(os, "posix_fadvise"):  # start the disk now, not at the `fsync`
+            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    return write
+
+
+def _delimited(stream: Any, stack: ExitStack, schema: pa.Schema, extension: str) -> Write:
+    if extension.endswith(".gz"):
+        stream = stack.enter_context(gzip.GzipFile("", "wb", 3, stream))
+    names = _inert(pa.array(schema.names)).to_pylist()
+    plain = all(name.replace(".", "_").isidentifier() for name in names)
+    options = arrow_csv.WriteOptions(
+        delimiter="\t" if ".tsv" in extension else ",", quoting_header="none" if plain else "needed"
+    )
+
+    def write(table: pa.Table) -> None:
+        safe = pa.Table.from_arrays([_inert(flat(x)) for x in table.columns], names)
+        arrow_csv.write_csv(safe, stream, options)
+        options.include_header = False
+
+    return write
+
+
 @contextmanager
 def table_writer(path: PathLike | None) -> Iterator[Write]:
     """Append tables of one schema to a file, atomically. With no path, CSV goes to stdout."""
     extension = table_format(path)
+    start = _parquet if extension == ".parquet" else partial(_delimited, extension=extension)
     with atomic(path) as stream, ExitStack() as stack:
         held: list[pa.Table] = []
-        writer: Any = None
+        append: Write | None = held.append if extension == ".xlsx" else None
 
         def write(table: pa.Table) -> None:
-            nonlocal writer
-            if extension == ".xlsx":
-                held.append(table)
-            elif extension == ".parquet":
-                import pyarrow.parquet as pq
-
-                # Prices are all distinct, so dictionaries and compression only cost time.
-                coded = [x.name for x in table.schema if x.name != "trip_id" and x.type != "double"]
-                codecs = {x.name: "none" if x.type == "double" else "snappy" for x in table.schema}
-                writer = writer or stack.enter_context(
-                    pq.ParquetWriter(
-                        stream,
-                        table.schema,
-                        use_dictionary=coded,
-                        compression=codecs,
-                        write_statistics=["trip_id", *coded],
-                    )
-                )
-                writer.write_table(_conformed(table, writer.schema))
-                if path and hasattr(os, "posix_fadvise"):  # start the disk now, not at the `fsync`
-                    os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-            else:
-                header = writer is None
-                zipped = header and extension.endswith(".gz")
-                writer = (
-                    stack.enter_context(gzip.open(stream, "wb", 3)) if zipped else writer or stream
-                )
-                names = _inert(pa.array(table.column_names)).to_pylist()
-                safe = pa.Table.from_arrays([_inert(flat(x)) for x in table.columns], names)
-                delimiter = "\t" if ".tsv" in extension else ","
-                plain = all(name.replace(".", "_").isidentifier() for name in names)
-                quoting = "none" if plain else "needed"
-                options = arrow_csv.WriteOptions(
-                    include_header=header, delimiter=delimiter, quoting_header=quoting
-                )
-                arrow_csv.write_csv(safe, writer, options)
+            nonlocal append
+            append = append or start(stream, stack, table.schema)
+            append(table)
 
         yield write
         if held:
@@ -147,41 +101,7 @@ def _conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 def write_table(table: Any, path: PathLike | None) -> None:
     """Write an Arrow or pandas table in the format that the extension names."""
+    if not isinstance(table, pa.Table):
+        table = pa.Table.from_pandas(table, preserve_index=False)
     with table_writer(path) as write:
-        write(
-            table
-            if isinstance(table, pa.Table)
-            else pa.Table.from_pandas(table, preserve_index=False)
-        )
-
-
-@contextmanager
-def reject_writer(path: PathLike, tally: Counter[str]) -> Iterator[Write]:
-    """Collect rejected rows on disk, and write them with every column that any of them has.
-
-    `tally` counts them under "rejected: COLUMN REASON".
-    """
-    table_format(path)
-    lock = threading.Lock()
-    with tempfile.TemporaryDirectory() as folder:
-        schemas = [
-            pa.schema({"file": "string", "row": "int64", "column": "string", "reason": "string"})
-        ]
-
-        def collect(table: pa.Table) -> None:
-            reasons = pc.binary_join_element_wise(
-                table["column"].fill_null(""), table["reason"], " "
-            )
-            with lock, pa.ipc.new_stream(f"{folder}/{len(schemas)}", table.schema) as spool:
-                spool.write_table(table)
-                schemas.append(table.schema)
-                for group in reasons.value_counts().to_pylist():
-                    tally[f"{REJECTED}{group['values'].strip()}"] += group["counts"]
-
-        yield collect
-        empty = pa.Table.from_batches([], pa.unify_schemas(schemas))
-        with table_writer(path) as write:
-            write(empty)
-            for number in range(1, len(schemas)):
-                with pa.ipc.open_stream(f"{folder}/{number}") as spool:
-                    write(pa.concat_tables([empty, spool.read_all()], promote_options="default"))
+        write(table)

@@ -11,8 +11,10 @@ from jaxprice.data.options import ReadOptions
 from jaxprice.data.reader import in_zone, load
 from jaxprice.data.sources import Source
 from jaxprice.data.trips import Trips
+from jaxprice.errors import InputError
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.laws.network import EdgeStatistics, Network
+from jaxprice.laws.routes import Routes
 
 Shapes = dict[str, list[tuple[int, ...]]]
 STATIC = {"static": True}
@@ -33,10 +35,19 @@ class Law(ABC):
         """Internal. Trips as they are known at pickup, on this law's clock."""
         return load(trips, "price", in_zone(options, self.timezone))
 
+    def streets(self) -> tuple[Network, EdgeStatistics]:
+        """Internal. The network and its statistics, which only an edge table gives."""
+        if self.network is None or self.statistics is None:
+            raise InputError("sampling edges or routes needs a model fitted to an edge table")
+        return self.network, self.statistics
+
+    def routes(self, trips: Source) -> Routes:
+        """Internal. An edge table in the network's numbers."""
+        return self.streets()[0].encode(self.read(trips))
+
     def encode(self, trips: Source) -> Any:
         """The arrays that `forecast` takes, from a file or a frame."""
-        assert self.network is not None
-        return self.network.encode(self.read(trips))
+        return self.routes(trips)
 
     @abstractmethod
     def forecast(self, arrays: Any) -> Mixture:

@@ -10,9 +10,9 @@ import pyarrow as pa
 from jax import Array
 
 from jaxprice.data.bins import DAY_MS, WEEK_MS, week_clock
-from jaxprice.data.ids import Vocabulary
 from jaxprice.data.sources import Source
 from jaxprice.data.trips import Trips
+from jaxprice.data.vocabulary import Vocabulary
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.laws.base import STATIC, Law, Shapes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
@@ -41,22 +41,14 @@ class Zones:
 
     def encode(self, trips: Trips) -> Journeys:
         """Trips in these numbers."""
-        ends = [
-            trips.columns.get(end, pa.nulls(len(trips), "int64"))
-            for end in ("origin", "destination")
-        ]
+        blank = pa.nulls(len(trips), "int64")
+        ends = [trips.columns.get(end, blank) for end in ("origin", "destination")]
         origin, destination = map(self.zones.codes, ends)
         pair = self.pairs.codes(self.pair_keys(origin, destination))
         named = sum(end.is_valid().to_numpy(zero_copy_only=False).astype(np.int8) for end in ends)
-        fields: Any = (
-            week_clock(trips["start_time"]),
-            trips["distance_m"],
-            origin,
-            destination,
-            pair,
-            named,
-        )
-        return Journeys(*fields)
+        coded: Any = (origin, destination, pair, named)
+        start: Any = week_clock(trips["start_time"])
+        return Journeys(start, trips["distance_m"], *coded)
 
     def pair_keys(self, origin: np.ndarray, destination: np.ndarray) -> pa.Array:
         """One id for each pair; null if either end is unknown."""

@@ -9,8 +9,8 @@ import pyarrow as pa
 from jax import Array
 
 from jaxprice.data.bins import week_clock
-from jaxprice.data.ids import Vocabulary
 from jaxprice.data.trips import Trips
+from jaxprice.data.vocabulary import Vocabulary
 from jaxprice.errors import require
 from jaxprice.laws.routes import Routes
 

@@ -88,10 +88,8 @@ class Exercise:
     def _loss_ratios(self) -> tuple[np.ndarray, np.ndarray]:
         """Pooled, `[foresights, count + 1]`; and for each resample of the same members."""
         weights = resample(len(self.premium), self.seed).astype(float)
-        resampled = ratio(
-            np.tensordot(weights, self.paid, 1), (weights @ self.premium)[:, None, None]
-        )
-        return ratio(self.paid.sum(0), self.premium.sum()), resampled
+        paid, premium = np.tensordot(weights, self.paid, 1), weights @ self.premium
+        return ratio(self.paid.sum(0), self.premium.sum()), ratio(paid, premium[:, None, None])
 
     def curves(self) -> "pd.DataFrame":
         """Mean profit and the loss ratio, by foresight and utilisation."""
@@ -154,9 +152,8 @@ def selective_exercise(
     paid = np.pad(np.take_along_axis(payout, order, -1).cumsum(-1), [(0, 0), (0, 0), (1, 0)])
     paid[..., -1] = payout.sum(-1)  # so that rounding, too, is the same for every λ
     seed = int(jax.random.bits(seed_key, (), jnp.uint32))
-    return Exercise(
-        foresight[:, 0], paid, np.broadcast_to(np.asarray(premium, float), len(fare)), seed
-    )
+    each = np.broadcast_to(np.asarray(premium, float), len(fare))
+    return Exercise(foresight[:, 0], paid, each, seed)
 
 
 def long_ride_exposure(
@@ -174,14 +171,11 @@ def long_ride_exposure(
 
     By default the discount's `amount` is the cap's payout per ride before any shift.
     """
-    weight = (
-        np.asarray(rides.weight)
-        * np.asarray(rides.distance).clip(1) ** np.array([0, *shifts])[:, None]
-    )
+    powers = np.array([0, *shifts])[:, None]
+    weight = np.asarray(rides.weight) * np.asarray(rides.distance).clip(1) ** powers
     shifted = rides._replace(weight=weight / weight.sum(1, keepdims=True))
-    cap = np.asarray(
-        membership(shifted, strike, count=count, tariff=tariff, zeta=zeta, rate=rate).premium
-    )
+    quote = membership(shifted, strike, count=count, tariff=tariff, zeta=zeta, rate=rate)
+    cap = np.asarray(quote.premium)
     amount = float(cap[0] / count) if amount is None else amount
     fixed = fixed_discount(shifted, amount, count=count, tariff=tariff, rate=rate)
     columns = {
@@ -191,7 +185,5 @@ def long_ride_exposure(
         "fixed_discount_cost": fixed.expected,
         "fixed_discount_bound": fixed.bound,
     }
-    return _frame(
-        {"shift": np.array(shifts, float)}
-        | {name: np.asarray(x)[1:] for name, x in columns.items()}
-    )
+    after = {name: np.asarray(x)[1:] for name, x in columns.items()}
+    return _frame({"shift": np.array(shifts, float)} | after)

@@ -4,7 +4,7 @@ A strike or a discount broadcasts against the rides' axis: a scalar is one cap f
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -85,9 +85,8 @@ def membership(
     """
     contract = make_contract(rides.distance, strike, tariff, zeta, rate, rides.lead)
     mean = per_ride(rides, gaussian.premium, contract) * utilisation
-    variance: Any = count * (
-        utilisation * per_ride(rides, gaussian.payout_square, contract, 2) - mean**2
-    )
+    square = per_ride(rides, gaussian.payout_square, contract, 2) * utilisation
+    variance = (square - mean**2) * count
     valid = _valid(count, utilisation, loading, mean)
     sd = valid * variance * precision(variance)
     fare = rides.average(tariff.fare(rides.law.mean, rides.distance))

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxprice.batch.forecasts import forecast, read_for
 from jaxprice.data.sources import Source
 from jaxprice.data.times import parse_moment
+from jaxprice.data.trips import Trips
 from jaxprice.errors import require
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.laws import Law
@@ -27,6 +28,11 @@ def _shares(weights: Any, size: int, what: str) -> np.ndarray:
     check_number(f"each {what}'s weight", given)
     require(given.sum() > 0, f"the {what}s' weights are all zero")
     return given / given.sum()
+
+
+def _route_shares(routes: Trips, weights: Any) -> np.ndarray:
+    given = routes.columns.get("route_weight") if weights is None else weights
+    return _shares(given, len(routes), "route")
 
 
 class Rides(NamedTuple):
@@ -55,9 +61,7 @@ class Rides(NamedTuple):
         table = read_for(trips, law)
         check_number("the number of days", days, 1)
         check_number("the lead time", lead)
-        shares = _shares(
-            table.columns.get("route_weight") if weights is None else weights, len(table), "route"
-        )
+        shares = _route_shares(table, weights)
         leads = np.broadcast_to(table.columns.get("lead_s", lead), len(table))
         return cls(forecast(table, law), table["distance_m"], shares, leads, days)  # type: ignore[arg-type]
 
@@ -75,9 +79,7 @@ class Rides(NamedTuple):
         """Every route at every pickup time. The earliest pickup is `lead` seconds away."""
         table = read_for(routes, law)
         check_number("the lead time", lead)
-        by_route = _shares(
-            table.columns.get("route_weight") if weights is None else weights, len(table), "route"
-        )
+        by_route = _route_shares(table, weights)
         by_time = _shares(pickup_weights, len(pickups), "pickup")
         times = np.repeat([parse_moment(x, law.timezone) for x in pickups], len(table))
         pairs = table.take(np.tile(np.arange(len(table)), len(pickups)))

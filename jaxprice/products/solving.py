@@ -54,9 +54,8 @@ def _solve(
     # reaches the gradient of a term that all rows share.
     target = jnp.where(failed, 1, target)
     guess = jnp.where(failed, high, jnp.clip(guess, low, high))
-    root = falling_root(
-        curve, *in_one_loop(jnp.broadcast_arrays(target, jnp.where(failed, high, low), high, guess))
-    )
+    low = jnp.where(failed, high, low)
+    root = falling_root(curve, *in_one_loop(jnp.broadcast_arrays(target, low, high, guess)))
     tolerance = 1e-9 if root.dtype == jnp.float64 else 1e-3
     failures[Status.NO_EXACT_SOLUTION] = ~(jnp.abs(curve(root) - target) <= tolerance * target)
     status = jnp.zeros(root.shape, jnp.int8)
@@ -122,10 +121,8 @@ def strike_for(
     23.31
     """
     require((premium is None) != (share is None), "give a target premium or a share, not both")
-    contract, target = (
-        make_contract(distance, 0.0, tariff, zeta, rate, lead),
-        share if premium is None else premium,
-    )
+    contract = make_contract(distance, 0.0, tariff, zeta, rate, lead)
+    target = share if premium is None else premium
     return elementwise(solve_strike, law, contract, target, share=premium is None)
 
 
@@ -161,12 +158,9 @@ def solve_variance(mean: Array, contract: Contract, premium: Array) -> Solution:
     per_second = contract.tariff.per_second
     unit = 1 / jnp.where(per_second > 0, per_second, 1)
     # Past the cutoff, a little variance lowers the premium. It is least at this SD, then rises.
-    low = jax.lax.stop_gradient(
-        unit * jnp.sqrt(jnp.maximum(contract.gap * (overrun - contract.gap), 0))
-    )
-    high = jax.lax.stop_gradient(
-        5 * unit * (jnp.abs(premium) / factor + jnp.abs(overrun) + contract.gap + 1e-9)
-    )
+    low = unit * jnp.sqrt(jnp.maximum(contract.gap * (overrun - contract.gap), 0))
+    high = 5 * unit * (jnp.abs(premium) / factor + jnp.abs(overrun) + contract.gap + 1e-9)
+    low, high = jax.lax.stop_gradient((low, high))
 
     def price(sd: Array) -> Array:
         return gaussian.premium(mean, sd**2, contract)
@@ -196,6 +190,5 @@ def implied_variance(
     lead: ArrayLike = 0.0,
 ) -> Solution:
     """The variance at which `jaxprice.premium` gives `premium`. Of two (ζ > 0), the larger."""
-    return elementwise(
-        solve_variance, mean, make_contract(distance, strike, tariff, zeta, rate, lead), premium
-    )
+    contract = make_contract(distance, strike, tariff, zeta, rate, lead)
+    return elementwise(solve_variance, mean, contract, premium)

@@ -8,8 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxprice.arrays import mixture_greeks
-from jaxprice.batch.blocks import Hardware, map_rows
+from jaxprice.batch.blocks import map_rows
 from jaxprice.batch.dispatch import make_contract
+from jaxprice.batch.hardware import Hardware
 from jaxprice.kernel import gaussian
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.tariff import Tariff
@@ -44,21 +45,11 @@ def frontier(
         for ratio in strike_ratios:
             offer = Offer(contract, np.float64(ratio))  # type: ignore[arg-type]
             found = map_rows(quote, (law, offer), Hardware(), greeks=False, levels=())
-            payout = np.asarray(
-                gaussian.payout(durations, contract._replace(strike=found["strike"]))
-            )
-            means = {
-                name: found[name].mean() for name in ("strike", "premium", "exercise_probability")
-            }
+            payout = gaussian.payout(durations, contract._replace(strike=found["strike"]))
+            means = {k: found[k].mean() for k in ("strike", "premium", "exercise_probability")}
             share = found["premium"].sum() / found["expected_fare"].sum()
-            rows.append(
-                {
-                    "strike_ratio": ratio,
-                    **means,
-                    "premium_share": share,
-                    "cvar_95": cvar(payout - found["premium"]),
-                }
-            )
+            tail = cvar(np.asarray(payout) - found["premium"])
+            rows.append({"strike_ratio": ratio, **means, "premium_share": share, "cvar_95": tail})
     return pd.DataFrame(rows)
 
 

@@ -20,6 +20,14 @@ _NAMES = [status.name.lower() for status in Status]
 _ALWAYS_KNOWN = ("trip_id", "mean_s", "variance_s2", "distance_m", "expected_fare")
 
 
+def _blanked(quotes: pa.Table, unsolved: np.ndarray) -> pa.Table:
+    def column(name: str) -> Any:
+        known = name in _ALWAYS_KNOWN
+        return quotes[name] if known else pa.array(quotes[name].to_numpy(), mask=unsolved)
+
+    return pa.table({name: column(name) for name in quotes.column_names})
+
+
 def solved_quotes(
     source: Source,
     law: Law | None,
@@ -44,20 +52,13 @@ def solved_quotes(
         contract = pricing.terms.offer(trips).at(forecast.mean)[1]
         if goal == "variance":
             value, status = map_rows(solve_variance, (forecast.mean, contract, wanted), hardware)
-            quotes = pricing.table(trips, forecast).append_column(
-                "implied_variance_s2", pa.array(value, mask=status != 0)
-            )
+            implied = pa.array(value, mask=status != 0)
+            quotes = pricing.table(trips, forecast).append_column("implied_variance_s2", implied)
         else:
-            value, status = map_rows(
-                solve_strike, (forecast, contract, wanted), hardware, share=goal == "share"
-            )
+            given = (forecast, contract, wanted)
+            value, status = map_rows(solve_strike, given, hardware, share=goal == "share")
             quotes = pricing.table(trips.with_columns(strike=value), forecast)
-            blanked = {
-                k: pa.array(quotes[k].to_numpy(), mask=status != 0)
-                for k in quotes.column_names
-                if k not in _ALWAYS_KNOWN
-            }
-            quotes = pa.table({k: blanked.get(k, quotes[k]) for k in quotes.column_names})
+            quotes = _blanked(quotes, status != 0)
         return quotes.append_column("status", pa.array(_NAMES).take(np.asarray(status)))
 
     yield from stream(source, law, reading, table)

@@ -92,9 +92,8 @@ def score_draws(draws: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np
     """The `Ledger`'s CRPS and level for forecasts given as draws, `[trips, draws]`."""
     ranked, count = np.sort(draws), draws.shape[1]
     between = ranked @ (2 * np.arange(count) - count + 1) / count**2
-    return np.abs(ranked - observed[:, None]).mean(1) - between, (ranked < observed[:, None]).mean(
-        1
-    )
+    misses = ranked - observed[:, None]
+    return np.abs(misses).mean(1) - between, (misses < 0).mean(1)
 
 
 def covered(level: np.ndarray, share: float) -> np.ndarray:

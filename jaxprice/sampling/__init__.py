@@ -1,10 +1,12 @@
 """Samplers of edge times and routes, and prices by Monte Carlo."""
 
 from jaxprice.sampling.alternatives import alternative_routes
-from jaxprice.sampling.edges import EdgeSampler, Paths, edge_times, trip_times
+from jaxprice.sampling.edges import EdgeSampler, edge_times, trip_times
 from jaxprice.sampling.estimator import MonteCarlo
+from jaxprice.sampling.matching import Matcher, similar_states
 from jaxprice.sampling.montecarlo import monte_carlo_premium
-from jaxprice.sampling.similar import Matcher, similar_routes, similar_states
+from jaxprice.sampling.paths import Paths
+from jaxprice.sampling.similar import similar_routes
 
 __all__ = [
     "EdgeSampler",

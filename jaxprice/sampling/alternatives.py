@@ -1,6 +1,6 @@
 """Real routes between two edges, on the graph of turns that a model has seen."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -23,11 +23,9 @@ def fastest_trips(
     """See `alternative_routes`."""
     from scipy.sparse import csgraph, csr_array
 
-    require(law.network, "finding routes needs a model that was fitted to an edge table")
     require(1 <= count <= MOST_ROUTES, f"the number of routes must be from 1 to {MOST_ROUTES}")
     require(weights in ("observed", "uniform"), "route weights must be observed or uniform")
-    network: Any = law.network
-    known: Any = law.statistics
+    network, known = law.streets()
     size, pickup = len(network.edges), parse_moment(at, law.timezone)
     first, last = (
         int(network.edges.codes(parse_ids(pa.array([x]))[0])[0]) for x in (origin, destination)
@@ -37,7 +35,7 @@ def fastest_trips(
 
     edge, following = (x.astype(np.int32) for x in network.turn_edges)
     onward = following < size
-    edge, following, turns = edge[onward], following[onward], known.turn_count[onward]
+    edge, following, turns = edge[onward], following[onward], np.asarray(known.turn_count)[onward]
     seconds = known.mean_seconds[:, law.bins.of(pickup)]
     paths = [[first]]
     if first != last:
@@ -51,9 +49,8 @@ def fastest_trips(
 
     weight = np.ones(len(paths))
     if weights == "observed" and len(paths) > 1:
-        chance = csr_array(
-            (turns / np.bincount(edge, turns)[edge], (edge, following)), (size, size)
-        )
+        shares = turns / np.bincount(edge, turns)[edge]
+        chance = csr_array((shares, (edge, following)), (size, size))
         logs = np.array([np.log(chance[path[:-1], path[1:]]).sum() for path in paths])
         weight = np.exp(logs - logs.max())
     driven = np.concatenate(paths)

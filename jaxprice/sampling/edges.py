@@ -11,62 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxprice import limits
-from jaxprice.data.bins import MINUTE_MS, TimeBins
-from jaxprice.data.ids import fingerprints
-from jaxprice.data.sources import Source
+from jaxprice.data.bins import TimeBins
 from jaxprice.errors import require
 from jaxprice.laws import Law
 from jaxprice.laws.base import STATIC
 from jaxprice.laws.mixture import SHORTEST
-from jaxprice.laws.routes import Routes
 from jaxprice.sampling import dependence as recursion
+from jaxprice.sampling.clock import any_time, soon
 from jaxprice.sampling.dependence import Dependence, Step
 from jaxprice.sampling.normals import four_normals
+from jaxprice.sampling.paths import Paths, own_key
 
 State = TypeVar("State")
-Lookup = Callable[[tuple[Array, ...], Array], Any]
-"""From tables by bin and seconds since pickup, to each table's value at that time."""
 
-SOON = 3
 Carry = tuple[tuple[Array, ...], State]
-
-
-class Paths(NamedTuple):
-    """Routes padded to one number of edges."""
-
-    name: Array  # [trips, 2] uint32; with the key, this alone decides a trip's draws
-    start: Array  # [trips] the week's clock, in milliseconds
-    count: Array  # type: ignore[assignment]  # [trips]
-    edge: Array  # [trips, edges]
-    length: Array  # [trips, edges], zero past the end
-
-    @classmethod
-    def of(cls, law: Law, trips: Source) -> "Paths":
-        """An edge table's routes, in the numbers of a law that was fitted to one."""
-        require(law.network, "sampling edges needs a model that was fitted to an edge table")
-        table = law.read(trips)
-        routes = Law.encode(law, table)
-        return cls.padded(
-            routes, names(table["trip_id"]), np.arange(len(table)), int(routes.count.max())
-        )
-
-    @classmethod
-    def padded(cls, routes: Routes, named: np.ndarray, index: np.ndarray, edges: int) -> "Paths":
-        """Internal. Some of `routes`, on the host."""
-        count, step = routes.count[index], np.arange(edges)
-        rows = routes.first[index, None] + np.minimum(step, count[:, None] - 1)
-        length = routes.length[rows] * (step < count[:, None])
-        return cls(named[index], routes.start[index], count, routes.edge[rows], length)
-
-
-def names(ids: Any) -> np.ndarray:
-    """Trip ids as pairs of integers to fold into a key."""
-    return np.ascontiguousarray(fingerprints(ids)).view(np.uint32).reshape(-1, 2)
-
-
-def own_key(key: Array, name: Array) -> Array:
-    """One trip's key."""
-    return jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
 
 
 def check_draws(draws: int) -> None:
@@ -112,20 +70,12 @@ class EdgeSampler:
         times: Literal["lognormal", "normal"] = "lognormal",
     ) -> "EdgeSampler":
         """The sampler for a law's network. Normal times have the log-normal's mean and SD."""
-        require(law.statistics, "sampling edges needs a model that was fitted to an edge table")
         require(times in ("lognormal", "normal"), "times must be lognormal or normal")
-        known: Any = law.statistics
+        known, logarithmic = law.streets()[1], times == "lognormal"
         xi: Any = float(known.correlation if correlation is None else correlation)
         tables = known.log_mean, known.log_sd
-        tables = tables if times == "lognormal" else _lognormal_moments(*tables, np)
-        return cls(
-            *tables,
-            xi,
-            law.bins,
-            dependence,
-            recursion.memory(xi, dependence),
-            times == "lognormal",
-        )
+        tables = tables if logarithmic else _lognormal_moments(*tables, np)
+        return cls(*tables, xi, law.bins, dependence, recursion.memory(xi, dependence), logarithmic)
 
     def seconds(self, value: Array) -> Array:
         """Internal. The time for a value of location + scale·Z."""
@@ -164,7 +114,7 @@ class EdgeSampler:
         metres = jnp.where(unseen, jnp.maximum(path.length, SHORTEST)[:, None].astype(dtype), 1)
         location = location + jnp.log(metres) if self.logarithmic else location * metres
         scale = scale if self.logarithmic else scale * metres
-        lookup = (_soon if self.short_trips else _any_time)(self.bins, path.start, dtype)
+        lookup = (soon if self.short_trips else any_time)(self.bins, path.start, dtype)
 
         def drive(i: Array, noise: Array, carry: Carry[State]) -> Carry[State]:
             at = partial(lookup, (location[i], scale[i]))
@@ -215,34 +165,6 @@ class EdgeSampler:
 def _lognormal_moments(location: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
     mean = xp.exp(location + 0.5 * scale**2)
     return mean, mean * xp.sqrt(xp.expm1(scale**2))
-
-
-def _any_time(bins: TimeBins, start: Array, dtype: Any) -> Lookup:
-    minute, into_minute = jnp.divmod(start, MINUTE_MS)
-    by_minute = jnp.roll(bins.by_minute, -minute.astype(jnp.int32))
-
-    def lookup(tables: tuple[Array, ...], elapsed: Array) -> tuple[Array, ...]:
-        minutes = jnp.floor((elapsed + into_minute.astype(dtype) / 1000) / 60)
-        minutes = minutes - len(by_minute) * jnp.floor(minutes / len(by_minute))
-        return tuple(x[by_minute[minutes.astype(jnp.int32)]] for x in tables)
-
-    return lookup
-
-
-def _soon(bins: TimeBins, start: Array, dtype: Any) -> Lookup:
-    """The same until the third change of bin, by comparisons, which are quicker than a gather."""
-    waits, coming = bins.upcoming(start, SOON)
-
-    def lookup(tables: tuple[Array, ...], elapsed: Array) -> tuple[Array, ...]:
-        passed = [elapsed >= wait.astype(dtype) / 1000 for wait in waits[:-1]]
-        chosen = [x[coming[0]] for x in tables]
-        for after, later in zip(passed, coming[1:], strict=True):
-            chosen = [
-                jnp.where(after, x[later], old) for x, old in zip(tables, chosen, strict=True)
-            ]
-        return tuple(chosen)
-
-    return lookup
 
 
 @partial(jax.jit, static_argnames="draws")

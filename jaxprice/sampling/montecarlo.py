@@ -25,8 +25,9 @@ from jaxprice.kernel.normal import tail
 from jaxprice.kernel.roots import value_and_slope
 from jaxprice.kernel.tariff import Tariff
 from jaxprice.kernel.vectorised import slope_of
-from jaxprice.sampling.edges import EdgeSampler, Paths, Visit, own_key
+from jaxprice.sampling.edges import EdgeSampler, Visit
 from jaxprice.sampling.estimator import Draws, MonteCarlo, estimate
+from jaxprice.sampling.paths import Paths, own_key
 
 Payoff = Callable[[Array, Array], Array]
 """Fares and the strike, to payouts before discounting."""

@@ -1,13 +1,7 @@
-"""Similar routes: each (edge, bin) is swapped for one that Welch's test cannot tell from it.
-
-States i and j can match only if their means differ by at most √(rᵢ² + rⱼ²), where a state's reach
-r is its standard error times its own critical value. States are grouped by reach and sorted by
-mean, so those within range form one interval of each group. A proposal is drawn from these
-intervals by visits, and kept if it passes the test. No matrix of pairs is ever made.
-"""
+"""Similar routes: each state of a trip is swapped for one that matches it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,183 +15,75 @@ from jaxprice.data.trips import Trips, spans
 from jaxprice.errors import require
 from jaxprice.laws import Law
 from jaxprice.laws.routes import Routes
+from jaxprice.sampling.matching import Matcher, similar_states
 
 if TYPE_CHECKING:
     import pandas as pd
 
-LENGTH_BAND = 0.1
-"""Edges match on length when they lie in the same band of this width in log metres."""
 
 COUNT_SD = 2.0
-_GROUPS = 12  # of reach, each spanning a factor of two
-_FREEDOMS = 256
 _BLOCK = 1 << 18
-
-
-class Matcher(NamedTuple):
-    """Every observed state, ordered by length band, reach and mean. Build one with `of`."""
-
-    edge: Array
-    bin: Array
-    mean: Array  # of log duration, which is near enough normal for the test
-    error: Array  # the squared standard error of the mean
-    inverse_freedom: Array
-    visits_before: Array  # [states + 1] the running total of weights
-    low: Array  # [states, groups] the total weight before each interval of candidates
-    reached: Array  # [states, groups] the running weight of those intervals
-    critical: Array  # squared, over inverse degrees of freedom from 0 to 1
-
-    @classmethod
-    def of(
-        cls,
-        law: Law,
-        *,
-        significance: float = 0.05,
-        critical: Literal["normal", "t"] = "t",
-        match_length: bool = True,
-        by_frequency: bool = True,
-    ) -> "Matcher":
-        """The matcher for a law's network.
-
-        A higher `significance` rejects more, and so matches more strictly. A state seen once
-        borrows its edge's mean and SD, with one degree of freedom.
-        """
-        from scipy import special
-
-        require(law.statistics, "similar routes need a model that was fitted to an edge table")
-        require(0 < significance < 1, "the significance must lie between 0 and 1")
-        require(critical in ("normal", "t"), "critical values must be normal or t")
-        known: Any = law.statistics
-        edge, bins = np.nonzero(known.count)
-        count, mean, sd = (x[edge, bins] for x in known[:3])
-        error, inverse_freedom = (
-            sd**2 / count,
-            1 / np.maximum(count - 1, 1),
-        )
-        grid = np.linspace(0, 1, _FREEDOMS + 1)
-        freedom = 1 / (grid.clip(1e-9) if critical == "t" else np.full_like(grid, 1e-9))
-        squared = special.stdtrit(freedom, 1 - significance / 2) ** 2
-        reach = error * np.interp(inverse_freedom, grid, squared)  # squared, too
-
-        band = np.floor(np.log(known.length[edge].clip(1)) / LENGTH_BAND).astype(int) * match_length
-        doublings = np.floor(0.5 * np.log2(reach / np.median(reach)) + _GROUPS / 2)
-        group = band * _GROUPS + doublings.clip(0, _GROUPS - 1).astype(int)
-        farthest = np.zeros((band.max() + 1) * _GROUPS)
-        np.maximum.at(farthest, group, reach)
-        order = np.lexsort((mean, group))
-        edge, bins, count, mean, error, inverse_freedom, reach, band, group = (
-            x[order] for x in (edge, bins, count, mean, error, inverse_freedom, reach, band, group)
-        )
-        before = np.concatenate([[0], np.cumsum(count if by_frequency else np.ones_like(count))])
-        candidates = band[:, None] * _GROUPS + np.arange(_GROUPS)
-        width = 1.0001 * np.sqrt(reach[:, None] + farthest[candidates])
-        keys = group + 1j * mean  # complex numbers sort by their real part first
-        low, high = (
-            before[keys.searchsorted(candidates + 1j * (mean[:, None] + w))]
-            for w in (-width, width)
-        )
-        integers = (x.astype(np.int32) for x in (before, low, np.cumsum(high - low, 1)))
-        return cls(edge, bins, mean, error, inverse_freedom, *integers, squared)  # type: ignore[call-arg, arg-type]
-
-    def matches(self, one: Array, other: Array) -> Array:
-        """Internal. Whether Welch's test cannot tell two states apart."""
-        error = self.error[one] + self.error[other]
-        inverse = sum((self.error[x] / error) ** 2 * self.inverse_freedom[x] for x in (one, other))
-        position = jnp.minimum(inverse * _FREEDOMS, _FREEDOMS - 1e-3)
-        below = position.astype(jnp.int32)
-        beyond = position - below.astype(position.dtype)
-        critical = self.critical[below] * (1 - beyond) + self.critical[below + 1] * beyond
-        return (self.mean[one] - self.mean[other]) ** 2 <= critical * error
-
-    def propose(self, key: Array, state: Array) -> Array:
-        """Internal. A candidate for each state, drawn by weight from those within reach."""
-        reached = self.reached[state]
-        ticket = jax.random.randint(key, state.shape, 0, reached[:, -1], jnp.int32)
-        passed = reached <= ticket[:, None]
-        ticket += self.low[state, passed.sum(1)] - jnp.where(passed, reached, 0).max(1)
-        return jnp.searchsorted(self.visits_before, ticket, "right", method="scan_unrolled") - 1
-
-
-@jax.jit
-def similar_states(key: Array, matcher: Matcher, states: Array) -> Array:
-    """For each of `states`, an index into the matcher, a state that matches it, drawn by weight."""
-    size, lanes = len(states), max(len(states) // 16, 1)
-
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        # A lane keeps its state until a proposal passes, then takes the next that is waiting.
-        count, found, lane, taken = carry
-        own = states.at[lane].get(mode="clip")
-        other = matcher.propose(jax.random.fold_in(key, count), own)
-        passed = matcher.matches(own, other)
-        found = found.at[jnp.where(passed, lane, size)].set(other, mode="drop")
-        rank = passed.cumsum(dtype=jnp.int32)
-        lane = jnp.where(passed, jnp.minimum(taken + rank - 1, size), lane)
-        return count + 1, found, lane, jnp.minimum(taken + rank[-1], size)
-
-    states = states.astype(jnp.int32)
-    start: tuple[Array, ...] = (
-        jnp.int32(0),
-        states,
-        jnp.arange(lanes, dtype=jnp.int32),
-        jnp.int32(lanes),
-    )
-    return jax.lax.while_loop(lambda carry: (carry[2] < size).any(), attempt, start)[1]
 
 
 def _expected_bins(law: Law, routes: Routes) -> np.ndarray:
     """Each edge's bin when the clock advances by mean times, as it is known at pickup."""
-    known: Any = law.statistics
-    mean = known.mean_seconds
-    metres = np.where(routes.edge == len(known.length), routes.length, 1)
+    network, known = law.streets()
+    metres = np.where(routes.edge == len(network.edges), routes.length, 1)
 
     def walk(routes: Routes, mean: Array, metres: Array) -> Array:
         return routes.walk(law.bins, lambda bins: mean[routes.edge, bins] * metres)
 
-    return np.asarray(jax.jit(walk)(routes, mean, metres))
+    return np.asarray(jax.jit(walk)(routes, known.mean_seconds, metres))
+
+
+def _states(law: Law, routes: Routes, matcher: Matcher) -> np.ndarray:
+    """Each row's index into the matcher, or −1 for an unseen edge."""
+    state_of = np.full((len(law.streets()[0].edges) + 1, len(law.bins)), -1, np.int32)
+    by_visits = np.argsort(np.diff(matcher.visits_before), kind="stable")
+    state_of[matcher.edge[by_visits]] = by_visits[:, None]  # an edge's busiest, for its unseen bins
+    state_of[matcher.edge, matcher.bin] = np.arange(len(matcher.edge))
+    return state_of[routes.edge, _expected_bins(law, routes)]
+
+
+def _resized(
+    key: Array, first: np.ndarray, own: np.ndarray, count_sd: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A random edge count for each route of `own` edges, and the rows that fill them."""
+    random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    count = np.floor(random.normal(own, count_sd)).clip(1).astype(int)
+    # Evenly spaced from a random start, so that every edge is equally likely to be repeated.
+    place = spans(np.zeros_like(count), count) + np.repeat(random.random(len(count)), count)
+    along = (place * np.repeat(own / count, count)).astype(int)
+    return count, np.repeat(first, count) + along
+
+
+def _matches(key: Array, matcher: Matcher, states: np.ndarray) -> np.ndarray:
+    """`similar_states`, in blocks of a few fixed sizes."""
+    placed, size = jax.device_put(matcher), min(_BLOCK, 1 << len(states).bit_length())
+    blocks = np.resize(states, (-(-len(states) // size), size))
+    found = [similar_states(jax.random.fold_in(key, i), placed, x) for i, x in enumerate(blocks)]
+    return np.concatenate(found)[: len(states)]
 
 
 def similar_trips(
     key: Array, law: Law, trips: Trips, copies: int, matcher: Matcher, count_sd: float = COUNT_SD
 ) -> Trips:
     """`copies` similar routes for each trip in turn, numbered from 0. See `similar_routes`."""
-    assert law.network is not None
-    assert law.statistics is not None
-    require(
-        copies >= 1 and count_sd >= 0, "copies must be positive, and the count's SD not negative"
-    )
-    routes = Law.encode(law, trips)
-    state_of = np.full((len(law.network.edges) + 1, len(law.bins)), -1, np.int32)
-    by_visits = np.argsort(np.diff(matcher.visits_before), kind="stable")
-    state_of[matcher.edge[by_visits]] = by_visits[:, None]  # an edge's busiest, for its unseen bins
-    state_of[matcher.edge, matcher.bin] = np.arange(len(matcher.edge))
-    states = state_of[routes.edge, _expected_bins(law, routes)]
-
+    require(copies >= 1, "copies must be positive")
+    require(count_sd >= 0, "the count's SD must not be negative")
+    (network, known), routes = law.streets(), law.routes(trips)
     count_key, match_key = jax.random.split(key)
-    random = np.random.default_rng(np.asarray(jax.random.bits(count_key, (4,), jnp.uint32)))
     source = np.repeat(np.arange(len(trips)), copies)
-    own = np.asarray(routes.count)[source]
-    count = np.floor(random.normal(own, count_sd)).clip(1).astype(int)
-    # Evenly spaced from a random start, so that every edge is equally likely to be repeated.
-    place = spans(np.zeros_like(count), count) + np.repeat(random.random(len(count)), count)
-    rows = np.repeat(routes.first[source], count) + (place * np.repeat(own / count, count)).astype(
-        int
-    )
-    states = states[rows]
+    count, rows = _resized(count_key, trips.first[source], trips["edge_count"][source], count_sd)
+    states = _states(law, routes, matcher)[rows]
+    drawn = _matches(match_key, matcher, states.clip(0))
 
-    placed = jax.device_put(matcher)
-    blocks = np.resize(
-        states.clip(0), (-(-len(states) // _BLOCK), min(_BLOCK, 1 << len(states).bit_length()))
-    )
-    found = [
-        similar_states(jax.random.fold_in(match_key, i), placed, x) for i, x in enumerate(blocks)
-    ]
-    drawn = np.concatenate(found)[: len(states)]
     edge = np.asarray(matcher.edge)[drawn]
     unseen = states < 0  # such an edge has nothing to be compared with, and stays
-    ids = join_ids([law.network.edges.ids, trips.edges["edge_id"]])
+    ids = join_ids([network.edges.ids, trips.edges["edge_id"]])
     edges = {
-        "edge_id": ids.take(np.where(unseen, len(law.network.edges) + rows, edge)),
-        "length_m": np.where(unseen, routes.length[rows], law.statistics.length[edge]),
+        "edge_id": ids.take(np.where(unseen, len(network.edges) + rows, edge)),
+        "length_m": np.where(unseen, routes.length[rows], known.length[edge]),
     }
     columns = {
         "trip_id": pa.array(np.arange(len(source))),
@@ -205,7 +91,7 @@ def similar_trips(
         "start_time": trips["start_time"][source],
     }
     similar = Trips.of_edges(columns, count, edges, trips.timezone)
-    seconds = law.statistics.mean_seconds[edge, np.asarray(matcher.bin)[drawn]]
+    seconds = known.mean_seconds[edge, np.asarray(matcher.bin)[drawn]]
     return replace(similar, edges=edges | {"entry_time": similar.entries_after(seconds)})
 
 

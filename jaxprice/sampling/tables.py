@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from jax import Array
 
-from jaxprice.batch.blocks import Hardware, Tree
 from jaxprice.batch.forecasts import Forecaster, warn_if_lost
+from jaxprice.batch.hardware import Hardware, Tree
 from jaxprice.batch.stream import Reading, collect, stream
 from jaxprice.data.options import ReadOptions
 from jaxprice.data.rejects import OnReject
@@ -21,9 +21,10 @@ from jaxprice.errors import require
 from jaxprice.kernel.tariff import QUEBEC, Tariff
 from jaxprice.laws import Law
 from jaxprice.sampling.dependence import Dependence
-from jaxprice.sampling.edges import EdgeSampler, check_draws, own_key
+from jaxprice.sampling.edges import EdgeSampler, check_draws
 from jaxprice.sampling.estimator import BLOCK
 from jaxprice.sampling.montecarlo import along_path, from_mixture
+from jaxprice.sampling.paths import own_key
 from jaxprice.sampling.tiles import Tiles
 from jaxprice.terms import Terms
 
@@ -72,29 +73,23 @@ class Simulation:
         """Simulated premiums, a chunk at a time."""
         name: Any = self.sampler_name(law)
         require(law or name == "law", "sampling edges needs a model")
-        sampler = (
-            EdgeSampler.of(law, name, correlation=self.correlation)
-            if law and name != "law"
-            else None
-        )
-        forecaster = Forecaster(law, self.hardware)
+        sampler = None
+        if law and name != "law":
+            sampler = EdgeSampler.of(law, name, correlation=self.correlation)
+        forecaster, width = Forecaster(law, self.hardware), min(self.draws, BLOCK)
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
 
+        def columns(trips: Trips) -> dict[str, np.ndarray]:
+            if not len(trips):
+                return dict.fromkeys(_COLUMNS, np.zeros(0, self.hardware.precision))
+            offer = jax.tree.map(lambda x: np.broadcast_to(x, len(trips)), self.terms.offer(trips))
+            routes = law.routes(trips) if law and sampler else None
+            tiles = Tiles(trips, routes, width, self.hardware, reading.on_work)
+            return tiles.map(_premiums, (forecaster(trips), offer), self.seed, sampler, **static)
+
         def table(trips: Trips) -> pa.Table:
-            found = dict.fromkeys(_COLUMNS, np.zeros(0, self.hardware.precision))
-            if len(trips):
-                offer = jax.tree.map(
-                    lambda x: np.broadcast_to(x, len(trips)),
-                    self.terms.offer(trips),
-                )
-                routes = Law.encode(law, trips) if law and sampler else None
-                tiles = Tiles(trips, routes, min(self.draws, BLOCK), self.hardware, reading.on_work)
-                found = tiles.map(
-                    _premiums, (forecaster(trips), offer), self.seed, sampler, **static
-                )
-            return pa.table(
-                {"trip_id": trips["trip_id"]} | {name: found[name] for name in _COLUMNS}
-            )
+            found = columns(trips)
+            return pa.table({"trip_id": trips["trip_id"]} | {k: found[k] for k in _COLUMNS})
 
         yield from stream(source, law, reading, table)
         warn_if_lost(forecaster.tally)
@@ -132,9 +127,7 @@ def simulate(
 
     See `price` and `sampling.monte_carlo_premium` for the other arguments.
     """
-    terms, hardware = (
-        Terms(tariff, strike, strike_ratio, zeta, rate, lead),
-        Hardware(device, precision),
-    )
+    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead)
+    hardware = Hardware(device, precision)
     job = Simulation(terms, draws, seed, sampler, correlation, antithetic, control, hardware)
     return collect(trips, job.stream(trips, law, Reading(options, on_reject, 0)))

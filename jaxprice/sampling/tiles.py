@@ -9,11 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprice.batch.blocks import THREADS, Hardware, Tree, pad, padded_size, run_blocks
+from jaxprice.batch.blocks import pad, padded_size, run_blocks
+from jaxprice.batch.hardware import Hardware, Tree
+from jaxprice.batch.threads import THREADS
 from jaxprice.data.trips import Trips
 from jaxprice.laws import Law
 from jaxprice.laws.routes import Routes
-from jaxprice.sampling.edges import SOON, EdgeSampler, Paths, check_draws, names
+from jaxprice.sampling.clock import SOON
+from jaxprice.sampling.edges import EdgeSampler, check_draws
+from jaxprice.sampling.paths import Paths, names
 
 
 @dataclass(frozen=True)
@@ -106,5 +110,5 @@ def draw_durations(
 ) -> np.ndarray:
     """`trip_times` for a whole table, with no work spent on padding."""
     check_draws(draws)
-    tiles = Tiles(trips, Law.encode(law, trips), draws, hardware or Hardware())
+    tiles = Tiles(trips, law.routes(trips), draws, hardware or Hardware())
     return tiles.map(_durations, None, seed, sampler, draws=draws)["durations"]

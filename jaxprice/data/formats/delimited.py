@@ -73,9 +73,8 @@ def read(name: str, blocks: Iterator[bytes], score: HeaderScore) -> Iterator[She
         if table is not None:
             yield Sheet(name, table, range(row + 1, row + 1 + count), delimiter=delimiter)
         else:
-            records = _records(
-                name, chain([block], blocks if open_ended else ()), delimiter, row + 1
-            )
+            text = chain([block], blocks if open_ended else ())
+            records = _records(name, text, delimiter, row + 1)
             yield from_records(name, header, islice(records, _RECORDS_AT_ONCE), delimiter)
             while more := list(islice(records, _RECORDS_AT_ONCE)):
                 yield from_records(name, header, more, delimiter)

@@ -138,11 +138,8 @@ def _with_rdata(data: bytes) -> dict[str, pa.Table]:
     import rdata
 
     def times(seconds: Any, attributes: Any) -> Any:
-        return (
-            _times(np.asarray(seconds, float), str(attributes.get("tzone", [""])[0]))
-            .to_pandas()
-            .array
-        )
+        zone = str(attributes.get("tzone", [""])[0])
+        return _times(np.asarray(seconds, float), zone).to_pandas().array
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -36,9 +36,8 @@ class Sheet:
         blank = np.ones(len(self), bool) if self.ragged is None else ~self.ragged
         for column in self.table.columns:
             if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-                empty = pc.or_(
-                    pc.utf8_is_space(column), pc.invert(pc.binary_length(column).cast("bool"))
-                )
+                filled = pc.binary_length(column).cast("bool")
+                empty = pc.or_(pc.utf8_is_space(column), pc.invert(filled))
                 blank &= pc.or_kleene(empty, column.is_null()).to_numpy(zero_copy_only=False)
             elif column.null_count:
                 blank &= column.is_null().to_numpy(zero_copy_only=False)

@@ -1,0 +1,118 @@
+"""Commands that explore a contract, and write a folder of tables and plots."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from jaxprice_cli.display import Summary, records
+from jaxprice_cli.flags import (
+    Input,
+    OptionalModel,
+    ReadFlags,
+    Seed,
+    StrikeFlags,
+    TermFlags,
+)
+from jaxprice_cli.members import MemberFlags, covered
+
+if TYPE_CHECKING:
+    pass
+
+Folder = Annotated[Path | None, Option("--output", "-o", help="A folder for the tables and plots.")]
+
+
+def _inside(folder: Path | None, *names: str) -> list[Path]:
+    return [folder / name for name in names] if folder else []
+
+
+def frontier(
+    trips: Input,
+    terms: TermFlags,
+    reading: ReadFlags,
+    model: OptionalModel = None,
+    output: Folder = None,
+    seed: Seed = 0,
+) -> Summary:
+    """Cap against premium and tail loss, and the Greeks over strike, cutoff and variance."""
+    from jaxprice import plots, products
+    from jaxprice.data.writer import write_table
+    from jaxprice_cli.settings import describe, job
+
+    paths = _inside(output, "frontier.csv", "frontier.png", "greeks.csv", "greeks.png")
+    with job(trips, reading, paths, [model]) as run:
+        agreed, (law, table) = run.terms(terms), run.load(model)
+        book = products.Rides.of(table, law, lead=agreed.lead)
+        own: dict[str, Any] = agreed.pricing | {
+            "zeta": table.columns.get("zeta", agreed.zeta),
+            "lead": book.lead,
+        }
+        line = products.frontier(book.law, book.distance, seed=seed, **own)
+        if paths:
+            surface = products.greeks_surface(
+                book.law, book.distance, tariff=agreed.tariff, rate=agreed.rate, lead=agreed.lead
+            )
+            write_table(line, paths[0])
+            plots.save(plots.frontier(line), paths[1])
+            write_table(surface, paths[2])
+            plots.save(plots.greeks(surface), paths[3])
+    return Summary(
+        {"trips": len(table), **run.account(), **describe(agreed), "folder": output},
+        {"frontier": records(line)},
+    )
+
+
+def abuse(
+    trips: Input,
+    member: MemberFlags,
+    terms: TermFlags,
+    strike: StrikeFlags,
+    reading: ReadFlags,
+    model: OptionalModel = None,
+    output: Folder = None,
+    utilisation: Annotated[
+        float, Option(min=0.01, max=1, help="The use that the premium assumes.")
+    ] = 0.8,
+    members: Annotated[int, Option(min=2, max=20_000, help="How many months to simulate.")] = 1000,
+    seed: Seed = 0,
+) -> Summary:
+    """Stress a membership with breakage, selective exercise and a shift toward long rides."""
+    import jax
+    import numpy as np
+
+    from jaxprice import plots, products
+    from jaxprice.data.writer import write_table
+    from jaxprice_cli.settings import describe, job
+
+    names = ("curves", "break_even", "threshold", "long_rides")
+    paths = _inside(output, *(f"{name}.csv" for name in names), "abuse.png")
+    with job(trips, reading, paths, [model]) as run:
+        agreed = run.terms(terms, strike)
+        rides, cap = covered(run, model, member, agreed, seed)
+        use = member.use(1.0)
+        sold = {"count": round(use["count"] * use["utilisation"]), **agreed.pricing}
+        premium = float(products.membership(rides, cap, utilisation=utilisation, **sold).premium)
+        month_key, signal_key = jax.random.split(jax.random.key(seed))
+        months = products.simulate_months(month_key, rides, cap, members=members, **sold)
+        found = products.selective_exercise(signal_key, months, premium)
+        flat = float(rides.average(np.asarray(cap)))  # type: ignore[arg-type]
+        frames = [
+            found.curves(),
+            found.break_even(),
+            found.threshold(),
+            products.long_ride_exposure(rides, flat, **sold),
+        ]
+        if paths:
+            for frame, path in zip(frames, paths, strict=False):
+                write_table(frame, path)
+            figure, (left, right) = plots.panels(("", ""), ("", ""))
+            plots.exercise(left, frames[0])
+            plots.exposure(right, frames[3])
+            plots.save(figure, paths[-1])
+    facts = {
+        "members": members,
+        "premium": premium,
+        "loss_ratio_at_full_use": float(frames[0].loss_ratio.iloc[-1]),
+    }
+    tables = dict(zip(names[1:], map(records, [frames[1][::5], *frames[2:]]), strict=True))
+    return Summary(facts | run.account() | describe(agreed) | {"folder": output}, tables)

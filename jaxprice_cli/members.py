@@ -1,0 +1,108 @@
+"""A membership's flags, and the rides and cap that they describe."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from jaxprice.products import Rides
+    from jaxprice.terms import Terms
+    from jaxprice_cli.settings import Job
+
+Utilisation = Annotated[float, Option(min=0, max=1, help="The expected share of rides taken.")]
+Days = Annotated[int, Option(min=1, max=3660, help="The horizon.")]
+
+
+@dataclass(frozen=True)
+class MemberFlags:
+    """What a membership covers."""
+
+    kind: Annotated[
+        Literal["flat", "discount", "commuter"],
+        Option(help="One cap on any ride; a cap below each ride's expected fare; or one commute."),
+    ] = "flat"
+    rides: Annotated[int, Option(min=1, help="The most rides, M.")] = 30
+    days: Days = 30
+    discount: Annotated[
+        float | None,
+        Option(min=0, max=1, help="Off the expected fare. Default: 0.1 for --kind discount."),
+    ] = None
+    at: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TIME", help="A commute's first pickup; or, repeated, equally likely pickups."
+        ),
+    ] = None
+    history: Annotated[
+        int | None, Option(min=1, help="Price a commute from its last h trips only.")
+    ] = None
+    similar: Annotated[int, Option(min=0, help="Use this many similar routes for each trip.")] = 0
+    match_length: Annotated[
+        bool, Option(help="Similar routes match on length as well as time.")
+    ] = True
+    counterfactual: Annotated[
+        bool,
+        Option(
+            "--counterfactual", help="The paper's rider: 40 of 60 rides, equally in each time bin."
+        ),
+    ] = False
+
+    def use(self, utilisation: float) -> dict[str, Any]:
+        """The count of rides and the chance that each is taken, as a product's arguments."""
+        from jaxprice.products.rides import COUNTERFACTUAL
+
+        most = COUNTERFACTUAL if self.counterfactual else {"count": self.rides, "utilisation": 1}
+        return most | {"utilisation": utilisation * most["utilisation"]}
+
+
+def one_cap(rides: "Rides", terms: "Terms") -> float:
+    fare = float(rides.average(terms.tariff.fare(rides.law.mean, rides.distance)))
+    ratio = 1.0 if terms.strike_ratio is None else terms.strike_ratio
+    return ratio * fare if terms.strike is None else terms.strike
+
+
+def covered(
+    run: "Job", model: Any, member: MemberFlags, terms: "Terms", seed: int
+) -> tuple["Rides", Any]:
+    """A membership's rides, and its cap: one number, or one for each ride."""
+    import jax
+    import numpy as np
+
+    from jaxprice.errors import require
+    from jaxprice.products import Rides
+    from jaxprice.sampling.matching import Matcher
+    from jaxprice.sampling.similar import similar_trips
+
+    law, trips = run.load(model)
+    needs_law = member.at or member.similar or member.counterfactual or member.kind == "commuter"
+    require(law or not needs_law, "this membership needs a model; give one with -m")
+    require(len(trips), "there are no trips to price from")
+    capped = terms.strike is not None or terms.strike_ratio is not None
+    require(not (capped and member.discount is not None), "give a strike or a discount, not both")
+    require(
+        not (capped and member.kind == "discount"), "--kind discount takes --discount, not a strike"
+    )
+    require(not member.history or member.kind == "commuter", "--history needs --kind commuter")
+    if member.history:
+        require(
+            member.history <= len(trips),
+            f"--history is {member.history}, but there are {len(trips)} trips",
+        )
+        trips = trips.take(np.argsort(trips["start_time"], kind="stable")[-member.history :])
+    if member.similar:
+        matcher = Matcher.of(law, match_length=member.match_length)
+        trips = similar_trips(jax.random.key(seed), law, trips, member.similar, matcher)
+    if member.kind == "commuter":
+        require(len(member.at or ()) < 2, "a commute has one --at, its first pickup")
+        first = member.at[0] if member.at else trips["start_time"].max()
+        rides = Rides.commute(trips, law, first, days=member.days, lead=terms.lead)
+    elif member.at:
+        rides = Rides.at(trips, law, member.at, lead=terms.lead)
+    else:
+        build = Rides.counterfactual if member.counterfactual else Rides.of
+        rides = build(trips, law, days=member.days, lead=terms.lead)
+    if member.kind == "discount":
+        off = 0.1 if member.discount is None else member.discount
+        return rides, (1 - off) * terms.tariff.fare(rides.law.mean, rides.distance)
+    return rides, (1 - (member.discount or 0)) * one_cap(rides, terms)

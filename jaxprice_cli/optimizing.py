@@ -1,0 +1,155 @@
+"""`jaxprice optimize`: solve for each strike, or spend a budget on a whole book."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Option
+
+from jaxprice_cli.display import Summary
+from jaxprice_cli.flags import (
+    ChunkRows,
+    DeviceFlags,
+    Greeks,
+    Input,
+    OptionalModel,
+    Output,
+    ReadFlags,
+    Seed,
+    StrikeFlags,
+    TermFlags,
+)
+from jaxprice_cli.members import Utilisation
+from jaxprice_cli.streaming import write_stream
+
+if TYPE_CHECKING:
+    from jaxprice.pricing import Pricing
+    from jaxprice_cli.settings import Job
+
+
+def _within_budget(
+    run: "Job", model: Path | None, pricing: "Pricing", output: Path | None, by: str, **limits: Any
+) -> dict[str, Any]:
+    import numpy as np
+
+    from jaxprice import forecast, products
+    from jaxprice.data.ids import fingerprints
+    from jaxprice.data.writer import write_table
+    from jaxprice.errors import require
+
+    law, trips = run.load(model)
+    column = {"time-bin": "start_time", "length": "distance_m"}.get(by, by)
+    require(by == "trip" or column in trips.columns, f"segments by {by} need a {column} column")
+    require(len(trips), "there are no trips to price")
+    segments = None
+    if by == "time-bin":
+        segments = (run.bins if "bins" in run.config else law.bins).of(trips[column])
+    elif by == "length":
+        segments = np.quantile(trips[column], np.arange(1, 10) / 10).searchsorted(trips[column])
+    elif by != "trip":
+        segments = fingerprints(trips[column])
+    forecasts, contract = forecast(trips, law), pricing.terms.offer(trips).contract
+    terms: dict[str, Any] = pricing.terms.pricing | {"zeta": contract.zeta, "lead": contract.lead}
+    book, _, tail, converged, steps = products.optimize_strikes(
+        forecasts, contract.distance, segments=segments, **terms, **limits
+    )
+    write_table(pricing.table(trips.with_columns(strike=book.strike), forecasts), output)
+    totals = {"mean_strike": float(book.strike.mean()), "total_premium": float(book.premium.sum())}
+    return {
+        "trips": len(trips),
+        **run.account(),
+        **totals,
+        "cvar_95": tail,
+        "converged": converged,
+        "steps": steps,
+    }
+
+
+def _trip_by_trip(
+    run: "Job", model: Path | None, pricing: "Pricing", output: Path | None, rows: int, **aim: Any
+) -> dict[str, Any]:
+    from jaxprice import load_model
+    from jaxprice.errors import warn
+    from jaxprice.products.tables import solved_quotes
+
+    law, statuses = load_model(model) if model else None, Counter[str]()
+
+    def tables(how: Any) -> Iterator[Any]:
+        for table in solved_quotes(run.source, law, how, pricing, **aim):
+            counts = table["status"].value_counts().to_pylist()
+            statuses.update({x["values"]: x["counts"] for x in counts})
+            yield table
+
+    facts = write_stream(tables, run, output, rows)
+    if unsolved := statuses.total() - statuses["solved"]:
+        warn(f"{unsolved:,} trips have no solution; the status column says why")
+    return facts | {"status": dict(statuses)}
+
+
+def optimize(
+    trips: Input,
+    terms: TermFlags,
+    strike: StrikeFlags,
+    device: DeviceFlags,
+    reading: ReadFlags,
+    model: OptionalModel = None,
+    output: Output = None,
+    premium_share: Annotated[
+        float | None, Option(help="Each premium, as a share of the expected fare.")
+    ] = None,
+    premium: Annotated[
+        float | None, Option(help="Each premium; a target_premium column comes first.")
+    ] = None,
+    fee: Annotated[float | None, Option(help="A fee for --rides rides like each trip.")] = None,
+    rides: Annotated[int, Option(min=1, help="How many rides the fee covers.")] = 30,
+    utilisation: Utilisation = 1.0,
+    implied_variance: Annotated[
+        bool, Option("--implied-variance", help="Keep the strike, and solve for the variance.")
+    ] = False,
+    budget: Annotated[
+        float | None, Option(help="The lowest caps whose premiums add up to this.")
+    ] = None,
+    cvar_limit: Annotated[
+        float | None, Option(help="Limit the mean loss in the worst 5% of rides.")
+    ] = None,
+    segment_by: Annotated[
+        Literal["trip", "time-bin", "length", "origin", "destination"],
+        Option(help="Within a budget, give each such segment one strike ratio."),
+    ] = "trip",
+    greeks: Greeks = False,
+    seed: Seed = 0,
+    chunk_rows: ChunkRows = 1_000_000,
+) -> Summary:
+    """Solve for each trip's strike, or choose a book's strikes within a budget."""
+    from jaxprice.batch.hardware import Hardware
+    from jaxprice.errors import require
+    from jaxprice.pricing import Pricing
+    from jaxprice.terms import check_number
+    from jaxprice_cli.settings import describe, job
+
+    whole_book = budget is not None or cvar_limit is not None
+    targets = [x for x in (premium_share, premium, fee) if x is not None]
+    check_number("the target", targets)
+    require(
+        len(targets) + whole_book < 2, "give one of --premium-share, --premium, --fee and --budget"
+    )
+    require(implied_variance or strike == StrikeFlags(), "the strike is what this solves for")
+    require(
+        not implied_variance or not (whole_book or premium_share),
+        "--implied-variance takes --premium",
+    )
+    require(whole_book or segment_by == "trip", "--segment-by needs --budget")
+    require(utilisation > 0, "--utilisation must be above 0")
+    with job(trips, reading, [output], [model]) as run:
+        pricing = Pricing(run.terms(terms, strike), greeks, (), Hardware(**asdict(device)))
+        if whole_book:
+            limits = {"budget": budget, "cvar_limit": cvar_limit, "seed": seed}
+            facts = _within_budget(run, model, pricing, output, segment_by, **limits)
+        else:
+            goal = "premium" if premium_share is None else "share"
+            goal = "variance" if implied_variance else goal
+            target = next(iter(targets), None) if fee is None else fee / (rides * utilisation)
+            facts = _trip_by_trip(run, model, pricing, output, chunk_rows, goal=goal, target=target)
+    return Summary(facts | describe(pricing.terms) | {"output": output})

@@ -1,0 +1,47 @@
+"""Write results as they come, and total them for the summary."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxprice_cli.display import progress
+
+if TYPE_CHECKING:
+    from jaxprice.batch.stream import Reading
+    from jaxprice_cli.settings import Job
+
+
+def write_stream(
+    tables: Callable[["Reading"], Iterable[Any]], run: "Job", output: Path | None, chunk_rows: int
+) -> dict[str, Any]:
+    """Write results as they come, with progress, and return facts about them."""
+    from jaxprice.batch.stream import Reading
+    from jaxprice.data.sources import row_count
+    from jaxprice.data.writer import table_writer
+    from jaxprice.pricing import totals
+
+    tally: Counter[str] = Counter()
+    with table_writer(output) as write, progress("Rows") as advance:
+        expected = row_count(run.source)
+
+        def note(name: str, count: int) -> None:
+            tally[name] += count
+            advance(max(tally["rows"], tally["worked"]), expected)
+
+        reading = Reading(
+            run.options, run.on_reject, chunk_rows, partial(note, "rows"), partial(note, "worked")
+        )
+        for table in tables(reading):
+            write(table)
+            tally.update(totals(table))
+    return tallied(tally) | run.account()
+
+
+def tallied(tally: Counter[str]) -> dict[str, Any]:
+    """Facts from the totals of some quotes."""
+    means = {
+        f"mean_{name}": tally[name] / max(tally["quoted"], 1) for name in ("strike", "premium")
+    }
+    return {"rows_read": tally["rows"], "trips": tally["trips"], **means}

@@ -15,6 +15,7 @@ from scipy import integrate, stats
 
 import jaxprice
 from jaxprice import Greeks, Mixture, Tariff
+from jaxprice.kernel import vectorised
 from jaxprice.kernel.normal import tail
 from jaxprice.kernel.tariff import QUEBEC
 
@@ -203,3 +204,16 @@ def test_importing_changes_no_setting_and_starts_no_backend():
         "assert all(jax.config.values[k] == v for k, v in before.items())"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_our_exp_and_log_are_numpys(x64):
+    x = np.concatenate([np.linspace(-10, 10, 20_001), [-700, 700]])
+    for ours, theirs, at, slope in [
+        (vectorised.exp, np.exp, x, np.exp(x)),
+        (vectorised.log, np.log, np.exp(x), np.exp(-x)),
+    ]:
+        value, derivative = jax.jit(jax.vmap(jax.value_and_grad(ours)))(at)
+        rounding = 5e-16 * (2 + np.abs(x))  # as much as rounding the argument would do
+        assert (np.abs(value - theirs(at)) <= rounding * np.abs(theirs(at))).all()
+        np.testing.assert_allclose(derivative, slope, rtol=1e-12)
+    assert np.isnan(vectorised.exp(jax.numpy.asarray(np.nan)))

@@ -20,6 +20,7 @@ from jaxprice.sampling import (
     monte_carlo_premium,
     trip_times,
 )
+from jaxprice.sampling.normals import four_normals, philox
 
 pytestmark = pytest.mark.usefixtures("x64")
 BINS = TimeBins({"first_minute": "Mon 0:00-0:01"})
@@ -97,6 +98,21 @@ def test_short_and_long_routes(edges):
 def test_invalid_correlations_are_refused(law_of, xi, kind):
     with pytest.raises(InputError, match="correlation"):
         EdgeSampler.of(law_of("population"), kind, correlation=xi)
+
+
+def test_normals_are_philox_and_box_muller():
+    """The words are Random123's known answer for the digits of π."""
+    key = jnp.array([0xA4093822, 0x299F31D0], jnp.uint32)
+    counter = jnp.array([0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344], jnp.uint32)
+    assert_array_equal(philox(key, counter), [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1])
+
+    draw = jnp.arange(5000, dtype=jnp.uint32)
+    words = np.array(philox(counter, (draw, draw * 0 + 7, *(draw * 0 + x for x in counter[2:]))))
+    points = np.sqrt(-2 * np.log((words[::2] + 0.5) / 2**32)) * np.exp(
+        2j * np.pi * words[1::2] / 2**32
+    )
+    found = np.array(four_normals(counter, jnp.int32(7), 5000, jnp.float64))
+    assert_allclose(found[::2] + 1j * found[1::2], points, rtol=1e-14)
 
 
 def test_each_draw_follows_its_own_clock():

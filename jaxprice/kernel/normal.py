@@ -29,7 +29,7 @@ _MILLS_SINGLE = (
 )  # fmt: skip
 
 
-def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
     """A polynomial, highest power first, unrolled so that it fuses with its neighbours."""
     first, second, *rest = coefficients
     return reduce(lambda total, term: total * x + term, rest, first * x + second)
@@ -42,7 +42,7 @@ def tail(x: Array) -> tuple[Array, Array]:
     size = jnp.abs(x)
     size = jnp.where(size > FAR, FAR, size)
     density = jnp.exp(-0.5 * size * size) * (1 / math.sqrt(2 * math.pi))
-    beyond = density * (horner(numerator, size) / horner(denominator, size))
+    beyond = density * (_horner(numerator, size) / _horner(denominator, size))
     return jnp.where(x < 0, 1 - beyond, beyond), density
 
 

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprice.kernel.normal import horner
-
 Tree = Any
 
 
@@ -60,6 +58,15 @@ def running_total(x: Any) -> Any:
     return jax.lax.platform_dependent(x, cpu=in_turn, default=in_parallel)
 
 
+def estrin(coefficients: list[Any], x: Array) -> Array:
+    """A polynomial, lowest power first, summed as a tree so that few steps await another."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    evens, odds = coefficients[::2], coefficients[1::2]
+    pairs = [even + odd * x for even, odd in zip(evens, odds, strict=False)]
+    return estrin(pairs + evens[len(odds) :], x * x)
+
+
 def log(x: Any) -> Array:
     """The logarithm of a positive, finite number. XLA takes float64 ones from libm, one by one."""
     if x.dtype != jnp.float64 or not isinstance(x, Array):
@@ -74,8 +81,25 @@ def _log_double(x: Array) -> Array:
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
     m = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (m - 1) / (m + 1)
-    series = horner(tuple(2 / k for k in range(19, 0, -2)), s * s)
+    series = estrin([2 / k for k in range(1, 20, 2)], s * s)
     return exponent.astype(x.dtype) * math.log(2) + s * series
 
 
 _log_double.defjvps(lambda dx, _, x: dx / x)
+
+
+def exp(x: Array) -> Array:
+    """e^x, held within the normal floats. XLA's float64 one is slow where each awaits the last."""
+    return _exp_double(x) if x.dtype == jnp.float64 else jnp.exp(x)
+
+
+@jax.custom_jvp
+def _exp_double(x: Array) -> Array:
+    # e^x = 2^n · e^r with |r| ≤ ln(2)/2.
+    x = jnp.clip(x, -708, 709)
+    n = jnp.rint(x * (1 / math.log(2)))
+    series = estrin([1 / math.factorial(k) for k in range(13)], x - n * math.log(2))
+    return series * jax.lax.bitcast_convert_type((n.astype(jnp.int64) + 1023) << 52, x.dtype)
+
+
+_exp_double.defjvps(lambda dx, value, _: dx * value)

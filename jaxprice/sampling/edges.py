@@ -13,6 +13,7 @@ from jax import Array
 from jaxprice import limits
 from jaxprice.data.bins import TimeBins
 from jaxprice.errors import require
+from jaxprice.kernel.vectorised import exp
 from jaxprice.laws import Law
 from jaxprice.laws.base import STATIC
 from jaxprice.laws.mixture import SHORTEST
@@ -40,7 +41,7 @@ class Visit(NamedTuple):
     step: Step
     known: Array  # the part of z that earlier edges decide
     z: Array
-    at: Callable[[Array], tuple[Array, Array]]  # seconds since pickup to location and scale
+    at: Callable[[Array], tuple[Array, ...]]  # seconds since pickup to location and scale
 
 
 @jax.tree_util.register_dataclass
@@ -79,7 +80,7 @@ class EdgeSampler:
 
     def seconds(self, value: Array) -> Array:
         """Internal. The time for a value of location + scale·Z."""
-        return jnp.exp(value) if self.logarithmic else value
+        return exp(value) if self.logarithmic else value
 
     def moments(self, location: Array, scale: Array) -> tuple[Array, Array]:
         """Internal. An edge time's mean and SD."""
@@ -114,16 +115,15 @@ class EdgeSampler:
         metres = jnp.where(unseen, jnp.maximum(path.length, SHORTEST)[:, None].astype(dtype), 1)
         location = location + jnp.log(metres) if self.logarithmic else location * metres
         scale = scale if self.logarithmic else scale * metres
-        lookup = (soon if self.short_trips else any_time)(self.bins, path.start, dtype)
+        lookup = (soon if self.short_trips else any_time)(self.bins, path.start, location, scale)
 
         def drive(i: Array, noise: Array, carry: Carry[State]) -> Carry[State]:
-            at = partial(lookup, (location[i], scale[i]))
             history, state = carry
             step = jax.tree.map(lambda x: x[jnp.minimum(i, len(x) - 1)], table)
             noise = jnp.stack([noise, -noise]) if mirrored else noise
             known = step.predict(history)
             z = known + step.scale * noise
-            visit = Visit(i, i < path.count, step, known, z, at)
+            visit = Visit(i, i < path.count, step, known, z, partial(lookup, i))
             return self.remember(history, z, noise), update(state, visit)
 
         def drive_four(group: Array, carry: Carry[State]) -> Carry[State]:

@@ -13,22 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.kernel.normal import horner
-from jaxprice.kernel.vectorised import in_one_loop, log
+from jaxprice.kernel.vectorised import estrin, in_one_loop, log
 
 Four = tuple[Array, Array, Array, Array]
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
 _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
 
-def philox(key: Array, counter: Four) -> Four:
+def philox(key: Array, counter: tuple[Array, ...]) -> Four:
     """Four random words for each counter of four words, under a key of two."""
     (a, b, c, d), low, high = counter, key[0], key[1]
     for _ in range(10):
-        (a_high, a_low), (c_high, c_low) = (
-            _product(a, _MULTIPLIERS[0]),
-            _product(c, _MULTIPLIERS[1]),
-        )
+        a_high, a_low = _product(a, _MULTIPLIERS[0])
+        c_high, c_low = _product(c, _MULTIPLIERS[1])
         a, b, c, d = c_high ^ b ^ low, c_low, a_high ^ d ^ high, a_low
         low, high = low + _KEY_STEPS[0], high + _KEY_STEPS[1]
     return a, b, c, d
@@ -48,22 +45,15 @@ def _box_muller(size: Array, turn: Array, dtype: Any) -> tuple[Array, Array]:
     radius = jnp.sqrt(-2 * log((size.astype(dtype) + 0.5) * 2.0**-32))
     # Taylor series for half the angle, which is within ±π/2.
     half = jax.lax.bitcast_convert_type(turn, jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
-    terms = range(10 if dtype == jnp.float64 else 6, -1, -1)
-    cosine = horner(tuple((-1) ** k / math.factorial(2 * k) for k in terms), half * half)
-    sine = half * horner(
-        tuple((-1) ** k / math.factorial(2 * k + 1) for k in terms[1:]), half * half
-    )
+    terms = range(11 if dtype == jnp.float64 else 7)
+    cosine = estrin([(-1) ** k / math.factorial(2 * k) for k in terms], half * half)
+    sine = half * estrin([(-1) ** k / math.factorial(2 * k + 1) for k in terms[:-1]], half * half)
     return radius * (cosine * cosine - sine * sine), radius * (2 * sine * cosine)
 
 
 def four_normals(key: Array, index: Array, count: int, dtype: Any) -> Four:
     """Four arrays of `count` normals for each `index`. `key` is four random words."""
-    ones = jnp.ones(count, jnp.uint32)
-    counter = (
-        jnp.arange(count, dtype=jnp.uint32),
-        ones * index.astype(jnp.uint32),
-        ones * key[2],
-        ones * key[3],
-    )
-    a, b, c, d = philox(key, counter)
+    shared = (jnp.full(count, x, jnp.uint32) for x in (index.astype(jnp.uint32), key[2], key[3]))
+    # In a loop of its own, or XLA would compute the words again for each division below.
+    a, b, c, d = in_one_loop(philox(key, (jnp.arange(count, dtype=jnp.uint32), *shared)))
     return in_one_loop((*_box_muller(a, b, dtype), *_box_muller(c, d, dtype)))

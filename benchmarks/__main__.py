@@ -14,14 +14,11 @@ NAMES = ("kernel", "solving", "sampling", "fitting", "files", "laws", "budget")
 
 def _line(row: Row) -> str:
     measured = row.ours if row.theirs is None else row.ours / row.theirs
-    peer = (
-        ["", "", ""] if row.theirs is None else [row.peer, f"{row.theirs:.4g}", f"{measured:.2f}"]
-    )
-    target = (
-        ""
-        if row.at_most is None
-        else f"≤ {row.at_most:.3g}, {'met' if measured <= row.at_most else 'MISSED'}"
-    )
+    peer, target = ["", "", ""], ""
+    if row.theirs is not None:
+        peer = [row.peer, f"{row.theirs:.4g}", f"{measured:.2f}"]
+    if row.at_most is not None:
+        target = f"≤ {row.at_most:.3g}, {'met' if measured <= row.at_most else 'MISSED'}"
     return "| " + " | ".join([row.figure, row.unit, f"{row.ours:.4g}", *peer, target]) + " |"
 
 

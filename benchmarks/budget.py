@@ -8,7 +8,7 @@ import calibrate
 from benchmarks.harness import Row, shared_file
 from jaxprice.kernel.tariff import QUEBEC
 from jaxprice.products import optimize_strikes
-from jaxprice.risk.scores import cvar, ratio_interval
+from jaxprice.risk import cvar, ratio_interval
 
 
 def run(scale: float) -> Iterator[Row]:

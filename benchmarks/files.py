@@ -52,10 +52,8 @@ def write_routes(source: Trips, trips: int, path: Path) -> None:
 
 
 def _routes(folder: Path, quebec: Trips, trips: int) -> Iterator[Row]:
-    source, price = (
-        folder / "routes.parquet",
-        (*COMMAND, "price", "-m", folder / "model", "--greeks"),
-    )
+    source = folder / "routes.parquet"
+    price = (*COMMAND, "price", "-m", folder / "model", "--greeks")
     write_routes(quebec, trips, source)
     turns = [
         (

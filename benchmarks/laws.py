@@ -1,6 +1,7 @@
 """Forecast quality and fairness on held-out real trips, beside LightGBM."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import lightgbm
@@ -10,13 +11,14 @@ import pandas as pd
 import calibrate
 from benchmarks.harness import Row, shared_file
 from calibrate.backtesting import MARKUPS
+from jaxprice import Mixture
 from jaxprice.batch.forecasts import forecast
 from jaxprice.data.bins import DAY_MS, week_clock
 from jaxprice.data.reader import load
 from jaxprice.data.screening import screen
 from jaxprice.data.trips import Trips
 from jaxprice.kernel.tariff import QUEBEC
-from jaxprice.risk.scores import covered, score_draws
+from jaxprice.risk import covered, score_draws
 
 LEVELS = np.array([0.005, 0.025, *np.arange(0.05, 0.96, 0.05), 0.975, 0.995])
 PAPER_AND_OURS = ["population", "route", "mixture"]
@@ -81,11 +83,8 @@ def _compare(
     ours = list(scores.values())[-1][0]
     scores["LightGBM"] = _score_draws(draws, result.trips)
     print(f"{title}, {len(result.trips):,} held-out trips:\n")
-    print(
-        "| Law | CRPS (s) | 50% coverage | 95% coverage | Loss ratio | at e^0.05 | at e^0.1 |\n"
-        + "|---" * 7
-        + "|"
-    )
+    print("| Law | CRPS (s) | 50% coverage | 95% coverage | Loss ratio | at e^0.05 | at e^0.1 |")
+    print("|---" * 7 + "|")
     for law, (crps, *rest) in scores.items():
         print(f"| {law} | {crps:.1f} | " + " | ".join(f"{x:.3f}" for x in rest) + " |")
     print(flush=True)
@@ -99,7 +98,13 @@ def run(scale: float) -> Iterator[Row]:
     draws = np.zeros((len(quebec), 400))
     for k in range(5):
         draws[fold == k] = _boosted_routes(quebec.take(fold != k), quebec.take(fold == k))
-    yield _compare("Quebec, five folds", calibrate.backtest(quebec, PAPER_AND_OURS), draws, None)
+    result = calibrate.backtest(quebec, PAPER_AND_OURS)
+    yield _compare("Quebec, five folds", result, draws, None)
+
+    first = fold == 0  # these trips had no part in choosing the form of `mixture`
+    forecasts = {name: Mixture(*(x[first] for x in law)) for name, law in result.forecasts.items()}
+    alone = replace(result, trips=quebec.take(first), forecasts=forecasts)
+    yield _compare("Quebec, fold 0 alone", alone, draws[first], None)
 
     result = calibrate.backtest(quebec, PAPER_AND_OURS, split_at="2014-05-12")
     earlier = quebec.take(quebec["start_time"] < np.datetime64("2014-05-12"))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ import jaxprice
 from benchmarks.harness import Row, race, seconds, shared_file
 from jaxprice.batch.hardware import Hardware
 from jaxprice.data.reader import load
+from jaxprice.kernel.tariff import QUEBEC
 from jaxprice.sampling import EdgeSampler, dependence, similar_routes
 from jaxprice.sampling.tiles import draw_durations
 
@@ -109,19 +111,15 @@ def with_numba(
 
 
 def _edge_draws(trips: Any, law: Any, precision: str) -> Iterator[Row]:
-    sampler, hardware, routes = (
-        EdgeSampler.of(law),
-        Hardware(precision=precision),
-        law.encode(trips),
-    )
+    sampler, routes = EdgeSampler.of(law), law.encode(trips)
+    hardware = Hardware(precision=precision)
     steps = dependence.steps(jax.numpy.asarray(sampler.correlation), "full", sampler.memory)
-    tables = jax.tree.map(
-        lambda x: np.array(x, precision), (sampler.location, sampler.scale, steps)
-    )
+    tables = (sampler.location, sampler.scale, steps)
+    given = (routes, *jax.tree.map(lambda x: np.array(x, precision), tables), law.bins.by_minute)
     runners = {
         "ours": lambda: draw_durations(trips, law, sampler, DRAWS, 0, hardware),
-        "NumPy": lambda: with_numpy(routes, *tables, law.bins.by_minute),  # type: ignore[call-arg]
-        "Numba": lambda: with_numba(routes, *tables, law.bins.by_minute),  # type: ignore[call-arg]
+        "NumPy": lambda: with_numpy(*given),
+        "Numba": lambda: with_numba(*given),
     }
     moments = [(x.mean(), np.median(x.std(1))) for x in (run() for run in runners.values())]
     np.testing.assert_allclose(moments[1:], moments[:1] * 2, rtol=0.03)
@@ -147,16 +145,11 @@ def run(scale: float) -> Iterator[Row]:
     # At the sampler's own expected fare, and by the spread over seeds, not the reported error.
     few = quebec.take(np.arange(int(200 * scale) + 1))
     mean = draw_durations(few, law, EdgeSampler.of(law), 4000, 99).mean(1)
-    few = few.with_columns(strike=jaxprice.Tariff(3.17, 0.31, 0.9).fare(mean, few["distance_m"]))
-    spread = {
-        on: np.var(
-            [
-                jaxprice.simulate(few, law, seed=k, antithetic=on, control=on).premium
-                for k in range(30)
-            ],
-            0,
-        )
-        for on in (True, False)
-    }
-    ratio = np.median(spread[True] / spread[False])
+    few = few.with_columns(strike=QUEBEC.fare(mean, few["distance_m"]))
+
+    def spread(on: bool) -> ndarray:
+        simulate = partial(jaxprice.simulate, few, law, antithetic=on, control=on)
+        return np.var([simulate(seed=seed).premium for seed in range(30)], 0)
+
+    ratio = np.median(spread(True) / spread(False))
     yield Row("Variance at the money, over that of plain draws", "median", ratio, at_most=1 / 3)

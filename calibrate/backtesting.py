@@ -24,7 +24,7 @@ from jaxprice.errors import InputError, require
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.tariff import QUEBEC, Tariff
 from jaxprice.laws import Law
-from jaxprice.risk.scores import Ledger, figures, settle
+from jaxprice.risk import Ledger, figures, settle
 from jaxprice.terms import Terms
 
 if TYPE_CHECKING:

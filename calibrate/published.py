@@ -10,7 +10,7 @@ from calibrate.paper import standardised
 from jaxprice.batch.forecasts import forecast
 from jaxprice.data.bins import TimeBins
 from jaxprice.data.trips import Trips
-from jaxprice.risk.scores import resample
+from jaxprice.risk import resample
 
 
 def published_estimates(

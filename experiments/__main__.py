@@ -38,9 +38,8 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"{len(setting.trips):,} trips from {setting.name}")
         for study in STUDIES if given.study == "all" else [given.study]:
             start = time.perf_counter()
-            for name, result in (
-                importlib.import_module(f"experiments.{study}").run(setting).items()
-            ):
+            results = importlib.import_module(f"experiments.{study}").run(setting)
+            for name, result in results.items():
                 if isinstance(result, Figure):
                     plots.save(result, given.output / study / f"{name}.png")
                 else:

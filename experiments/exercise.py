@@ -1,5 +1,7 @@
 """Study 7: members who use the cap on their dearest rides."""
 
+from itertools import product
+
 import pandas as pd
 
 from experiments.members import HISTORIES, members
@@ -11,9 +13,7 @@ def run(setting: Setting) -> Results:
     """At the longest history that each city can supply."""
     results: Results = {}
     tables: dict[str, list[pd.DataFrame]] = {"loss_ratios": [], "break_even": [], "thresholds": []}
-    for city, routes in (
-        (city, routes) for city in setting.cities for routes in ("similar", "own")
-    ):
+    for city, routes in product(setting.cities, ("similar", "own")):
         cases = next(filter(None, (members(city, h, routes) for h in reversed(HISTORIES))), [])
         if not cases:
             continue

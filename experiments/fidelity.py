@@ -11,7 +11,7 @@ import jaxprice
 from calibrate.markov import fit_hidden_markov
 from experiments.setting import Results, Setting, mean_and_error
 from jaxprice import plots
-from jaxprice.risk.scores import covered, score_draws
+from jaxprice.risk import covered, score_draws
 from jaxprice.sampling import EdgeSampler, Matcher
 from jaxprice.sampling.similar import similar_trips
 from jaxprice.sampling.tiles import draw_durations
@@ -29,9 +29,8 @@ def _draws(setting: Setting) -> tuple[dict[str, np.ndarray], dict[str, np.ndarra
         for kind, x in samplers.items()
     }
     for name in ("population", "mixture"):
-        own[name] = np.asarray(
-            jaxprice.forecast(test, setting.laws[name]).sample(setting.key(0), draws), float
-        ).T
+        forecast = jaxprice.forecast(test, setting.laws[name])
+        own[name] = np.asarray(forecast.sample(setting.key(0), draws), float).T
     own["hidden Markov"] = fit_hidden_markov(train, law.bins).sample(test, draws, setting.seed)
 
     similar = {}

@@ -85,10 +85,8 @@ def _members(city: Setting, history: int, routes: str) -> Iterator[Members]:
         return own.with_columns(trip_id=pa.array(np.arange(len(own))))
 
     past, month = shifted(chosen[:, 1:], COPIES, 0), shifted(chosen[:, :1], RIDES, 1)
-    duration = draw_durations(
-        month, laws["route"], EdgeSampler.of(laws["route"]), 1, city.seed
-    ).reshape(-1, RIDES)
-    fare: Any = QUEBEC.fare(duration, month["distance_m"].reshape(-1, RIDES))
+    duration = draw_durations(month, laws["route"], EdgeSampler.of(laws["route"]), 1, city.seed)
+    fare: Any = QUEBEC.fare(duration[:, 0], month["distance_m"]).reshape(-1, RIDES)
     for name, law in laws.items():
         flat = (
             jaxprice.forecast(past, law),

@@ -39,16 +39,11 @@ class Setting:
     def of(cls, data: str | None, seed: int, small: bool) -> "Setting":
         """A file's trips, or the synthetic city's."""
         if data is None:
-            return cls(
-                synthetic_city(*((1000, 12) if small else (5000, 32)), seed), SYNTHETIC, seed, small
-            )
+            size = (1000, 12) if small else (5000, 32)
+            return cls(synthetic_city(*size, seed), SYNTHETIC, seed, small)
         trips = load(data, "fit", kinds=["edge"])
-        return cls(
-            trips.take(np.arange(len(trips))[: 1000 if small else None]),
-            Path(data).name,
-            seed,
-            small,
-        )
+        trips = trips.take(np.arange(len(trips)) < 1000) if small else trips
+        return cls(trips, Path(data).name, seed, small)
 
     def key(self, *labels: int) -> jax.Array:
         """A random key for one purpose."""

@@ -25,6 +25,7 @@ Model = Annotated[Path, _MODEL]
 OptionalModel = Annotated[Path | None, _MODEL]
 Greeks = Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seed for all random draws.")]
+CHUNK_ROWS = 1_000_000
 ChunkRows = Annotated[int, Option(min=0, help="Rows to read at a time; 0 for all at once.")]
 
 

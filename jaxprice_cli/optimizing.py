@@ -10,6 +10,7 @@ from typer import Option
 
 from jaxprice_cli.display import Summary
 from jaxprice_cli.flags import (
+    CHUNK_ROWS,
     ChunkRows,
     DeviceFlags,
     Greeks,
@@ -120,7 +121,7 @@ def optimize(
     ] = "trip",
     greeks: Greeks = False,
     seed: Seed = 0,
-    chunk_rows: ChunkRows = 1_000_000,
+    chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """Solve for each trip's strike, or choose a book's strikes within a budget."""
     from jaxprice.batch.hardware import Hardware

@@ -13,6 +13,7 @@ from typer import Option
 
 from jaxprice_cli.display import Summary, progress
 from jaxprice_cli.flags import (
+    CHUNK_ROWS,
     ChunkRows,
     DeviceFlags,
     Greeks,
@@ -68,12 +69,11 @@ def price(
             help="Price Parquet into a folder on this Dask cluster; `local` starts one.",
         ),
     ] = None,
-    chunk_rows: ChunkRows = 1_000_000,
+    chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """Quote a premium for each trip. A forecast table needs no model."""
     from jaxprice import load_model
     from jaxprice.batch.hardware import Hardware
-    from jaxprice.batch.stream import CHUNK_ROWS
     from jaxprice.pricing import Pricing
     from jaxprice_cli.settings import describe, job, numbers
 
@@ -126,7 +126,7 @@ def simulate(
     antithetic: Annotated[bool, Option(help="Draw in mirrored pairs.")] = True,
     control: Annotated[bool, Option(help="Use control variates.")] = True,
     seed: Seed = 0,
-    chunk_rows: ChunkRows = 1_000_000,
+    chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """Price each trip by Monte Carlo, with a standard error."""
     from jaxprice import load_model

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from calibrate import Backtest
 from jaxprice import plots, products
 from jaxprice.data.atomic import atomic
-from jaxprice.risk.scores import Ledger
+from jaxprice.risk import Ledger
 from jaxprice_cli.display import Records, cell
 
 _COLUMNS = {  # a heading and a format

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import calibrate
 import jaxprice
-from jaxprice.risk.scores import Ledger, figures
+from jaxprice.risk import Ledger, figures
 
 
 def normal_trips(trips, edges, correlation, scale=1.0, start="2024-04-02 12:00", seed=0):

@@ -12,8 +12,11 @@ from pandas.testing import assert_frame_equal
 
 import jaxprice
 from jaxprice import products
+from jaxprice.batch import stream
 from jaxprice.data import fetch
 from jaxprice.kernel.tariff import QUEBEC
+from jaxprice_cli import flags
+from jaxprice_cli.data import CleaningFlags
 
 CONFIG = """
 timezone = "Europe/Paris"
@@ -60,16 +63,18 @@ def test_a_config_file_reaches_fit_price_and_backtest(cli, summary, tmp_path, ci
     priced = summary("price", "own.parquet", "-m", "model", "-o", "q.csv", "--config", "city.toml")
     assert priced["tariff"] == {"base": 2, "per_minute": 0.5, "per_km": 1}
     assert pd.read_csv("q.csv").mean_s.sum() == pytest.approx(city.duration_s.sum(), rel=0.1)
-    assert (
-        "[red]<b>rush"
-        in cli(
-            "backtest", "own.parquet", "-m", "model", "--config", "city.toml", "--report", "r.html"
-        ).stdout
-    )
+    judged = cli("backtest", "own.parquet", "-m", "model", "--config=city.toml", "--report=r.html")
+    assert "[red]<b>rush" in judged.stdout
     page = (tmp_path / "r.html").read_text()
     assert "&lt;b&gt;rush" in page
     assert "<b>rush" not in page
     assert "http" not in page.split("data:image")[0]
+
+
+def test_flags_default_to_the_librarys_values():
+    """The flags repeat them, so that `--help` need not import JAX."""
+    assert vars(CleaningFlags()) == vars(jaxprice.Cleaning())
+    assert flags.CHUNK_ROWS == stream.CHUNK_ROWS
 
 
 def test_standard_input_to_standard_output(cli, city, law_of, model_of):
@@ -102,78 +107,32 @@ def test_backtest_compares_laws(summary):
 
 @pytest.mark.slow
 def test_quote_commands_agree_with_the_library(summary, law_of, model_of, city):
-    law, model = law_of("mixture"), ["-m", model_of("mixture")]
-    rides = products.Rides.of("trips.csv", law, days=30)
-    flat = summary(
-        "quote", "membership", "trips.csv", *model, "--fee", 9, "--utilisation", 0.8, "--loading", 1
-    )
-    assert flat["premium"] == pytest.approx(9)
-    assert flat["total"] == pytest.approx(
-        products.membership(
-            rides, flat["strike"], count=30, utilisation=0.8, loading=1, tariff=QUEBEC
-        ).total
-    )
-    assert (
-        summary(
-            "quote", "membership", "trips.csv", *model, "--kind", "discount", "--counterfactual"
-        )["expected_rides"]
-        == 40
-    )
-    commute = summary(
-        "quote",
-        "membership",
-        "trips.csv",
-        *model,
-        "--kind",
-        "commuter",
-        "--history",
-        2,
-        "--similar",
-        3,
-        "--discount",
-        0.1,
-    )
-    assert commute["strike"] == pytest.approx(0.9 * commute["expected_fare"])
-    assert summary("quote", "discount", "trips.csv", *model, "--amount", 2)[
-        "expected_cost"
-    ] == pytest.approx(60)
+    def quote(words, law="mixture"):
+        return summary("quote", *words.split(), "-m", model_of(law))
 
-    edges = city[city.trip_id == city.trip_id.mode()[0]].edge_id
-    ends = [
-        "--origin",
-        edges.iloc[0],
-        "--destination",
-        edges.iloc[-1],
-        "--at",
-        "2024-05-07 08:00",
-        "--strike",
-        8,
-    ]
-    today, ahead = (
-        summary("quote", "scheduled", *model, *ends, "--rate", 0.5, *x)
-        for x in ([], ["--now", "2023-05-08 08:00"])
-    )
+    rides = products.Rides.of("trips.csv", law_of("mixture"), days=30)
+    flat = quote("membership trips.csv --fee 9 --utilisation 0.8 --loading 1")
+    terms = {"count": 30, "utilisation": 0.8, "loading": 1, "tariff": QUEBEC}
+    assert flat["premium"] == pytest.approx(9)
+    assert flat["total"] == pytest.approx(products.membership(rides, flat["strike"], **terms).total)
+    assert quote("membership trips.csv --kind discount --counterfactual")["expected_rides"] == 40
+    commute = quote("membership trips.csv --kind commuter --history 2 --similar 3 --discount 0.1")
+    assert commute["strike"] == pytest.approx(0.9 * commute["expected_fare"])
+    assert quote("discount trips.csv --amount 2")["expected_cost"] == pytest.approx(60)
+
+    first, last = city[city.trip_id == city.trip_id.mode()[0]].edge_id.iloc[[0, -1]]
+    pickup = "scheduled --at 2024-05-07T08:00"
+    ride = f"{pickup} --origin {first} --destination {last} --strike 8 --rate 0.5"
+    today, ahead = quote(ride), quote(f"{ride} --now 2023-05-08T08:00")
     assert len(today["routes"]) == 5
     assert ahead["premium"] == pytest.approx(today["premium"] * np.exp(-0.5))
-    assert (
-        summary(
-            "quote",
-            "scheduled",
-            "-m",
-            model_of("distance"),
-            "--distance",
-            3000,
-            "--at",
-            "2024-05-07 08:00",
-        )["premium"]
-        > 0
-    )
+    assert quote(f"{pickup} --distance 3000", "distance")["premium"] > 0
 
 
 @pytest.mark.slow
 def test_optimize(summary, model_of):
-    def solved(*flags):
-        facts = summary("optimize", "trips.csv", "-m", model_of("mixture"), "-o", "out.csv", *flags)
+    def solved(*words):
+        facts = summary("optimize", "trips.csv", "-m", model_of("mixture"), "-o", "out.csv", *words)
         return facts, pd.read_csv("out.csv")
 
     quotes = solved("--premium-share", 0.01, "--greeks")[1]

@@ -41,8 +41,12 @@ def _parquet(stream: IO[bytes], stack: ExitStack, schema: pa.Schema) -> Write:
     # Prices are all distinct, so dictionaries and compression only cost time.
     coded = [x.name for x in schema if x.name != "trip_id" and x.type != "double"]
     codecs = {x.name: "none" if x.type == "double" else "snappy" for x in schema}
-    options = {"use_dictionary": coded, "write_statistics": ["trip_id", *coded]}
-    writer = stack.enter_context(pq.ParquetWriter(stream, schema, compression=codecs, **options))
+    options = {"use_dictionary": coded, "compression": codecs, "write_batch_size": 1 << 16}
+    sink = stream
+    if isinstance(stream.name, str):  # so that Arrow need not take Python's lock for every page
+        sink = stack.enter_context(pa.OSFile(stream.name, "w"))
+    writer = pq.ParquetWriter(sink, schema, write_statistics=["trip_id", *coded], **options)
+    stack.enter_context(writer)
 
     def write(table: pa.Table) -> None:
         writer.write_table(_conformed(table, schema))

@@ -17,7 +17,7 @@ from jaxprice.kernel.dtypes import in_own_precision
 from jaxprice.kernel.tariff import Tariff
 from jaxprice.products.contracts import fixed_discount, membership
 from jaxprice.products.rides import DAY, Rides
-from jaxprice.risk.scores import interval, ratio, resample
+from jaxprice.risk import interval, ratio, resample
 
 if TYPE_CHECKING:
     import pandas as pd

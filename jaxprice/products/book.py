@@ -20,7 +20,7 @@ from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.normal import tail_mean
 from jaxprice.kernel.tariff import Tariff
 from jaxprice.products.lagrangian import minimise_within
-from jaxprice.risk.scores import TAIL_LEVEL, cvar
+from jaxprice.risk import TAIL_LEVEL, cvar
 
 MOST_SCENARIOS = 50_000_000
 

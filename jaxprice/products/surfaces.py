@@ -15,7 +15,7 @@ from jaxprice.kernel import gaussian
 from jaxprice.kernel.mixture import Mixture
 from jaxprice.kernel.tariff import Tariff
 from jaxprice.pricing import quote
-from jaxprice.risk.scores import cvar
+from jaxprice.risk import cvar
 from jaxprice.terms import Offer
 
 if TYPE_CHECKING:

@@ -1,1 +1,0 @@
-"""Profit and loss and forecast scores."""

@@ -37,6 +37,7 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
         to_stdout = given.get("output", ...) is None and function.__name__ in _TABLE_BY_DEFAULT
         with warnings.catch_warnings():
             warnings.simplefilter("default", DataWarning)
+            warnings.filterwarnings("ignore", ".* persistent compilation cache")  # only costs time
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             try:
                 require(not (as_json and to_stdout), "--json needs -o, as the table takes stdout")

@@ -67,6 +67,7 @@ def scheduled(
                 {"trip_id": [0], "start_time": [str(pickup)], "distance_m": [distance], **ends}
             )
         elif table is None:
+            require(law.network, "this model knows no routes, so give the --distance")
             require(
                 origin and destination,
                 "give --origin and --destination, --distance, or a table of routes",

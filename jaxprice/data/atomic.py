@@ -5,8 +5,8 @@ import secrets
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import IO
 
@@ -16,33 +16,49 @@ PathLike = str | os.PathLike[str]
 
 
 @contextmanager
-def atomic(path: PathLike | None) -> Iterator[IO[bytes]]:
-    """A stream whose bytes reach `path`, or standard output for None, only if all goes well."""
-    if path is None or (Path(path).exists() and not Path(path).is_file()):
-        require(path is None or not Path(path).is_dir(), f"{path} is a folder")
-        with tempfile.TemporaryFile() as spool, ExitStack() as stack:
-            yield spool
-            spool.seek(0)
-            sink = stack.enter_context(Path(path).open("wb")) if path else sys.stdout.buffer
+def _spooled(open_sink: Callable[[], AbstractContextManager[IO[bytes]]]) -> Iterator[IO[bytes]]:
+    """For a pipe or a device, which nothing can be renamed over."""
+    with tempfile.TemporaryFile() as spool:
+        yield spool
+        spool.seek(0)
+        with open_sink() as sink:
             shutil.copyfileobj(spool, sink)
             sink.flush()
-        return
-    target = Path(path).resolve()
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+
+
+@contextmanager
+def _renamed(target: Path) -> Iterator[IO[bytes]]:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    hidden = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as stream:
+        with hidden.open("xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
-            shutil.copymode(target, partial)
-        partial.replace(target)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}") from error
+            shutil.copymode(target, hidden)
+        hidden.replace(target)
     finally:
-        if partial.parent.is_dir():
-            partial.unlink(missing_ok=True)
+        hidden.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic(path: PathLike | None) -> Iterator[IO[bytes]]:
+    """A stream whose bytes reach `path`, or standard output for None, only if all goes well."""
+    if path is None:
+        with _spooled(lambda: nullcontext(sys.stdout.buffer)) as stream:
+            yield stream
+        return
+    target = Path(path)
+    require(not target.is_dir(), f"{path} is a folder")
+    special = target.exists() and not target.is_file()
+    opened = _spooled(lambda: target.open("wb")) if special else _renamed(target.resolve())
+    try:
+        with opened as stream:
+            yield stream
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise InputError(f"{path} cannot be written: {cause}") from error
 
 
 def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:

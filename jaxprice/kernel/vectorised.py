@@ -95,11 +95,12 @@ def exp(x: Array) -> Array:
 
 @jax.custom_jvp
 def _exp_double(x: Array) -> Array:
-    # e^x = 2^n · e^r with |r| ≤ ln(2)/2.
-    x = jnp.clip(x, -708, 709)
-    n = jnp.rint(x * (1 / math.log(2)))
-    series = estrin([1 / math.factorial(k) for k in range(13)], x - n * math.log(2))
-    return series * jax.lax.bitcast_convert_type((n.astype(jnp.int64) + 1023) << 52, x.dtype)
+    # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 1.5·2⁵² leaves n, rounded, in the lowest bits.
+    n = jax.lax.bitcast_convert_type(x * (1 / math.log(2)) + 1.5 * 2**52, jnp.int64) - (
+        0x4338 << 48
+    )
+    series = estrin([1 / math.factorial(k) for k in range(13)], x - n.astype(x.dtype) * math.log(2))
+    return series * jax.lax.bitcast_convert_type(jnp.clip(n + 1023, 0, 2047) << 52, x.dtype)
 
 
 _exp_double.defjvps(lambda dx, value, _: dx * value)

@@ -18,7 +18,7 @@ def _line(row: Row) -> str:
     if row.theirs is not None:
         peer = [row.peer, f"{row.theirs:.4g}", f"{measured:.2f}"]
     if row.at_most is not None:
-        target = f"≤ {row.at_most:.3g}, {'met' if measured <= row.at_most else 'MISSED'}"
+        target = f"≤ {row.at_most:.4g}, {'met' if measured <= row.at_most else 'MISSED'}"
     return "| " + " | ".join([row.figure, row.unit, f"{row.ours:.4g}", *peer, target]) + " |"
 
 

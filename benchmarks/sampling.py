@@ -123,7 +123,7 @@ def _edge_draws(trips: Any, law: Any, precision: str) -> Iterator[Row]:
     }
     moments = [(x.mean(), np.median(x.std(1))) for x in (run() for run in runners.values())]
     np.testing.assert_allclose(moments[1:], moments[:1] * 2, rtol=0.03)
-    ns = {name: t * 1e9 / (DRAWS * routes.count.sum()) for name, t in race(runners, 2).items()}
+    ns = {name: t * 1e9 / (DRAWS * routes.count.sum()) for name, t in race(runners, 3).items()}
     for peer in ("NumPy", "Numba"):
         yield Row(f"Full sampler in {precision}", "ns/edge draw", ns["ours"], peer, ns[peer], 1 / 4)
 

@@ -216,4 +216,5 @@ def test_our_exp_and_log_are_numpys(x64):
         rounding = 5e-16 * (2 + np.abs(x))  # as much as rounding the argument would do
         assert (np.abs(value - theirs(at)) <= rounding * np.abs(theirs(at))).all()
         np.testing.assert_allclose(derivative, slope, rtol=1e-12)
-    assert np.isnan(vectorised.exp(jax.numpy.asarray(np.nan)))
+    beyond = vectorised.exp(jax.numpy.array([-1e4, 1e4, np.nan]))
+    np.testing.assert_array_equal(beyond, [0, np.inf, np.nan])

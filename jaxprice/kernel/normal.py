@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxprice.kernel.vectorised import horner
+
 FAR = 40.0
 """SDs beyond which the normal density is zero in float64."""
 
@@ -29,12 +31,6 @@ _MILLS_SINGLE = (
 )  # fmt: skip
 
 
-def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
-    """A polynomial, highest power first, unrolled so that it fuses with its neighbours."""
-    first, second, *rest = coefficients
-    return reduce(lambda total, term: total * x + term, rest, first * x + second)
-
-
 @jax.custom_jvp
 def tail(x: Array) -> tuple[Array, Array]:
     """The tail probability Φ(−x) and the density φ(x), both with full relative accuracy."""
@@ -42,7 +38,7 @@ def tail(x: Array) -> tuple[Array, Array]:
     size = jnp.abs(x)
     size = jnp.where(size > FAR, FAR, size)
     density = jnp.exp(-0.5 * size * size) * (1 / math.sqrt(2 * math.pi))
-    beyond = density * (_horner(numerator, size) / _horner(denominator, size))
+    beyond = density * (horner(numerator, size) / horner(denominator, size))
     return jnp.where(x < 0, 1 - beyond, beyond), density
 
 

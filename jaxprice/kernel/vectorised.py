@@ -1,6 +1,8 @@
 """Things that XLA needs help to do quickly, above all on a CPU."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import jax
@@ -58,13 +60,19 @@ def running_total(x: Any) -> Any:
     return jax.lax.platform_dependent(x, cpu=in_turn, default=in_parallel)
 
 
-def estrin(coefficients: list[Any], x: Array) -> Array:
+def horner(coefficients: Sequence[float], x: Array) -> Array:
+    """A polynomial, highest power first, unrolled so that it fuses with its neighbours."""
+    first, second, *rest = coefficients
+    return reduce(lambda total, term: total * x + term, rest, first * x + second)
+
+
+def _estrin(coefficients: list[Any], x: Array) -> Array:
     """A polynomial, lowest power first, summed as a tree so that few steps await another."""
     if len(coefficients) == 1:
         return coefficients[0]
     evens, odds = coefficients[::2], coefficients[1::2]
     pairs = [even + odd * x for even, odd in zip(evens, odds, strict=False)]
-    return estrin(pairs + evens[len(odds) :], x * x)
+    return _estrin(pairs + evens[len(odds) :], x * x)
 
 
 def log(x: Any) -> Array:
@@ -81,7 +89,7 @@ def _log_double(x: Array) -> Array:
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
     m = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (m - 1) / (m + 1)
-    series = estrin([2 / k for k in range(1, 20, 2)], s * s)
+    series = horner([2 / k for k in range(19, 0, -2)], s * s)
     return exponent.astype(x.dtype) * math.log(2) + s * series
 
 
@@ -89,17 +97,17 @@ _log_double.defjvps(lambda dx, _, x: dx / x)
 
 
 def exp(x: Array) -> Array:
-    """e^x, held within the normal floats. XLA's float64 one is slow where each awaits the last."""
+    """e^x, for |x| under 10¹⁵. XLA's float64 one is slow where each awaits the last."""
     return _exp_double(x) if x.dtype == jnp.float64 else jnp.exp(x)
 
 
 @jax.custom_jvp
 def _exp_double(x: Array) -> Array:
     # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 1.5·2⁵² leaves n, rounded, in the lowest bits.
-    n = jax.lax.bitcast_convert_type(x * (1 / math.log(2)) + 1.5 * 2**52, jnp.int64) - (
-        0x4338 << 48
-    )
-    series = estrin([1 / math.factorial(k) for k in range(13)], x - n.astype(x.dtype) * math.log(2))
+    shifted = x * (1 / math.log(2)) + 1.5 * 2**52
+    n = jax.lax.bitcast_convert_type(shifted, jnp.int64) - 0x4338000000000000
+    r = x - n.astype(x.dtype) * math.log(2)
+    series = _estrin([1 / math.factorial(k) for k in range(13)], r)
     return series * jax.lax.bitcast_convert_type(jnp.clip(n + 1023, 0, 2047) << 52, x.dtype)
 
 

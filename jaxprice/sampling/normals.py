@@ -1,4 +1,4 @@
-"""Standard normals from a counter, in arithmetic that XLA turns into one vectorised loop.
+"""Standard normals from a counter, in arithmetic that XLA turns into vectorised loops.
 
 `jax.random.normal` costs five times as much on a CPU, and would be most of the sampler's time.
 This is Philox-4×32-10 (Salmon et al., 2011) followed by the Box–Muller transform. Its 32-bit
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.kernel.vectorised import estrin, in_one_loop, log
+from jaxprice.kernel.vectorised import horner, in_one_loop, log
 
 Four = tuple[Array, Array, Array, Array]
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
@@ -45,10 +45,10 @@ def _box_muller(size: Array, turn: Array, dtype: Any) -> tuple[Array, Array]:
     radius = jnp.sqrt(-2 * log((size.astype(dtype) + 0.5) * 2.0**-32))
     # Taylor series for half the angle, which is within ±π/2.
     half = jax.lax.bitcast_convert_type(turn, jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
-    terms = range(11 if dtype == jnp.float64 else 7)
-    cosine = estrin([(-1) ** k / math.factorial(2 * k) for k in terms], half * half)
-    sine = half * estrin([(-1) ** k / math.factorial(2 * k + 1) for k in terms[:-1]], half * half)
-    return radius * (cosine * cosine - sine * sine), radius * (2 * sine * cosine)
+    terms = range(10 if dtype == jnp.float64 else 6, -1, -1)
+    cosine = horner([(-1) ** k / math.factorial(2 * k) for k in terms], half * half)
+    sine = half * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms[1:]], half * half)
+    return in_one_loop((radius * (cosine * cosine - sine * sine), radius * (2 * sine * cosine)))
 
 
 def four_normals(key: Array, index: Array, count: int, dtype: Any) -> Four:
@@ -56,4 +56,4 @@ def four_normals(key: Array, index: Array, count: int, dtype: Any) -> Four:
     shared = (jnp.full(count, x, jnp.uint32) for x in (index.astype(jnp.uint32), key[2], key[3]))
     # In a loop of its own, or XLA would compute the words again for each division below.
     a, b, c, d = in_one_loop(philox(key, (jnp.arange(count, dtype=jnp.uint32), *shared)))
-    return in_one_loop((*_box_muller(a, b, dtype), *_box_muller(c, d, dtype)))
+    return *_box_muller(a, b, dtype), *_box_muller(c, d, dtype)

@@ -1,7 +1,7 @@
 """Commands that explore a contract, and write a folder of tables and plots."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -15,9 +15,6 @@ from jaxprice_cli.flags import (
     TermFlags,
 )
 from jaxprice_cli.members import MemberFlags, covered
-
-if TYPE_CHECKING:
-    pass
 
 Folder = Annotated[Path | None, Option("--output", "-o", help="A folder for the tables and plots.")]
 

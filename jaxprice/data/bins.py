@@ -81,7 +81,8 @@ class TimeBins:
         passed = changes.searchsorted(np.arange(len(table)), "right")
         times = xp.asarray((changes * MINUTE_MS).astype(np.uint32))
         before = xp.asarray(table[(changes - 1) % len(table)])
-        following = [xp.asarray(passed)[clock // MINUTE_MS] + k for k in range(count)]
+        first = xp.asarray(passed)[clock // MINUTE_MS]
+        following = [first + k for k in range(count)]
         return [times[k] - clock for k in following], [before[k] for k in following]
 
     def __len__(self) -> int:

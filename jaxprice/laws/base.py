@@ -43,7 +43,8 @@ class Law(ABC):
 
     def routes(self, trips: Source) -> Routes:
         """Internal. An edge table in the network's numbers."""
-        return self.streets()[0].encode(self.read(trips))
+        network = self.network or self.streets()[0]  # which refuses a law with none
+        return network.encode(self.read(trips))
 
     def encode(self, trips: Source) -> Any:
         """The arrays that `forecast` takes, from a file or a frame."""

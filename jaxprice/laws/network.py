@@ -15,6 +15,12 @@ from jaxprice.errors import require
 from jaxprice.laws.routes import Routes
 
 
+def lognormal_moments(location: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
+    """The mean and SD of exp(location + scale·Z), in NumPy or JAX."""
+    mean = xp.exp(location + 0.5 * scale**2)
+    return mean, mean * xp.sqrt(xp.expm1(scale**2))
+
+
 class EdgeStatistics(NamedTuple):
     """What the samplers need. A state is an edge in a time bin."""
 
@@ -28,7 +34,7 @@ class EdgeStatistics(NamedTuple):
     @property
     def mean_seconds(self) -> np.ndarray:
         """The log-normal's mean in each state, on the host."""
-        return np.exp(np.asarray(self.log_mean) + 0.5 * np.asarray(self.log_sd) ** 2)
+        return lognormal_moments(np.asarray(self.log_mean), np.asarray(self.log_sd), np)[0]
 
 
 def _turn_keys(edge: np.ndarray, last: np.ndarray, edges: int) -> np.ndarray:

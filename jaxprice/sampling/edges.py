@@ -17,6 +17,7 @@ from jaxprice.kernel.vectorised import exp
 from jaxprice.laws import Law
 from jaxprice.laws.base import STATIC
 from jaxprice.laws.mixture import SHORTEST
+from jaxprice.laws.network import lognormal_moments
 from jaxprice.sampling import dependence as recursion
 from jaxprice.sampling.clock import any_time, soon
 from jaxprice.sampling.dependence import Dependence, Step
@@ -75,7 +76,7 @@ class EdgeSampler:
         known, logarithmic = law.streets()[1], times == "lognormal"
         xi: Any = float(known.correlation if correlation is None else correlation)
         tables = known.log_mean, known.log_sd
-        tables = tables if logarithmic else _lognormal_moments(*tables, np)
+        tables = tables if logarithmic else lognormal_moments(*tables, np)
         return cls(*tables, xi, law.bins, dependence, recursion.memory(xi, dependence), logarithmic)
 
     def seconds(self, value: Array) -> Array:
@@ -84,7 +85,7 @@ class EdgeSampler:
 
     def moments(self, location: Array, scale: Array) -> tuple[Array, Array]:
         """Internal. An edge time's mean and SD."""
-        return _lognormal_moments(location, scale, jnp) if self.logarithmic else (location, scale)
+        return lognormal_moments(location, scale, jnp) if self.logarithmic else (location, scale)
 
     def remember(self, history: tuple[Array, ...], z: Array, noise: Array) -> tuple[Array, ...]:
         """Internal. The history after a step."""
@@ -160,11 +161,6 @@ class EdgeSampler:
             unroll=True,
             edges=edges,
         )
-
-
-def _lognormal_moments(location: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
-    mean = xp.exp(location + 0.5 * scale**2)
-    return mean, mean * xp.sqrt(xp.expm1(scale**2))
 
 
 @partial(jax.jit, static_argnames="draws")

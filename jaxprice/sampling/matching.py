@@ -6,7 +6,7 @@ mean, so those within range form one interval of each group. A proposal is drawn
 intervals by visits, and kept if it passes the test. No matrix of pairs is ever made.
 """
 
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,6 @@ from jax import Array
 
 from jaxprice.errors import require
 from jaxprice.laws import Law
-
-if TYPE_CHECKING:
-    pass
 
 LENGTH_BAND = 0.1
 """Edges match on length when they lie in the same band of this width in log metres."""

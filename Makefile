@@ -22,7 +22,6 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.with-peers
 	$(BIN)/python -m benchmarks

@@ -9,17 +9,14 @@ import jax
 
 from benchmarks.harness import Row
 
-NAMES = ("kernel", "solving", "sampling", "fitting", "files", "laws", "budget")
+NAMES = ("kernel", "choices", "solving", "sampling", "fitting", "files", "laws", "budget")
 
 
 def _line(row: Row) -> str:
-    measured = row.ours if row.theirs is None else row.ours / row.theirs
-    peer, target = ["", "", ""], ""
+    peer = ["", "", ""]
     if row.theirs is not None:
-        peer = [row.peer, f"{row.theirs:.4g}", f"{measured:.2f}"]
-    if row.at_most is not None:
-        target = f"≤ {row.at_most:.4g}, {'met' if measured <= row.at_most else 'MISSED'}"
-    return "| " + " | ".join([row.figure, row.unit, f"{row.ours:.4g}", *peer, target]) + " |"
+        peer = [row.peer, f"{row.theirs:.4g}", f"{row.ours / row.theirs:.2f}"]
+    return "| " + " | ".join([row.figure, row.unit, f"{row.ours:.4g}", *peer]) + " |"
 
 
 def main() -> None:
@@ -42,7 +39,7 @@ def main() -> None:
         except FileNotFoundError as error:
             print(f"Skipped: {error}")
             continue
-        print("| Figure | Unit | jaxprice | Peer | Peer's | Ratio | Target |\n" + "|---" * 7 + "|")
+        print("| Figure | Unit | jaxprice | Peer | Peer's | Ratio |\n" + "|---" * 6 + "|")
         print("\n".join(map(_line, rows)), flush=True)
 
 

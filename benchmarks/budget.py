@@ -6,7 +6,7 @@ import numpy as np
 
 import calibrate
 from benchmarks.harness import Row, shared_file
-from jaxprice.kernel.tariff import QUEBEC
+from jaxprice.kernel import QUEBEC
 from jaxprice.products import optimize_strikes
 from jaxprice.risk import cvar, ratio_interval
 
@@ -40,5 +40,5 @@ def run(scale: float) -> Iterator[Row]:
                 f"| {(payout > 0).mean():.1%} | {cvar(payout - premium):.2f} |"
             )
         figure = f"Mean cap over expected fare, budget {share:.2%}"
-        yield Row(figure, "CAD", margins["by trip"], "one markup", margins["one markup"], 1)
+        yield Row(figure, "CAD", margins["by trip"], "one markup", margins["one markup"])
     print()

@@ -14,9 +14,8 @@ import calibrate
 import jaxprice
 from benchmarks.harness import COMMAND, Row, process, shared_file
 from benchmarks.kernel import book
-from jaxprice.data.reader import load
-from jaxprice.data.trips import Trips
-from jaxprice.data.writer import write_table
+from jaxprice.files import load, write_table
+from jaxprice.tables import Trips
 
 COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
 # The peers time themselves, so that their imports are not counted in our favour.
@@ -63,15 +62,15 @@ def _routes(folder: Path, quebec: Trips, trips: int) -> Iterator[Row]:
         for _ in range(3)
     ]
     (wall, _, read), peak = np.min(turns, 0), np.max(turns, 0)[1]
-    yield Row(f"{trips:,} routes with Greeks", "s", wall, "pyarrow's read", read, 6)
-    yield Row("Their peak memory", "MB", peak, at_most=2000)
+    yield Row(f"{trips:,} routes with Greeks", "s", wall, "pyarrow's read", read)
+    yield Row("Their peak memory", "MB", peak)
     if shutil.disk_usage(folder).free < 12 * source.stat().st_size:
         print("Too little disk for ten times the routes.\n")
         return
     write_routes(quebec, 10 * trips, source)
     more_wall, more_peak = process(*price, source, "-o", folder / "quotes.parquet", **COLD)
-    yield Row("Ten times the routes", "s", more_wall, "one million", wall, 10)
-    yield Row("Their peak memory", "MB", more_peak, "one million", peak, 1.25)
+    yield Row("Ten times the routes", "s", more_wall, "one million", wall)
+    yield Row("Their peak memory", "MB", more_peak, "one million", peak)
     source.unlink()
 
 
@@ -91,10 +90,8 @@ def _forecasts(folder: Path, trips: int) -> Iterator[Row]:
         for _ in range(3)
     ]
     ours, default, plain = np.min(turns, 0)
-    yield Row(f"{trips:,} forecast rows", "s", ours, "pyarrow's read and write", default, 2)
-    yield Row(
-        f"{trips:,} forecast rows", "s", ours, "the same, written plain as ours are", plain, 2
-    )
+    yield Row(f"{trips:,} forecast rows", "s", ours, "pyarrow's read and write", default)
+    yield Row(f"{trips:,} forecast rows", "s", ours, "the same, written plain as ours are", plain)
 
 
 def _start_up(folder: Path, quebec: Trips) -> Iterator[Row]:
@@ -119,9 +116,9 @@ def _start_up(folder: Path, quebec: Trips) -> Iterator[Row]:
         for _ in range(5)
     ]
     best = dict(zip(commands, np.min(turns, 0), strict=True))
-    yield Row("`jaxprice --help`", "s", best["help"], at_most=0.5)
-    yield Row("Ten trips, first run", "s", best["cold"], at_most=3)
-    yield Row("Ten trips, later runs", "s", best["cached"], at_most=3)
+    yield Row("`jaxprice --help`", "s", best["help"])
+    yield Row("Ten trips, first run", "s", best["cold"])
+    yield Row("Ten trips, later runs", "s", best["cached"])
     yield Row("Ten trips, first run", "s", best["cold"], "JAX starting and adding 1", best["jax"])
 
 

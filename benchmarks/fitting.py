@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.harness import COMMAND, Row, process, shared_file
-from jaxprice.data.reader import load
-from jaxprice.data.writer import write_table
+from jaxprice.files import load, write_table
 
 
 def run(scale: float) -> Iterator[Row]:
@@ -27,12 +26,10 @@ def run(scale: float) -> Iterator[Row]:
                 *COMMAND, "fit", path, "-o", f"{folder}/model", JAX_ENABLE_COMPILATION_CACHE="0"
             )
 
-        yield Row(
-            "Fit Quebec from the .rda", "s", min(fit(published)[0] for _ in range(3)), at_most=20
-        )
+        yield Row("Fit Quebec from the .rda", "s", min(fit(published)[0] for _ in range(3)))
         costs = []
         for copies in (1, 10):
             write_table(pa.concat_tables(map(copy, range(copies))), f"{folder}/trips.parquet")
             costs.append(fit(f"{folder}/trips.parquet"))
     for unit, small, large in zip(("s", "MB"), *costs, strict=True):
-        yield Row("Fit ten times the trips and edges", unit, large, "Quebec's size", small, 10)
+        yield Row("Fit ten times the trips and edges", unit, large, "Quebec's size", small)

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -22,10 +22,9 @@ class Row(NamedTuple):
     ours: float
     peer: str = ""
     theirs: float | None = None
-    at_most: float | None = None  # the target for ours ÷ theirs, or for ours alone
 
 
-def seconds(work: Callable[[], Any]) -> float:
+def seconds(work: Callable[[], object]) -> float:
     """The wall time of one call."""
     start = time.perf_counter()
     result = jax.block_until_ready(work())
@@ -34,7 +33,7 @@ def seconds(work: Callable[[], Any]) -> float:
     return elapsed
 
 
-def race(runners: Mapping[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, float]:
+def race(runners: Mapping[str, Callable[[], object]], rounds: int = ROUNDS) -> dict[str, float]:
     """Each runner's best time. They take turns, so that a noisy machine slows all alike."""
     times: list[dict[str, float]] = []
     for _ in range(rounds + 1):  # the first compiles

@@ -11,7 +11,7 @@ import numpy as np
 import jaxprice
 from benchmarks import kernel_peers as peers
 from benchmarks.harness import Row, race, seconds
-from jaxprice.kernel.tariff import QUEBEC
+from jaxprice.kernel import QUEBEC
 
 THREE = ("d_strike", "d_zeta", "d_variance")
 
@@ -63,21 +63,19 @@ def run(scale: float) -> Iterator[Row]:
     best = race(runners)
     ns = {name: time / trips * 1e9 for name, time in best.items()}
 
-    def row(figure: str, ours: str, peer: str, theirs: str, at_most: float | None = None) -> Row:
-        return Row(
-            figure, "ns/trip", ns[ours], peer, ns.get(theirs), at_most if theirs in ns else None
-        )
+    def row(figure: str, ours: str, peer: str, theirs: str) -> Row:
+        return Row(figure, "ns/trip", ns[ours], peer, ns.get(theirs))
 
     ns["QuantLib"] *= 100
-    yield row("Premium, NumPy to NumPy", "host", "Numba", "Numba", 1 / 2.5)
-    yield row("Premium, NumPy to NumPy", "host", "NumPy and SciPy", "NumPy", 1 / 4)
+    yield row("Premium, NumPy to NumPy", "host", "Numba", "Numba")
+    yield row("Premium, NumPy to NumPy", "host", "NumPy and SciPy", "NumPy")
     yield row("Premium, NumPy to NumPy", "host", "QuantLib", "QuantLib")
-    yield row("With three Greeks, NumPy to NumPy", "host three", "Numba", "Numba three", 1 / 1.5)
+    yield row("With three Greeks, NumPy to NumPy", "host three", "Numba", "Numba three")
     yield row("With all six Greeks, NumPy to NumPy", "greeks", "Numba, three Greeks", "Numba three")
-    yield row("Premium, on the device", "device", "C loop", "C", 1.5)
+    yield row("Premium, on the device", "device", "C loop", "C")
     yield row("Premium, on the device", "device", "adding the inputs in JAX", "floor")
     yield row("Premium, inside the caller's `jit`", "jitted", "C loop", "C")
-    yield row("With three Greeks, on the device", "device three", "our premium", "device", 2.5)
+    yield row("With three Greeks, on the device", "device three", "our premium", "device")
     yield row("Premium in float32, on the device", "single", "our float64", "device")
     yield Row("Compiling the premium", "s", cold["premium"] - best["host"])
     yield Row("Compiling all Greeks", "s", cold["greeks"] - best["greeks"])

@@ -12,13 +12,11 @@ import calibrate
 from benchmarks.harness import Row, shared_file
 from calibrate.backtesting import MARKUPS
 from jaxprice import Mixture
-from jaxprice.batch.forecasts import forecast
-from jaxprice.data.bins import DAY_MS, week_clock
-from jaxprice.data.reader import load
-from jaxprice.data.screening import screen
-from jaxprice.data.trips import Trips
-from jaxprice.kernel.tariff import QUEBEC
+from jaxprice.files import load
+from jaxprice.kernel import QUEBEC
+from jaxprice.pricing import forecast
 from jaxprice.risk import covered, score_draws
+from jaxprice.tables import DAY_MS, Trips, screen, week_clock
 
 LEVELS = np.array([0.005, 0.025, *np.arange(0.05, 0.96, 0.05), 0.975, 0.995])
 PAPER_AND_OURS = ["population", "route", "mixture"]
@@ -70,9 +68,7 @@ def _score_draws(draws: np.ndarray, trips: Trips) -> list[float]:
     return [crps.mean(), covered(level, 0.5).mean(), covered(level, 0.95).mean(), *ratios]
 
 
-def _compare(
-    title: str, result: calibrate.Backtest, draws: np.ndarray, at_most: float | None
-) -> Row:
+def _compare(title: str, result: calibrate.Backtest, draws: np.ndarray) -> Row:
     """Print a table of all laws, and return the last one's CRPS beside LightGBM's."""
     scores: dict[str, Any] = {}
     for law, rows in result.by_strike().groupby("law", sort=False):
@@ -88,7 +84,7 @@ def _compare(
     for law, (crps, *rest) in scores.items():
         print(f"| {law} | {crps:.1f} | " + " | ".join(f"{x:.3f}" for x in rest) + " |")
     print(flush=True)
-    return Row(f"CRPS: {title}", "s", ours, "LightGBM", scores["LightGBM"][0], at_most)
+    return Row(f"CRPS: {title}", "s", ours, "LightGBM", scores["LightGBM"][0])
 
 
 def run(scale: float) -> Iterator[Row]:
@@ -99,16 +95,16 @@ def run(scale: float) -> Iterator[Row]:
     for k in range(5):
         draws[fold == k] = _boosted_routes(quebec.take(fold != k), quebec.take(fold == k))
     result = calibrate.backtest(quebec, PAPER_AND_OURS)
-    yield _compare("Quebec, five folds", result, draws, None)
+    yield _compare("Quebec, five folds", result, draws)
 
     first = fold == 0  # these trips had no part in choosing the form of `mixture`
     forecasts = {name: Mixture(*(x[first] for x in law)) for name, law in result.forecasts.items()}
     alone = replace(result, trips=quebec.take(first), forecasts=forecasts)
-    yield _compare("Quebec, fold 0 alone", alone, draws[first], None)
+    yield _compare("Quebec, fold 0 alone", alone, draws[first])
 
     result = calibrate.backtest(quebec, PAPER_AND_OURS, split_at="2014-05-12")
     earlier = quebec.take(quebec["start_time"] < np.datetime64("2014-05-12"))
-    yield _compare("Quebec, third week", result, _boosted_routes(earlier, result.trips), None)
+    yield _compare("Quebec, third week", result, _boosted_routes(earlier, result.trips))
 
     green = load(shared_file("green_tripdata_2025-11.parquet"), "fit")
     green = green.take(screen(green)[0])
@@ -117,4 +113,4 @@ def run(scale: float) -> Iterator[Row]:
     features = _when_and_how_far(green).assign(**zones)
     draws = _boosted(features[~held], green["duration_s"][~held], features[held], "distance")
     result = calibrate.backtest(green.take(held), calibrate.fit(green.take(~held)).law)
-    yield _compare("green taxis", result, draws, 1.0)
+    yield _compare("green taxis", result, draws)

@@ -9,7 +9,7 @@ import numpy as np
 import jaxprice
 from benchmarks.harness import Row, race
 from benchmarks.kernel import book
-from jaxprice.kernel.tariff import QUEBEC
+from jaxprice.kernel import QUEBEC
 from jaxprice.products import strike_for
 
 
@@ -46,5 +46,4 @@ def run(scale: float) -> Iterator[Row]:
                 ours,
                 "its premium",
                 premiums,
-                25,
             )

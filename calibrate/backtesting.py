@@ -3,29 +3,29 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from calibrate.fitting import default_law, fit
-from jaxprice.batch.blocks import concatenate, map_rows
-from jaxprice.batch.forecasts import forecast
-from jaxprice.batch.hardware import Hardware
-from jaxprice.data.bins import RUSH_HOURS, TimeBins
-from jaxprice.data.ids import fingerprints
-from jaxprice.data.options import ReadOptions
-from jaxprice.data.reader import in_zone, load
-from jaxprice.data.rejects import OnReject
-from jaxprice.data.screening import screen
-from jaxprice.data.sources import Source
-from jaxprice.data.trips import Trips
+from jaxprice.compute import Hardware, concatenate, map_rows
 from jaxprice.errors import InputError, require
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.tariff import QUEBEC, Tariff
+from jaxprice.files import Source, in_zone, load
+from jaxprice.kernel import QUEBEC, Mixture, Tariff
 from jaxprice.laws import Law
+from jaxprice.pricing import Terms, forecast
 from jaxprice.risk import Ledger, figures, settle
-from jaxprice.terms import Terms
+from jaxprice.tables import (
+    RUSH_HOURS,
+    Moment,
+    OnReject,
+    ReadOptions,
+    TimeBins,
+    Trips,
+    fingerprints,
+    screen,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +49,7 @@ class Backtest:
     def ledger(self, law: str, strike_ratio: float | None = None) -> Ledger:
         """Each trip's premium, payout, fare, strike, CRPS and level, perhaps at another strike."""
         offer = self.terms.offer(self.trips)
-        offer = offer if strike_ratio is None else offer._replace(ratio=strike_ratio)  # type: ignore[arg-type]
+        offer = offer if strike_ratio is None else offer._replace(ratio=strike_ratio)
         found: Ledger = map_rows(
             settle, (self.forecasts[law], offer, self.trips["duration_s"]), Hardware()
         )
@@ -87,13 +87,13 @@ class Backtest:
             ]
         )
 
-    def _frame(self, cases: list[tuple[dict[str, Any], Ledger]]) -> "pd.DataFrame":
+    def _frame(self, cases: Sequence[tuple[Mapping[str, object], Ledger]]) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame([labels | figures(ledger, self.seed) for labels, ledger in cases])
+        return pd.DataFrame([dict(labels) | figures(ledger, self.seed) for labels, ledger in cases])
 
 
-def _splits(trips: Trips, folds: int, split_at: Any) -> tuple[list[np.ndarray], str]:
+def _splits(trips: Trips, folds: int, split_at: Moment | None) -> tuple[list[np.ndarray], str]:
     """Masks of the trips to hold out, and the design in words."""
     if split_at is None:
         require(
@@ -118,7 +118,7 @@ def backtest(
     laws: str | Law | Sequence[str] | Mapping[str, Law] | None = None,
     *,
     folds: int = 5,
-    split_at: Any = None,
+    split_at: Moment | None = None,
     bins: TimeBins = RUSH_HOURS,
     tariff: Tariff = QUEBEC,
     strike: float | None = None,

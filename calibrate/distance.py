@@ -1,19 +1,15 @@
 """Fit the `distance` law: a sparse ridge regression whose penalties come from the data."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from calibrate.edges import Common
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.data.ids import join_ids
-from jaxprice.data.trips import Trips
-from jaxprice.data.vocabulary import Vocabulary
-from jaxprice.laws import DistanceLaw
-from jaxprice.laws.distance import Journeys, Zones, design, log_distance, summarise
+from jaxprice.laws import DistanceLaw, Journeys, Zones, design, log_distance, summarise_journeys
+from jaxprice.tables import Trips, Vocabulary, join_ids
 
 FOLDS = 7
 ROUNDS = 5
@@ -25,11 +21,13 @@ def _zones(trips: Trips) -> Zones:
     ends = [trips.columns[end] for end in ("origin", "destination") if end in trips.columns]
     nothing = pa.array([], pa.int64())
     zones = Zones(Vocabulary.of(join_ids([*ends, nothing])), Vocabulary(nothing))
-    coded: Any = zones.encode(trips)
+    coded = zones.encode(trips)
     return Zones(zones.zones, Vocabulary.of(zones.pair_keys(coded.origin, coded.destination)))
 
 
-def _matrix(trips: Journeys, zones: Zones, reach: np.ndarray) -> tuple[Any, np.ndarray]:
+def _matrix(
+    trips: Journeys, zones: Zones, reach: np.ndarray
+) -> tuple[sparse.csr_matrix, np.ndarray]:
     """The design as a sparse matrix, and the term that each column belongs to."""
     terms = design(trips, zones, reach).values()
     offsets = np.cumsum([0, *(term.size for term in terms)])
@@ -45,7 +43,7 @@ def _matrix(trips: Journeys, zones: Zones, reach: np.ndarray) -> tuple[Any, np.n
 class _Ridge:
     """Weighted ridge regressions on one matrix, with one penalty for each term."""
 
-    def __init__(self, matrix: Any, term: np.ndarray) -> None:
+    def __init__(self, matrix: sparse.csr_matrix, term: np.ndarray) -> None:
         self.used = np.unique(matrix.indices)
         self.matrix, self.term, self.columns = matrix[:, self.used], term[self.used], len(term)
         self.squares = self.matrix.power(2).T
@@ -101,10 +99,10 @@ class _Ridge:
         return coefficients, (self.matrix @ found)[np.arange(len(fold)), fold].astype(float)
 
 
-def fit_distance(trips: Trips, estimator: Estimator, common: dict[str, Any]) -> DistanceLaw:
+def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> DistanceLaw:
     """The law for these trips."""
     zones = _zones(trips)
-    coded: Any = zones.encode(trips)
+    coded = zones.encode(trips)
     far, logs = log_distance(coded), np.log(trips["duration_s"])
     reach = np.quantile(far, [0.001, 0.999]) + np.array([-0.01, 0.01])
     centred = far - far.mean()
@@ -124,13 +122,16 @@ def fit_distance(trips: Trips, estimator: Estimator, common: dict[str, Any]) -> 
     for group, known in zip(groups, [zones.zones, zones.zones, zones.pairs], strict=True):
         counts.append(np.bincount(group, group < len(known), len(known) + 1))
     others = np.stack([(n[group] - 1).clip(0) for n, group in zip(counts, groups, strict=True)], 1)
-    summary = jax.jit(summarise)(coded, line, np.stack([forecast, expected_error], 1), others)
-    tables: dict[str, Any] = {
-        "line": line,
-        "reach": reach,
-        "coefficients": np.stack([location, scale], 1),
-        "zone_visits": np.stack(counts[:2]),
-        "pair_visits": counts[2],
-    }
-    tail = fit_tail(summary, trips["duration_s"], estimator)
-    return DistanceLaw(**common, **tables, zones=zones, tail=tail)
+    summary = jax.jit(summarise_journeys)(
+        coded, line, np.stack([forecast, expected_error], 1), others
+    )
+    return DistanceLaw(
+        **common,
+        zones=zones,
+        line=line,
+        reach=reach,
+        coefficients=np.stack([location, scale], 1),
+        zone_visits=np.stack(counts[:2]),
+        pair_visits=counts[2],
+        tail=fit_tail(summary, trips["duration_s"], estimator),
+    )

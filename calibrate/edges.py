@@ -1,20 +1,26 @@
 """Statistics of single edges, by counting."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from jaxprice.data.bins import TimeBins
-from jaxprice.data.trips import Trips
-from jaxprice.laws.mixture import SHORTEST
-from jaxprice.laws.network import EdgeStatistics, Network
-from jaxprice.laws.routes import Routes
+from jaxprice.laws import SHORTEST_EDGE, EdgeStatistics, Network, Routes
+from jaxprice.tables import TimeBins, Trips
 
 ENOUGH = 5
 """The route law trusts a mean and variance from this many observations."""
 
 _QUICKEST = 0.01  # seconds; a floor under logarithms
 _LEAST_LOG_SD = 1e-3
+
+
+class Common(TypedDict):
+    """The fields that every law has."""
+
+    bins: TimeBins
+    timezone: str | None
+    network: Network | None
+    statistics: EdgeStatistics | None
 
 
 class Observed(NamedTuple):
@@ -37,20 +43,20 @@ class Observed(NamedTuple):
     @property
     def pace(self) -> np.ndarray:
         """Seconds a metre on each row."""
-        return self.seconds / np.maximum(self.routes.length, SHORTEST)
+        return self.seconds / np.maximum(self.routes.length, SHORTEST_EDGE)
 
 
 class Moments(NamedTuple):
     """Sample moments by group."""
 
-    count: np.ndarray  # type: ignore[assignment]
+    size: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
 
     def otherwise(self, fallback: "Moments", enough: int) -> "Moments":
         """These where there are `enough` observations, and the fallback's elsewhere."""
         return Moments(
-            *(np.where(self.count >= enough, a, b) for a, b in zip(self, fallback, strict=True))
+            *(np.where(self.size >= enough, a, b) for a, b in zip(self, fallback, strict=True))
         )
 
     def rows(self, index: np.ndarray) -> "Moments":
@@ -91,17 +97,16 @@ def edge_statistics(seen: Observed, correlation: np.ndarray) -> EdgeStatistics:
     edge, shape = seen.routes.edge, (len(seen.network.edges), len(seen.bins))
     logs = np.log(np.maximum(seen.seconds, _QUICKEST))
     state, whole = moments(logs, edge, seen.bin, shape), moments(logs, edge, 0, (shape[0], 1))
-    freedom = whole.count - 1
+    freedom = whole.size - 1
     pooled = (whole.variance * freedom).sum() / freedom.sum() if freedom.any() else logs.var()
-    whole = whole._replace(variance=np.where(whole.count >= ENOUGH, whole.variance, pooled))
-    unseen = _by_bin(seen, logs - np.log(np.maximum(seen.routes.length, SHORTEST)))
+    whole = whole._replace(variance=np.where(whole.size >= ENOUGH, whole.variance, pooled))
+    unseen = _by_bin(seen, logs - np.log(np.maximum(seen.routes.length, SHORTEST_EDGE)))
     variance = np.concatenate([state.otherwise(whole, ENOUGH).variance, unseen.variance])
-    fields: tuple[Any, ...] = (
-        state.count.astype(np.int32),
+    return EdgeStatistics(
+        state.size.astype(np.int32),
         np.concatenate([state.otherwise(whole, 2).mean, unseen.mean]),
         np.sqrt(variance).clip(_LEAST_LOG_SD),
-        np.bincount(edge, seen.routes.length) / whole.count[:, 0],
+        np.bincount(edge, seen.routes.length) / whole.size[:, 0],
         np.bincount(seen.routes.turn).astype(np.int32),
         correlation,
     )
-    return EdgeStatistics(*fields)

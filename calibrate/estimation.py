@@ -5,20 +5,21 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
-from jaxprice.batch.blocks import pad, padded_size
-from jaxprice.descent import Descent, evaluate, minimise
+from jaxprice.compute import Descent, evaluate, minimise, pad, padded_size
 from jaxprice.errors import require
+from jaxprice.kernel import Tensor, Term
 
-Tree = Any
-Losses = Callable[[Tree, Tree], Array]
+Losses = Callable[[PyTree, PyTree], Tensor]
 """Parameters and data to one loss for each trip."""
 
 CLOSE_ENOUGH = 0.1
@@ -45,7 +46,7 @@ class Convergence(NamedTuple):
     gradient: float  # its largest entry
 
 
-def padded(rows: Tree) -> Tree:
+def padded(rows: PyTree) -> PyTree:
     """Per-trip arrays at one of a few sizes, so that folds share a compiled program."""
     return jax.tree.map(lambda x: pad(x, padded_size(len(x), factor=2)), rows)
 
@@ -55,10 +56,10 @@ class MeanLoss:
     """Per-trip losses as a `Loss` of one vector. Equal ones share their compiled programs."""
 
     losses: Losses
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
-    def unpack(self, x: Any) -> Tree:
+    def unpack(self, x: Tensor) -> PyTree:
         """The parameters laid along the last axis of `x`."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         spans = zip(ends, ends[1:], self.shapes, strict=False)
@@ -66,9 +67,10 @@ class MeanLoss:
             x[..., a:b].reshape(x.shape[:-1] + shape) for a, b, shape in spans
         )
 
-    def __call__(self, x: Array, data: tuple[Tree, Array]) -> tuple[Array, Array]:
+    def __call__(self, x: Array, data: tuple[PyTree, Array]) -> tuple[Array, Tensor]:
         """The mean of the first `data[1]` losses, and all of them."""
         each = self.losses(self.unpack(x), data[0])
+        chex.assert_rank(each, 1)
         return jnp.where(jnp.arange(len(each)) < data[1], each, 0).sum() / data[1], each
 
 
@@ -78,11 +80,11 @@ class Optimum:
 
     loss: MeanLoss
     found: Descent
-    data: Tree
+    data: PyTree
     trips: int
 
     @property
-    def parameters(self) -> Tree:
+    def parameters(self) -> PyTree:
         """The fitted values."""
         return self.loss.unpack(self.found.parameters)
 
@@ -105,7 +107,7 @@ class Optimum:
         """A gradient this small is lost in the sampling error."""
         return CLOSE_ENOUGH * self._derivatives[0].std(0) / np.sqrt(self.trips)
 
-    def with_influence(self) -> tuple[Tree, Tree]:
+    def with_influence(self) -> tuple[PyTree, PyTree]:
         """The parameters, and each trip's influence on them along a leading axis.
 
         The influences' sum of squares is the sandwich estimate of variance.
@@ -124,7 +126,7 @@ class Estimator:
     convergence: dict[str, Convergence] = field(default_factory=dict)
 
     def descend(
-        self, stage: str, losses: Losses, start: Tree, data: Tree, trips: int, tolerance: float
+        self, stage: str, losses: Losses, start: PyTree, data: PyTree, trips: int, tolerance: float
     ) -> Optimum:
         """Minimise the mean of the first `trips` losses. Any after them are padding."""
         leaves, tree = jax.tree.flatten(start)
@@ -148,7 +150,9 @@ class Estimator:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return optimum
 
-    def report(self, name: str, value: Any, influence: Any, labels: tuple[str, ...] = ()) -> None:
+    def report(
+        self, name: str, value: Term, influence: Tensor, labels: tuple[str, ...] = ()
+    ) -> None:
         """Record an estimate, or one for each label as "name[label]"."""
         errors = np.sqrt((influence**2).sum(0))
         names = [f"{name}[{label}]" for label in labels] or [name]

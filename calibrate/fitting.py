@@ -1,32 +1,23 @@
 """From a table of trips to a fitted law."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-from calibrate.edges import Observed, edge_statistics
+from calibrate.edges import Common, Observed, edge_statistics
 from calibrate.estimation import Convergence, Estimate, Estimator
 from calibrate.mixture import fit_mixture
 from calibrate.paper import Groups, fit_correlation, fit_population, fit_route
-from calibrate.tail import rehearse
-from jaxprice.data.bins import RUSH_HOURS, TimeBins
-from jaxprice.data.options import ReadOptions
-from jaxprice.data.reader import load
-from jaxprice.data.rejects import OnReject
-from jaxprice.data.screening import screen
-from jaxprice.data.sources import Source
-from jaxprice.data.trips import Trips
-from jaxprice.descent import LBFGS
+from jaxprice.compute import LBFGS
 from jaxprice.errors import require
-from jaxprice.laws import Law, PopulationLaw, distance, mixture
+from jaxprice.files import Source, load
+from jaxprice.laws import Law, PopulationLaw
+from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips, screen
 
 LAWS = ("population", "route", "mixture", "distance")
 FEWEST_TRIPS = 2
-_TAIL_SIZES = {"mixture": (mixture.FEATURES, mixture.SHIFTS), "distance": (distance.FEATURES, 0)}
 
 
 @dataclass(frozen=True)
@@ -98,16 +89,13 @@ def fit(
     require(len(table) >= FEWEST_TRIPS, f"only {len(table)} usable trips; too few to fit.{aside}")
 
     estimator = Estimator(optimizer, steps)
-    with jax.enable_x64(True), ThreadPoolExecutor(1) as spare_core:
-        if law in _TAIL_SIZES:
-            spare_core.submit(rehearse, len(table), *_TAIL_SIZES[law])
+    with jax.enable_x64(True):
         fitted = _fit(table, law, bins, by_bin, estimator)
     return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside)
 
 
 def _fit(trips: Trips, law: str, bins: TimeBins, by_bin: bool, estimator: Estimator) -> Law:
-    common: dict[str, Any] = dict.fromkeys(("network", "statistics"))
-    common |= {"bins": bins, "timezone": trips.timezone}
+    common = Common(bins=bins, timezone=trips.timezone, network=None, statistics=None)
     if trips.kind == "edge":
         seen = Observed.of(trips, bins)
         groups = Groups.of(seen, by_bin)
@@ -117,10 +105,10 @@ def _fit(trips: Trips, law: str, bins: TimeBins, by_bin: bool, estimator: Estima
         if law == "mixture":
             return fit_mixture(seen, estimator, common)
         if law != "distance":
-            population = fit_population(seen, groups, estimator)  # so a route fit reports all four
+            mean, sd = fit_population(seen, groups, estimator)  # so a route fit reports all four
             if law == "route":
                 return fit_route(seen, groups, estimator, correlation, common)
-            return PopulationLaw(**common, **population)
+            return PopulationLaw(**common, edge_mean=mean, edge_sd=sd)
     from calibrate.distance import fit_distance  # SciPy is slow to import
 
     return fit_distance(trips, estimator, common)

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.edges import Observed
-from jaxprice.data.bins import WEEK_MS, TimeBins
-from jaxprice.data.trips import Trips
-from jaxprice.laws.mixture import SHORTEST
-from jaxprice.laws.network import Network
+from jaxprice.laws import SHORTEST_EDGE, Network
+from jaxprice.tables import WEEK_MS, TimeBins, Trips, bin_at
 
 ENOUGH = 30
 ROUNDS = 25
@@ -41,7 +39,7 @@ class HiddenMarkov(NamedTuple):
             on = np.flatnonzero(routes.count > step)
             row = (routes.first[on] + step)[:, None]
             clock = (routes.start[on, None] + 1000 * elapsed[on]) % WEEK_MS
-            unit = self.unit[routes.edge[row], self.bins.at(clock.astype(int))]
+            unit = self.unit[routes.edge[row], bin_at(self.bins, clock.astype(int))]
             free = self.transition[unit, state[on], 1] if step else self.initial[unit, 1]
             now = state[on] = (random.random(unit.shape) < free).astype(int)
             log_speed = effect[on] + random.normal(self.mean[unit, now], self.sd[unit, now])
@@ -79,7 +77,7 @@ def fit_hidden_markov(trips: Trips, bins: TimeBins) -> HiddenMarkov:
     own_unit = len(bins) - 1 + often.cumsum().reshape(often.shape)
     table = np.where(often, own_unit, np.arange(len(bins)))
     unit, units = table[seen.routes.edge, seen.bin], len(bins) + often.sum()
-    speed = np.log(np.maximum(seen.routes.length, SHORTEST) / seen.seconds.clip(0.01))
+    speed = np.log(np.maximum(seen.routes.length, SHORTEST_EDGE) / seen.seconds.clip(0.01))
     steps = [first[count > step] + step for step in range(1, count.max())]
 
     def by_unit(per_row: np.ndarray) -> np.ndarray:

@@ -6,31 +6,29 @@ it, without refitting. The strengths of the shrinkage are then fitted by gradien
 forecasts, and so is the tail.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from calibrate.edges import Observed
+from calibrate.edges import Common, Observed
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.batch.blocks import pad, padded_size
-from jaxprice.batch.hardware import FAST_COMPILE
-from jaxprice.data.trips import spans
-from jaxprice.laws import MixtureLaw
-from jaxprice.laws.mixture import (
+from jaxprice.compute import jit_once, pad, padded_size
+from jaxprice.kernel import PerRow, Scalar, Tensor, Term, namespace
+from jaxprice.laws import (
     DAY_SLOTS,
     KNOTS,
-    SHORTEST,
+    SHORTEST_EDGE,
     SLOTS,
     EdgeTerms,
+    MixtureLaw,
     baseline,
     slots,
-    summarise,
+    summarise_routes,
 )
-from jaxprice.laws.routes import Routes
+from jaxprice.tables import spans
 
 WIDE, NARROW = 50.0, 12.0
 """Minutes: the SDs of the kernels that pool an edge's visits over the time of day."""
@@ -48,12 +46,12 @@ _SPREAD_VISITS = 3.0  # the weight of the city's relative variance in an edge's
 class Sums(NamedTuple):
     """The count of some visits, and the sum of their ratios to the baseline."""
 
-    count: Any
-    total: Any
+    visits: Tensor
+    total: Tensor
 
-    def toward(self, prior: Any, visits: Any) -> Any:
+    def toward(self, prior: Term, visits: Term) -> Tensor:
         """Their mean, as if `visits` more had come out at `prior`."""
-        return (self.total + visits * prior) / (self.count + visits)
+        return (self.total + visits * prior) / (self.visits + visits)
 
 
 class Evidence(NamedTuple):
@@ -63,29 +61,29 @@ class Evidence(NamedTuple):
     turn: Sums
     wide: Sums
     narrow: Sums
-    city: Any  # the whole city's factor for the time of day
+    city: PerRow  # the whole city's factor for the time of day
 
 
 class Shrinkage(NamedTuple):
     """The first four are weights in visits, for the levels of `Evidence`."""
 
-    edge: Any
-    turn: Any
-    wide: Any
-    narrow: Any
-    unseen: Any  # the factor for an edge never visited
-    traffic_power: Any
-    city_power: Any
+    edge: Scalar
+    turn: Scalar
+    wide: Scalar
+    narrow: Scalar
+    unseen: Scalar  # the factor for an edge never visited
+    traffic_power: Scalar
+    city_power: Scalar
 
-    def turn_factor(self, edge: Sums, turn: Sums) -> Any:
+    def turn_factor(self, edge: Sums, turn: Sums) -> Tensor:
         """The all-day factor on the baseline."""
         return turn.toward(edge.toward(self.unseen, self.edge), self.turn)
 
-    def traffic(self, edge: Sums, wide: Sums, narrow: Sums, city: Any) -> Any:
+    def traffic(self, edge: Sums, wide: Sums, narrow: Sums, city: Tensor) -> Tensor:
         """The factor for the time of day."""
         all_day = edge.toward(self.unseen, self.edge)
         now = narrow.toward(wide.toward(all_day, self.wide), self.narrow)
-        xp = now.__array_namespace__()
+        xp = namespace(now)
         return xp.exp(self.traffic_power * xp.log(now / all_day) + self.city_power * xp.log(city))
 
 
@@ -95,7 +93,7 @@ _START = Shrinkage(
 _PRIOR_SD = Shrinkage(2.0, 2.0, 2.0, 2.0, 0.3, 0.3, 0.3)
 
 
-def _kernel(minutes: float) -> np.ndarray:
+def _kernel(minutes: float) -> Tensor:
     """How much a visit in one slot counts toward another."""
     apart = np.abs(np.arange(DAY_SLOTS)[:, None] - np.arange(DAY_SLOTS))
     apart = np.minimum(apart, DAY_SLOTS - apart) * (24 * 60 / DAY_SLOTS)
@@ -103,8 +101,8 @@ def _kernel(minutes: float) -> np.ndarray:
     return np.kron(np.eye(2), np.where(weights > 1e-4, weights, 0))
 
 
-def _pace_by_length(seen: Observed) -> tuple[np.ndarray, np.ndarray]:
-    length = np.maximum(seen.routes.length, SHORTEST)
+def _pace_by_length(seen: Observed) -> tuple[Tensor, Tensor]:
+    length = np.maximum(seen.routes.length, SHORTEST_EDGE)
     knots = np.quantile(np.log(length), [0.005, 0.995]) + np.array([-0.01, 0.01])
     nearest = np.rint(np.interp(np.log(length), knots, [0, KNOTS - 1])).astype(int)
     overall = seen.seconds.sum() / length.sum()
@@ -113,20 +111,20 @@ def _pace_by_length(seen: Observed) -> tuple[np.ndarray, np.ndarray]:
     return sums.toward(overall, metres), knots
 
 
-def _spread(edge: Sums, squares: np.ndarray, usual: float) -> np.ndarray:
+def _spread(edge: Sums, squares: Tensor, usual: float) -> Tensor:
     """Relative variance, shrunk toward the city's."""
-    freedom = np.maximum(edge.count - 1, 0)
-    own = (edge.count * squares / np.maximum(edge.total, 1e-9) ** 2 - 1).clip(0) * edge.count
+    freedom = np.maximum(edge.visits - 1, 0)
+    own = (edge.visits * squares / np.maximum(edge.total, 1e-9) ** 2 - 1).clip(0) * edge.visits
     return Sums(freedom, own * (freedom > 0)).toward(usual, _SPREAD_VISITS)
 
 
-def _losses(logs: Shrinkage, data: tuple[Routes, Array, Evidence, Array, Array]) -> Array:
+def _losses(logs: Shrinkage, data: tuple[Tensor, Tensor, Evidence, Tensor, Tensor]) -> Tensor:
     """A smoothed absolute error of each trip's total, which outliers cannot drag about."""
-    routes, seconds, others, total, count = data
+    trip, seconds, others, total, count = data
     weights = jax.tree.map(lambda x, start: start * jnp.exp(x), logs, _START)
 
     @jax.checkpoint  # with `map`, keeps the gradient's intermediates in cache
-    def timed(block: tuple[Array, Evidence]) -> Array:
+    def timed(block: tuple[Tensor, Evidence]) -> Tensor:
         baseline, (edge, turn, wide, narrow, city) = block
         return (
             baseline * weights.turn_factor(edge, turn) * weights.traffic(edge, wide, narrow, city)
@@ -135,11 +133,18 @@ def _losses(logs: Shrinkage, data: tuple[Routes, Array, Evidence, Array, Array])
     blocks = jax.tree.map(lambda x: x.reshape(-1, min(len(x), 1 << 14)), (seconds, others))
     seconds = jax.lax.map(timed, blocks).ravel()
     prior = 0.5 * sum((x / sd) ** 2 for x, sd in zip(logs, _PRIOR_SD, strict=True)) / count
-    return 10 * jnp.hypot(total - routes.total(seconds), 0.1 * total) + prior
+    return (
+        10
+        * jnp.hypot(
+            total - jax.ops.segment_sum(seconds, trip, len(total), indices_are_sorted=True),
+            0.1 * total,
+        )
+        + prior
+    )
 
 
 def _fit_shrinkage(
-    seen: Observed, seconds: np.ndarray, others: Evidence, estimator: Estimator
+    seen: Observed, seconds: Tensor, others: Evidence, estimator: Estimator
 ) -> Shrinkage:
     count = np.asarray(seen.routes.count)
     order = np.random.default_rng(0).permutation(len(count))
@@ -147,10 +152,9 @@ def _fit_shrinkage(
     rows, count = spans(np.asarray(seen.routes.first)[chosen], count[chosen]), count[chosen]
     trips, size = padded_size(len(chosen) + 1, factor=2), padded_size(len(rows), factor=2)
     trip = np.repeat(np.arange(len(chosen) + 1), [*count, size - len(rows)])
-    routes: Any = Routes(*[None] * 7)._replace(start=np.zeros(trips), trip=trip)  # type: ignore[arg-type]
     unit = seen.total.mean()
     per_row = jax.tree.map(lambda x: pad(x[rows], size), (seconds / unit, others))
-    data = (routes, *per_row, pad(seen.total[chosen] / unit, trips), float(len(chosen)))
+    data = (trip, *per_row, pad(seen.total[chosen] / unit, trips), float(len(chosen)))
     start = Shrinkage(*np.zeros(len(_START)))
     logs, influence = estimator.descend(
         "shrinkage", _losses, start, data, len(chosen), 2e-4
@@ -161,9 +165,9 @@ def _fit_shrinkage(
     return weights
 
 
-def fit_mixture(seen: Observed, estimator: Estimator, common: dict[str, Any]) -> MixtureLaw:
+def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> MixtureLaw:
     """The law for these trips."""
-    routes: Any = seen.routes
+    routes = seen.routes
     edges, edge_of_turn = len(seen.network.edges) + 1, seen.network.edge_of_turn
     pace, knots = _pace_by_length(seen)
     seconds = baseline(routes, pace, knots)
@@ -178,13 +182,13 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: dict[str, Any]) ->
     city = profile.toward(np.average(ratio, weights=weight), _CITY_VISITS)
     ratio = ratio / city[slot]
 
-    def tally(group: np.ndarray, size: int, *terms: Any) -> tuple[list[Any], list[Any]]:
+    def tally(group: Tensor, size: int, *terms: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
         """Sums by group, and for each row, its own trip's part of its group's sum."""
         visit = np.unique(routes.trip.astype(np.int64) * size + group, return_inverse=True)[1]
-        whole = [np.bincount(group, x, size).astype(float) for x in terms]
+        whole: list[Tensor] = [np.bincount(group, x, size).astype(float) for x in terms]
         return whole, [np.bincount(visit, x)[visit] for x in terms]
 
-    def without(whole: list[Any], own: list[Any], group: np.ndarray) -> list[Any]:
+    def without(whole: list[Tensor], own: list[Tensor], group: Tensor) -> list[Tensor]:
         return [(x.ravel()[group] - y).clip(0) for x, y in zip(whole, own, strict=True)]
 
     state = routes.edge.astype(np.int64) * SLOTS + slot
@@ -204,25 +208,23 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: dict[str, Any]) ->
     weights = _fit_shrinkage(seen, seconds, others, estimator)
 
     edge = Sums(*by_edge[:2])
-    means = (edge.total / edge.count.clip(1))[routes.edge]
+    means = (edge.total / edge.visits.clip(1))[routes.edge]
     spread = ((ratio / means - 1) ** 2).sum() / max(len(ratio) - edges, 1) + 1e-6
     terms = EdgeTerms(
         seconds * weights.turn_factor(others.edge, others.turn),
         weights.traffic(others.edge, others.wide, others.narrow, others.city),
-        _spread(others.edge, other_squares, spread),  # type: ignore[arg-type]
-        1 / (1 + others.edge.count),
+        _spread(others.edge, other_squares, spread),
+        1 / (1 + others.edge.visits),
     )
     column = Sums(*(x[:, None].astype(np.float32) for x in edge))
     traffic = weights.traffic(column, Sums(*wide), Sums(*narrow), city.astype(np.float32))
-    tables: dict[str, Any] = {
-        "pace": pace,
-        "knots": knots,
-        "turn_factor": weights.turn_factor(Sums(*(x[edge_of_turn] for x in edge)), Sums(*by_turn)),
-        "traffic": traffic,  # in float32, as it is nearly all of a model's size
-        "spread": _spread(edge, by_edge[2], spread),
-        "novelty": 1 / (1 + edge.count),
-    }
-    tail = fit_tail(
-        jax.jit(summarise, compiler_options=FAST_COMPILE)(routes, terms), seen.total, estimator
+    return MixtureLaw(
+        **common,
+        pace=pace,
+        knots=knots,
+        turn_factor=weights.turn_factor(Sums(*(x[edge_of_turn] for x in edge)), Sums(*by_turn)),
+        traffic=traffic,  # in float32, as it is nearly all of a model's size
+        spread=_spread(edge, by_edge[2], spread),
+        novelty=1 / (1 + edge.visits),
+        tail=fit_tail(jit_once(summarise_routes)(routes, terms), seen.total, estimator),
     )
-    return MixtureLaw(**common, **tables, tail=tail)

@@ -1,16 +1,17 @@
 """The paper's parameters: μ and σ of the population law, and ξ and η of the route law."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from calibrate.edges import Observed, pace_tables
+from calibrate.edges import Common, Observed, pace_tables
 from calibrate.estimation import Estimator, padded
 from jaxprice.errors import require
 from jaxprice.laws import RouteLaw
+from jaxprice.tables import bin_at
 
 TOLERANCE = 1e-7
 FAR_LAG = 7
@@ -28,7 +29,7 @@ class Groups(NamedTuple):
         """One group, or one for each bin."""
         if not by_bin:
             return cls(np.zeros(len(seen.total), np.int32), ())
-        of_trip = np.asarray(seen.bins.at(seen.routes.start))
+        of_trip = np.asarray(bin_at(seen.bins, seen.routes.start))
         counts = np.bincount(of_trip, minlength=len(seen.bins))
         thin = [name for name, count in zip(seen.bins.names, counts, strict=True) if count < 2]
         require(not thin, f"too few trips start in time bins {thin} to fit by bin")
@@ -39,7 +40,7 @@ class Groups(NamedTuple):
         """A zero for each group."""
         return np.zeros(len(self.labels) or 1)
 
-    def shaped(self, values: np.ndarray) -> Any:
+    def shaped(self, values: np.ndarray) -> np.ndarray:
         """A law's parameter: a scalar when pooled."""
         return values if self.labels else values.reshape(())
 
@@ -55,7 +56,9 @@ def total_losses(parameters: tuple[Array, Array], data: tuple[Array, ...]) -> Ar
     return _normal_loss((excess - shift * root_count) ** 2, 2 * log_sd)
 
 
-def fit_population(seen: Observed, groups: Groups, estimator: Estimator) -> dict[str, Any]:
+def fit_population(
+    seen: Observed, groups: Groups, estimator: Estimator
+) -> tuple[np.ndarray, np.ndarray]:
     """μ and σ by maximum likelihood."""
     count = np.asarray(seen.routes.count, float)
     guess = np.median(seen.total / count)
@@ -69,7 +72,7 @@ def fit_population(seen: Observed, groups: Groups, estimator: Estimator) -> dict
     mean, sd = guess + step * shift, unit * np.exp(log_sd)
     estimator.report("edge_mean", mean, step * d_shift, groups.labels)
     estimator.report("edge_sd", sd, sd * d_log_sd, groups.labels)
-    return {"edge_mean": groups.shaped(mean), "edge_sd": groups.shaped(sd)}
+    return groups.shaped(mean), groups.shaped(sd)
 
 
 def standardised(seen: Observed, tables: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -98,7 +101,9 @@ def _correlation_losses(parameters: tuple[Array, Array], data: tuple[Array, ...]
     return has_near * (near - expected) ** 2 + has_far * (far - shared) ** 2 + prior
 
 
-def fit_correlation(seen: Observed, groups: Groups, estimator: Estimator) -> tuple[Any, np.ndarray]:
+def fit_correlation(
+    seen: Observed, groups: Groups, estimator: Estimator
+) -> tuple[np.ndarray, np.ndarray]:
     """ξ, and each trip's influence on it.
 
     Every trip gives one correlation of consecutive standardised residuals, so one stalled edge
@@ -127,13 +132,19 @@ def fit_route(
     seen: Observed,
     groups: Groups,
     estimator: Estimator,
-    correlation: tuple[Any, np.ndarray],
-    common: dict[str, Any],
+    correlation: tuple[np.ndarray, np.ndarray],
+    common: Common,
 ) -> RouteLaw:
     """The route law, with η by maximum likelihood of trip totals given ξ."""
     xi, d_xi = correlation
-    tables: Any = dict(zip(("pace_mean", "pace_sd"), pace_tables(seen), strict=True))
-    law = RouteLaw(**common, **tables, correlation=groups.shaped(xi), variance_scale=np.ones(()))  # type: ignore[arg-type]
+    pace, pace_sd = pace_tables(seen)
+    law = RouteLaw(
+        **common,
+        pace_mean=pace,
+        pace_sd=pace_sd,
+        correlation=groups.shaped(xi),
+        variance_scale=np.ones(()),
+    )
     forecast = law.forecast(seen.routes)
     mean, variance = np.asarray(forecast.means)[:, 0], np.asarray(forecast.variances)[:, 0]
     usable = variance > 1e-12 * mean**2

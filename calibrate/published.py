@@ -7,10 +7,10 @@ import numpy as np
 from calibrate.edges import Observed, pace_tables
 from calibrate.fitting import fit
 from calibrate.paper import standardised
-from jaxprice.batch.forecasts import forecast
-from jaxprice.data.bins import TimeBins
-from jaxprice.data.trips import Trips
+from jaxprice.laws import RouteLaw
+from jaxprice.pricing import forecast
 from jaxprice.risk import resample
+from jaxprice.tables import TimeBins, Trips
 
 
 def published_estimates(
@@ -27,8 +27,9 @@ def published_estimates(
     z -= (np.bincount(trip, z) / count)[trip]
     products = np.bincount(trip[1:], z[1:] * z[:-1] * (np.diff(trip) == 0), len(count))
     power = np.bincount(trip, z * z)
-    uncorrelated = {"correlation": np.zeros(()), "variance_scale": np.ones(())}
-    law = forecast(trips, replace(fit(trips, "route", bins=bins).law, **uncorrelated))  # type: ignore[arg-type]
+    route = fit(trips, "route", bins=bins).law
+    assert isinstance(route, RouteLaw)
+    law = forecast(trips, replace(route, correlation=np.zeros(()), variance_scale=np.ones(())))
     residual = (seen.total - law.mean) / np.sqrt(law.variance.clip(1e-12))
     weights = np.vstack([np.ones(group.sum()), resample(group.sum(), seed)])
 

@@ -9,8 +9,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from experiments.setting import Setting
-from jaxprice import InputError, plots
-from jaxprice.data.writer import write_table
+from jaxprice import InputError
+from jaxprice.files import write_table
+from jaxprice_cli import plots
 
 STUDIES = (
     "description",

@@ -7,7 +7,8 @@ import pandas as pd
 
 from experiments.members import HISTORIES, count, members
 from experiments.setting import Results, Setting, mean_and_error
-from jaxprice import plots, products
+from jaxprice import products
+from jaxprice_cli import plots
 
 
 def run(setting: Setting) -> Results:

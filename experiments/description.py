@@ -8,8 +8,8 @@ import pandas as pd
 import calibrate
 from calibrate.edges import ENOUGH
 from experiments.setting import Results, Setting
-from jaxprice import plots
-from jaxprice.data.bins import DAYS, RUSH_HOURS, week_clock
+from jaxprice.tables import DAYS, RUSH_HOURS, week_clock
+from jaxprice_cli import plots
 
 
 def run(setting: Setting) -> Results:

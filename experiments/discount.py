@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from experiments.setting import LAWS, Results, Setting, mean_and_error
-from jaxprice import plots, products
-from jaxprice.kernel.tariff import QUEBEC
-from jaxprice.products.rides import COUNTERFACTUAL
-from jaxprice.terms import Terms
+from jaxprice import products
+from jaxprice.kernel import QUEBEC
+from jaxprice.pricing import Terms
+from jaxprice.products import COUNTERFACTUAL
+from jaxprice_cli import plots
 
 
 def run(setting: Setting) -> Results:

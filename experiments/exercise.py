@@ -6,7 +6,8 @@ import pandas as pd
 
 from experiments.members import HISTORIES, members
 from experiments.setting import Results, Setting
-from jaxprice import plots, products
+from jaxprice import products
+from jaxprice_cli import plots
 
 
 def run(setting: Setting) -> Results:

@@ -10,11 +10,9 @@ from scipy import stats
 import jaxprice
 from calibrate.markov import fit_hidden_markov
 from experiments.setting import Results, Setting, mean_and_error
-from jaxprice import plots
 from jaxprice.risk import covered, score_draws
-from jaxprice.sampling import EdgeSampler, Matcher
-from jaxprice.sampling.similar import similar_trips
-from jaxprice.sampling.tiles import draw_durations
+from jaxprice.sampling import EdgeSampler, Matcher, draw_durations, similar_trips
+from jaxprice_cli import plots
 
 CORRELATION, COPIES = 0.31, 5  # as in the paper
 

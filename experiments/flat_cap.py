@@ -3,8 +3,9 @@
 import pandas as pd
 
 from experiments.setting import LAWS, Results, Setting
-from jaxprice import plots, products
-from jaxprice.kernel.tariff import QUEBEC
+from jaxprice import products
+from jaxprice.kernel import QUEBEC
+from jaxprice_cli import plots
 
 
 def run(setting: Setting) -> Results:

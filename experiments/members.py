@@ -17,11 +17,9 @@ import calibrate
 import jaxprice
 from experiments.setting import LAWS, Setting
 from jaxprice import Law, products
-from jaxprice.data.trips import Trips
-from jaxprice.kernel.tariff import QUEBEC
-from jaxprice.sampling import EdgeSampler, Matcher
-from jaxprice.sampling.similar import similar_trips
-from jaxprice.sampling.tiles import draw_durations
+from jaxprice.kernel import QUEBEC
+from jaxprice.sampling import EdgeSampler, Matcher, draw_durations, similar_trips
+from jaxprice.tables import Trips
 
 RIDES, COPIES = 30, 10
 HISTORIES = (2, 4, 6, 8)

@@ -6,8 +6,9 @@ import pandas as pd
 import calibrate
 from calibrate.published import published_estimates
 from experiments.setting import Results, Setting
-from jaxprice import TimeBins, plots
-from jaxprice.data.bins import RUSH_HOURS
+from jaxprice import TimeBins
+from jaxprice.tables import RUSH_HOURS
+from jaxprice_cli import plots
 
 REGIMES = ("pooled", "rush", "other")
 PUBLISHED = {

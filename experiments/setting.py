@@ -10,10 +10,9 @@ import numpy as np
 
 import calibrate
 from jaxprice import Law
-from jaxprice.data.ids import fingerprints
-from jaxprice.data.reader import load
-from jaxprice.data.synthetic import synthetic_city
-from jaxprice.data.trips import Trips
+from jaxprice.files import load
+from jaxprice.kernel import Tensor
+from jaxprice.tables import Trips, fingerprints, synthetic_city
 
 LAWS = ("population", "route", "mixture")
 SYNTHETIC = "the synthetic city"
@@ -21,7 +20,7 @@ Results = dict[str, Any]
 """Tables and figures, by the stem of their file's name."""
 
 
-def mean_and_error(name: str, values: np.ndarray) -> dict[str, float]:
+def mean_and_error(name: str, values: Tensor) -> dict[str, float]:
     """Columns for a mean and its standard error."""
     return {name: values.mean(), f"{name}_se": values.std(ddof=1) / np.sqrt(len(values))}
 

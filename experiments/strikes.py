@@ -1,9 +1,11 @@
 """Study 4: sensitivity to the strike, premium against time and distance, and the profit profile."""
 
+from typing import Any
+
 import numpy as np
 
 from experiments.setting import LAWS, Results, Setting
-from jaxprice import plots
+from jaxprice_cli import plots
 
 
 def run(setting: Setting) -> Results:
@@ -16,7 +18,7 @@ def run(setting: Setting) -> Results:
         ("Route law's premium", "Other laws' premium"),
     )
     premiums, (by_time, by_distance, between) = plots.panels(*labels)
-    dots = {"s": 4, "alpha": 0.4, "lw": 0}
+    dots: dict[str, Any] = {"s": 4, "alpha": 0.4, "lw": 0}
     for (law, ledger), colour in zip(ledgers.items(), plots.COLOURS, strict=False):
         by_time.scatter(
             result.forecasts[law].mean / 60, ledger.premium, label=law, color=colour, **dots

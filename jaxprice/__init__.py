@@ -1,20 +1,13 @@
 """Price ride-fare guarantees as options."""
 
-from jaxprice.arrays import greeks, mixture_greeks, mixture_premium, premium
-from jaxprice.batch.forecasts import forecast
-from jaxprice.data.bins import TimeBins
-from jaxprice.data.options import ReadOptions
-from jaxprice.data.points import Cleaning, prepare
-from jaxprice.data.reader import read_trips
-from jaxprice.data.synthetic import synthetic_trips
+from jaxprice.compute import greeks, mixture_greeks, mixture_premium, premium
 from jaxprice.errors import DataWarning, InputError
-from jaxprice.kernel.greeks import Greeks
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.tariff import Tariff
-from jaxprice.laws import Law
-from jaxprice.model_file import load_model, save_model
-from jaxprice.pricing import price
-from jaxprice.sampling.tables import simulate
+from jaxprice.files import prepare, read_trips
+from jaxprice.kernel import Greeks, Mixture, Tariff
+from jaxprice.laws import Law, load_model, save_model
+from jaxprice.pricing import forecast, price
+from jaxprice.sampling import simulate
+from jaxprice.tables import Cleaning, ReadOptions, TimeBins, synthetic_trips
 
 __all__ = [
     "Cleaning",

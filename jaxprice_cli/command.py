@@ -19,12 +19,16 @@ _TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare")
 _JSON = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
 
 
+def _is_group(kind: type) -> bool:
+    return dataclasses.is_dataclass(kind)
+
+
 def command(function: Callable[..., Summary]) -> Callable[..., None]:
     """`function` for Typer, with each dataclass parameter replaced by a flag for each field."""
     own = inspect.signature(function).parameters.values()
-    groups = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
+    groups: dict[str, type] = {p.name: p.annotation for p in own if _is_group(p.annotation)}
     flags = [p for p in own if p.name not in groups]
-    flags += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]  # type: ignore[arg-type]
+    flags += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
     keyword = inspect.Parameter.KEYWORD_ONLY
     flags.append(inspect.Parameter("as_json", keyword, default=False, annotation=_JSON))
 
@@ -33,7 +37,7 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
         from jaxprice.errors import DataWarning, InputError, require
 
         for name, group in groups.items():
-            given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})  # type: ignore[operator]
+            given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
         to_stdout = given.get("output", ...) is None and function.__name__ in _TABLE_BY_DEFAULT
         with warnings.catch_warnings():
             warnings.simplefilter("default", DataWarning)
@@ -49,6 +53,7 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
                 say(f"error: {error}")
                 raise typer.Exit(2) from None
 
-    run.__signature__ = inspect.Signature([p.replace(kind=keyword) for p in flags])  # type: ignore[attr-defined]
+    signature = inspect.Signature([p.replace(kind=keyword) for p in flags])
+    run.__signature__ = signature  # type: ignore[attr-defined]  # which `inspect` reads
     run.__annotations__ = {p.name: p.annotation for p in flags}
     return run

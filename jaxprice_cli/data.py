@@ -14,10 +14,10 @@ def fetch(
     url: Annotated[str | None, Option(help="A mirror to use. The hash must still match.")] = None,
 ) -> Summary:
     """Download a public data set to the cache and check its hash."""
-    from jaxprice.data import fetch as downloads
+    from jaxprice.files import DATASETS, download
 
-    dataset = downloads.DATASETS[name]
-    path = downloads.fetch(dataset._replace(url=url or dataset.url))
+    dataset = DATASETS[name]
+    path = download(dataset._replace(url=url or dataset.url))
     return Summary({"path": str(path), "sha256": dataset.sha256, "credit": dataset.credit})
 
 
@@ -45,7 +45,7 @@ def prepare(
 ) -> Summary:
     """Turn map-matched GPS points into an edge table."""
     import jaxprice
-    from jaxprice.data.writer import write_table
+    from jaxprice.files import write_table
     from jaxprice_cli.settings import job
 
     with job(points, reading, [output]) as run:

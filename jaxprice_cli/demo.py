@@ -21,8 +21,8 @@ def demo(
 
     import calibrate
     import jaxprice
-    from jaxprice.data.synthetic import synthetic_city
-    from jaxprice.data.writer import write_table
+    from jaxprice.files import write_table
+    from jaxprice.tables import synthetic_city
     from jaxprice_cli.fitting import backtest_summary
     from jaxprice_cli.report import write_report
     from jaxprice_cli.settings import describe

@@ -7,7 +7,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Records = list[dict[str, Any]]
 
@@ -22,7 +25,7 @@ def say(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     """A value as a reader would like it."""
     if isinstance(value, dict):
         return ", ".join(f"{key} {cell(x)}" for key, x in value.items()) or "none"
@@ -35,13 +38,13 @@ def cell(value: Any) -> str:
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else printable(value)
 
 
-def records(frame: Any) -> Records:
+def records(frame: "pd.DataFrame") -> Records:
     """A pandas table as plain rows."""
     rows: Records = frame.to_dict("records")
     return rows
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Strict JSON has no NaN or infinity."""
     if isinstance(value, dict):
         return {key: _plain(x) for key, x in value.items()}

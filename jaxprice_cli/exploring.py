@@ -32,8 +32,9 @@ def frontier(
     seed: Seed = 0,
 ) -> Summary:
     """Cap against premium and tail loss, and the Greeks over strike, cutoff and variance."""
-    from jaxprice import plots, products
-    from jaxprice.data.writer import write_table
+    from jaxprice import products
+    from jaxprice.files import write_table
+    from jaxprice_cli import plots
     from jaxprice_cli.settings import describe, job
 
     paths = _inside(output, "frontier.csv", "frontier.png", "greeks.csv", "greeks.png")
@@ -77,8 +78,9 @@ def abuse(
     import jax
     import numpy as np
 
-    from jaxprice import plots, products
-    from jaxprice.data.writer import write_table
+    from jaxprice import products
+    from jaxprice.files import write_table
+    from jaxprice_cli import plots
     from jaxprice_cli.settings import describe, job
 
     names = ("curves", "break_even", "threshold", "long_rides")
@@ -92,7 +94,7 @@ def abuse(
         month_key, signal_key = jax.random.split(jax.random.key(seed))
         months = products.simulate_months(month_key, rides, cap, members=members, **sold)
         found = products.selective_exercise(signal_key, months, premium)
-        flat = float(rides.average(np.asarray(cap)))  # type: ignore[arg-type]
+        flat = float(rides.average(np.asarray(cap)))
         frames = [
             found.curves(),
             found.break_even(),

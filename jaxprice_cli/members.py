@@ -1,13 +1,15 @@
 """A membership's flags, and the rides and cap that they describe."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 if TYPE_CHECKING:
+    from jaxprice.kernel import Term
+    from jaxprice.pricing import Terms
     from jaxprice.products import Rides
-    from jaxprice.terms import Terms
     from jaxprice_cli.settings import Job
 
 Utilisation = Annotated[float, Option(min=0, max=1, help="The expected share of rides taken.")]
@@ -50,7 +52,7 @@ class MemberFlags:
 
     def use(self, utilisation: float) -> dict[str, Any]:
         """The count of rides and the chance that each is taken, as a product's arguments."""
-        from jaxprice.products.rides import COUNTERFACTUAL
+        from jaxprice.products import COUNTERFACTUAL
 
         most = COUNTERFACTUAL if self.counterfactual else {"count": self.rides, "utilisation": 1}
         return most | {"utilisation": utilisation * most["utilisation"]}
@@ -63,20 +65,18 @@ def one_cap(rides: "Rides", terms: "Terms") -> float:
 
 
 def covered(
-    run: "Job", model: Any, member: MemberFlags, terms: "Terms", seed: int
-) -> tuple["Rides", Any]:
+    run: "Job", model: Path | None, member: MemberFlags, terms: "Terms", seed: int
+) -> tuple["Rides", "Term"]:
     """A membership's rides, and its cap: one number, or one for each ride."""
     import jax
     import numpy as np
 
     from jaxprice.errors import require
     from jaxprice.products import Rides
-    from jaxprice.sampling.matching import Matcher
-    from jaxprice.sampling.similar import similar_trips
+    from jaxprice.sampling import Matcher, similar_trips
+    from jaxprice_cli.settings import needed
 
     law, trips = run.load(model)
-    needs_law = member.at or member.similar or member.counterfactual or member.kind == "commuter"
-    require(law or not needs_law, "this membership needs a model; give one with -m")
     require(len(trips), "there are no trips to price from")
     capped = terms.strike is not None or terms.strike_ratio is not None
     require(not (capped and member.discount is not None), "give a strike or a discount, not both")
@@ -91,17 +91,18 @@ def covered(
         )
         trips = trips.take(np.argsort(trips["start_time"], kind="stable")[-member.history :])
     if member.similar:
-        matcher = Matcher.of(law, match_length=member.match_length)
-        trips = similar_trips(jax.random.key(seed), law, trips, member.similar, matcher)
+        matcher = Matcher.of(needed(law), match_length=member.match_length)
+        trips = similar_trips(jax.random.key(seed), needed(law), trips, member.similar, matcher)
     if member.kind == "commuter":
         require(len(member.at or ()) < 2, "a commute has one --at, its first pickup")
         first = member.at[0] if member.at else trips["start_time"].max()
-        rides = Rides.commute(trips, law, first, days=member.days, lead=terms.lead)
+        rides = Rides.commute(trips, needed(law), first, days=member.days, lead=terms.lead)
     elif member.at:
-        rides = Rides.at(trips, law, member.at, lead=terms.lead)
+        rides = Rides.at(trips, needed(law), member.at, lead=terms.lead)
+    elif member.counterfactual:
+        rides = Rides.counterfactual(trips, needed(law), days=member.days, lead=terms.lead)
     else:
-        build = Rides.counterfactual if member.counterfactual else Rides.of
-        rides = build(trips, law, days=member.days, lead=terms.lead)
+        rides = Rides.of(trips, law, days=member.days, lead=terms.lead)
     if member.kind == "discount":
         off = 0.1 if member.discount is None else member.discount
         return rides, (1 - off) * terms.tariff.fare(rides.law.mean, rides.distance)

@@ -26,7 +26,9 @@ from jaxprice_cli.members import Utilisation
 from jaxprice_cli.streaming import write_stream
 
 if TYPE_CHECKING:
-    from jaxprice.pricing import Pricing
+    import pyarrow as pa
+
+    from jaxprice.pricing import Pricing, Reading
     from jaxprice_cli.settings import Job
 
 
@@ -36,9 +38,10 @@ def _within_budget(
     import numpy as np
 
     from jaxprice import forecast, products
-    from jaxprice.data.ids import fingerprints
-    from jaxprice.data.writer import write_table
     from jaxprice.errors import require
+    from jaxprice.files import write_table
+    from jaxprice.tables import fingerprints
+    from jaxprice_cli.settings import needed
 
     law, trips = run.load(model)
     column = {"time-bin": "start_time", "length": "distance_m"}.get(by, by)
@@ -46,7 +49,7 @@ def _within_budget(
     require(len(trips), "there are no trips to price")
     segments = None
     if by == "time-bin":
-        segments = (run.bins if "bins" in run.config else law.bins).of(trips[column])
+        segments = (run.bins if "bins" in run.config else needed(law).bins).of(trips[column])
     elif by == "length":
         segments = np.quantile(trips[column], np.arange(1, 10) / 10).searchsorted(trips[column])
     elif by != "trip":
@@ -73,11 +76,11 @@ def _trip_by_trip(
 ) -> dict[str, Any]:
     from jaxprice import load_model
     from jaxprice.errors import warn
-    from jaxprice.products.tables import solved_quotes
+    from jaxprice.products import solved_quotes
 
     law, statuses = load_model(model) if model else None, Counter[str]()
 
-    def tables(how: Any) -> Iterator[Any]:
+    def tables(how: "Reading") -> Iterator["pa.Table"]:
         for table in solved_quotes(run.source, law, how, pricing, **aim):
             counts = table["status"].value_counts().to_pylist()
             statuses.update({x["values"]: x["counts"] for x in counts})
@@ -124,10 +127,9 @@ def optimize(
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """Solve for each trip's strike, or choose a book's strikes within a budget."""
-    from jaxprice.batch.hardware import Hardware
+    from jaxprice.compute import Hardware
     from jaxprice.errors import require
-    from jaxprice.pricing import Pricing
-    from jaxprice.terms import check_number
+    from jaxprice.pricing import Pricing, check_number
     from jaxprice_cli.settings import describe, job
 
     whole_book = budget is not None or cvar_limit is not None

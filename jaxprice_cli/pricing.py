@@ -1,12 +1,8 @@
 """Commands that stream a file of trips to a file of prices."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
@@ -28,26 +24,9 @@ from jaxprice_cli.flags import (
 from jaxprice_cli.streaming import tallied, write_stream
 
 if TYPE_CHECKING:
+    from jaxprice.laws import Law
+    from jaxprice.pricing import Pricing
     from jaxprice_cli.settings import Job
-
-_FEW_TRIPS = 32
-
-
-@contextmanager
-def _without_pandas(run: "Job", scheduler: str | None) -> Iterator[None]:
-    """Keep Arrow from importing pandas, which only R files and Dask may need. It takes 0.5 s."""
-    plain = run.source != "-" and not any(".r" in path.suffix.lower() for path in run.source)
-
-    def find_spec(name: str, *_: object) -> None:
-        if name == "pandas" and plain and not scheduler:
-            raise ModuleNotFoundError(name)
-
-    finder: Any = SimpleNamespace(find_spec=find_spec)
-    sys.meta_path.insert(0, finder)
-    try:
-        yield
-    finally:
-        sys.meta_path.remove(finder)
 
 
 def price(
@@ -73,37 +52,38 @@ def price(
 ) -> Summary:
     """Quote a premium for each trip. A forecast table needs no model."""
     from jaxprice import load_model
-    from jaxprice.batch.hardware import Hardware
+    from jaxprice.compute import Hardware
     from jaxprice.pricing import Pricing
     from jaxprice_cli.settings import describe, job, numbers
 
-    with (
-        job(trips, reading, [output], [model], collect=not scheduler) as run,
-        _without_pandas(run, scheduler),
-    ):
+    with job(trips, reading, [output], [model], collect=not scheduler) as run:
         levels = numbers("--quantiles", quantiles)
         pricing = Pricing(run.terms(terms, strike), greeks, levels, Hardware(**asdict(device)))
         law = load_model(model) if model else None
         if scheduler:
             facts = _on_cluster(scheduler, run, reading, law, pricing, output)
         else:
-            pricing = replace(pricing, few_trips=_FEW_TRIPS if chunk_rows >= CHUNK_ROWS else -1)
             facts = write_stream(partial(pricing.run, run.source, law), run, output, chunk_rows)
     return Summary({"law": law and law.name} | facts | describe(pricing.terms) | {"output": output})
 
 
 def _on_cluster(
-    scheduler: str, run: "Job", flags: ReadFlags, law: Any, pricing: Any, output: Path | None
+    scheduler: str,
+    run: "Job",
+    flags: ReadFlags,
+    law: "Law | None",
+    pricing: "Pricing",
+    output: Path | None,
 ) -> dict[str, Any]:
-    from jaxprice.cluster import files, folder
+    from jaxprice import cluster
     from jaxprice.errors import InputError
 
     if output is None or flags.rejects:
         raise InputError("--scheduler needs -o FOLDER, and keeps rejected rows there, in _rejects")
-    run.rejects = run.rejects and output / folder.REJECTS
-    work = files.Job(pricing, run.options, bool(run.rejects))
+    run.rejects = run.rejects and output / cluster.REJECTS
+    work = cluster.Job(pricing, run.options, bool(run.rejects))
     with progress("Partitions") as advance:
-        run.tally = files.price_partitions(scheduler, run.source, law, work, output, advance)
+        run.tally = cluster.price_partitions(scheduler, run.source, law, work, output, advance)
     return tallied(run.tally) | {k: run.tally[k] for k in ("partitions", "resumed")} | run.account()
 
 
@@ -130,8 +110,8 @@ def simulate(
 ) -> Summary:
     """Price each trip by Monte Carlo, with a standard error."""
     from jaxprice import load_model
-    from jaxprice.batch.hardware import Hardware
-    from jaxprice.sampling.tables import Simulation
+    from jaxprice.compute import Hardware
+    from jaxprice.sampling import Simulation
     from jaxprice_cli.settings import describe, job
 
     with job(trips, reading, [output], [model]) as run:

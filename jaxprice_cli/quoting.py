@@ -9,8 +9,8 @@ from jaxprice_cli.flags import Input, Model, OptionalModel, ReadFlags, Seed, Str
 from jaxprice_cli.members import Days, MemberFlags, Utilisation, covered, one_cap
 
 if TYPE_CHECKING:
+    from jaxprice.pricing import Terms
     from jaxprice.products import Quote
-    from jaxprice.terms import Terms
     from jaxprice_cli.settings import Job
 
 Loading = Annotated[float, Option(min=0, help="A charge for risk, in SDs of the payout.")]
@@ -52,19 +52,22 @@ def scheduled(
     import numpy as np
 
     from jaxprice import load_model, products
-    from jaxprice.data.times import parse_moment
     from jaxprice.errors import require
-    from jaxprice.sampling.alternatives import fastest_trips
+    from jaxprice.laws import trips_for
+    from jaxprice.pricing import read_for
+    from jaxprice.sampling import fastest_trips
+    from jaxprice.tables import parse_moment
     from jaxprice_cli.settings import job, numbers
 
     with job(trips or [], reading, [], [model]) as run:
         agreed = run.terms(terms, strike)
-        law, table = run.load(model) if trips else (load_model(model), None)
+        law = load_model(model)
+        table = read_for(run.source, law, **run.reading) if trips else None
         pickup = parse_moment(at, law.timezone)
         if table is None and distance is not None:
             ends = {"origin": [origin or ""], "destination": [destination or ""]}
-            table = law.read(
-                {"trip_id": [0], "start_time": [str(pickup)], "distance_m": [distance], **ends}
+            table = trips_for(
+                law, {"trip_id": [0], "start_time": [str(pickup)], "distance_m": [distance], **ends}
             )
         elif table is None:
             require(law.network, "this model knows no routes, so give the --distance")
@@ -75,7 +78,7 @@ def scheduled(
             table = fastest_trips(law, origin, destination, pickup, routes, "observed")
         lead = agreed.lead
         if now:
-            lead = float((pickup - parse_moment(now, law.timezone)) / np.timedelta64(1, "s"))
+            lead = np.subtract(pickup, parse_moment(now, law.timezone)) / np.timedelta64(1, "s")
         named = {"observed": None, "uniform": np.ones(len(table))}
         given = named[weights] if weights in named else numbers("--weights", weights)
         rides = products.Rides.at(table, law, [pickup], weights=given, lead=lead)
@@ -151,7 +154,7 @@ def discount(
 ) -> Summary:
     """A fixed amount off each of N rides: its expected cost and its bound."""
     from jaxprice import products
-    from jaxprice.terms import check_number
+    from jaxprice.pricing import check_number
     from jaxprice_cli.settings import describe, job
 
     check_number("the amount", amount)

@@ -12,9 +12,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from calibrate import Backtest
-from jaxprice import plots, products
-from jaxprice.data.atomic import atomic
+from jaxprice import products
+from jaxprice.files import atomic
 from jaxprice.risk import Ledger
+from jaxprice_cli import plots
 from jaxprice_cli.display import Records, cell
 
 _COLUMNS = {  # a heading and a format
@@ -61,7 +62,7 @@ def _profit(ledgers: dict[str, Ledger], order: np.ndarray, columns: int) -> Figu
     labels = ("Profit on a ride", "Rides"), ("Rides, in order of pickup", "Cumulative profit")
     figure, (left, right) = plots.panels(*labels, columns=columns)
     profits = {law: ledger.premium - ledger.payout for law, ledger in ledgers.items()}
-    bins = np.histogram_bin_edges(np.concatenate(list(profits.values())), 60)
+    bins = np.histogram_bin_edges(np.concatenate(list(profits.values())), 60).tolist()
     for law, profit in profits.items():
         left.hist(profit, bins, histtype="step", log=True, label=law, lw=1.3)
         right.plot(profit[order].cumsum())

@@ -8,17 +8,12 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxprice.batch.forecasts import read_for
-from jaxprice.data.atomic import refuse_overwrite
-from jaxprice.data.bins import RUSH_HOURS, TimeBins
-from jaxprice.data.options import ReadOptions
-from jaxprice.data.rejects import REJECTED, OnReject, reject_writer
-from jaxprice.data.sources import files
-from jaxprice.data.trips import Trips
 from jaxprice.errors import InputError, require, warn
-from jaxprice.kernel.tariff import QUEBEC, Tariff
-from jaxprice.model_file import load_model
-from jaxprice.terms import Terms
+from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer
+from jaxprice.kernel import QUEBEC, Tariff
+from jaxprice.laws import Law, load_model
+from jaxprice.pricing import Terms, read_for
+from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
 from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
 
 _TEXT_KEYS = ("timezone", "date_order", "decimal", "encoding", "sheet")
@@ -73,7 +68,7 @@ def read_config(path: Path | None) -> dict[str, Any]:
 class Job:
     """One command's input and settings, and an account of the rows that it rejected."""
 
-    source: Any
+    source: Source
     config: dict[str, Any]
     options: ReadOptions
     rejects: Path | None
@@ -104,7 +99,7 @@ class Job:
             **asdict(strike or StrikeFlags()),
         )
 
-    def load(self, model: Path | None) -> tuple[Any, Trips]:
+    def load(self, model: Path | None) -> tuple[Law | None, Trips]:
         """The model's law, if there is one, and all the trips for it to price."""
         law = load_model(model) if model else None
         return law, read_for(self.source, law, **self.reading)
@@ -121,6 +116,13 @@ class Job:
             "reasons": reasons,
             "rejects_file": str(self.rejects),
         }
+
+
+def needed(law: Law | None) -> Law:
+    """The law, where the flags call for one."""
+    if law is None:
+        raise InputError("these flags need a model; give one with -m")
+    return law
 
 
 def describe(terms: Terms) -> dict[str, Any]:
@@ -157,7 +159,7 @@ def job(
             (path for path in outputs if path and not path.is_char_device()), Path("jaxprice")
         )
         rejects = flags.rejects or beside.with_name(f"{beside.stem}.rejects.csv")
-    source: Any = "-" if paths == ["-"] else files(paths)
+    source: Source = "-" if paths == ["-"] else files(paths)
     refuse_overwrite([*outputs, rejects], [*files(source), *inputs, flags.config])
     found = Job(source, config, options, rejects)
     with ExitStack() as stack:

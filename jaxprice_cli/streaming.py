@@ -9,18 +9,21 @@ from typing import TYPE_CHECKING, Any
 from jaxprice_cli.display import progress
 
 if TYPE_CHECKING:
-    from jaxprice.batch.stream import Reading
+    import pyarrow as pa
+
+    from jaxprice.pricing import Reading
     from jaxprice_cli.settings import Job
 
 
 def write_stream(
-    tables: Callable[["Reading"], Iterable[Any]], run: "Job", output: Path | None, chunk_rows: int
+    tables: Callable[["Reading"], Iterable["pa.Table"]],
+    run: "Job",
+    output: Path | None,
+    chunk_rows: int,
 ) -> dict[str, Any]:
     """Write results as they come, with progress, and return facts about them."""
-    from jaxprice.batch.stream import Reading
-    from jaxprice.data.sources import row_count
-    from jaxprice.data.writer import table_writer
-    from jaxprice.pricing import totals
+    from jaxprice.files import row_count, table_writer
+    from jaxprice.pricing import Reading, totals
 
     tally: Counter[str] = Counter()
     with table_writer(output) as write, progress("Rows") as advance:

@@ -12,9 +12,9 @@ from pandas.testing import assert_frame_equal
 
 import jaxprice
 from jaxprice import products
-from jaxprice.batch import stream
-from jaxprice.data import fetch
+from jaxprice.files import downloads
 from jaxprice.kernel.tariff import QUEBEC
+from jaxprice.pricing.stream import CHUNK_ROWS
 from jaxprice_cli import flags
 from jaxprice_cli.data import CleaningFlags
 
@@ -74,7 +74,7 @@ def test_a_config_file_reaches_fit_price_and_backtest(cli, summary, tmp_path, ci
 def test_flags_default_to_the_librarys_values():
     """The flags repeat them, so that `--help` need not import JAX."""
     assert vars(CleaningFlags()) == vars(jaxprice.Cleaning())
-    assert flags.CHUNK_ROWS == stream.CHUNK_ROWS
+    assert flags.CHUNK_ROWS == CHUNK_ROWS
 
 
 def test_standard_input_to_standard_output(cli, city, law_of, model_of):
@@ -177,10 +177,10 @@ def test_fetch_checks_the_hash_caches_and_explains_being_offline(cli, tmp_path, 
     with http.server.HTTPServer(("127.0.0.1", 0), Mirror) as server:
         threading.Thread(target=server.serve_forever).start()
         url = f"http://127.0.0.1:{server.server_port}"
-        dataset = fetch.Dataset(
+        dataset = downloads.Dataset(
             "trips.rda", f"{url}/good", hashlib.sha256(b"/good").hexdigest(), ""
         )
-        monkeypatch.setitem(fetch.DATASETS, "quebec", dataset)
+        monkeypatch.setitem(downloads.DATASETS, "quebec", dataset)
         try:
             assert "SHA-256" in cli("fetch", "quebec", "--url", f"{url}/bad", code=2).stderr
             assert not (tmp_path / "trips.rda").exists()

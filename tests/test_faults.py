@@ -16,8 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxprice
 from jaxprice import InputError, limits
-from jaxprice.data import writer
-from jaxprice.data.formats import encoding
+from jaxprice.files import encoding, writer
 
 FORECASTS = "A title\ntrip_id,mean_s,sd_s,distance_m,zeta\na,600,60,5000,0\n\n{}\nc,700,60,5000,0\n"
 EDGES = (

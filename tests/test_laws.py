@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 import calibrate
 import jaxprice
 from jaxprice import DataWarning, InputError, TimeBins
-from jaxprice.data.bins import FIVE_BINS
+from jaxprice.tables.bins import FIVE_BINS
 
 EDGE_LAWS = ["population", "route", "mixture"]
 

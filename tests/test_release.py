@@ -49,11 +49,7 @@ def members(name, value):
             else ()
         )
         for key, own in vars(value).items() if isinstance(value, type) else ():
-            if (
-                key.startswith("_")
-                or key in fields
-                or (getattr(value, key).__doc__ or "").startswith("Internal")
-            ):
+            if key.startswith("_") or key in fields:
                 continue
             if isinstance(own, property):
                 yield f"{name}.{key}"

@@ -1,6 +1,7 @@
 """Chunks, devices and other platforms give the same quotes."""
 
 import os
+import re
 import subprocess
 import sys
 from functools import partial
@@ -15,9 +16,7 @@ from pandas.testing import assert_frame_equal
 import jaxprice
 from calibrate import paper, tail
 from calibrate.estimation import MeanLoss
-from jaxprice import descent
-from jaxprice.batch import blocks
-from jaxprice.data.seen import SeenIds
+from jaxprice.compute import blocks, descent, options
 from jaxprice.kernel.tariff import QUEBEC
 from jaxprice.sampling import (
     EdgeSampler,
@@ -27,6 +26,7 @@ from jaxprice.sampling import (
     similar_states,
     trip_times,
 )
+from jaxprice.tables.seen import SeenIds
 
 
 @pytest.mark.parametrize("command", [["price", "--greeks"], ["simulate", "--draws", 64]])
@@ -127,10 +127,12 @@ def calibration_step(losses, start, data):
     return step, np.concatenate([np.ravel(x) for x in leaves]), (data, np.int32(8))
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_programs_lower_for_accelerators_without_callbacks(city, taxi_trips, law_of, platform):
+@pytest.mark.slow
+@pytest.mark.parametrize(("platform", "double"), [("cuda", False), ("tpu", True)])
+def test_programs_lower_for_accelerators(city, taxi_trips, law_of, platform, double):
     few, key, ones = city[city.trip_id < 8], jax.random.key(0), np.ones(8, np.float32)
-    law = law_of("mixture")
+    law, _, _ = map(law_of, ("mixture", "route", "distance"))
+    jax.clear_caches()
     sampler, paths = EdgeSampler.of(law), Paths.of(law, few)
     summary = tail.Summary(ones, np.ones((8, 8)), np.ones((8, 28)))
 
@@ -155,7 +157,29 @@ def test_programs_lower_for_accelerators_without_callbacks(city, taxi_trips, law
     for function, *arguments in programs:
         leaves, tree = jax.tree.flatten(arguments)
         flat = jax.jit(lambda *x, f=function, t=tree: jax.tree.leaves(f(*t.unflatten(x))))
-        exported = jax.export.export(flat, platforms=[platform])(*leaves)
+        with jax.enable_x64(double):
+            exported = jax.export.export(flat, platforms=[platform])(*leaves)
         assert exported.platforms == (platform,)
         assert "callback" not in exported.mlir_module().split("#loc")[0]
-        assert "python_cpu_callback" not in exported.mlir_module()
+        text = exported.mlir_module()
+        assert "python_cpu_callback" not in text
+        assert not re.search(r"bitcast_convert.*f64", text), "a TPU has no 64-bit bitcast"
+        rounded = [x for x in re.findall("dot_general.*f32.*", text) if "HIGHEST" not in x]
+        assert not rounded
+
+
+def test_an_unknown_xla_option_costs_only_speed(monkeypatch):
+    wanted = {"xla_cpu_no_such_option": True, "xla_cpu_prefer_vector_width": 256}
+    monkeypatch.setitem(options.OPTIONS, ("cpu", "run"), wanted)
+    assert options.accepted.__wrapped__("cpu") == {"xla_cpu_prefer_vector_width": 256}
+
+
+@pytest.mark.parametrize("name", ["route", "mixture", "distance"])
+def test_a_quote_does_not_depend_on_the_size_of_its_table(city, taxi_trips, law_of, name):
+    trips = taxi_trips if name == "distance" else city
+    many = pd.concat([trips.assign(trip_id=trips.trip_id + 1000 * k) for k in range(20)])
+    few, whole = (
+        jaxprice.price(x, law_of(name), greeks=True, zeta=0.01)
+        for x in (trips[trips.trip_id < 10], many)
+    )
+    assert_frame_equal(few, whole[:10], check_exact=True)

@@ -5,8 +5,8 @@ import pytest
 from calibrate.markov import fit_hidden_markov
 from calibrate.published import published_estimates
 from experiments.__main__ import STUDIES, main
-from jaxprice.data.bins import RUSH_HOURS
-from jaxprice.data.reader import load
+from jaxprice.files.reader import load
+from jaxprice.tables.bins import RUSH_HOURS
 
 
 @pytest.mark.slow

@@ -6,6 +6,8 @@ from jaxprice.errors import require
 
 require(find_spec("distributed"), 'clusters need the dask extra: pip install ".[dask]"')
 
-from jaxprice.cluster.frames import price_dataframe  # noqa: E402
+from jaxprice.cluster.files import Job, price_partitions
+from jaxprice.cluster.folder import REJECTS
+from jaxprice.cluster.frames import price_dataframe
 
 __all__ = ["price_dataframe"]

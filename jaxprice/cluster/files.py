@@ -6,26 +6,28 @@ from contextlib import ExitStack
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
 import pyarrow as pa
 
-from jaxprice.batch.forecasts import Forecaster, kinds_for, options_for, warn_if_lost
-from jaxprice.batch.stream import Reading
 from jaxprice.cluster.folder import Folder, quotes_file, rejects_file
 from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
 from jaxprice.cluster.row_groups import RowGroups, row_groups
 from jaxprice.cluster.workers import connect, finished, opened, packed
-from jaxprice.data.columns import Kind, recognise
-from jaxprice.data.formats.sheet import Sheet
-from jaxprice.data.options import ReadOptions
-from jaxprice.data.rejects import reject_writer
-from jaxprice.data.sources import Source, files
-from jaxprice.data.writer import table_writer
 from jaxprice.errors import require
+from jaxprice.files import Source, files, reject_writer, table_writer
 from jaxprice.laws import Law
-from jaxprice.pricing import Pricing, totals
+from jaxprice.pricing import (
+    Forecaster,
+    Pricing,
+    Reading,
+    kinds_for,
+    options_for,
+    totals,
+    warn_if_lost,
+)
+from jaxprice.tables import Kind, ReadOptions, Sheet, recognise
 
 
 class Job(NamedTuple):
@@ -44,7 +46,7 @@ def _outline(part: RowGroups, kinds: tuple[Kind, ...], options: ReadOptions) -> 
 
 def _price(
     number: int, task: Task, parts: list[RowGroups], job: Job, staging: Path, model: bytes
-) -> dict[str, Any]:
+) -> dict[str, float]:
     """Price one task's rows, and return their totals."""
     (pricing, options, skip), law = job, opened(model)
 
@@ -64,7 +66,7 @@ def _price(
         for table in pricing.stream(sheets(), forecaster, reading):
             write(table)
             tally.update(totals(table))
-    return dict(tally) | forecaster.tally
+    return {**tally, **forecaster.tally}
 
 
 def _stamp(path: Path) -> tuple[str, int, int, int]:

@@ -7,11 +7,11 @@ place. Dask cannot stop a task that has begun, so one from a failed run may end 
 import json
 import secrets
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-from jaxprice.data.atomic import atomic
 from jaxprice.errors import require
+from jaxprice.files import atomic
 
 REJECTS = "_rejects"
 _MANIFEST, _LEDGER, _FINISHED = "_jaxprice.json", "_done", "_SUCCESS"
@@ -30,7 +30,7 @@ def rejects_file(folder: Path, part: int) -> Path:
 class Folder:
     """One run's hold on its output. Taking it clears the results of any different run."""
 
-    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
+    def __init__(self, path: Path, identity: Mapping[str, object]) -> None:
         self.path, self.staging = path, path / f".run-{secrets.token_hex(4)}"
         require(
             path.is_dir() or not path.exists(),
@@ -53,12 +53,12 @@ class Folder:
     def _entry(self, part: int) -> Path:
         return self.path / _LEDGER / f"part-{part:06d}.json"
 
-    def done(self, part: int) -> dict[str, Any] | None:
+    def done(self, part: int) -> dict[str, float] | None:
         """A partition's totals, if an identical run has published it."""
         whole = self._entry(part).exists() and quotes_file(self.path, part).exists()
         return json.loads(self._entry(part).read_text()) if whole else None
 
-    def publish(self, part: int, totals: dict[str, Any]) -> None:
+    def publish(self, part: int, totals: dict[str, float]) -> None:
         """Move a partition's files into place. Its entry in the ledger comes last."""
         quotes_file(self.staging, part).replace(quotes_file(self.path, part))
         if rejects_file(self.staging, part).exists():

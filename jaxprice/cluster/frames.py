@@ -1,37 +1,40 @@
 """Price a Dask DataFrame."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
+import dask.dataframe as dd
 import pyarrow as pa
 
-from jaxprice.batch.forecasts import kinds_for, options_for
 from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
 from jaxprice.cluster.workers import opened, packed
-from jaxprice.data.sources import frame_table
+from jaxprice.files import frame_table
 from jaxprice.laws import Law
-from jaxprice.pricing import price
+from jaxprice.pricing import kinds_for, options_for, price
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def _outline(frame: Any, index: int, ids: str | None, ragged: bool) -> Outline:
+def _outline(frame: "pd.DataFrame", index: int, ids: str | None, ragged: bool) -> Outline:
     return outline(f"partition {index}", len(frame), ids and frame_table(frame)[ids], ragged)
 
 
-def _price(frames: list[Any], task: Task, model: bytes, named: bool, terms: dict[str, Any]) -> Any:
+def _price(
+    frames: list["pd.DataFrame"], task: Task, model: bytes, named: bool, terms: dict[str, Any]
+) -> "pd.DataFrame":
     pieces = zip(frames, task.pieces, strict=True)
     tables = [frame_table(frame)[piece.start : piece.stop] for frame, piece in pieces]
     quotes = price(pa.concat_tables(tables, promote_options="permissive"), opened(model), **terms)
     return quotes if named else quotes.assign(trip_id=quotes["trip_id"] + task.position)
 
 
-def price_dataframe(trips: Any, law: Law | None = None, **terms: Any) -> Any:
+def price_dataframe(trips: dd.DataFrame, law: Law | None = None, **terms: Any) -> dd.DataFrame:
     """`jaxprice.price` for a Dask DataFrame, with its keyword arguments. The result is lazy.
 
     The ids are scanned at once, so that a trip which straddles partitions is priced whole and
     rows that are not grouped by trip are refused.
     """
-    import dask.dataframe as dd
-
     options, empty = options_for(law, terms.get("options")), frame_table(trips._meta)
     ids, ragged = id_column("the table", empty.column_names, kinds_for(law), options)
     parts, model = trips.to_delayed(), packed(law)

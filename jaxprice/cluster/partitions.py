@@ -7,13 +7,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.data.arrow import flat
-from jaxprice.data.columns import Kind, recognise
-from jaxprice.data.grouping import run_starts
-from jaxprice.data.ids import fingerprints, parse_ids
-from jaxprice.data.options import ReadOptions
-from jaxprice.data.seen import SeenIds
 from jaxprice.errors import InputError, require
+from jaxprice.tables import (
+    Kind,
+    ReadOptions,
+    SeenIds,
+    fingerprints,
+    flat,
+    parse_ids,
+    recognise,
+    run_starts,
+)
 
 
 class Outline(NamedTuple):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxprice.data.formats.sheet import Sheet
-from jaxprice.data.sources import BATCH_ROWS
 from jaxprice.errors import InputError
+from jaxprice.files import BATCH_ROWS
+from jaxprice.tables import Sheet
 
 PARTITION_ROWS = 1 << 22
 

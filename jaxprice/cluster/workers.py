@@ -5,14 +5,13 @@ import io
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
-from typing import Any
 
 import dask
 import distributed
+from dask.delayed import Delayed
 
 from jaxprice.errors import InputError
-from jaxprice.laws import Law
-from jaxprice.model_file import read_model, write_model
+from jaxprice.laws import Law, read_model, write_model
 
 _LOCAL = {
     "n_workers": 2,
@@ -26,7 +25,7 @@ _LOCAL = {
 
 
 @contextmanager
-def connect(scheduler: str) -> Iterator[Any]:
+def connect(scheduler: str) -> Iterator[distributed.Client]:
     """A client of the scheduler at an address, or of a new cluster on loopback for "local"."""
     with ExitStack() as stack:
         if scheduler == "local":
@@ -38,7 +37,7 @@ def connect(scheduler: str) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
-def packed(law: Law | None) -> Any:
+def packed(law: Law | None) -> Delayed:
     """A model as one node of the task graph, named after its hash.
 
     So it reaches each worker once, and can be made again if a worker is lost.
@@ -56,7 +55,9 @@ def opened(model: bytes) -> Law | None:
     return read_model(io.BytesIO(model), "the model") if model else None
 
 
-def finished(client: Any, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+def finished(
+    client: distributed.Client, tasks: Sequence[Delayed]
+) -> Iterator[tuple[int, dict[str, float]]]:
     """Each task's position and result, as it ends. Of several that fail, the first is raised."""
     futures = client.compute(tasks)
     positions = {future.key: position for position, future in enumerate(futures)}

@@ -1,1 +1,12 @@
-"""Pure array functions: the normal tail, the premium, its Greeks and sums over mixtures."""
+"""Pure array mathematics: the normal tail, the premium, its Greeks, mixtures and roots."""
+
+from jaxprice.kernel import gaussian, mixture
+from jaxprice.kernel.derivatives import Greeks, all_greeks
+from jaxprice.kernel.dtypes import floats_in, in_own_precision, namespace, precision_of, tracing
+from jaxprice.kernel.elementary import horner, slope_of
+from jaxprice.kernel.gaussian import Contract
+from jaxprice.kernel.mixture import Mixture, components, expect
+from jaxprice.kernel.normal import FAR, precision, tail, tail_mean
+from jaxprice.kernel.roots import Curve, falling_root, value_and_slope
+from jaxprice.kernel.shapes import PerRow, PerTrip, Scalar, Tensor, Term, check_shapes
+from jaxprice.kernel.tariff import QUEBEC, Tariff

@@ -2,24 +2,22 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
 from jaxprice.kernel import gaussian
-from jaxprice.kernel.dtypes import in_own_precision
+from jaxprice.kernel.dtypes import in_own_precision, namespace
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.normal import precision, standardise, tail, tail_mean
 from jaxprice.kernel.roots import falling_root
+from jaxprice.kernel.shapes import PerComponent, PerTrip, Term
 
-Component = tuple[Array, Array, Array]  # weight, mean, variance
+Component = tuple[PerTrip, PerTrip, PerTrip]  # weight, mean, variance
 
 
-def weighted_sum(parts: list[Component], kernel: Callable[..., Array], *terms: object) -> Array:
+def weighted_sum(parts: list[Component], kernel: Callable[..., PerTrip], *terms: object) -> PerTrip:
     """Σ weight · kernel(mean, variance, *terms)."""
     return reduce(jnp.add, (weight * kernel(mean, var, *terms) for weight, mean, var in parts))
 
@@ -27,54 +25,43 @@ def weighted_sum(parts: list[Component], kernel: Callable[..., Array], *terms: o
 class Mixture(NamedTuple):
     """A law of duration for each trip. The last axis runs over components; weights sum to 1.
 
+    >>> import numpy as np
     >>> law = Mixture(np.array([0.5, 0.5]), np.array([500.0, 700.0]), np.array([100.0, 100.0]))
     >>> float(law.mean), float(law.variance)
     (600.0, 10100.0)
     """
 
-    weights: Array
-    means: Array  # seconds
-    variances: Array  # seconds²
+    weights: PerComponent
+    means: PerComponent  # seconds
+    variances: PerComponent  # seconds²
 
     @classmethod
-    def normal(cls, mean: ArrayLike, variance: ArrayLike) -> "Mixture":
+    def normal(cls, mean: Term, variance: Term) -> "Mixture":
         """The mixture of one component."""
-        xp: Any = jnp if isinstance(mean, Array) or isinstance(variance, Array) else np
+        xp = namespace(mean, variance)
         means, variances = (
             x[..., None] for x in xp.broadcast_arrays(xp.asarray(mean), xp.asarray(variance))
         )
         return cls(xp.broadcast_to(xp.ones((), means.dtype), means.shape), means, variances)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> PerTrip:
         """E[T]."""
         return (self.weights * self.means).sum(-1)
 
     @property
-    def variance(self) -> Array:
+    def variance(self) -> PerTrip:
         """Var[T]."""
         between = (self.means - self.mean[..., None]) ** 2
         return (self.weights * (self.variances + between)).sum(-1)
 
-    @property
-    def components(self) -> list[Component]:
-        """Internal. Each by itself, as XLA vectorises best with no short inner axis."""
-        return [
-            (self.weights[..., k], self.means[..., k], self.variances[..., k])
-            for k in range(self.weights.shape[-1])
-        ]
-
-    def expect(self, kernel: Callable[..., Array], *terms: object) -> Array:
-        """Internal. The mean of `kernel(mean, variance, *terms)` over components."""
-        return weighted_sum(self.components, kernel, *terms)
-
     @in_own_precision
-    def survival(self, duration: ArrayLike) -> Array:
+    def survival(self, duration: Term) -> PerTrip:
         """The chance of taking at least `duration` seconds."""
-        return self.expect(lambda m, v: tail(standardise(duration - m, precision(v)))[0])
+        return expect(self, lambda m, v: tail(standardise(duration - m, precision(v)))[0])
 
     @in_own_precision
-    def quantile(self, level: ArrayLike) -> Array:
+    def quantile(self, level: Term) -> PerTrip:
         """The duration that a trip stays under with probability `level`; differentiable."""
         # Work in the nearer tail, where probabilities keep their relative accuracy.
         level = jnp.asarray(level, jnp.result_type(self.means))
@@ -89,10 +76,10 @@ class Mixture(NamedTuple):
         return side * falling_root(flipped.survival, beyond, low, high, 0.5 * (low + high))
 
     @in_own_precision
-    def crps(self, observed: Array) -> Array:
+    def crps(self, observed: PerTrip) -> PerTrip:
         """The continuous ranked probability score E|T − y| − E|T − T′|/2, in seconds."""
 
-        def size(mean: Array, variance: Array) -> Array:
+        def size(mean: PerTrip, variance: PerTrip) -> PerTrip:
             return 2 * tail_mean(mean, variance, jnp.zeros_like(variance)) - mean
 
         weights, means, variances = (jnp.moveaxis(jnp.asarray(x), -1, 0) for x in self)
@@ -101,7 +88,7 @@ class Mixture(NamedTuple):
         return (weights * (misses - 0.5 * (weights[None] * pairs).sum(1))).sum(0)
 
     @in_own_precision
-    def sample(self, key: Array, draws: int, *, mirrored: bool = False) -> Array:
+    def sample(self, key: PerTrip, draws: int, *, mirrored: bool = False) -> PerTrip:
         """Durations, `[draws, *trips]`. The same key `mirrored` gives their antithetic twins."""
         choose, spread = jax.random.split(key)
         shape, dtype = (draws, *self.weights.shape[:-1]), jnp.result_type(self.means)
@@ -115,6 +102,17 @@ class Mixture(NamedTuple):
         return mean + (-sd if mirrored else sd) * jax.random.normal(spread, shape, dtype)
 
 
-def premium(law: Mixture, contract: Contract) -> Array:
+def components(law: Mixture) -> list[Component]:
+    """Each component by itself."""
+    size = law.weights.shape[-1]
+    return [(law.weights[..., k], law.means[..., k], law.variances[..., k]) for k in range(size)]
+
+
+def expect(law: Mixture, kernel: Callable[..., PerTrip], *terms: object) -> PerTrip:
+    """The mean of `kernel(mean, variance, *terms)` over components."""
+    return weighted_sum(components(law), kernel, *terms)
+
+
+def premium(law: Mixture, contract: Contract) -> PerTrip:
     """The premium under a mixture."""
-    return law.expect(gaussian.premium, contract)
+    return expect(law, gaussian.premium, contract)

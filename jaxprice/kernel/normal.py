@@ -5,10 +5,10 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprice.kernel.vectorised import horner
+from jaxprice.kernel.elementary import horner
+from jaxprice.kernel.shapes import PerTrip
 
 FAR = 40.0
 """SDs beyond which the normal density is zero in float64."""
@@ -32,7 +32,7 @@ _MILLS_SINGLE = (
 
 
 @jax.custom_jvp
-def tail(x: Array) -> tuple[Array, Array]:
+def tail(x: PerTrip) -> tuple[PerTrip, PerTrip]:
     """The tail probability Φ(−x) and the density φ(x), both with full relative accuracy."""
     numerator, denominator = _MILLS_DOUBLE if x.dtype == jnp.float64 else _MILLS_SINGLE
     size = jnp.abs(x)
@@ -44,34 +44,36 @@ def tail(x: Array) -> tuple[Array, Array]:
 
 @tail.defjvp
 def _tail_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    primals: tuple[PerTrip], tangents: tuple[PerTrip]
+) -> tuple[tuple[PerTrip, PerTrip], tuple[PerTrip, PerTrip]]:
     (x,), (dx,) = primals, tangents
     probability, density = tail(x)
     return (probability, density), (-density * dx, -(x * density) * dx)
 
 
-def precision(variance: Array) -> Array:
+def precision(variance: PerTrip) -> PerTrip:
     """1/SD, and zero at zero variance. The unused branch is masked so gradients stay finite."""
     random = variance > 0
     return jnp.where(random, jax.lax.rsqrt(jnp.where(random, variance, 1)), 0)
 
 
-def standardise(excess: Array, inverse_sd: Array) -> Array:
+def standardise(excess: PerTrip, inverse_sd: PerTrip) -> PerTrip:
     """An excess over the mean in SDs. With no spread it is as far away as the tail reaches."""
     far = jnp.full_like(excess, FAR)
     return jnp.where(inverse_sd > 0, excess * inverse_sd, jnp.where(excess > 0, far, -far))
 
 
 @jax.custom_jvp
-def tail_mean(mean: Array, variance: Array, cutoff: Array) -> Array:
+def tail_mean(mean: PerTrip, variance: PerTrip, cutoff: PerTrip) -> PerTrip:
     """E[X; X ≥ cutoff] for X ~ N(mean, variance)."""
     inverse_sd = precision(variance)
     probability, density = tail(standardise(cutoff - mean, inverse_sd))
     return mean * probability + variance * inverse_sd * density
 
 
-def _tail_mean_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _tail_mean_jvp(
+    primals: tuple[PerTrip, ...], tangents: tuple[PerTrip, ...]
+) -> tuple[PerTrip, PerTrip]:
     # Differentiating the formula term by term gives pairs that cancel. Left to rounding they
     # would swamp the small Greeks deep in the money, and dR/dζ would not vanish at ζ = 0.
     mean, variance, cutoff = primals

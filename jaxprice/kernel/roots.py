@@ -5,35 +5,44 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxprice.kernel.vectorised import in_one_loop, log
+from jaxprice.kernel.elementary import rough_log
+from jaxprice.kernel.shapes import PerTrip
 
-Curve = Callable[[Array], Array]
+Curve = Callable[[PerTrip], PerTrip]
+Join = Callable[[tuple[PerTrip, ...]], tuple[PerTrip, ...]]
 MAX_STEPS = 100
 
 
-def value_and_slope(curve: Curve, x: Array) -> tuple[Array, Array]:
+def value_and_slope(curve: Curve, x: PerTrip) -> tuple[PerTrip, PerTrip]:
     """An elementwise function and its derivative."""
     return jax.jvp(curve, (x,), (jnp.ones_like(x),))
 
 
-def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Array) -> Array:
+def falling_root(
+    curve: Curve,
+    target: PerTrip,
+    low: PerTrip,
+    high: PerTrip,
+    guess: PerTrip,
+    join: Join = lambda same: same,
+) -> PerTrip:
     """Where a positive, falling `curve` meets `target` between `low` and `high`.
 
     Halley's method runs on the logarithm, which is nearly straight in a tail, and bisects when
     a step leaves the bracket. A row stops by itself, so its answer does not depend on the batch.
-    Rows with a NaN guess cost nothing and stay NaN.
+    Rows with a NaN guess cost nothing and stay NaN. `join` is an identity on each step's state,
+    through which a caller can say how to compute it.
     """
     epsilon = float(jnp.finfo(guess.dtype).eps)
     low, high, guess = jax.lax.stop_gradient(jnp.broadcast_arrays(low, high, guess))
 
-    def search(_: Curve, x: Array) -> Array:
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def search(_: Curve, x: PerTrip) -> PerTrip:
+        def step(state: tuple[PerTrip, ...]) -> tuple[PerTrip, ...]:
             count, x, low, high = state
             ones = jnp.ones_like(x)
             (value, slope), (_, bend) = jax.jvp(partial(value_and_slope, curve), (x,), (ones,))
-            error = log(jnp.maximum(value / target, 0))
+            error = rough_log(value / target)
             inverse = 1 / slope
             run = value * inverse
             trial = x - error * run / jnp.clip(1 - 0.5 * error * (bend * inverse * run - 1), 0.5, 2)
@@ -43,16 +52,16 @@ def falling_root(curve: Curve, target: Array, low: Array, high: Array, guess: Ar
             low, high = jnp.where(error > 0, x, low), jnp.where(error > 0, high, x)
             inside = (trial > low) & (trial < high)
             x = jnp.where(moving, jnp.where(inside | close, trial, 0.5 * (low + high)), x)
-            return count + 1, *in_one_loop((x, jnp.where(close, x, low), jnp.where(close, x, high)))
+            return count + 1, *join((x, jnp.where(close, x, low), jnp.where(close, x, high)))
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
+        def unfinished(state: tuple[PerTrip, ...]) -> PerTrip:
             count, x, low, high = state
             return (count < MAX_STEPS) & jnp.any(high - low > epsilon * jnp.abs(x))
 
-        start: tuple[Array, ...] = (jnp.int32(0), x, low, high)
+        start: tuple[PerTrip, ...] = (jnp.int32(0), x, low, high)
         return jax.lax.while_loop(unfinished, step, start)[1]
 
-    def divide(linear: Curve, y: Array) -> Array:
+    def divide(linear: Curve, y: PerTrip) -> PerTrip:
         slope = linear(jnp.ones_like(y))
         return y / jnp.where(slope == 0, jnp.inf, slope)
 

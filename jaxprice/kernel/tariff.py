@@ -1,9 +1,8 @@
 """The meter."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from jax import Array
-from jax.typing import ArrayLike
+from jaxprice.kernel.shapes import PerTrip, Term
 
 
 class Tariff(NamedTuple):
@@ -13,18 +12,18 @@ class Tariff(NamedTuple):
     12.0
     """
 
-    base: ArrayLike
-    per_minute: ArrayLike
-    per_km: ArrayLike
+    base: Term
+    per_minute: Term
+    per_km: Term
 
     @property
-    def per_second(self) -> Array:
+    def per_second(self) -> Term:
         """C1, the charge for a second."""
-        return self.per_minute * (1 / 60)  # type: ignore[return-value]
+        return self.per_minute * (1 / 60)
 
-    def fare(self, duration: ArrayLike, distance: ArrayLike) -> Array:
+    def fare(self, duration: Term, distance: Term) -> PerTrip:
         """The fare for `duration` seconds and `distance` metres."""
-        return self.base + self.per_second * duration + self.per_km * 1e-3 * distance
+        return cast(PerTrip, self.base + self.per_second * duration + self.per_km * 1e-3 * distance)
 
 
 QUEBEC = Tariff(base=3.17, per_minute=0.31, per_km=0.90)

@@ -4,9 +4,30 @@ A law is an immutable pytree. `law.encode(trips)` codes a table as arrays on the
 `law.forecast(arrays)` is a pure function, differentiable in the law's own arrays.
 """
 
-from jaxprice.laws.base import Law
-from jaxprice.laws.distance import DistanceLaw
-from jaxprice.laws.mixture import MixtureLaw
+from jaxprice.laws.base import STATIC, Coded, Law, routes_of, streets, tally, trips_for
+from jaxprice.laws.distance import (
+    DistanceLaw,
+    Journeys,
+    Zones,
+    design,
+    log_distance,
+    summarise_journeys,
+)
+from jaxprice.laws.mixture import (
+    DAY_SLOTS,
+    KNOTS,
+    SHORTEST_EDGE,
+    SLOTS,
+    EdgeTerms,
+    MixtureLaw,
+    baseline,
+    slots,
+    summarise_routes,
+)
+from jaxprice.laws.model_file import load_model, read_model, save_model, write_model
+from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
+from jaxprice.laws.routes import Routes
+from jaxprice.laws.tail import Shape, Summary, Tail
 
 __all__ = ["DistanceLaw", "Law", "MixtureLaw", "PopulationLaw", "RouteLaw"]

@@ -2,21 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxprice.data.bins import TimeBins
-from jaxprice.data.options import ReadOptions
-from jaxprice.data.reader import in_zone, load
-from jaxprice.data.sources import Source
-from jaxprice.data.trips import Trips
 from jaxprice.errors import InputError
-from jaxprice.kernel.mixture import Mixture
+from jaxprice.files import Source, in_zone, load
+from jaxprice.kernel import Mixture
 from jaxprice.laws.network import EdgeStatistics, Network
 from jaxprice.laws.routes import Routes
+from jaxprice.tables import TimeBins, Trips
 
 Shapes = dict[str, list[tuple[int, ...]]]
+Coded: TypeAlias = PyTree
+"""Trips as the integer-coded arrays that one kind of law takes."""
+
 STATIC = {"static": True}
 
 
@@ -31,39 +32,47 @@ class Law(ABC):
     network: Network | None = field(metadata=STATIC, repr=False)
     statistics: EdgeStatistics | None = field(repr=False)
 
-    def read(self, trips: Source, options: ReadOptions | None = None) -> Trips:
-        """Internal. Trips as they are known at pickup, on this law's clock."""
-        return load(trips, "price", in_zone(options, self.timezone))
-
-    def streets(self) -> tuple[Network, EdgeStatistics]:
-        """Internal. The network and its statistics, which only an edge table gives."""
-        if self.network is None or self.statistics is None:
-            raise InputError("sampling edges or routes needs a model fitted to an edge table")
-        return self.network, self.statistics
-
-    def routes(self, trips: Source) -> Routes:
-        """Internal. An edge table in the network's numbers."""
-        network = self.network or self.streets()[0]  # which refuses a law with none
-        return network.encode(self.read(trips))
-
-    def encode(self, trips: Source) -> Any:
+    def encode(self, trips: Source) -> Coded:
         """The arrays that `forecast` takes, from a file or a frame."""
-        return self.routes(trips)
+        return routes_of(self, trips)
 
     @abstractmethod
-    def forecast(self, arrays: Any) -> Mixture:
+    def forecast(self, arrays: Coded) -> Mixture:
         """Each trip's law of duration."""
 
-    def tally(self, arrays: Any) -> dict[str, int]:
-        """Internal. Counts of what is in `arrays`, and of what in it is new to this law."""
+    def _tally(self, arrays: Coded) -> dict[str, int]:
+        """Counts of what is in `arrays`, and of what in it is new to this law."""
         assert self.network is not None
         unknown = int(np.count_nonzero(arrays.edge == len(self.network.edges)))
         return {"edges": len(arrays.edge), "unknown edges": unknown}
 
-    def shapes(self) -> Shapes:
-        """Internal. The shapes that each array may have, by its name in a model file."""
+    def _shapes(self) -> Shapes:
+        """The shapes that each array may have, by its name in a model file."""
         if self.network is None:
             return {}
         edges, turns, bins = len(self.network.edges), len(self.network.turns), len(self.bins)
         sizes = [(edges, bins), *[(edges + 1, bins)] * 2, (edges,), (turns,), ()]
         return {f"statistics.{k}": [s] for k, s in zip(EdgeStatistics._fields, sizes, strict=True)}
+
+
+def trips_for(law: Law, trips: Source) -> Trips:
+    """Trips as they are known at pickup, on a law's clock."""
+    return load(trips, "price", in_zone(None, law.timezone))
+
+
+def streets(law: Law) -> tuple[Network, EdgeStatistics]:
+    """A law's network and its statistics, which only an edge table gives."""
+    if law.network is None or law.statistics is None:
+        raise InputError("sampling edges or routes needs a model fitted to an edge table")
+    return law.network, law.statistics
+
+
+def routes_of(law: Law, trips: Source) -> Routes:
+    """An edge table in the numbers of a law's network."""
+    network = law.network or streets(law)[0]  # which refuses a law with none
+    return network.encode(trips_for(law, trips))
+
+
+def tally(law: Law, arrays: Coded) -> dict[str, int]:
+    """Counts of what is in `arrays`, and of what in it is new to the law."""
+    return law._tally(arrays)

@@ -1,35 +1,34 @@
 """The `distance` law, for trips with no route: distance, time of week and zones."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
-from jax import Array
+from jaxtyping import Float, Int, UInt32
 
-from jaxprice.data.bins import DAY_MS, WEEK_MS, week_clock
-from jaxprice.data.sources import Source
-from jaxprice.data.trips import Trips
-from jaxprice.data.vocabulary import Vocabulary
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.laws.base import STATIC, Law, Shapes
+from jaxprice.compute import log
+from jaxprice.files import Source
+from jaxprice.kernel import Mixture, PerTrip, Tensor
+from jaxprice.laws.base import STATIC, Law, Shapes, trips_for
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
+from jaxprice.tables import DAY_MS, WEEK_MS, Trips, Vocabulary, week_clock
 
-SHORTEST = 50.0  # metres; anything shorter is timed as this
+SHORTEST_TRIP = 50.0  # metres; anything shorter is timed as this
 FEATURES = 7
 
 
 class Journeys(NamedTuple):
     """Trips in a `Zones`' numbers."""
 
-    start: Array  # the week's clock, in milliseconds
-    distance: Array
-    origin: Array
-    destination: Array
-    pair: Array
-    named: Array  # how many of its two zones the table gave
+    start: UInt32[Tensor, " trips"]  # the week's clock, in milliseconds
+    distance: PerTrip
+    origin: Int[Tensor, " trips"]
+    destination: Int[Tensor, " trips"]
+    pair: Int[Tensor, " trips"]
+    named: Int[Tensor, " trips"]  # how many of its two zones the table gave
 
 
 @dataclass(frozen=True)
@@ -46,28 +45,28 @@ class Zones:
         origin, destination = map(self.zones.codes, ends)
         pair = self.pairs.codes(self.pair_keys(origin, destination))
         named = sum(end.is_valid().to_numpy(zero_copy_only=False).astype(np.int8) for end in ends)
-        coded: Any = (origin, destination, pair, named)
-        start: Any = week_clock(trips["start_time"])
-        return Journeys(start, trips["distance_m"], *coded)
+        start = week_clock(trips["start_time"])
+        return Journeys(start, trips["distance_m"], origin, destination, pair, np.asarray(named))
 
-    def pair_keys(self, origin: np.ndarray, destination: np.ndarray) -> pa.Array:
+    def pair_keys(self, origin: Tensor, destination: Tensor) -> pa.Array:
         """One id for each pair; null if either end is unknown."""
         keys = origin.astype(np.int64) * len(self.zones) + destination
         return pa.array(keys, mask=np.maximum(origin, destination) == len(self.zones))
 
 
-class Basis(NamedTuple):
+@dataclass(frozen=True)
+class Basis:
     """A few weighted columns for each trip, out of `size`."""
 
     size: int
-    parts: list[tuple[Any, Any]]  # (column, weight)
+    parts: list[tuple[Int[Tensor, " trips"], PerTrip]]  # (column, weight)
 
-    def __mul__(self, other: Any) -> "Basis":
+    def __mul__(self, other: "Basis") -> "Basis":
         parts = [(i * other.size + j, a * b) for i, a in self.parts for j, b in other.parts]
         return Basis(self.size * other.size, parts)
 
 
-def _hats(position: Any, size: int, *, periodic: bool = False) -> Basis:
+def _hats(position: PerTrip, size: int, *, periodic: bool = False) -> Basis:
     """Linear interpolation between knots over positions from 0 to 1."""
     scaled = position * size if periodic else position.clip(0, 1 - 1e-6) * (size - 1)
     below = scaled.astype(np.int32)
@@ -75,7 +74,7 @@ def _hats(position: Any, size: int, *, periodic: bool = False) -> Basis:
     return Basis(size, [(below % size, 1 - beyond), ((below + 1) % size, beyond)])
 
 
-def design(trips: Journeys, zones: Zones, reach: Any) -> dict[str, Basis]:
+def design(trips: Journeys, zones: Zones, reach: Float[Tensor, " 2"]) -> dict[str, Basis]:
     """The additive terms, in NumPy or JAX. `reach` is the range of log distance that they span."""
     dtype = trips.distance.dtype
     one = trips.distance * 0 + 1
@@ -104,12 +103,17 @@ def design(trips: Journeys, zones: Zones, reach: Any) -> dict[str, Basis]:
     }
 
 
-def log_distance(trips: Journeys) -> Any:
+def log_distance(trips: Journeys) -> PerTrip:
     """The logarithm of each trip's metres, in NumPy or JAX."""
-    return trips.distance.__array_namespace__().log(trips.distance.clip(SHORTEST))
+    return log(trips.distance.clip(SHORTEST_TRIP))
 
 
-def summarise(trips: Journeys, line: Array, effects: Array, visits: Array) -> Summary:
+def summarise_journeys(
+    trips: Journeys,
+    line: Float[Tensor, " 3"],
+    effects: Float[Tensor, "trips 2"],
+    visits: Float[Tensor, "trips 3"],
+) -> Summary:
     """Describe trips to the tail.
 
     `effects` is each trip's log duration off the `line`, and its expected absolute error.
@@ -136,16 +140,16 @@ class DistanceLaw(Law):
 
     name = "distance"
     zones: Zones = field(metadata=STATIC, repr=False)
-    line: Array  # intercept, slope, and the mean log duration
-    reach: Array = field(repr=False)
-    coefficients: Array = field(repr=False)  # [columns of the design, 2]; see `summarise`
-    zone_visits: Array = field(repr=False)  # [2, zones + 1]
-    pair_visits: Array = field(repr=False)  # [pairs + 1]
+    line: Float[Tensor, " 3"]  # intercept, slope, and the mean log duration
+    reach: Float[Tensor, " 2"] = field(repr=False)
+    coefficients: Float[Tensor, "columns 2"] = field(repr=False)  # see `summarise_journeys`
+    zone_visits: Float[Tensor, "2 zones+1"] = field(repr=False)
+    pair_visits: Float[Tensor, " pairs+1"] = field(repr=False)
     tail: Tail = field(repr=False)
 
     def encode(self, trips: Source) -> Journeys:
         """The arrays that `forecast` takes, from a file or a frame."""
-        return self.zones.encode(self.read(trips))
+        return self.zones.encode(trips_for(self, trips))
 
     @jax.jit
     def forecast(self, trips: Journeys) -> Mixture:
@@ -158,19 +162,21 @@ class DistanceLaw(Law):
         effects = (jnp.stack(weights)[..., None] * self.coefficients[jnp.stack(columns)]).sum(0)
         ends = self.zone_visits[0, trips.origin], self.zone_visits[1, trips.destination]
         visits = jnp.stack([*ends, self.pair_visits[trips.pair]], 1)
-        return self.tail.around(summarise(trips, self.line, effects, visits))
+        return self.tail.around(summarise_journeys(trips, self.line, effects, visits))
 
-    def tally(self, trips: Any) -> dict[str, int]:
-        """Internal. See `Law.tally`."""
+    def _tally(self, trips: Journeys) -> dict[str, int]:
+        """See `Law._tally`."""
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
         far = int(np.count_nonzero(trips.distance > 10 * np.exp(self.reach[1])))
         return {"zones": named, "unknown zones": named - int(seen), "far trips": far}
 
-    def shapes(self) -> Shapes:
-        """Internal. See `Law.shapes`."""
-        nothing: Any = [np.zeros(0, dtype) for dtype in (np.uint32, float, int, int, int, int)]
-        columns = sum(term.size for term in design(Journeys(*nothing), self.zones, (0, 1)).values())
+    def _shapes(self) -> Shapes:
+        """See `Law._shapes`."""
+        nothing = [np.zeros(0, dtype) for dtype in (np.uint32, float, int, int, int, int)]
+        columns = sum(
+            term.size for term in design(Journeys(*nothing), self.zones, np.arange(2)).values()
+        )
         own: Shapes = {
             "line": [(3,)],
             "reach": [(2,)],
@@ -178,4 +184,4 @@ class DistanceLaw(Law):
             "zone_visits": [(2, len(self.zones.zones) + 1)],
             "pair_visits": [(len(self.zones.pairs) + 1,)],
         }
-        return super().shapes() | own | tail_shapes(FEATURES, 0)
+        return super()._shapes() | own | tail_shapes(FEATURES, 0)

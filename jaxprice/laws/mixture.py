@@ -1,23 +1,23 @@
 """The `mixture` law: shrunk edge times summed along the route, under a skewed tail."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, Int
 
-from jaxprice.data.bins import DAY_MS
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.vectorised import in_one_loop, log, lookup
+from jaxprice.compute import log, lookup, together
+from jaxprice.kernel import Mixture, PerRow, Tensor
 from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
+from jaxprice.tables import DAY_MS
 
 DAY_SLOTS = 72
 SLOTS = 2 * DAY_SLOTS  # 20 minutes each: of a weekday, then of a day of the weekend
-SHORTEST = 1.0  # metres; anything shorter is timed as this
+SHORTEST_EDGE = 1.0  # metres; anything shorter is timed as this
 HALF_DAYS = 14
 KNOTS = 12
 FEATURES, SHIFTS = 8, 2 * HALF_DAYS
@@ -26,36 +26,36 @@ FEATURES, SHIFTS = 8, 2 * HALF_DAYS
 class EdgeTerms(NamedTuple):
     """For each row of some routes: its mean time in two factors, and how sure that is."""
 
-    seconds: Array  # all day
-    traffic: Array  # the factor for this time of day
-    spread: Array  # relative variance
-    novelty: Array  # 1 / (1 + visits)
+    seconds: PerRow  # all day
+    traffic: PerRow  # the factor for this time of day
+    spread: PerRow  # relative variance
+    novelty: PerRow  # 1 / (1 + visits)
 
 
-def baseline(routes: Routes, pace: Any, knots: Any) -> Any:
+def baseline(routes: Routes, pace: Float[Tensor, " knots"], knots: Float[Tensor, " 2"]) -> PerRow:
     """Each edge's time judged by its length alone, in NumPy or JAX.
 
     `pace` is in seconds a metre at evenly spaced log lengths, from `knots[0]` to `knots[1]`.
     """
-    length = routes.length.clip(SHORTEST)
+    length = routes.length.clip(SHORTEST_EDGE)
     position = (log(length) - knots[0]) * ((KNOTS - 1) / (knots[1] - knots[0]))
     ramps = ((pace[k + 1] - pace[k]) * (position - k).clip(0, 1) for k in range(KNOTS - 1))
     return length * sum(ramps, pace[0])
 
 
-def slots(routes: Routes, seconds: Any) -> Any:
+def slots(routes: Routes, seconds: PerRow) -> Int[Tensor, " rows"]:
     """The slot in which each edge is reached at the `baseline` times."""
     slot = routes.clock(seconds) // (DAY_MS // DAY_SLOTS)
     weekend = (slot >= 5 * DAY_SLOTS).astype(np.int32)
     return (slot % DAY_SLOTS).astype(np.int32) + DAY_SLOTS * weekend
 
 
-def summarise(routes: Routes, terms: EdgeTerms) -> Summary:
+def summarise_routes(routes: Routes, terms: EdgeTerms) -> Summary:
     """Sum the edges, and describe each trip to the tail."""
     seconds = terms.seconds * terms.traffic
     variance = seconds**2 * terms.spread
     parts = (seconds, terms.seconds, variance, seconds * terms.spread, seconds * terms.novelty)
-    typical, free, variance, spread, novelty = (routes.total(x) for x in in_one_loop(parts))
+    typical, free, variance, spread, novelty = (routes.total(x) for x in together(parts))
     # The floor keeps logarithms finite for the empty trips that pad a block.
     typical, free = jnp.maximum(typical, 1e-3), jnp.maximum(free, 1e-3)
     congestion = jnp.log(typical / free)
@@ -63,7 +63,7 @@ def summarise(routes: Routes, terms: EdgeTerms) -> Summary:
         typical,
         variance / typical**2,
         spread / typical,
-        (routes.total(routes.length) + SHORTEST) / typical,
+        (routes.total(routes.length) + SHORTEST_EDGE) / typical,
         routes.count.astype(typical.dtype) / typical,
     ]
     features = [*(jnp.log(x + 1e-9) for x in ratios), congestion, congestion**2, novelty / typical]
@@ -79,30 +79,30 @@ class MixtureLaw(Law):
     """An edge takes the usual time for its length × a factor for its turn × one for the hour."""
 
     name = "mixture"
-    pace: Array = field(repr=False)  # [KNOTS]; see `baseline`
-    knots: Array = field(repr=False)  # [2]
-    turn_factor: Array = field(repr=False)  # [by turn]; see `Network`
-    traffic: Array = field(repr=False)  # [edges + 1, SLOTS]
-    spread: Array = field(repr=False)  # [edges + 1]
-    novelty: Array = field(repr=False)  # [edges + 1]
+    pace: Float[Tensor, " knots"] = field(repr=False)  # see `baseline`
+    knots: Float[Tensor, " 2"] = field(repr=False)
+    turn_factor: Float[Tensor, " by_turn"] = field(repr=False)  # see `Network`
+    traffic: Float[Tensor, "edges+1 slots"] = field(repr=False)
+    spread: Float[Tensor, " edges+1"] = field(repr=False)
+    novelty: Float[Tensor, " edges+1"] = field(repr=False)
     tail: Tail = field(repr=False)
 
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
         """Each trip's law of duration."""
         # Kept apart from the gathers below, which would stop its arithmetic from vectorising.
-        seconds = in_one_loop(baseline(routes, self.pace, self.knots))
-        slot = in_one_loop(slots(routes, seconds))
+        seconds = together(baseline(routes, self.pace, self.knots))
+        slot = together(slots(routes, seconds))
         terms = EdgeTerms(
             seconds=seconds * lookup(self.turn_factor, routes.turn),
             traffic=lookup(self.traffic, routes.edge, slot),
             spread=lookup(self.spread, routes.edge),
             novelty=lookup(self.novelty, routes.edge),
         )
-        return self.tail.around(summarise(routes, terms))
+        return self.tail.around(summarise_routes(routes, terms))
 
-    def shapes(self) -> Shapes:
-        """Internal. See `Law.shapes`."""
+    def _shapes(self) -> Shapes:
+        """See `Law._shapes`."""
         assert self.network is not None
         edges = len(self.network.edges) + 1
         own: Shapes = {
@@ -113,4 +113,4 @@ class MixtureLaw(Law):
             "spread": [(edges,)],
             "novelty": [(edges,)],
         }
-        return super().shapes() | own | tail_shapes(FEATURES, SHIFTS)
+        return super()._shapes() | own | tail_shapes(FEATURES, SHIFTS)

@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from jax import Array
+from jaxtyping import Float, Int
 
-from jaxprice.data.bins import week_clock
-from jaxprice.data.trips import Trips
-from jaxprice.data.vocabulary import Vocabulary
 from jaxprice.errors import require
+from jaxprice.kernel import Tensor, namespace
 from jaxprice.laws.routes import Routes
+from jaxprice.tables import Trips, Vocabulary, week_clock
 
 
-def lognormal_moments(location: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
+def lognormal_moments(location: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and SD of exp(location + scale·Z), in NumPy or JAX."""
+    xp = namespace(location, scale)
     mean = xp.exp(location + 0.5 * scale**2)
     return mean, mean * xp.sqrt(xp.expm1(scale**2))
 
@@ -24,17 +24,17 @@ def lognormal_moments(location: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
 class EdgeStatistics(NamedTuple):
     """What the samplers need. A state is an edge in a time bin."""
 
-    count: Array  # type: ignore[assignment]  # [edges, bins] visits
-    log_mean: Array  # [edges + 1, bins] of duration; the last row is of pace, for unseen edges
-    log_sd: Array  # [edges + 1, bins]
-    length: Array  # [edges] mean metres driven
-    turn_count: Array  # [turns]
-    correlation: Array  # ξ
+    count: Int[Tensor, "edges bins"]  # type: ignore[assignment]  # visits; shadows tuple.count
+    log_mean: Float[Tensor, "edges+1 bins"]  # of duration; the last row is of unseen edges' pace
+    log_sd: Float[Tensor, "edges+1 bins"]
+    length: Float[Tensor, " edges"]  # mean metres driven
+    turn_count: Int[Tensor, " turns"]
+    correlation: Float[Tensor, ""]  # ξ
 
     @property
     def mean_seconds(self) -> np.ndarray:
         """The log-normal's mean in each state, on the host."""
-        return lognormal_moments(np.asarray(self.log_mean), np.asarray(self.log_sd), np)[0]
+        return np.asarray(lognormal_moments(self.log_mean, self.log_sd)[0])
 
 
 def _turn_keys(edge: np.ndarray, last: np.ndarray, edges: int) -> np.ndarray:
@@ -79,5 +79,5 @@ class Network:
         first, count = trips.first.astype(np.int32), trips["edge_count"].astype(np.int32)
         turn = self.turns.codes(pa.array(_turn_keys(edge, first + count - 1, len(self.edges))))
         turn = turn + edge * (turn == len(self.turns))
-        fields: tuple[Any, ...] = (trips.trip_of_edge, edge, turn, trips.edges["length_m"])
-        return Routes(week_clock(trips["start_time"]), first, count, *fields)  # type: ignore[arg-type]
+        rows = (trips.trip_of_edge, edge, turn, trips.edges["length_m"])
+        return Routes(week_clock(trips["start_time"]), first, count, *rows)

@@ -4,19 +4,23 @@ Their parameters are scalars, or have one value for each time bin, chosen by the
 """
 
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float
 
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.vectorised import lookup
+from jaxprice.compute import lookup
+from jaxprice.kernel import Mixture, PerTrip, Tensor
 from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
+from jaxprice.tables import bin_at
+
+ByBin: TypeAlias = Float[Tensor, "*bins"]
 
 
-def _at_pickup(law: Law, routes: Routes, *parameters: Array) -> list[Array]:
-    return [x[law.bins.at(routes.start)] if jnp.ndim(x) else x for x in parameters]
+def _at_pickup(law: Law, routes: Routes, *parameters: ByBin) -> list[PerTrip]:
+    return [x[bin_at(law.bins, routes.start)] if jnp.ndim(x) else x for x in parameters]
 
 
 @jax.tree_util.register_dataclass
@@ -25,8 +29,8 @@ class PopulationLaw(Law):
     """N(n·μ, n·σ²) for a route of n edges."""
 
     name = "population"
-    edge_mean: Array  # μ
-    edge_sd: Array  # σ
+    edge_mean: ByBin  # μ
+    edge_sd: ByBin  # σ
 
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
@@ -35,9 +39,9 @@ class PopulationLaw(Law):
         count = routes.count.astype(routes.length.dtype)
         return Mixture.normal(count * mean, count * sd**2)
 
-    def shapes(self) -> Shapes:
-        """Internal. See `Law.shapes`."""
-        return super().shapes() | {k: [(), (len(self.bins),)] for k in ("edge_mean", "edge_sd")}
+    def _shapes(self) -> Shapes:
+        """See `Law._shapes`."""
+        return super()._shapes() | {k: [(), (len(self.bins),)] for k in ("edge_mean", "edge_sd")}
 
 
 @jax.tree_util.register_dataclass
@@ -46,16 +50,16 @@ class RouteLaw(Law):
     """N(Σmᵢ, η·(Σσᵢ² + 2ξ·Σσᵢσᵢ₋₁)), with each edge in the bin that the mean clock reaches."""
 
     name = "route"
-    pace_mean: Array = field(repr=False)  # [by turn, bins] seconds a metre; see `Network`
-    pace_sd: Array = field(repr=False)
-    correlation: Array  # ξ
-    variance_scale: Array  # η
+    pace_mean: Float[Tensor, "by_turn bins"] = field(repr=False)  # seconds a metre; see `Network`
+    pace_sd: Float[Tensor, "by_turn bins"] = field(repr=False)
+    correlation: ByBin  # ξ
+    variance_scale: ByBin  # η
 
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
         """Each trip's law of duration."""
 
-        def seconds(pace: Array, bins: Array) -> Array:
+        def seconds(pace: Tensor, bins: Tensor) -> Tensor:
             return routes.length * lookup(pace, routes.turn, bins)
 
         bins = routes.walk(self.bins, lambda bins: seconds(self.pace_mean, bins))
@@ -66,9 +70,9 @@ class RouteLaw(Law):
         mean = routes.total(seconds(self.pace_mean, bins))
         return Mixture.normal(mean, scale * jnp.maximum(variance, 0))
 
-    def shapes(self) -> Shapes:
-        """Internal. See `Law.shapes`."""
+    def _shapes(self) -> Shapes:
+        """See `Law._shapes`."""
         assert self.network is not None
         table: list[tuple[int, ...]] = [(len(self.network.edge_of_turn), len(self.bins))]
         scalars: Shapes = {k: [(), (len(self.bins),)] for k in ("correlation", "variance_scale")}
-        return super().shapes() | {"pace_mean": table, "pace_sd": table} | scalars
+        return super()._shapes() | {"pace_mean": table, "pace_sd": table} | scalars

@@ -1,12 +1,13 @@
 """The skewed tail that the `mixture` and `distance` laws put around a point forecast."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float
 
-from jaxprice.kernel.mixture import Mixture
+from jaxprice.kernel import Mixture, PerTrip, Tensor, check_shapes
 from jaxprice.laws.base import Shapes
 
 COMPONENTS = 3
@@ -14,37 +15,41 @@ REACH = 4.0
 """SDs from the training mean beyond which a feature has no further effect."""
 
 
+_product = partial(jnp.matmul, precision="highest")  # accelerators would round float32 further
+
+
 class Summary(NamedTuple):
     """What a law knows of each trip before it has a distribution."""
 
-    typical: Array  # [trips] seconds
-    features: Array  # [trips, features], which move the location, the scale and the skew
-    shifts: Array  # [trips, shifts], which move the location alone
+    typical: PerTrip  # seconds
+    features: Float[Tensor, "trips features"]  # which move the location, the scale and the skew
+    shifts: Float[Tensor, "trips shifts"]  # which move the location alone
 
 
 class Shape(NamedTuple):
     """The tail's fitted part. Locations and scales are relative, so it has no unit."""
 
-    logits: Array  # [components]
-    offsets: Array  # [components]
-    log_sds: Array  # [components]
-    slopes: Array  # [features, 3] for location, log scale and skew
-    shift_slopes: Array  # [shifts]
+    logits: Float[Tensor, " components"]
+    offsets: Float[Tensor, " components"]
+    log_sds: Float[Tensor, " components"]
+    slopes: Float[Tensor, "features 3"]  # for location, log scale and skew
+    shift_slopes: Float[Tensor, " shifts"]
 
 
 class Tail(NamedTuple):
     """A mixture whose location, scale and weights are log-linear in a trip's features."""
 
-    centre: Array  # [features]
-    spread: Array  # [features]
-    unit: Array  # the typical relative error, which gives `shape` its scale
+    centre: Float[Tensor, " features"]
+    spread: Float[Tensor, " features"]
+    unit: Float[Tensor, ""]  # the typical relative error, which gives `shape` its scale
     shape: Shape
 
     def around(self, trips: Summary) -> Mixture:
         """Each trip's law of duration."""
+        check_shapes(trips.typical, trips.features[:, 0])
         scores = (trips.features - self.centre[None]) / self.spread[None]
-        location, log_scale, skew = (jnp.clip(scores, -REACH, REACH) @ self.shape.slopes).T
-        location += trips.shifts @ self.shape.shift_slopes
+        location, log_scale, skew = _product(jnp.clip(scores, -REACH, REACH), self.shape.slopes).T
+        location += _product(trips.shifts, self.shape.shift_slopes)
         middle = (trips.typical * jnp.exp(self.unit * location))[:, None]
         scale = (self.unit * jnp.exp(log_scale))[:, None]
         logits, offsets, log_sds = (x[None] for x in self.shape[:3])
@@ -57,7 +62,7 @@ class Tail(NamedTuple):
 
 
 def tail_shapes(features: int, shifts: int) -> Shapes:
-    """See `Law.shapes`."""
+    """See `Law._shapes`."""
     sizes: list[tuple[int, ...]] = [*[(COMPONENTS,)] * 3, (features, 3), (shifts,)]
     fitted = {f"tail.shape.{k}": [size] for k, size in zip(Shape._fields, sizes, strict=True)}
     return fitted | {"tail.centre": [(features,)], "tail.spread": [(features,)], "tail.unit": [()]}

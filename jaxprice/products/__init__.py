@@ -16,9 +16,10 @@ from jaxprice.products.contracts import (
     membership,
     scheduled,
 )
-from jaxprice.products.rides import Rides
+from jaxprice.products.rides import COUNTERFACTUAL, Rides
 from jaxprice.products.solving import Solution, Status, cap_for_fee, implied_variance, strike_for
 from jaxprice.products.surfaces import frontier, greeks_surface
+from jaxprice.products.tables import solved_quotes
 
 __all__ = [
     "Book",

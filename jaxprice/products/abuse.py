@@ -2,19 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxprice.batch.dispatch import make_contract
 from jaxprice.errors import require
-from jaxprice.kernel import gaussian
-from jaxprice.kernel.dtypes import in_own_precision
-from jaxprice.kernel.tariff import Tariff
+from jaxprice.kernel import Contract, Tariff, Tensor, Term, gaussian, in_own_precision
 from jaxprice.products.contracts import fixed_discount, membership
 from jaxprice.products.rides import DAY, Rides
 from jaxprice.risk import interval, ratio, resample
@@ -29,21 +25,21 @@ MOST_RIDES = 2_000_000
 class Months(NamedTuple):
     """Every ride that some members could take, `[members, count]`."""
 
-    fare: Array
-    payout: Array  # discounted
+    fare: Tensor
+    payout: Tensor  # discounted
 
 
 @in_own_precision
 def simulate_months(
     key: Array,
     rides: Rides,
-    strike: ArrayLike,
+    strike: Term,
     *,
     count: int,
     members: int,
     tariff: Tariff,
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
 ) -> Months:
     """Draw rides and their durations for the members of one `membership`."""
     require(
@@ -53,12 +49,12 @@ def simulate_months(
     which, when, how_long = jax.random.split(key, 3)
     ride = jax.random.choice(which, len(rides.weight), (members, count), p=rides.weight)
 
-    def own(x: ArrayLike) -> Array:
+    def own(x: Term) -> Tensor:
         return jnp.broadcast_to(x, rides.weight.shape)[ride]
 
     duration = jax.tree.map(lambda x: jnp.asarray(x)[ride], rides.law).sample(how_long, 1)[0]
     lead = own(rides.lead) + DAY * jax.random.randint(when, ride.shape, 0, rides.days)
-    contract = make_contract(own(rides.distance), own(strike), tariff, own(zeta), rate, lead)
+    contract = Contract.of(own(rides.distance), own(strike), tariff, own(zeta), rate, lead)
     return Months(tariff.fare(duration, contract.distance), gaussian.payout(duration, contract))
 
 
@@ -76,8 +72,8 @@ class Exercise:
     """Members' payouts as they take more of their rides. A foresight of 0 is random breakage."""
 
     foresights: np.ndarray  # λ, ascending
-    paid: np.ndarray  # [members, foresights, count + 1] after 0, 1, … rides
-    premium: np.ndarray  # [members]
+    paid: Tensor  # [members, foresights, count + 1] after 0, 1, … rides
+    premium: Tensor  # [members]
     seed: int
 
     @property
@@ -122,7 +118,7 @@ class Exercise:
         return _frame({"utilisation": np.array(utilisations)}, threshold=found)
 
 
-def _frame(columns: dict[str, Any], **resampled: Sequence[np.ndarray]) -> "pd.DataFrame":
+def _frame(columns: dict[str, Tensor], **resampled: Sequence[Tensor]) -> "pd.DataFrame":
     import pandas as pd
 
     for name, (value, others) in resampled.items():
@@ -131,7 +127,7 @@ def _frame(columns: dict[str, Any], **resampled: Sequence[np.ndarray]) -> "pd.Da
 
 
 def selective_exercise(
-    key: Array, months: Months, premium: ArrayLike, foresights: Sequence[float] = FORESIGHTS
+    key: Array, months: Months, premium: Term, foresights: Sequence[float] = FORESIGHTS
 ) -> Exercise:
     """Members take rides in falling order of λ·z + √(1 − λ²)·ε, with the same ε for every λ.
 
@@ -186,4 +182,4 @@ def long_ride_exposure(
         "fixed_discount_bound": fixed.bound,
     }
     after = {name: np.asarray(x)[1:] for name, x in columns.items()}
-    return _frame({"shift": np.array(shifts, float)} | after)
+    return _frame({"shift": np.array(shifts, float), **after})

@@ -1,24 +1,27 @@
 """Strikes for a whole book of trips, by gradient, within a premium budget and a tail limit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxprice.batch.dispatch import make_contract
-from jaxprice.descent import LBFGS
+from jaxprice.compute import LBFGS
 from jaxprice.errors import require, warn
-from jaxprice.kernel import gaussian, mixture
-from jaxprice.kernel.gaussian import Contract
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.normal import tail_mean
-from jaxprice.kernel.tariff import Tariff
+from jaxprice.kernel import (
+    Contract,
+    Mixture,
+    PerTrip,
+    Tariff,
+    Term,
+    expect,
+    gaussian,
+    mixture,
+    tail_mean,
+)
 from jaxprice.products.lagrangian import minimise_within
 from jaxprice.risk import TAIL_LEVEL, cvar
 
@@ -28,10 +31,10 @@ MOST_SCENARIOS = 50_000_000
 class Book(NamedTuple):
     """Each trip's quote at some strikes. An objective is a function of this."""
 
-    strike: Array
-    premium: Array
-    expected_fare: Array
-    exercise_probability: Array
+    strike: PerTrip
+    premium: PerTrip
+    expected_fare: PerTrip
+    exercise_probability: PerTrip
 
 
 class Optimum(NamedTuple):
@@ -44,7 +47,7 @@ class Optimum(NamedTuple):
     steps: int
 
 
-def mean_strike(book: Book) -> Array:
+def mean_strike(book: Book) -> PerTrip:
     """The default objective: low caps."""
     return book.strike.mean()
 
@@ -52,22 +55,22 @@ def mean_strike(book: Book) -> Array:
 class _Problem(NamedTuple):
     law: Mixture
     contract: Contract  # at the starting strikes
-    unit: Array  # [trips] how far a unit of its segment's variable moves each strike
-    segment: Array
+    unit: PerTrip  # [trips] how far a unit of its segment's variable moves each strike
+    segment: PerTrip
     budget: float | None
     cvar_limit: float | None
-    durations: Array | None  # [draws, trips], if there is a CVaR limit
+    durations: PerTrip | None  # [draws, trips], if there is a CVaR limit
 
-    def at(self, x: Array) -> Contract:
+    def at(self, x: PerTrip) -> Contract:
         return self.contract._replace(strike=self.contract.strike + self.unit * x[self.segment])
 
-    def book(self, x: Array) -> Book:
+    def book(self, x: PerTrip) -> Book:
         contract, law = self.at(x), self.law
         fare = contract.tariff.fare(law.mean, contract.distance)
-        chance = law.expect(gaussian.exercise_probability, contract)
-        return Book(contract.strike, mixture.premium(law, contract), fare, chance)
+        chance = expect(law, gaussian.exercise_probability, contract)
+        return Book(jnp.asarray(contract.strike), mixture.premium(law, contract), fare, chance)
 
-    def tail_loss(self, x: Array, premium: Array) -> Array:
+    def tail_loss(self, x: PerTrip, premium: PerTrip) -> PerTrip:
         """CVaR in Rockafellar and Uryasev's form, whose threshold is the last variable.
 
         Each scenario is blurred a little, so that the sample has no kinks or jumps.
@@ -86,9 +89,9 @@ class _Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class _Program:
-    objective: Callable[[Book], Array]
+    objective: Callable[[Book], PerTrip]
 
-    def __call__(self, x: Array, problem: _Problem) -> Array:
+    def __call__(self, x: PerTrip, problem: _Problem) -> PerTrip:
         book = problem.book(x)
         outputs = [self.objective(book)]
         if problem.budget is not None:
@@ -117,20 +120,20 @@ def _least_shift(holds: Callable[[float], bool], low: float) -> float:
 
 def optimize_strikes(
     law: Mixture,
-    distance: ArrayLike,
+    distance: Term,
     *,
     tariff: Tariff,
     budget: float | None = None,
     cvar_limit: float | None = None,
-    segments: Any = None,
-    objective: Callable[[Book], Array] = mean_strike,
+    segments: Sequence[Hashable] | np.ndarray | None = None,
+    objective: Callable[[Book], PerTrip] = mean_strike,
     optimizer: optax.GradientTransformation = LBFGS,
     steps: int = 500,
     draws: int = 200,
     seed: int = 0,
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
-    lead: ArrayLike = 0.0,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
 ) -> Optimum:
     """The strikes that minimise `objective`, in float64. The limits always hold at the result.
 
@@ -155,7 +158,7 @@ def optimize_strikes(
         not cvar_limit or draws * trips[0] <= MOST_SCENARIOS, "trips × draws exceeds 50 million"
     )
     with jax.enable_x64(True):
-        contract = make_contract(distance, 0.0, tariff, zeta, rate, lead)
+        contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead)
         law, contract = jax.tree.map(lambda x: jnp.asarray(x, float), (law, contract))
         problem = _pose(law, contract, segments, budget, spend_all=objective is mean_strike)
         if cvar_limit:
@@ -178,12 +181,17 @@ def optimize_strikes(
 
 
 def _pose(
-    law: Mixture, contract: Contract, segments: Any, budget: float | None, *, spend_all: bool
+    law: Mixture,
+    contract: Contract,
+    segments: Sequence[Hashable] | np.ndarray | None,
+    budget: float | None,
+    *,
+    spend_all: bool,
 ) -> _Problem:
     """Start within the budget, with variables scaled to have about the same curvature."""
-    fare: Any = contract.tariff.fare(law.mean, contract.distance)
-    reach: Any = contract.tariff.per_second * jnp.sqrt(law.variance) + 1e-6 * fare + 1e-12
-    segment: Any = np.arange(len(fare))
+    fare = contract.tariff.fare(law.mean, contract.distance)
+    reach = contract.tariff.per_second * jnp.sqrt(law.variance) + 1e-6 * fare + 1e-12
+    segment = np.arange(len(fare))
     if segments is not None:
         require(len(segments) == len(fare), "there must be one segment label for each trip")
         segment = np.unique(np.asarray(segments), return_inverse=True)[1]
@@ -204,7 +212,7 @@ def _pose(
     return problem._replace(contract=contract._replace(strike=fare + shift * reach), unit=unit)
 
 
-def _outcome(problem: _Problem, x: Any) -> tuple[Book, float | None]:
+def _outcome(problem: _Problem, x: np.ndarray) -> tuple[Book, float | None]:
     """The book, and the CVaR of its scenarios without any blur."""
     book = jax.tree.map(np.asarray, _book(problem, x))
     if problem.durations is None:

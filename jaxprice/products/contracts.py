@@ -7,30 +7,33 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxprice.batch.dispatch import elementwise, make_contract
-from jaxprice.kernel import gaussian
-from jaxprice.kernel.dtypes import in_own_precision
-from jaxprice.kernel.gaussian import Contract
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.normal import precision
-from jaxprice.kernel.tariff import Tariff
+from jaxprice.compute import elementwise
+from jaxprice.kernel import (
+    Contract,
+    Mixture,
+    PerTrip,
+    Tariff,
+    Term,
+    expect,
+    gaussian,
+    in_own_precision,
+    precision,
+)
 from jaxprice.products.rides import DAY, Rides
 
 
 class Quote(NamedTuple):
     """A guarantee's price."""
 
-    premium: Array  # the fair part: the discounted expected payout
-    loading: Array  # for risk: a multiple of `payout_sd`
-    payout_sd: Array
-    strike: Array  # averaged over the rides
-    expected_fare: Array  # of one ride, uncapped
+    premium: PerTrip  # the fair part: the discounted expected payout
+    loading: PerTrip  # for risk: a multiple of `payout_sd`
+    payout_sd: PerTrip
+    strike: PerTrip  # averaged over the rides
+    expected_fare: PerTrip  # of one ride, uncapped
 
     @property
-    def total(self) -> Array:
+    def total(self) -> PerTrip:
         """The premium with its loading."""
         return self.premium + self.loading
 
@@ -38,15 +41,17 @@ class Quote(NamedTuple):
 class DiscountCost(NamedTuple):
     """What a bundle of fixed discounts costs."""
 
-    expected: Array
-    bound: Array  # N·D, whatever the rider does
+    expected: PerTrip
+    bound: PerTrip  # N·D, whatever the rider does
 
 
-def _expect(law: Mixture, contract: Contract, *, of: Callable[..., Array]) -> Array:
-    return law.expect(of, contract)
+def _expect(law: Mixture, contract: Contract, *, of: Callable[..., PerTrip]) -> PerTrip:
+    return expect(law, of, contract)
 
 
-def per_ride(rides: Rides, of: Callable[..., Array], contract: Contract, power: int = 1) -> Array:
+def per_ride(
+    rides: Rides, of: Callable[..., PerTrip], contract: Contract, power: int = 1
+) -> PerTrip:
     """The mean of a Gaussian kernel over rides, and over days, which only discount it."""
     mean = rides.average(elementwise(_expect, rides.law, contract, of=of))
     if contract.rate is None:
@@ -59,22 +64,22 @@ def per_ride(rides: Rides, of: Callable[..., Array], contract: Contract, power: 
     return mean * jnp.where(small, jnp.exp(-0.5 * daily * (days - 1)), geometric)
 
 
-def _valid(count: ArrayLike, utilisation: ArrayLike, loading: ArrayLike, like: Array) -> Array:
-    valid = (count >= 0) & (utilisation >= 0) & (utilisation <= 1) & (loading >= 0)  # type: ignore[operator]
+def _valid(count: Term, utilisation: Term, loading: Term, like: PerTrip) -> PerTrip:
+    valid = (count >= 0) & (utilisation >= 0) & (utilisation <= 1) & (loading >= 0)
     return jnp.where(valid, jnp.ones_like(like), jnp.nan)
 
 
 @in_own_precision
 def membership(
     rides: Rides,
-    strike: ArrayLike,
+    strike: Term,
     *,
-    count: ArrayLike,
+    count: Term,
     tariff: Tariff,
-    utilisation: ArrayLike = 1.0,
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
-    loading: ArrayLike = 0.0,
+    utilisation: Term = 1.0,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    loading: Term = 0.0,
 ) -> Quote:
     """Up to `count` independent rides (M), each capped at `strike`.
 
@@ -83,7 +88,7 @@ def membership(
         rate: a scalar. See `jaxprice.premium` for it and the other terms.
         loading: the charge for risk, in SDs of the total payout.
     """
-    contract = make_contract(rides.distance, strike, tariff, zeta, rate, rides.lead)
+    contract = Contract.of(rides.distance, strike, tariff, zeta, rate, rides.lead)
     mean = per_ride(rides, gaussian.premium, contract) * utilisation
     square = per_ride(rides, gaussian.payout_square, contract, 2) * utilisation
     variance = (square - mean**2) * count
@@ -95,12 +100,12 @@ def membership(
 
 def scheduled(
     rides: Rides,
-    strike: ArrayLike,
+    strike: Term,
     *,
     tariff: Tariff,
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
-    loading: ArrayLike = 0.0,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    loading: Term = 0.0,
 ) -> Quote:
     """One future ride whose route is not yet known, capped at `strike`."""
     return membership(rides, strike, count=1, tariff=tariff, zeta=zeta, rate=rate, loading=loading)
@@ -108,7 +113,7 @@ def scheduled(
 
 @in_own_precision
 def discount_membership(
-    rides: Rides, discount: ArrayLike, *, count: ArrayLike, tariff: Tariff, **terms: ArrayLike
+    rides: Rides, discount: Term, *, count: Term, tariff: Tariff, **terms: Term
 ) -> Quote:
     """A `membership` that caps each ride at (1 − `discount`) times its own expected fare."""
     strike = (1 - discount) * tariff.fare(rides.law.mean, rides.distance)
@@ -117,7 +122,7 @@ def discount_membership(
 
 @in_own_precision
 def commuter_membership(
-    rides: Rides, discount: ArrayLike = 0.0, *, count: ArrayLike, tariff: Tariff, **terms: ArrayLike
+    rides: Rides, discount: Term = 0.0, *, count: Term, tariff: Tariff, **terms: Term
 ) -> Quote:
     """A `membership` with one cap: (1 − `discount`) times the expected fare over all the rides."""
     fare = rides.average(tariff.fare(rides.law.mean, rides.distance))
@@ -127,15 +132,15 @@ def commuter_membership(
 @in_own_precision
 def fixed_discount(
     rides: Rides,
-    amount: ArrayLike,
+    amount: Term,
     *,
-    count: ArrayLike,
+    count: Term,
     tariff: Tariff,
-    utilisation: ArrayLike = 1.0,
-    rate: ArrayLike = 0.0,
+    utilisation: Term = 1.0,
+    rate: Term = 0.0,
 ) -> DiscountCost:
     """`amount` (D) off each of `count` (N) rides, which costs N·(D − E[(D − P)⁺]), discounted."""
-    contract = make_contract(rides.distance, amount, tariff, 0.0, rate, rides.lead)
+    contract = Contract.of(rides.distance, amount, tariff, 0.0, rate, rides.lead)
     each, most = per_ride(rides, gaussian.rebate, contract), rides.average(jnp.asarray(amount))
     valid = _valid(count, utilisation, most, each)
     return DiscountCost(valid * count * utilisation * each, valid * count * most)

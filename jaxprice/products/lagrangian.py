@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
-from jaxprice.descent import Tree, evaluate, minimise
+from jaxprice.compute import evaluate, minimise
+from jaxprice.kernel import Tensor
 
 _ROUNDS, _TOLERANCE = 25, 1e-6
 _SOFTEST, _STIFFEST = 10.0, 1e3
 
-Program = Callable[[Array, Tree], Array]
+Program = Callable[[Array, PyTree], Tensor]
 """Variables and data, to the objective followed by each limit's excess. It must be hashable."""
 
 
@@ -30,7 +32,7 @@ class Result(NamedTuple):
 class _Penalised:
     program: Program
 
-    def __call__(self, x: Array, given: tuple[Tree, Array, Array, Array]) -> tuple[Array, Array]:
+    def __call__(self, x: Array, given: tuple[PyTree, Array, Array, Array]) -> tuple[Array, Array]:
         data, scales, multipliers, stiffness = given
         scaled = scales * self.program(x, data)
         excess = jnp.maximum(scaled[1:], -multipliers / stiffness)
@@ -40,7 +42,7 @@ class _Penalised:
 def minimise_within(
     program: Program,
     size: int,
-    data: Tree,
+    data: PyTree,
     limits: int,
     optimizer: optax.GradientTransformation,
     steps: int,

@@ -1,27 +1,25 @@
 """The rides that a contract may cover, each with its chance."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from jaxprice.batch.forecasts import forecast, read_for
-from jaxprice.data.sources import Source
-from jaxprice.data.times import parse_moment
-from jaxprice.data.trips import Trips
 from jaxprice.errors import require
-from jaxprice.kernel.mixture import Mixture
+from jaxprice.files import Source
+from jaxprice.kernel import Mixture, Tensor, Term
 from jaxprice.laws import Law
-from jaxprice.terms import check_number
+from jaxprice.pricing import check_number, forecast, read_for
+from jaxprice.tables import Moment, Trips, parse_moment
 
+Weights = Sequence[float] | np.ndarray
 DAY = 86_400.0
 COUNTERFACTUAL = {"count": 60, "utilisation": 2 / 3}
 """The paper's rider has two chances on each of 30 days and takes two in three: 40 rides."""
 
 
-def _shares(weights: Any, size: int, what: str) -> np.ndarray:
+def _shares(weights: Weights | None, size: int, what: str) -> np.ndarray:
     given = np.ones(size) if weights is None else np.asarray(weights, float)
     require(size, f"there are no {what}s to price")
     require(given.shape == (size,), f"there are {size} {what}s but {given.size} weights")
@@ -30,7 +28,7 @@ def _shares(weights: Any, size: int, what: str) -> np.ndarray:
     return given / given.sum()
 
 
-def _route_shares(routes: Trips, weights: Any) -> np.ndarray:
+def _route_shares(routes: Trips, weights: Weights | None) -> np.ndarray:
     given = routes.columns.get("route_weight") if weights is None else weights
     return _shares(given, len(routes), "route")
 
@@ -38,10 +36,10 @@ def _route_shares(routes: Trips, weights: Any) -> np.ndarray:
 class Rides(NamedTuple):
     """A distribution over rides, along the last axis. Any axes before it are separate contracts."""
 
-    law: Mixture  # [..., rides, components]
-    distance: Array  # [..., rides] metres
-    weight: Array  # [..., rides], summing to 1
-    lead: ArrayLike = 0.0  # [..., rides] seconds from the sale to pickup
+    law: Mixture  # [*contracts, rides, components]
+    distance: Float[Tensor, "*contracts rides"]  # metres
+    weight: Float[Tensor, "*contracts rides"]  # summing to 1
+    lead: Term = 0.0  # seconds from the sale to pickup
     days: int = 1  # a ride is equally likely to come 0, 1, …, days − 1 days after that
 
     @classmethod
@@ -50,7 +48,7 @@ class Rides(NamedTuple):
         trips: Source,
         law: Law | None = None,
         *,
-        weights: Any = None,
+        weights: Weights | None = None,
         lead: float = 0.0,
         days: int = 1,
     ) -> "Rides":
@@ -63,17 +61,17 @@ class Rides(NamedTuple):
         check_number("the lead time", lead)
         shares = _route_shares(table, weights)
         leads = np.broadcast_to(table.columns.get("lead_s", lead), len(table))
-        return cls(forecast(table, law), table["distance_m"], shares, leads, days)  # type: ignore[arg-type]
+        return cls(forecast(table, law), table["distance_m"], shares, leads, days)
 
     @classmethod
     def at(
         cls,
         routes: Source,
         law: Law,
-        pickups: Sequence[Any] | np.ndarray,
+        pickups: Sequence[Moment] | np.ndarray,
         *,
-        weights: Any = None,
-        pickup_weights: Any = None,
+        weights: Weights | None = None,
+        pickup_weights: Weights | None = None,
         lead: float = 0.0,
     ) -> "Rides":
         """Every route at every pickup time. The earliest pickup is `lead` seconds away."""
@@ -92,10 +90,10 @@ class Rides(NamedTuple):
         cls,
         history: Source,
         law: Law,
-        first: Any,
+        first: Moment,
         *,
         days: int = 30,
-        weights: Any = None,
+        weights: Weights | None = None,
         lead: float = 0.0,
     ) -> "Rides":
         """A commuter's past routes, at the time of day of the `first` pickup.
@@ -116,6 +114,6 @@ class Rides(NamedTuple):
         bins = law.bins.of(table["start_time"])
         return cls.of(table, law, weights=1 / np.bincount(bins)[bins], lead=lead, days=days)
 
-    def average(self, per_ride: Array) -> Array:
+    def average(self, per_ride: Term) -> Float[Tensor, "*contracts"]:
         """The weighted sum over rides."""
         return (self.weight * per_ride).sum(-1)

@@ -2,23 +2,27 @@
 
 from enum import IntEnum
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxprice.batch.dispatch import elementwise, make_contract
+from jaxprice.compute import elementwise, log, together
 from jaxprice.errors import require
-from jaxprice.kernel import gaussian, mixture
-from jaxprice.kernel.dtypes import in_own_precision
-from jaxprice.kernel.gaussian import Contract
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.normal import FAR
-from jaxprice.kernel.roots import Curve, falling_root
-from jaxprice.kernel.tariff import Tariff
-from jaxprice.kernel.vectorised import in_one_loop, log
+from jaxprice.kernel import (
+    FAR,
+    Contract,
+    Curve,
+    Mixture,
+    PerTrip,
+    Tariff,
+    Term,
+    components,
+    falling_root,
+    gaussian,
+    in_own_precision,
+    mixture,
+)
 from jaxprice.products.contracts import per_ride
 from jaxprice.products.rides import Rides
 
@@ -36,17 +40,17 @@ class Status(IntEnum):
 class Solution(NamedTuple):
     """A solved term, which is NaN unless its `Status` is SOLVED."""
 
-    value: Array
-    status: Array
+    value: PerTrip
+    status: PerTrip
 
 
 def _solve(
     curve: Curve,
-    target: Array,
-    low: Array,
-    high: Array,
-    guess: Array,
-    failures: dict[Status, Array],
+    target: PerTrip,
+    low: PerTrip,
+    high: PerTrip,
+    guess: PerTrip,
+    failures: dict[Status, PerTrip],
 ) -> Solution:
     """The root of a falling curve, except in rows that are already known to fail."""
     failed = reduce(jnp.logical_or, failures.values())
@@ -55,7 +59,8 @@ def _solve(
     target = jnp.where(failed, 1, target)
     guess = jnp.where(failed, high, jnp.clip(guess, low, high))
     low = jnp.where(failed, high, low)
-    root = falling_root(curve, *in_one_loop(jnp.broadcast_arrays(target, low, high, guess)))
+    target, low, high, guess = together(jnp.broadcast_arrays(target, low, high, guess))
+    root = falling_root(curve, target, low, high, guess, together)
     tolerance = 1e-9 if root.dtype == jnp.float64 else 1e-3
     failures[Status.NO_EXACT_SOLUTION] = ~(jnp.abs(curve(root) - target) <= tolerance * target)
     status = jnp.zeros(root.shape, jnp.int8)
@@ -64,7 +69,7 @@ def _solve(
     return Solution(jnp.where(status == 0, root, jnp.nan), status)
 
 
-def _solve_strike(curve: Curve, target: Array, high: Array, guess: Array) -> Solution:
+def _solve_strike(curve: Curve, target: PerTrip, high: PerTrip, guess: PerTrip) -> Solution:
     zero = jnp.zeros_like(guess)
     most = curve(zero)
     failures = {
@@ -75,15 +80,15 @@ def _solve_strike(curve: Curve, target: Array, high: Array, guess: Array) -> Sol
     return _solve(curve, target, zero, high, guess, failures)
 
 
-def _out_of_reach(law: Mixture, contract: Contract) -> Array:
+def _out_of_reach(law: Mixture, contract: Contract) -> PerTrip:
     """A strike at which the guarantee never pays."""
     longest = reduce(
-        jnp.maximum, (m + FAR * jnp.sqrt(v) for _, m, v in jax.lax.stop_gradient(law).components)
+        jnp.maximum, (m + FAR * jnp.sqrt(v) for _, m, v in components(jax.lax.stop_gradient(law)))
     )
     return 1.001 * contract.tariff.fare(longest, contract.distance)
 
 
-def solve_strike(law: Mixture, contract: Contract, target: Array, *, share: bool) -> Solution:
+def solve_strike(law: Mixture, contract: Contract, target: PerTrip, *, share: bool) -> Solution:
     """The strike at which the premium is `target`, or that `share` of the expected fare."""
     fare = contract.tariff.fare(law.mean, contract.distance)
     target = target * fare if share else target
@@ -97,7 +102,7 @@ def solve_strike(law: Mixture, contract: Contract, target: Array, *, share: bool
     )
     guess = jnp.where(rarity > 0, above, jnp.maximum(near, fare - target))
 
-    def curve(strike: Array) -> Array:
+    def curve(strike: PerTrip) -> PerTrip:
         return mixture.premium(law, contract._replace(strike=strike))
 
     return _solve_strike(curve, target, _out_of_reach(law, contract), guess)
@@ -105,14 +110,14 @@ def solve_strike(law: Mixture, contract: Contract, target: Array, *, share: bool
 
 def strike_for(
     law: Mixture,
-    distance: ArrayLike,
+    distance: Term,
     *,
     tariff: Tariff,
-    premium: ArrayLike | None = None,
-    share: ArrayLike | None = None,
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
-    lead: ArrayLike = 0.0,
+    premium: Term | None = None,
+    share: Term | None = None,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
 ) -> Solution:
     """The strike whose premium is `premium`, or a `share` of the expected fare.
 
@@ -121,7 +126,7 @@ def strike_for(
     23.31
     """
     require((premium is None) != (share is None), "give a target premium or a share, not both")
-    contract = make_contract(distance, 0.0, tariff, zeta, rate, lead)
+    contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead)
     target = share if premium is None else premium
     return elementwise(solve_strike, law, contract, target, share=premium is None)
 
@@ -129,22 +134,22 @@ def strike_for(
 @in_own_precision
 def cap_for_fee(
     rides: Rides,
-    fee: ArrayLike,
+    fee: Term,
     *,
-    count: ArrayLike,
+    count: Term,
     tariff: Tariff,
-    utilisation: ArrayLike = 1.0,
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
+    utilisation: Term = 1.0,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
 ) -> Solution:
     """The flat cap at which a `membership`'s fair premium is `fee`."""
-    contract = make_contract(rides.distance, 0.0, tariff, zeta, rate, rides.lead)
+    contract = Contract.of(rides.distance, 0.0, tariff, zeta, rate, rides.lead)
     return _cap(rides, contract, fee / (count * utilisation))
 
 
 @jax.jit
-def _cap(rides: Rides, contract: Contract, target: Array) -> Solution:
-    def curve(strike: Array) -> Array:
+def _cap(rides: Rides, contract: Contract, target: PerTrip) -> Solution:
+    def curve(strike: PerTrip) -> PerTrip:
         return per_ride(rides, gaussian.premium, contract._replace(strike=strike[..., None]))
 
     fare = rides.average(contract.tariff.fare(rides.law.mean, rides.distance))
@@ -152,7 +157,7 @@ def _cap(rides: Rides, contract: Contract, target: Array) -> Solution:
     return _solve_strike(curve, target, _out_of_reach(rides.law, contract).max(-1), guess)
 
 
-def solve_variance(mean: Array, contract: Contract, premium: Array) -> Solution:
+def solve_variance(mean: PerTrip, contract: Contract, premium: PerTrip) -> Solution:
     """The variance of a normal law that gives this premium."""
     factor, overrun, _ = gaussian.discounted(mean, jnp.zeros_like(mean), contract)
     per_second = contract.tariff.per_second
@@ -162,7 +167,7 @@ def solve_variance(mean: Array, contract: Contract, premium: Array) -> Solution:
     high = 5 * unit * (jnp.abs(premium) / factor + jnp.abs(overrun) + contract.gap + 1e-9)
     low, high = jax.lax.stop_gradient((low, high))
 
-    def price(sd: Array) -> Array:
+    def price(sd: PerTrip) -> PerTrip:
         return gaussian.premium(mean, sd**2, contract)
 
     least, most = price(low), price(high)
@@ -171,7 +176,7 @@ def solve_variance(mean: Array, contract: Contract, premium: Array) -> Solution:
         Status.TARGET_TOO_LOW: premium <= least,
         Status.TARGET_TOO_HIGH: premium > most,
     }
-    safe: Any = jnp.where(premium > 0, premium, 1)
+    safe = jnp.where(premium > 0, premium, 1)
     sd, status = _solve(
         lambda sd: 1 / jnp.maximum(price(sd), 1e-300), 1 / safe, low, high, 0.5 * high, failures
     )
@@ -179,16 +184,16 @@ def solve_variance(mean: Array, contract: Contract, premium: Array) -> Solution:
 
 
 def implied_variance(
-    premium: ArrayLike,
-    mean: ArrayLike,
-    distance: ArrayLike,
-    strike: ArrayLike,
+    premium: Term,
+    mean: Term,
+    distance: Term,
+    strike: Term,
     *,
     tariff: Tariff,
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
-    lead: ArrayLike = 0.0,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
 ) -> Solution:
     """The variance at which `jaxprice.premium` gives `premium`. Of two (ζ > 0), the larger."""
-    contract = make_contract(distance, strike, tariff, zeta, rate, lead)
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead)
     return elementwise(solve_variance, mean, contract, premium)

@@ -1,22 +1,15 @@
 """How a book's price and risk move with its terms, as tables."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
-from jaxprice.arrays import mixture_greeks
-from jaxprice.batch.blocks import map_rows
-from jaxprice.batch.dispatch import make_contract
-from jaxprice.batch.hardware import Hardware
-from jaxprice.kernel import gaussian
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.tariff import Tariff
-from jaxprice.pricing import quote
+from jaxprice.compute import Hardware, map_rows, mixture_greeks
+from jaxprice.kernel import Contract, Mixture, Tariff, Term, gaussian
+from jaxprice.pricing import Offer, quote
 from jaxprice.risk import cvar
-from jaxprice.terms import Offer
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,13 +19,13 @@ _SCENARIOS = 1_000_000
 
 def frontier(
     law: Mixture,
-    distance: ArrayLike,
+    distance: Term,
     *,
     tariff: Tariff,
     strike_ratios: Sequence[float] = tuple(np.round(np.arange(0.9, 1.205, 0.02), 2)),
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
-    lead: ArrayLike = 0.0,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
     seed: int = 0,
 ) -> "pd.DataFrame":
     """A book's mean cap, premium and simulated tail loss at each multiple of the expected fare."""
@@ -41,9 +34,9 @@ def frontier(
     rows = []
     with jax.enable_x64(True):
         durations = law.sample(jax.random.key(seed), max(_SCENARIOS // len(law.means), 1))
-        contract = make_contract(distance, 0.0, tariff, zeta, rate, lead)
+        contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead)
         for ratio in strike_ratios:
-            offer = Offer(contract, np.float64(ratio))  # type: ignore[arg-type]
+            offer = Offer(contract, float(ratio))
             found = map_rows(quote, (law, offer), Hardware(), greeks=False, levels=())
             payout = gaussian.payout(durations, contract._replace(strike=found["strike"]))
             means = {k: found[k].mean() for k in ("strike", "premium", "exercise_probability")}
@@ -55,7 +48,7 @@ def frontier(
 
 def greeks_surface(
     law: Mixture,
-    distance: ArrayLike,
+    distance: Term,
     *,
     tariff: Tariff,
     strike_ratios: Sequence[float] = tuple(np.round(np.arange(0.8, 1.2025, 0.005), 3)),
@@ -68,8 +61,8 @@ def greeks_surface(
     import pandas as pd
 
     parts = [np.asarray(x, float).reshape(-1, x.shape[-1]) for x in law]
-    middle = np.argsort(Mixture(*parts).mean)[len(parts[0]) // 2]  # type: ignore[arg-type]
-    trip: Any = Mixture(*(x[middle] for x in parts))
+    middle = np.argsort(Mixture(*parts).mean)[len(parts[0]) // 2]
+    trip = Mixture(*(x[middle] for x in parts))
     metres = np.broadcast_to(distance, len(parts[0]))[middle]
     factor, zeta, ratio = (
         x.ravel() for x in np.meshgrid(variance_factors, zetas, strike_ratios, indexing="ij")

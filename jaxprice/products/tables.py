@@ -1,27 +1,26 @@
 """Quotes tables at solved strikes."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.batch.blocks import map_rows
-from jaxprice.batch.forecasts import Forecaster, warn_if_lost
-from jaxprice.batch.stream import Reading, stream
-from jaxprice.data.sources import Source
-from jaxprice.data.trips import Trips
+from jaxprice.compute import map_rows
 from jaxprice.errors import require
+from jaxprice.files import Source
+from jaxprice.kernel import Tensor
 from jaxprice.laws import Law
-from jaxprice.pricing import Pricing
+from jaxprice.pricing import Forecaster, Pricing, Reading, stream, warn_if_lost
 from jaxprice.products.solving import Status, solve_strike, solve_variance
+from jaxprice.tables import Trips
 
 _NAMES = [status.name.lower() for status in Status]
 _ALWAYS_KNOWN = ("trip_id", "mean_s", "variance_s2", "distance_m", "expected_fare")
 
 
-def _blanked(quotes: pa.Table, unsolved: np.ndarray) -> pa.Table:
-    def column(name: str) -> Any:
+def _blanked(quotes: pa.Table, unsolved: Tensor) -> pa.Table:
+    def column(name: str) -> pa.Array:
         known = name in _ALWAYS_KNOWN
         return quotes[name] if known else pa.array(quotes[name].to_numpy(), mask=unsolved)
 
@@ -43,7 +42,7 @@ def solved_quotes(
     forecaster, hardware = Forecaster(law, pricing.hardware), pricing.hardware
 
     def table(trips: Trips) -> pa.Table:
-        wanted: Any = target if goal == "share" else trips.columns.get("target_premium", target)
+        wanted = target if goal == "share" else trips.columns.get("target_premium", target)
         require(
             wanted is not None,
             "give a target: --premium-share, --premium, --fee, --budget or a target_premium column",

@@ -5,11 +5,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.data.ids import parse_ids
-from jaxprice.data.times import parse_moment
-from jaxprice.data.trips import Trips
 from jaxprice.errors import require
-from jaxprice.laws import Law
+from jaxprice.laws import Law, streets
+from jaxprice.tables import Moment, Trips, parse_ids, parse_moment
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,14 +16,14 @@ MOST_ROUTES = 1000
 
 
 def fastest_trips(
-    law: Law, origin: object, destination: object, at: object, count: int, weights: str
+    law: Law, origin: object, destination: object, at: Moment, count: int, weights: str
 ) -> Trips:
     """See `alternative_routes`."""
     from scipy.sparse import csgraph, csr_array
 
     require(1 <= count <= MOST_ROUTES, f"the number of routes must be from 1 to {MOST_ROUTES}")
     require(weights in ("observed", "uniform"), "route weights must be observed or uniform")
-    network, known = law.streets()
+    network, known = streets(law)
     size, pickup = len(network.edges), parse_moment(at, law.timezone)
     first, last = (
         int(network.edges.codes(parse_ids(pa.array([x]))[0])[0]) for x in (origin, destination)
@@ -67,7 +65,7 @@ def alternative_routes(
     law: Law,
     origin: object,
     destination: object,
-    at: object,
+    at: Moment,
     count: int = 5,
     *,
     weights: Literal["observed", "uniform"] = "observed",

@@ -3,22 +3,24 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import UInt32
 
-from jaxprice.data.bins import MINUTE_MS, TimeBins
+from jaxprice.kernel import Tensor, namespace
+from jaxprice.tables import MINUTE_MS, TimeBins
 
-Lookup = Callable[[Array, Array], tuple[Array, ...]]
+Lookup = Callable[[Tensor, Tensor], tuple[Tensor, ...]]
 """From a place on the route and seconds since pickup, to each table's value there and then."""
 
 SOON = 3
 
 
-def any_time(bins: TimeBins, start: Array, *tables: Array) -> Lookup:
+def any_time(bins: TimeBins, start: Tensor, *tables: Tensor) -> Lookup:
     """For a route that starts at `start` on the week's clock, with tables `[edges, bins]`."""
     minute, into_minute = jnp.divmod(start, MINUTE_MS)
     by_minute = jnp.roll(bins.by_minute, -minute.astype(jnp.int32))
 
-    def lookup(edge: Array, elapsed: Array) -> tuple[Array, ...]:
+    def lookup(edge: Tensor, elapsed: Tensor) -> tuple[Tensor, ...]:
         minutes = jnp.floor((elapsed + into_minute.astype(elapsed.dtype) / 1000) / 60)
         minutes = minutes - len(by_minute) * jnp.floor(minutes / len(by_minute))
         return tuple(x[edge][by_minute[minutes.astype(jnp.int32)]] for x in tables)
@@ -26,16 +28,32 @@ def any_time(bins: TimeBins, start: Array, *tables: Array) -> Lookup:
     return lookup
 
 
-def soon(bins: TimeBins, start: Array, *tables: Array) -> Lookup:
+def soon(bins: TimeBins, start: Tensor, *tables: Tensor) -> Lookup:
     """The same until the third change of bin, by comparisons, which are quicker than a gather."""
-    waits, coming = bins.upcoming(start, SOON)
+    waits, coming = upcoming(bins, start, SOON)
     changes = [wait.astype(tables[0].dtype) / 1000 for wait in waits[:-1]]
     columns = [[x[:, own] for own in coming] for x in tables]
 
-    def choose(edge: Array, elapsed: Array, first: Array, *later: Array) -> Array:
+    def choose(edge: Tensor, elapsed: Tensor, first: Tensor, *later: Tensor) -> Tensor:
         chosen = first[edge]
         for change, column in zip(changes, later, strict=True):
             chosen = jnp.where(elapsed >= change, column[edge], chosen)
         return chosen
 
     return lambda edge, elapsed: tuple(choose(edge, elapsed, *own) for own in columns)
+
+
+def upcoming(
+    bins: TimeBins, clock: UInt32[Tensor, "*trips"], count: int
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Milliseconds until the next changes of bin, and the bin before each."""
+    table, xp = bins.by_minute, namespace(clock)
+    weekly = np.flatnonzero(table != np.roll(table, 1))
+    weekly = weekly if len(weekly) else np.zeros(1, int)  # one bin "changes" to itself
+    changes = np.concatenate([weekly + week * len(table) for week in range(count + 1)])
+    passed = changes.searchsorted(np.arange(len(table)), "right")
+    times = xp.asarray((changes * MINUTE_MS).astype(np.uint32))
+    before = xp.asarray(table[(changes - 1) % len(table)])
+    first = xp.asarray(passed)[clock // MINUTE_MS]
+    following = [first + k for k in range(count)]
+    return [times[k] - clock for k in following], [before[k] for k in following]

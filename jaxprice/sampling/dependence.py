@@ -5,14 +5,15 @@ Normals with correlation 2·sin(π·ρ/6) have rank correlation ρ. Full depende
 or two lags, which makes them moving averages.
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from jaxprice.errors import require
+from jaxprice.kernel import Tensor, namespace
 
 Dependence = Literal["full", "first", "second", "none"]
 LAGS = {"none": 0, "first": 1, "second": 2}
@@ -23,8 +24,9 @@ _LONGEST = 128
 _SETTLED = 64  # steps after which a moving average's weights no longer change
 
 
-def normal_correlations(correlation: Any, lags: int, xp: Any = np) -> Any:
+def normal_correlations(correlation: Float[Tensor, ""], lags: int) -> Float[Tensor, " lags+1"]:
     """Those that give rank correlations ξ⁰ to ξ^lags."""
+    xp = namespace(correlation)
     powers = xp.cumprod(xp.concatenate([xp.ones(1, correlation.dtype), xp.full(lags, correlation)]))
     return 2 * xp.sin(np.pi / 6 * powers)
 
@@ -33,7 +35,7 @@ def memory(correlation: float, dependence: str) -> int:
     """How many past values the recursion needs. Refuses a ξ that gives no valid correlation."""
     require(dependence in ("full", *LAGS), "dependence must be full, first, second or none")
     require(-1 < correlation < 1, f"the correlation must lie between -1 and 1, not {correlation}")
-    wanted = normal_correlations(np.float64(correlation), 8 * _LONGEST)
+    wanted = normal_correlations(np.asarray(correlation, float), 8 * _LONGEST)
     if dependence != "full":
         lags = np.arange(1, LAGS[dependence] + 1)
         spectrum = 1 + 2 * np.cos(np.linspace(0, np.pi, 1001)[:, None] * lags) @ wanted[lags]
@@ -57,28 +59,28 @@ def memory(correlation: float, dependence: str) -> int:
 class Step(NamedTuple):
     """zᵢ = weights · history + scale · εᵢ. History holds past z, or past ε for a moving average."""
 
-    weights: Array  # [memory]
-    scale: Array
-    echo: Array  # [memory] the covariance of zᵢ with the history after it
+    weights: Tensor  # [memory]
+    scale: Tensor
+    echo: Tensor  # [memory] the covariance of zᵢ with the history after it
 
-    def predict(self, history: tuple[Array, ...]) -> Array:
+    def predict(self, history: tuple[Tensor, ...]) -> Tensor:
         """The part of zᵢ that is already known."""
         return sum((self.weights[lag] * past for lag, past in enumerate(history)), 0 * self.scale)
 
 
-def steps(correlation: Array, dependence: str, order: int) -> Step:
+def steps(correlation: Tensor, dependence: str, order: int) -> Step:
     """A table of a route's first steps, which start it in its stationary law. The last repeats."""
     size = order + 1 if dependence == "full" else _SETTLED
     wanted = (
         jnp.zeros(size, correlation.dtype)
         .at[: order + 1]
-        .set(normal_correlations(correlation, order, jnp))
+        .set(normal_correlations(correlation, order))
     )
     index = np.arange(size)
     factor = jnp.linalg.cholesky(wanted[np.abs(index[:, None] - index)])
     scale = jnp.diag(factor)
 
-    def band(matrix: Array, first: int) -> Array:
+    def band(matrix: Tensor, first: int) -> Tensor:
         column = index[:, None] - np.arange(first, first + order)
         return jnp.where(column >= 0, matrix[index[:, None], column], 0)
 
@@ -87,4 +89,8 @@ def steps(correlation: Array, dependence: str, order: int) -> Step:
     inverse = jax.scipy.linalg.solve_triangular(
         factor, jnp.eye(size, dtype=factor.dtype), lower=True
     )
-    return Step(-scale[:, None] * band(inverse, 1), scale, band(factor @ factor.T, 0))
+    return Step(
+        -scale[:, None] * band(inverse, 1),
+        scale,
+        band(jnp.matmul(factor, factor.T, precision="highest"), 0),
+    )

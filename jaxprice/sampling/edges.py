@@ -3,30 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxprice import limits
-from jaxprice.data.bins import TimeBins
+from jaxprice.compute import exp
 from jaxprice.errors import require
-from jaxprice.kernel.vectorised import exp
-from jaxprice.laws import Law
-from jaxprice.laws.base import STATIC
-from jaxprice.laws.mixture import SHORTEST
-from jaxprice.laws.network import lognormal_moments
+from jaxprice.kernel import Scalar, Tensor
+from jaxprice.laws import SHORTEST_EDGE, STATIC, Law, lognormal_moments, streets
 from jaxprice.sampling import dependence as recursion
 from jaxprice.sampling.clock import any_time, soon
 from jaxprice.sampling.dependence import Dependence, Step
 from jaxprice.sampling.normals import four_normals
 from jaxprice.sampling.paths import Paths, own_key
+from jaxprice.tables import TimeBins
 
 State = TypeVar("State")
 
-Carry = tuple[tuple[Array, ...], State]
+Carry = tuple[tuple[Tensor, ...], State]
 
 
 def check_draws(draws: int) -> None:
@@ -37,12 +35,12 @@ def check_draws(draws: int) -> None:
 class Visit(NamedTuple):
     """One edge of one route, for every draw."""
 
-    index: Array  # type: ignore[assignment]
-    driven: Array  # False past the route's end
+    place: Tensor
+    driven: Tensor  # False past the route's end
     step: Step
-    known: Array  # the part of z that earlier edges decide
-    z: Array
-    at: Callable[[Array], tuple[Array, ...]]  # seconds since pickup to location and scale
+    known: Tensor  # the part of z that earlier edges decide
+    z: Tensor
+    at: Callable[[Tensor], tuple[Tensor, ...]]  # seconds since pickup to location and scale
 
 
 @jax.tree_util.register_dataclass
@@ -53,9 +51,9 @@ class EdgeSampler:
     It is a pytree, and draws are differentiable in its arrays. Build one with `of`.
     """
 
-    location: Array  # [edges + 1, bins]; the last row is per metre, for unseen edges
-    scale: Array
-    correlation: Array  # ξ, the rank correlation of consecutive edges
+    location: Float[Tensor, "edges+1 bins"]  # the last row is per metre, for unseen edges
+    scale: Float[Tensor, "edges+1 bins"]
+    correlation: Scalar  # ξ, the rank correlation of consecutive edges
     bins: TimeBins = field(metadata=STATIC)
     dependence: Dependence = field(metadata=STATIC)
     memory: int = field(metadata=STATIC)  # chosen for ξ; large enough for any nearby value
@@ -73,25 +71,27 @@ class EdgeSampler:
     ) -> "EdgeSampler":
         """The sampler for a law's network. Normal times have the log-normal's mean and SD."""
         require(times in ("lognormal", "normal"), "times must be lognormal or normal")
-        known, logarithmic = law.streets()[1], times == "lognormal"
-        xi: Any = float(known.correlation if correlation is None else correlation)
+        known, logarithmic = streets(law)[1], times == "lognormal"
+        xi = float(known.correlation if correlation is None else correlation)
         tables = known.log_mean, known.log_sd
-        tables = tables if logarithmic else lognormal_moments(*tables, np)
+        tables = tables if logarithmic else lognormal_moments(*tables)
         return cls(*tables, xi, law.bins, dependence, recursion.memory(xi, dependence), logarithmic)
 
-    def seconds(self, value: Array) -> Array:
-        """Internal. The time for a value of location + scale·Z."""
+    def _seconds(self, value: Tensor) -> Tensor:
+        """The time for a value of location + scale·Z."""
         return exp(value) if self.logarithmic else value
 
-    def moments(self, location: Array, scale: Array) -> tuple[Array, Array]:
-        """Internal. An edge time's mean and SD."""
-        return lognormal_moments(location, scale, jnp) if self.logarithmic else (location, scale)
+    def _moments(self, location: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """An edge time's mean and SD."""
+        return lognormal_moments(location, scale) if self.logarithmic else (location, scale)
 
-    def remember(self, history: tuple[Array, ...], z: Array, noise: Array) -> tuple[Array, ...]:
-        """Internal. The history after a step."""
+    def _remember(
+        self, history: tuple[Tensor, ...], z: Tensor, noise: Tensor
+    ) -> tuple[Tensor, ...]:
+        """The history after a step."""
         return (z if self.dependence == "full" else noise, *history)[: self.memory]
 
-    def fold(
+    def _fold(
         self,
         key: Array,
         path: Paths,
@@ -101,9 +101,9 @@ class EdgeSampler:
         *,
         mirrored: bool = False,
         unroll: bool = False,
-        edges: Array | None = None,
+        edges: Tensor | None = None,
     ) -> State:
-        """Internal. Drive one path, passing each edge's normals to `update`. Nothing else is kept.
+        """Drive one path, passing each edge's normals to `update`. Nothing else is kept.
 
         Normals are `[draws]`, or `[2, draws]` with their negatives if `mirrored`. A traced number
         of `edges` stops early, at the price of reverse-mode derivatives. `unroll` trades compile
@@ -113,19 +113,21 @@ class EdgeSampler:
         table = recursion.steps(jnp.asarray(self.correlation, dtype), self.dependence, self.memory)
         location, scale = self.location[path.edge], self.scale[path.edge]
         unseen = (path.edge == len(self.location) - 1)[:, None]
-        metres = jnp.where(unseen, jnp.maximum(path.length, SHORTEST)[:, None].astype(dtype), 1)
+        metres = jnp.where(
+            unseen, jnp.maximum(path.length, SHORTEST_EDGE)[:, None].astype(dtype), 1
+        )
         location = location + jnp.log(metres) if self.logarithmic else location * metres
         scale = scale if self.logarithmic else scale * metres
         lookup = (soon if self.short_trips else any_time)(self.bins, path.start, location, scale)
 
-        def drive(i: Array, noise: Array, carry: Carry[State]) -> Carry[State]:
+        def drive(i: Tensor, noise: Tensor, carry: Carry[State]) -> Carry[State]:
             history, state = carry
             step = jax.tree.map(lambda x: x[jnp.minimum(i, len(x) - 1)], table)
             noise = jnp.stack([noise, -noise]) if mirrored else noise
             known = step.predict(history)
             z = known + step.scale * noise
             visit = Visit(i, i < path.count, step, known, z, partial(lookup, i))
-            return self.remember(history, z, noise), update(state, visit)
+            return self._remember(history, z, noise), update(state, visit)
 
         def drive_four(group: Array, carry: Carry[State]) -> Carry[State]:
             noise = four_normals(words, group, draws, dtype)
@@ -143,20 +145,20 @@ class EdgeSampler:
         groups = ((len(path.edge) if edges is None else edges) + 3) // 4
         return jax.lax.fori_loop(0, groups, drive_four, (history, state))[1]
 
-    def time_on(self, visit: Visit, elapsed: Array) -> Array:
-        """Internal. The edge's time, for draws that reach it `elapsed` seconds after pickup."""
+    def _time_on(self, visit: Visit, elapsed: Tensor) -> Tensor:
+        """The edge's time, for draws that reach it `elapsed` seconds after pickup."""
         location, scale = visit.at(elapsed)
-        return jnp.where(visit.driven, self.seconds(location + scale * visit.z), 0)
+        return jnp.where(visit.driven, self._seconds(location + scale * visit.z), 0)
 
-    def totals(self, key: Array, path: Paths, draws: int, edges: Array | None = None) -> Array:
-        """Internal. One path's durations."""
-        start = jnp.zeros(draws, self.location.dtype)
+    def _totals(self, key: Array, path: Paths, draws: int, edges: Tensor | None = None) -> Tensor:
+        """One path's durations."""
+        start: Tensor = jnp.zeros(draws, self.location.dtype)
         key = own_key(key, path.name)
-        return self.fold(
+        return self._fold(
             key,
             path,
             draws,
-            lambda t, visit: t + self.time_on(visit, t),
+            lambda t, visit: t + self._time_on(visit, t),
             start,
             unroll=True,
             edges=edges,
@@ -164,24 +166,28 @@ class EdgeSampler:
 
 
 @partial(jax.jit, static_argnames="draws")
-def trip_times(key: Array, sampler: EdgeSampler, paths: Paths, draws: int) -> Array:
-    """Durations `[trips, draws]`, summed as they are drawn."""
+def trip_times(
+    key: Array, sampler: EdgeSampler, paths: Paths, draws: int
+) -> Float[Tensor, "trips draws"]:
+    """Durations, summed as they are drawn."""
     check_draws(draws)
-    return jax.vmap(lambda path: sampler.totals(key, path, draws))(paths)
+    return jax.vmap(lambda path: sampler._totals(key, path, draws))(paths)
 
 
 @partial(jax.jit, static_argnames="draws")
-def edge_times(key: Array, sampler: EdgeSampler, paths: Paths, draws: int) -> Array:
-    """The times `[trips, edges, draws]` that `trip_times` sums, zero past a route's end."""
+def edge_times(
+    key: Array, sampler: EdgeSampler, paths: Paths, draws: int
+) -> Float[Tensor, "trips edges draws"]:
+    """The times that `trip_times` sums, zero past a route's end."""
     check_draws(draws)
 
     def record(state: tuple[Array, Array], visit: Visit) -> tuple[Array, Array]:
         elapsed, times = state
-        seconds = sampler.time_on(visit, elapsed)
-        return elapsed + seconds, times.at[visit.index].set(seconds)
+        seconds = sampler._time_on(visit, elapsed)
+        return elapsed + seconds, times.at[visit.place].set(seconds)
 
-    def one(path: Paths) -> Array:
+    def one(path: Paths) -> Tensor:
         times = jnp.zeros((len(path.edge), draws), sampler.location.dtype)
-        return sampler.fold(own_key(key, path.name), path, draws, record, (times[0], times))[1]
+        return sampler._fold(own_key(key, path.name), path, draws, record, (times[0], times))[1]
 
     return jax.vmap(one)(paths)

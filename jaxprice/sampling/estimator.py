@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.errors import require
+from jaxprice.kernel import Tensor
 from jaxprice.sampling.edges import check_draws
 
 BLOCK = 1024
@@ -17,19 +18,19 @@ _FEWEST_FOR_CONTROLS = 32
 class MonteCarlo(NamedTuple):
     """A simulated premium, and the mean, variance and maximum of the durations behind it."""
 
-    premium: Array
-    standard_error: Array
-    mean: Array
-    variance: Array
-    longest: Array
+    premium: Tensor
+    standard_error: Tensor
+    mean: Tensor
+    variance: Tensor
+    longest: Tensor
 
 
 class Draws(NamedTuple):
     """A block of draws: arrays `[count]`, or `[2, count]` for antithetic pairs."""
 
-    payout: Array
-    duration: Array
-    controls: tuple[Array, ...]  # each with a mean of zero
+    payout: Tensor
+    duration: Tensor
+    controls: tuple[Tensor, ...]  # each with a mean of zero
 
 
 def estimate(
@@ -46,7 +47,7 @@ def estimate(
     blocks = -(-draws // BLOCK)
     count = -(-units // blocks)
 
-    def block(index: Array, centre: Array | None) -> tuple[Array, ...]:
+    def block(index: Tensor, centre: Tensor | None) -> tuple[Tensor, ...]:
         payout, duration, controls = draw(jax.random.fold_in(key, index), count)
         controls = controls if control and units >= _FEWEST_FOR_CONTROLS else ()
         number = index * count + jnp.arange(count)
@@ -54,7 +55,7 @@ def estimate(
         columns = jnp.stack([payout, *controls, duration]).reshape(len(controls) + 2, -1, count)
         centre = jax.lax.stop_gradient(columns.mean((1, 2))) if centre is None else centre
         columns -= centre[:, None, None]
-        squares = (columns[-1] ** 2).mean(0) @ used
+        squares = jnp.dot((columns[-1] ** 2).mean(0), used, precision="highest")
         rows = jnp.concatenate([used[None], columns.mean(1) * used[None]])
         halves = jnp.stack([number % 2 == 0, number % 2 == 1]).astype(payout.dtype)
         fixed = jax.lax.stop_gradient(rows)
@@ -63,7 +64,7 @@ def estimate(
         return centre, duration.max(), rows.sum(1), squares, gram
 
     # Sums are taken about the first block's means, where float32 can hold their squares.
-    def add(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(index: Tensor, carry: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         centre, longest, *sums = carry
         _, own, *more = jax.checkpoint(block)(index, centre)
         return centre, jnp.maximum(longest, own), *map(jnp.add, sums, more)
@@ -84,7 +85,7 @@ def estimate(
     )
 
 
-def _regress(gram: Array, offsets: Array) -> tuple[Array, Array]:
+def _regress(gram: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
     """The total of the weighted controls, and the residuals' sum of squares within the halves.
 
     `gram` has each half's cross products of 1, the payout, and the controls less `offsets`.
@@ -99,5 +100,5 @@ def _regress(gram: Array, offsets: Array) -> tuple[Array, Array]:
         weights = jnp.linalg.solve(own + ridge, products[:, 1:, :1])[::-1, :, 0]
     correction = (weights * (sums[:, 1:] + count[:, None] * offsets[None])).sum()
     combination = jnp.concatenate([jnp.ones_like(sums[:, :1]), -weights], 1)
-    within = jnp.einsum("hi,hij,hj->", combination, products, combination)
+    within = jnp.einsum("hi,hij,hj->", combination, products, combination, precision="highest")
     return correction, within

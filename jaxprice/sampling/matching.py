@@ -6,15 +6,17 @@ mean, so those within range form one interval of each group. A proposal is drawn
 intervals by visits, and kept if it passes the test. No matrix of pairs is ever made.
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxprice.errors import require
-from jaxprice.laws import Law
+from jaxprice.kernel import Tensor
+from jaxprice.laws import Law, streets
 
 LENGTH_BAND = 0.1
 """Edges match on length when they lie in the same band of this width in log metres."""
@@ -26,15 +28,15 @@ _FREEDOMS = 256
 class Matcher(NamedTuple):
     """Every observed state, ordered by length band, reach and mean. Build one with `of`."""
 
-    edge: Array
-    bin: Array
-    mean: Array  # of log duration, which is near enough normal for the test
-    error: Array  # the squared standard error of the mean
-    inverse_freedom: Array
-    visits_before: Array  # [states + 1] the running total of weights
-    low: Array  # [states, groups] the total weight before each interval of candidates
-    reached: Array  # [states, groups] the running weight of those intervals
-    critical: Array  # squared, over inverse degrees of freedom from 0 to 1
+    edge: Int[Tensor, " states"]
+    bin: Int[Tensor, " states"]
+    mean: Float[Tensor, " states"]  # of log duration, which is near enough normal for the test
+    error: Float[Tensor, " states"]  # the squared standard error of the mean
+    inverse_freedom: Float[Tensor, " states"]
+    visits_before: Int[Tensor, " states+1"]  # the running total of weights
+    low: Int[Tensor, "states groups"]  # the total weight before each interval of candidates
+    reached: Int[Tensor, "states groups"]  # the running weight of those intervals
+    critical: Float[Tensor, " freedoms"]  # squared, over inverse degrees of freedom from 0 to 1
 
     @classmethod
     def of(
@@ -55,9 +57,9 @@ class Matcher(NamedTuple):
 
         require(0 < significance < 1, "the significance must lie between 0 and 1")
         require(critical in ("normal", "t"), "critical values must be normal or t")
-        known: Any = law.streets()[1]
+        known = streets(law)[1]
         edge, bins = np.nonzero(known.count)
-        count, mean, sd = (x[edge, bins] for x in known[:3])
+        count, mean, sd = (np.asarray(x)[edge, bins] for x in known[:3])
         error, inverse_freedom = sd**2 / count, 1 / np.maximum(count - 1, 1)
         grid = np.linspace(0, 1, _FREEDOMS + 1)
         freedom = 1 / (grid.clip(1e-9) if critical == "t" else np.full_like(grid, 1e-9))
@@ -81,11 +83,11 @@ class Matcher(NamedTuple):
             before[keys.searchsorted(candidates + 1j * (mean[:, None] + w))]
             for w in (-width, width)
         )
-        integers = (x.astype(np.int32) for x in (before, low, np.cumsum(high - low, 1)))
-        return cls(edge, bins, mean, error, inverse_freedom, *integers, squared)  # type: ignore[call-arg, arg-type]
+        before, low, reached = (x.astype(np.int32) for x in (before, low, np.cumsum(high - low, 1)))
+        return cls(edge, bins, mean, error, inverse_freedom, before, low, reached, squared)
 
-    def matches(self, one: Array, other: Array) -> Array:
-        """Internal. Whether Welch's test cannot tell two states apart."""
+    def _matches(self, one: Array, other: Array) -> Array:
+        """Whether Welch's test cannot tell two states apart."""
         error = self.error[one] + self.error[other]
         inverse = sum((self.error[x] / error) ** 2 * self.inverse_freedom[x] for x in (one, other))
         position = jnp.minimum(inverse * _FREEDOMS, _FREEDOMS - 1e-3)
@@ -94,8 +96,8 @@ class Matcher(NamedTuple):
         critical = self.critical[below] * (1 - beyond) + self.critical[below + 1] * beyond
         return (self.mean[one] - self.mean[other]) ** 2 <= critical * error
 
-    def propose(self, key: Array, state: Array) -> Array:
-        """Internal. A candidate for each state, drawn by weight from those within reach."""
+    def _propose(self, key: Array, state: Array) -> Array:
+        """A candidate for each state, drawn by weight from those within reach."""
         reached = self.reached[state]
         ticket = jax.random.randint(key, state.shape, 0, reached[:, -1], jnp.int32)
         passed = reached <= ticket[:, None]
@@ -112,8 +114,8 @@ def similar_states(key: Array, matcher: Matcher, states: Array) -> Array:
         # A lane keeps its state until a proposal passes, then takes the next that is waiting.
         count, found, lane, taken = carry
         own = states.at[lane].get(mode="clip")
-        other = matcher.propose(jax.random.fold_in(key, count), own)
-        passed = matcher.matches(own, other)
+        other = matcher._propose(jax.random.fold_in(key, count), own)
+        passed = matcher._matches(own, other)
         found = found.at[jnp.where(passed, lane, size)].set(other, mode="drop")
         rank = passed.cumsum(dtype=jnp.int32)
         lane = jnp.where(passed, jnp.minimum(taken + rank - 1, size), lane)

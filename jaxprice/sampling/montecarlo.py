@@ -9,57 +9,60 @@ exactly zero for draws that agree with their twin on every bin, as nearly all do
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
-from jax.typing import ArrayLike
 
-from jaxprice.batch.dispatch import make_contract
-from jaxprice.kernel import gaussian
-from jaxprice.kernel.gaussian import Contract
-from jaxprice.kernel.mixture import Mixture
-from jaxprice.kernel.normal import tail
-from jaxprice.kernel.roots import value_and_slope
-from jaxprice.kernel.tariff import Tariff
-from jaxprice.kernel.vectorised import slope_of
+from jaxprice.kernel import (
+    Contract,
+    Mixture,
+    PerTrip,
+    Tariff,
+    Tensor,
+    Term,
+    gaussian,
+    slope_of,
+    tail,
+    value_and_slope,
+)
 from jaxprice.sampling.edges import EdgeSampler, Visit
 from jaxprice.sampling.estimator import Draws, MonteCarlo, estimate
 from jaxprice.sampling.paths import Paths, own_key
 
-Payoff = Callable[[Array, Array], Array]
+Payoff = Callable[[PerTrip, Term], PerTrip]
 """Fares and the strike, to payouts before discounting."""
 
 
 class _Walk(NamedTuple):
     """Draws part of the way along a route."""
 
-    elapsed: Array
-    before: Array  # on entering the latest edge
-    centre: Array  # of that edge's location + scale·z, given all else
-    width: Array
-    log_density: Array  # of these very times, as a function of the sampler
-    history: tuple[Array, ...]  # that these times imply, likewise
+    elapsed: Tensor
+    before: Tensor  # on entering the latest edge
+    centre: Tensor  # of that edge's location + scale·z, given all else
+    width: Tensor
+    log_density: Tensor  # of these very times, as a function of the sampler
+    history: tuple[Tensor, ...]  # that these times imply, likewise
 
-    def onto(self, sampler: EdgeSampler, visit: Visit, clock: Array) -> "_Walk":
+    def onto(self, sampler: EdgeSampler, visit: Visit, clock: Tensor) -> "_Walk":
         location, scale = visit.at(clock)
         value = location + scale * visit.z
         implied = (stop_gradient(value) - location) / jnp.maximum(scale, 1e-12)
         noise = (implied - visit.step.predict(self.history)) / visit.step.scale
         width = jnp.maximum(scale, 1e-12) * visit.step.scale
         onward = _Walk(
-            self.elapsed + sampler.seconds(value),
+            self.elapsed + sampler._seconds(value),
             self.elapsed,
             location + scale * visit.known,
             width,
             self.log_density - 0.5 * noise**2 - jnp.log(width),
-            sampler.remember(self.history, implied, noise),
+            sampler._remember(self.history, implied, noise),
         )
         return jax.tree.map(partial(jnp.where, visit.driven), onward, self)
 
-    def chance_beyond(self, sampler: EdgeSampler, duration: Array) -> Array:
+    def chance_beyond(self, sampler: EdgeSampler, duration: Tensor) -> Tensor:
         """The chance of taking `duration` or more, given all but the last normal."""
         left = duration - self.before
         possible = (left > 0) | (not sampler.logarithmic)
@@ -70,11 +73,11 @@ class _Walk(NamedTuple):
 class _Expected(NamedTuple):
     """The route on its expected clock, and the control variates."""
 
-    clock: Array
-    twin: Array  # each draw's duration in that clock's bins
-    stand_in: Array  # Σ sdᵢ·zᵢ
-    variance: Array  # of the stand-in
-    echo: Array  # its covariance with the history
+    clock: Tensor
+    twin: Tensor  # each draw's duration in that clock's bins
+    stand_in: Tensor  # Σ sdᵢ·zᵢ
+    variance: Tensor  # of the stand-in
+    echo: Tensor  # its covariance with the history
 
     def onto(self, sampler: EdgeSampler, visit: Visit) -> "_Expected":
         mean, sd = _moments(sampler, visit, self.clock)
@@ -82,25 +85,25 @@ class _Expected(NamedTuple):
         newest = covariance * (sampler.dependence == "full")
         return _Expected(
             self.clock + mean,
-            self.twin + sampler.time_on(visit, self.clock),
+            self.twin + sampler._time_on(visit, self.clock),
             self.stand_in + sd * visit.z,
             self.variance + sd**2 + 2 * sd * covariance,
             jnp.concatenate([newest[None], self.echo])[:-1] + sd * visit.step.echo,
         )
 
 
-def _moments(sampler: EdgeSampler, visit: Visit, clock: Array) -> list[Array]:
-    return [jnp.where(visit.driven, x, 0) for x in sampler.moments(*visit.at(clock))]
+def _moments(sampler: EdgeSampler, visit: Visit, clock: Tensor) -> list[Tensor]:
+    return [jnp.where(visit.driven, x, 0) for x in sampler._moments(*visit.at(clock))]
 
 
-def _pay(duration: Array, contract: Contract, payoff: Payoff | None) -> Array:
+def _pay(duration: Tensor, contract: Contract, payoff: Payoff | None) -> Tensor:
     if payoff is None:
         return gaussian.payout(duration, contract)
     fare = contract.tariff.fare(duration, contract.distance)
     return gaussian.discount_factor(duration, contract) * payoff(fare, contract.strike)
 
 
-def _jump(walk: _Walk, sampler: EdgeSampler, contract: Contract) -> Array:
+def _jump(walk: _Walk, sampler: EdgeSampler, contract: Contract) -> Tensor:
     """Has the derivative that comes of draws crossing the cutoff."""
     tariff = contract.tariff
     metered = tariff.per_second > 0
@@ -111,15 +114,15 @@ def _jump(walk: _Walk, sampler: EdgeSampler, contract: Contract) -> Array:
 
 
 def _slopes(
-    fold: Callable[..., Any],
+    fold: Callable[..., tuple[_Walk, _Walk, Tensor]],
     sampler: EdgeSampler,
     contract: Contract,
     payoff: Payoff | None,
-    paid: Array,
-) -> Array:
+    paid: Tensor,
+) -> Tensor:
     """Zero for each draw, with every derivative but the payoff's own in the terms."""
 
-    def update(state: tuple[_Walk, _Walk, Array], visit: Visit) -> tuple[_Walk, _Walk, Array]:
+    def update(state: tuple[_Walk, _Walk, Tensor], visit: Visit) -> tuple[_Walk, _Walk, Tensor]:
         real, twin, clock = state
         onward = stop_gradient(clock + _moments(sampler, visit, clock)[0])
         return real.onto(sampler, visit, real.elapsed), twin.onto(sampler, visit, clock), onward
@@ -146,18 +149,18 @@ def along_path(
     antithetic: bool,
     control: bool,
     payoff: Payoff | None = None,
-    edges: Array | None = None,
+    edges: Tensor | None = None,
 ) -> MonteCarlo:
-    """One path's premium. Given `edges` (see `EdgeSampler.fold`), it has no derivatives."""
+    """One path's premium. Given `edges` (see `EdgeSampler._fold`), it has no derivatives."""
     frozen, fixed = stop_gradient((sampler, contract))
 
     def update(state: tuple[Array, _Expected], visit: Visit) -> tuple[Array, _Expected]:
         elapsed, expected = state
-        return elapsed + frozen.time_on(visit, elapsed), expected.onto(frozen, visit)
+        return elapsed + frozen._time_on(visit, elapsed), expected.onto(frozen, visit)
 
     def draw(key: Array, count: int) -> Draws:
         fold = partial(
-            EdgeSampler.fold, key=key, path=path, draws=count, mirrored=antithetic, edges=edges
+            EdgeSampler._fold, key=key, path=path, draws=count, mirrored=antithetic, edges=edges
         )
         zeros = jnp.zeros((2, count) if antithetic else count, sampler.location.dtype)
         zero, echo = jnp.zeros((), zeros.dtype), jnp.zeros(sampler.memory, zeros.dtype)
@@ -193,12 +196,12 @@ def monte_carlo_premium(
     key: Array,
     sampler: EdgeSampler,
     paths: Paths,
-    strike: ArrayLike,
+    strike: Term,
     *,
     tariff: Tariff,
-    zeta: ArrayLike = 0.0,
-    rate: ArrayLike = 0.0,
-    lead: ArrayLike = 0.0,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
     draws: int = 1000,
     antithetic: bool = True,
     control: bool = True,
@@ -215,7 +218,7 @@ def monte_carlo_premium(
         payoff: `payoff(fare, strike)` in place of the guarantee's. Its derivatives are unbiased
             if it is continuous.
     """
-    contract = make_contract(paths.length.sum(-1), strike, tariff, zeta, rate, lead)
+    contract = Contract.of(paths.length.sum(-1), strike, tariff, zeta, rate, lead)
     return _premiums(key, sampler, paths, contract, draws, antithetic, control, payoff)
 
 

@@ -6,14 +6,15 @@ uniforms reach 6.7 SDs, in either precision.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxprice.kernel.vectorised import horner, in_one_loop, log
+from jaxprice.compute import log, together
+from jaxprice.kernel import horner
 
 Four = tuple[Array, Array, Array, Array]
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
@@ -41,19 +42,19 @@ def _product(word: Array, multiplier: np.uint32) -> tuple[Array, Array]:
     return high * upper + (middle >> 16) + (low * upper + (middle & 0xFFFF) >> 16), word * factor
 
 
-def _box_muller(size: Array, turn: Array, dtype: Any) -> tuple[Array, Array]:
+def _box_muller(size: Array, turn: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     radius = jnp.sqrt(-2 * log((size.astype(dtype) + 0.5) * 2.0**-32))
     # Taylor series for half the angle, which is within ±π/2.
     half = jax.lax.bitcast_convert_type(turn, jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
     terms = range(10 if dtype == jnp.float64 else 6, -1, -1)
     cosine = horner([(-1) ** k / math.factorial(2 * k) for k in terms], half * half)
     sine = half * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms[1:]], half * half)
-    return in_one_loop((radius * (cosine * cosine - sine * sine), radius * (2 * sine * cosine)))
+    return together((radius * (cosine * cosine - sine * sine), radius * (2 * sine * cosine)))
 
 
-def four_normals(key: Array, index: Array, count: int, dtype: Any) -> Four:
+def four_normals(key: Array, index: Array, count: int, dtype: DTypeLike) -> Four:
     """Four arrays of `count` normals for each `index`. `key` is four random words."""
     shared = (jnp.full(count, x, jnp.uint32) for x in (index.astype(jnp.uint32), key[2], key[3]))
     # In a loop of its own, or XLA would compute the words again for each division below.
-    a, b, c, d = in_one_loop(philox(key, (jnp.arange(count, dtype=jnp.uint32), *shared)))
+    a, b, c, d = together(philox(key, (jnp.arange(count, dtype=jnp.uint32), *shared)))
     return *_box_muller(a, b, dtype), *_box_muller(c, d, dtype)

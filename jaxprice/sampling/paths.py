@@ -1,47 +1,49 @@
 """Routes in the form that the samplers drive, and the key that each draws from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import pyarrow as pa
 from jax import Array
+from jaxtyping import Float, Int, UInt32
 
-from jaxprice.data.ids import fingerprints
-from jaxprice.data.sources import Source
-from jaxprice.laws import Law
-from jaxprice.laws.routes import Routes
+from jaxprice.files import Source
+from jaxprice.kernel import Tensor
+from jaxprice.laws import Law, Routes, routes_of, trips_for
+from jaxprice.tables import fingerprints
 
 
 class Paths(NamedTuple):
     """Routes padded to one number of edges."""
 
-    name: Array  # [trips, 2] uint32; with the key, this alone decides a trip's draws
-    start: Array  # [trips] the week's clock, in milliseconds
-    count: Array  # type: ignore[assignment]  # [trips]
-    edge: Array  # [trips, edges]
-    length: Array  # [trips, edges], zero past the end
+    name: UInt32[Tensor, "trips 2"]  # with the key, this alone decides a trip's draws
+    start: UInt32[Tensor, " trips"]  # the week's clock, in milliseconds
+    count: Int[Tensor, " trips"]  # type: ignore[assignment]  # a released name, over tuple.count
+    edge: Int[Tensor, "trips edges"]
+    length: Float[Tensor, "trips edges"]  # zero past the end
 
     @classmethod
     def of(cls, law: Law, trips: Source) -> "Paths":
         """An edge table's routes, in the numbers of a law that was fitted to one."""
-        table = law.read(trips)
-        routes, named = law.routes(table), names(table["trip_id"])
-        return cls.padded(routes, named, np.arange(len(table)), int(routes.count.max()))
-
-    @classmethod
-    def padded(cls, routes: Routes, named: np.ndarray, index: np.ndarray, edges: int) -> "Paths":
-        """Internal. Some of `routes`, on the host."""
-        count, step = routes.count[index], np.arange(edges)
-        rows = routes.first[index, None] + np.minimum(step, count[:, None] - 1)
-        length = routes.length[rows] * (step < count[:, None])
-        return cls(named[index], routes.start[index], count, routes.edge[rows], length)
+        table = trips_for(law, trips)
+        routes, named = routes_of(law, table), names(table["trip_id"])
+        return padded_paths(routes, named, np.arange(len(table)), int(routes.count.max()))
 
 
-def names(ids: Any) -> np.ndarray:
+def padded_paths(routes: Routes, named: Tensor, index: Tensor, edges: int) -> Paths:
+    """Some of `routes`, on the host."""
+    count, step = routes.count[index], np.arange(edges)
+    rows = routes.first[index, None] + np.minimum(step, count[:, None] - 1)
+    length = routes.length[rows] * (step < count[:, None])
+    return Paths(named[index], routes.start[index], count, routes.edge[rows], length)
+
+
+def names(ids: pa.Array) -> Tensor:
     """Trip ids as pairs of integers to fold into a key."""
     return np.ascontiguousarray(fingerprints(ids)).view(np.uint32).reshape(-1, 2)
 
 
-def own_key(key: Array, name: Array) -> Array:
+def own_key(key: Array, name: UInt32[Tensor, "2"]) -> Array:
     """One trip's key."""
     return jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])

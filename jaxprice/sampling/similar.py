@@ -9,13 +9,12 @@ import numpy as np
 import pyarrow as pa
 from jax import Array
 
-from jaxprice.data.ids import join_ids
-from jaxprice.data.sources import Source
-from jaxprice.data.trips import Trips, spans
 from jaxprice.errors import require
-from jaxprice.laws import Law
-from jaxprice.laws.routes import Routes
+from jaxprice.files import Source
+from jaxprice.kernel import Tensor
+from jaxprice.laws import Law, Routes, routes_of, streets, trips_for
 from jaxprice.sampling.matching import Matcher, similar_states
+from jaxprice.tables import Trips, join_ids, spans
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,29 +24,27 @@ COUNT_SD = 2.0
 _BLOCK = 1 << 18
 
 
-def _expected_bins(law: Law, routes: Routes) -> np.ndarray:
+def _expected_bins(law: Law, routes: Routes) -> Tensor:
     """Each edge's bin when the clock advances by mean times, as it is known at pickup."""
-    network, known = law.streets()
+    network, known = streets(law)
     metres = np.where(routes.edge == len(network.edges), routes.length, 1)
 
-    def walk(routes: Routes, mean: Array, metres: Array) -> Array:
+    def walk(routes: Routes, mean: Tensor, metres: Tensor) -> Tensor:
         return routes.walk(law.bins, lambda bins: mean[routes.edge, bins] * metres)
 
     return np.asarray(jax.jit(walk)(routes, known.mean_seconds, metres))
 
 
-def _states(law: Law, routes: Routes, matcher: Matcher) -> np.ndarray:
+def _states(law: Law, routes: Routes, matcher: Matcher) -> Tensor:
     """Each row's index into the matcher, or −1 for an unseen edge."""
-    state_of = np.full((len(law.streets()[0].edges) + 1, len(law.bins)), -1, np.int32)
+    state_of = np.full((len(streets(law)[0].edges) + 1, len(law.bins)), -1, np.int32)
     by_visits = np.argsort(np.diff(matcher.visits_before), kind="stable")
     state_of[matcher.edge[by_visits]] = by_visits[:, None]  # an edge's busiest, for its unseen bins
     state_of[matcher.edge, matcher.bin] = np.arange(len(matcher.edge))
     return state_of[routes.edge, _expected_bins(law, routes)]
 
 
-def _resized(
-    key: Array, first: np.ndarray, own: np.ndarray, count_sd: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _resized(key: Array, first: Tensor, own: Tensor, count_sd: float) -> tuple[np.ndarray, Tensor]:
     """A random edge count for each route of `own` edges, and the rows that fill them."""
     random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
     count = np.floor(random.normal(own, count_sd)).clip(1).astype(int)
@@ -57,7 +54,7 @@ def _resized(
     return count, np.repeat(first, count) + along
 
 
-def _matches(key: Array, matcher: Matcher, states: np.ndarray) -> np.ndarray:
+def _matches(key: Array, matcher: Matcher, states: Tensor) -> Tensor:
     """`similar_states`, in blocks of a few fixed sizes."""
     placed, size = jax.device_put(matcher), min(_BLOCK, 1 << len(states).bit_length())
     blocks = np.resize(states, (-(-len(states) // size), size))
@@ -71,7 +68,7 @@ def similar_trips(
     """`copies` similar routes for each trip in turn, numbered from 0. See `similar_routes`."""
     require(copies >= 1, "copies must be positive")
     require(count_sd >= 0, "the count's SD must not be negative")
-    (network, known), routes = law.streets(), law.routes(trips)
+    (network, known), routes = streets(law), routes_of(law, trips)
     count_key, match_key = jax.random.split(key)
     source = np.repeat(np.arange(len(trips)), copies)
     count, rows = _resized(count_key, trips.first[source], trips["edge_count"][source], count_sd)
@@ -110,5 +107,7 @@ def similar_routes(
     not connected on the map. Later entry times are expected ones, and `source_id` names the
     trip that each came from.
     """
-    found = similar_trips(key, law, law.read(trips), copies, matcher or Matcher.of(law), count_sd)
+    found = similar_trips(
+        key, law, trips_for(law, trips), copies, matcher or Matcher.of(law), count_sd
+    )
     return found.to_table().to_pandas()

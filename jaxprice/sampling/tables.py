@@ -8,25 +8,21 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 import pyarrow as pa
-from jax import Array
+from jaxtyping import PyTree
 
-from jaxprice.batch.forecasts import Forecaster, warn_if_lost
-from jaxprice.batch.hardware import Hardware, Tree
-from jaxprice.batch.stream import Reading, collect, stream
-from jaxprice.data.options import ReadOptions
-from jaxprice.data.rejects import OnReject
-from jaxprice.data.sources import Source
-from jaxprice.data.trips import Trips
+from jaxprice.compute import Hardware
 from jaxprice.errors import require
-from jaxprice.kernel.tariff import QUEBEC, Tariff
-from jaxprice.laws import Law
+from jaxprice.files import Source
+from jaxprice.kernel import QUEBEC, Tariff, Tensor
+from jaxprice.laws import Law, routes_of
+from jaxprice.pricing import Forecaster, Reading, Terms, collect, stream, warn_if_lost
 from jaxprice.sampling.dependence import Dependence
 from jaxprice.sampling.edges import EdgeSampler, check_draws
 from jaxprice.sampling.estimator import BLOCK
 from jaxprice.sampling.montecarlo import along_path, from_mixture
 from jaxprice.sampling.paths import own_key
 from jaxprice.sampling.tiles import Tiles
-from jaxprice.terms import Terms
+from jaxprice.tables import OnReject, ReadOptions, Trips
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,15 +31,15 @@ if TYPE_CHECKING:
 _COLUMNS = ("mean_s", "variance_s2", "strike", "premium", "premium_se")
 
 
-def _premiums(block: Tree, shared: Tree, **static: Any) -> dict[str, Array]:
+def _premiums(block: PyTree, shared: PyTree, **static: Any) -> dict[str, Tensor]:
     (paths, (forecast, offer)), (seed, sampler) = block, shared
     key, contract = jax.random.key(seed), offer.at(forecast.mean)[1]
     if sampler is None:
         keys = jax.vmap(partial(own_key, key))(paths)
-        found = jax.vmap(partial(from_mixture, **static))(keys, forecast, contract)  # type: ignore[call-arg]
+        found = jax.vmap(lambda *trip: from_mixture(*trip, **static))(keys, forecast, contract)
     else:
         one = partial(along_path, key, sampler, edges=paths.count.max(), **static)
-        found = jax.vmap(one)(paths, contract)  # type: ignore[call-arg]
+        found = jax.vmap(lambda *trip: one(*trip))(paths, contract)
     columns = (found.mean, found.variance, contract.strike, found.premium, found.standard_error)
     return dict(zip(_COLUMNS, columns, strict=True), longest=found.longest)
 
@@ -65,13 +61,13 @@ class Simulation:
         check_draws(self.draws)
         require(0 <= self.seed < 2**32, "the seed must be from 0 to 2³² − 1")
 
-    def sampler_name(self, law: Law | None) -> str:
+    def sampler_name(self, law: Law | None) -> Dependence | Literal["law"]:
         """The sampler asked for, or else the edge sampler wherever the law has edges."""
         return self.sampler or ("full" if law and law.network else "law")
 
     def stream(self, source: Source, law: Law | None, reading: Reading) -> Iterator[pa.Table]:
         """Simulated premiums, a chunk at a time."""
-        name: Any = self.sampler_name(law)
+        name = self.sampler_name(law)
         require(law or name == "law", "sampling edges needs a model")
         sampler = None
         if law and name != "law":
@@ -83,7 +79,7 @@ class Simulation:
             if not len(trips):
                 return dict.fromkeys(_COLUMNS, np.zeros(0, self.hardware.precision))
             offer = jax.tree.map(lambda x: np.broadcast_to(x, len(trips)), self.terms.offer(trips))
-            routes = law.routes(trips) if law and sampler else None
+            routes = routes_of(law, trips) if law and sampler else None
             tiles = Tiles(trips, routes, width, self.hardware, reading.on_work)
             return tiles.map(_premiums, (forecaster(trips), offer), self.seed, sampler, **static)
 

@@ -8,16 +8,14 @@ from itertools import groupby
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from jaxprice.batch.blocks import pad, padded_size, run_blocks
-from jaxprice.batch.hardware import Hardware, Tree
-from jaxprice.batch.threads import THREADS
-from jaxprice.data.trips import Trips
-from jaxprice.laws import Law
-from jaxprice.laws.routes import Routes
-from jaxprice.sampling.clock import SOON
+from jaxprice.compute import THREADS, Hardware, pad, padded_size, run_blocks
+from jaxprice.laws import Law, Routes, routes_of
+from jaxprice.sampling.clock import SOON, upcoming
 from jaxprice.sampling.edges import EdgeSampler, check_draws
-from jaxprice.sampling.paths import Paths, names
+from jaxprice.sampling.paths import Paths, names, padded_paths
+from jaxprice.tables import Trips
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,8 @@ class Tiles:
 
     def map(
         self,
-        function: Callable[..., Tree],
-        per_trip: Tree,
+        function: Callable[..., PyTree],
+        per_trip: PyTree,
         seed: int,
         sampler: EdgeSampler | None,
         **static: Hashable,
@@ -46,15 +44,15 @@ class Tiles:
         run = partial(self._run, function, per_trip, np.uint32(seed), found, static)
         run(np.arange(len(self.trips)), sampler and replace(sampler, short_trips=True))
         if sampler and self.routes:
-            horizon = sampler.bins.upcoming(self.routes.start, SOON)[0][-1] / 1000
+            horizon = upcoming(sampler.bins, self.routes.start, SOON)[0][-1] / 1000
             run(np.flatnonzero(~(found["longest"] < horizon)), sampler)
         return found
 
     def _run(
         self,
-        function: Callable[..., Tree],
-        per_trip: Tree,
-        seed: Tree,
+        function: Callable[..., PyTree],
+        per_trip: PyTree,
+        seed: PyTree,
         found: dict[str, np.ndarray],
         static: dict[str, Hashable],
         chosen: np.ndarray,
@@ -66,9 +64,9 @@ class Tiles:
         size = max(self.hardware.block_rows // 8 // max(self.width, 64), 1)
         order = chosen[np.argsort(count[chosen], kind="stable")]
 
-        def load(edges: int, tile: np.ndarray) -> Tree:
+        def load(edges: int, tile: np.ndarray) -> PyTree:
             index = pad(tile, size)
-            paths = Paths.padded(routes, named, index, edges) if routes else named[index]
+            paths = padded_paths(routes, named, index, edges) if routes else named[index]
             return paths, jax.tree.map(lambda x: x[index], per_trip)
 
         def store(tile: np.ndarray, block: dict[str, np.ndarray]) -> None:
@@ -93,9 +91,9 @@ class Tiles:
             )
 
 
-def _durations(block: tuple[Paths, None], shared: Tree, *, draws: int) -> dict[str, Array]:
+def _durations(block: tuple[Paths, None], shared: PyTree, *, draws: int) -> dict[str, Array]:
     (paths, _), (seed, sampler) = block, shared
-    totals = partial(sampler.totals, jax.random.key(seed), draws=draws, edges=paths.count.max())
+    totals = partial(sampler._totals, jax.random.key(seed), draws=draws, edges=paths.count.max())
     durations = jax.vmap(totals)(paths)
     return {"durations": durations, "longest": durations.max(1)}
 
@@ -110,5 +108,5 @@ def draw_durations(
 ) -> np.ndarray:
     """`trip_times` for a whole table, with no work spent on padding."""
     check_draws(draws)
-    tiles = Tiles(trips, law.routes(trips), draws, hardware or Hardware())
+    tiles = Tiles(trips, routes_of(law, trips), draws, hardware or Hardware())
     return tiles.map(_durations, None, seed, sampler, draws=draws)["durations"]

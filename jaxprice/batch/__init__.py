@@ -1,1 +1,0 @@
-"""Running work in pieces: blocks of rows, local devices, streams of files and clusters."""

@@ -1,0 +1,22 @@
+"""Running array functions: devices, blocks, dispatch, optimisers and every XLA option."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from jaxprice.compute.arrays import greeks, mixture_greeks, mixture_premium, premium
+from jaxprice.compute.blocks import concatenate, map_rows, pad, padded_size, run_blocks
+from jaxprice.compute.dispatch import elementwise
+from jaxprice.compute.hardware import Hardware
+from jaxprice.compute.loops import exp, log, lookup, running_total, together
+from jaxprice.compute.options import accepted, jit_once
+from jaxprice.compute.threads import THREADS, ahead, overlapped
+
+if TYPE_CHECKING:
+    from jaxprice.compute.descent import LBFGS, Descent, evaluate, minimise
+
+
+def __getattr__(name: str) -> object:
+    """The optimisers load when first asked for, as pricing needs none and optax is slow to load."""
+    if name in ("LBFGS", "Descent", "evaluate", "minimise"):
+        return getattr(import_module("jaxprice.compute.descent"), name)
+    raise AttributeError(name)

@@ -1,0 +1,118 @@
+"""Premiums and Greeks on arrays.
+
+These functions broadcast, keep their inputs' dtype, give NaN for invalid numbers, and work under
+`jit`, `vmap`, `grad` and `hessian`. NumPy arrays give NumPy arrays.
+"""
+
+from collections.abc import Sequence
+
+from jaxprice.compute.dispatch import elementwise
+from jaxprice.compute.loops import together
+from jaxprice.errors import require
+from jaxprice.kernel import (
+    Contract,
+    Greeks,
+    Mixture,
+    PerTrip,
+    Tariff,
+    Term,
+    all_greeks,
+    gaussian,
+    mixture,
+)
+
+
+def premium(
+    mean: Term,
+    variance: Term,
+    distance: Term,
+    strike: Term,
+    *,
+    tariff: Tariff,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
+) -> PerTrip:
+    """The cost of paying P − K whenever the fare P reaches K·e^ζ, for a normal duration.
+
+    With expected fare F, fare SD s = C1·√v and r the rate per second:
+
+        x = (K·e^ζ − F)/s + r·√v
+        R = exp(−r·(lead + m) + r²·v/2) · [(F − r·C1·v − K)·Φ(−x) + s·φ(x)]
+
+    Args:
+        mean: m, the expected duration in seconds.
+        variance: v, its variance in seconds².
+        distance: δ, in metres.
+        strike: K, the promised fare.
+        tariff: the meter.
+        zeta: ζ ≥ 0, the cutoff.
+        rate: continuous interest per 365-day year.
+        lead: seconds until pickup.
+
+    >>> tariff = Tariff(base=3.17, per_minute=0.31, per_km=0.90)
+    >>> round(float(premium(1200.0, 200.0**2, 15_000.0, 22.87, tariff=tariff)), 3)
+    0.412
+    """
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead)
+    return elementwise(gaussian.premium, mean, variance, contract)
+
+
+def greeks(
+    mean: Term,
+    variance: Term,
+    distance: Term,
+    strike: Term,
+    *,
+    tariff: Tariff,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
+    only: Sequence[str] = Greeks._fields,
+) -> Greeks:
+    """The `premium` and its derivatives. Greeks that `only` does not name are None, and free.
+
+    >>> tariff = Tariff(base=3.17, per_minute=0.31, per_km=0.90)
+    >>> round(float(greeks(1200.0, 200.0**2, 15_000.0, 22.87, tariff=tariff).d_strike), 3)
+    -0.5
+    """
+    require(set(only) <= set(Greeks._fields), f"`only` takes names from {Greeks._fields}")
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead)
+    return elementwise(_normal_greeks, mean, variance, contract, only=tuple(only))
+
+
+def mixture_premium(
+    law: Mixture,
+    distance: Term,
+    strike: Term,
+    *,
+    tariff: Tariff,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
+) -> PerTrip:
+    """The `premium` when the duration is a Gaussian mixture: the components' weighted sum."""
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead)
+    return elementwise(mixture.premium, law, contract)
+
+
+def mixture_greeks(
+    law: Mixture,
+    distance: Term,
+    strike: Term,
+    *,
+    tariff: Tariff,
+    zeta: Term = 0.0,
+    rate: Term = 0.0,
+    lead: Term = 0.0,
+) -> Greeks:
+    """The `greeks` under a mixture. `d_mean` shifts the whole law and `d_variance` stretches it."""
+    return elementwise(all_greeks, law, Contract.of(distance, strike, tariff, zeta, rate, lead))
+
+
+def _normal_greeks(
+    mean: PerTrip, variance: PerTrip, contract: Contract, only: tuple[str]
+) -> Greeks:
+    found = all_greeks(Mixture.normal(mean, variance), contract, d_rate="d_rate" in only)._asdict()
+    kept = together({name: found[name] for name in ("premium", *only)})
+    return Greeks(**(dict.fromkeys(found) | kept))

@@ -1,0 +1,126 @@
+"""Minimise a function with any optax optimiser."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from jaxprice.compute.options import jit_once
+from jaxprice.kernel import Tensor
+
+Vector: TypeAlias = Float[Tensor, " parameters"]
+Loss = Callable[[Array, PyTree], tuple[Array, PyTree]]
+"""A vector of parameters and some data, to a scalar and anything else worth keeping."""
+
+
+_dot = partial(jnp.dot, precision="highest")
+
+
+class _Backtrack(NamedTuple):
+    inner: optax.OptState
+    value: Array  # where the current line began
+    move: Array  # from there to the point on trial
+    promised: Array  # the change in value that the gradient foretold for that move
+
+
+def backtracking(direction: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """Step against `direction`, and retreat when the next value shows that it went too far.
+
+    optax's own line searches evaluate the loss inside their update, so each loss is compiled
+    into them again. This one spends an ordinary step on each trial instead.
+    """
+
+    def init(x: Array) -> _Backtrack:
+        zero = jnp.zeros((), x.dtype)
+        return _Backtrack(direction.init(x), zero + jnp.inf, jnp.zeros_like(x), zero)
+
+    def update(
+        grad: Array, state: _Backtrack, x: Array, /, *, value: Array, **_: object
+    ) -> tuple[Array, _Backtrack]:
+        rounding = 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
+        accepted = jnp.isfinite(value) & (value <= state.value + 1e-4 * state.promised + rounding)
+        uphill, inner = direction.update(grad, state.inner, x)
+        move = -jnp.sign(_dot(grad, uphill)) * uphill
+        onward = move, _Backtrack(inner, value, move, _dot(grad, move))
+        back = (
+            -0.7 * state.move,
+            state._replace(move=0.3 * state.move, promised=0.3 * state.promised),
+        )
+        return optax.tree.where(accepted, onward, back)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+LBFGS = backtracking(optax.scale_by_lbfgs(memory_size=20))
+
+
+class Descent(NamedTuple):
+    """The best point that an optimiser reached."""
+
+    parameters: np.ndarray
+    value: float
+    gradient: np.ndarray
+    kept: PyTree  # the loss's second result
+    steps: int
+
+
+@partial(jit_once, static=("loss",))
+def evaluate(loss: Loss, x: Vector, data: PyTree) -> tuple[tuple[Array, PyTree], Array]:
+    """The loss's results and its gradient."""
+    return jax.value_and_grad(loss, has_aux=True)(x, data)
+
+
+@partial(jit_once, static=("optimizer", "loss"))
+def advance(
+    optimizer: optax.GradientTransformation,
+    x: Array,
+    state: PyTree,
+    value: Array,
+    grad: Array,
+    loss: Loss | None = None,
+    data: PyTree = None,
+) -> tuple[Array, PyTree]:
+    """One step from `x`. Only optax's line searches need the `loss` and its `data`."""
+
+    def value_fn(x: Array) -> Array:
+        assert loss is not None
+        return loss(x, data)[0]
+
+    extra = {"value": value, "grad": grad, "value_fn": value_fn}
+    move, state = optax.with_extra_args_support(optimizer).update(grad, state, x, **extra)
+    return x + move, state
+
+
+def minimise(
+    loss: Loss,
+    start: Vector,
+    data: PyTree,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    tolerance: float,
+) -> Descent:
+    """Descend until no entry of the gradient exceeds `tolerance`, or for `steps` steps."""
+    x, data = jax.device_put((start, data))
+    state, best = _start(optimizer, x), None
+    searched = () if optimizer is LBFGS else (loss, data)  # so ours compiles once for all losses
+    for step in range(steps + 1):
+        (value, kept), gradient = evaluate(loss, x, data)
+        here = Descent(np.asarray(x), float(value), np.asarray(gradient), kept, step)
+        if best is None or here.value <= best.value + 1e-12 * abs(best.value):
+            best = here
+        if np.abs(best.gradient).max() <= tolerance:
+            break
+        x, state = advance(optimizer, x, state, value, gradient, *searched)
+    assert best is not None
+    return best._replace(steps=step)
+
+
+@partial(jax.jit, static_argnums=0)
+def _start(optimizer: optax.GradientTransformation, x: Array) -> PyTree:
+    return optimizer.init(x)

@@ -1,0 +1,109 @@
+"""Equivalent ways to say things that XLA's CPU backend would otherwise do slowly.
+
+Other platforms get the plain form. `python -m benchmarks choices` times each against that form.
+"""
+
+import math
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int, Shaped
+
+from jaxprice.kernel import Tensor, horner, namespace
+
+Arrays = TypeVar("Arrays")
+
+
+@jax.custom_jvp
+def together(arrays: Arrays) -> Arrays:
+    """The same arrays, of one shape, each written as the sum of itself and zero.
+
+    The CPU backend gives each output a loop of its own and repeats their shared work, but one
+    reduction of several operands is one loop.
+    """
+
+    def summed(arrays: Arrays) -> Arrays:
+        stacked = jax.tree.map(lambda x: jnp.stack([jnp.zeros_like(x), x]), arrays)
+        zeros = jax.tree.map(lambda x: jnp.zeros((), x.dtype), arrays)
+        return jax.lax.reduce(stacked, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,))
+
+    return jax.lax.platform_dependent(arrays, cpu=summed, default=lambda same: same)
+
+
+together.defjvp(lambda primals, tangents: (together(*primals), *tangents))
+
+
+def lookup(
+    table: Shaped[Tensor, "..."],
+    row: Int[Tensor, " rows"],
+    column: Int[Tensor, " rows"] | None = None,
+) -> Shaped[Array, " rows"]:
+    """`table[row]` or `table[row, column]`, for indices that are in range and not negative."""
+    index = row if column is None else row * table.shape[1] + column
+    return jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:
+    """The sum of what comes before each element. On a CPU a plain loop beats XLA's tree."""
+
+    def in_parallel(x: Tensor) -> Tensor:
+        return x.cumsum(dtype=x.dtype) - x
+
+    def in_turn(x: Array) -> Array:
+        return jax.lax.scan(lambda total, own: (total + own, total), jnp.zeros((), x.dtype), x)[1]
+
+    if not isinstance(x, Array):
+        return in_parallel(x)
+    return jax.lax.platform_dependent(x, cpu=in_turn, default=in_parallel)
+
+
+def log(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """The logarithm of a positive, finite number. XLA takes float64 ones from libm, one by one."""
+    if x.dtype != jnp.float64 or not isinstance(x, Array):
+        return namespace(x).log(x)
+    return jax.lax.platform_dependent(x, cpu=_log_double, default=jnp.log)
+
+
+@jax.custom_jvp
+def _log_double(x: Array) -> Array:
+    # x = 2^exponent · m with m within a factor √2 of 1, and log m = 2·artanh((m − 1)/(m + 1)).
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
+    m = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (m - 1) / (m + 1)
+    series = horner([2 / k for k in range(19, 0, -2)], s * s)
+    return exponent.astype(x.dtype) * math.log(2) + s * series
+
+
+_log_double.defjvps(lambda dx, _, x: dx / x)
+
+
+def exp(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
+    """e^x, for |x| under 10¹⁵. XLA's float64 one is slow where each awaits the last."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    return jax.lax.platform_dependent(x, cpu=_exp_double, default=jnp.exp)
+
+
+def _estrin(coefficients: list[Array | float], x: Array) -> Array | float:
+    """A polynomial, lowest power first, summed as a tree so that few steps await another."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    evens, odds = coefficients[::2], coefficients[1::2]
+    pairs = [even + odd * x for even, odd in zip(evens, odds, strict=False)]
+    return _estrin([*pairs, *evens[len(odds) :]], x * x)
+
+
+@jax.custom_jvp
+def _exp_double(x: Array) -> Array:
+    # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 1.5·2⁵² leaves n, rounded, in the lowest bits.
+    shifted = x * (1 / math.log(2)) + 1.5 * 2**52
+    n = jax.lax.bitcast_convert_type(shifted, jnp.int64) - 0x4338000000000000
+    r = x - n.astype(x.dtype) * math.log(2)
+    series = _estrin([1 / math.factorial(k) for k in range(13)], r)
+    return series * jax.lax.bitcast_convert_type(jnp.clip(n + 1023, 0, 2047) << 52, x.dtype)
+
+
+_exp_double.defjvps(lambda dx, value, _: dx * value)

@@ -1,0 +1,57 @@
+"""Every XLA option, by platform. One that this XLA does not know is left out."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Literal, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+Out = TypeVar("Out")
+Options = dict[str, bool | int | str]
+Goal = Literal["run", "compile"]
+"""What should be quick. Fitting compiles large programs that it runs only a few hundred times."""
+
+_CPU: Options = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK is slow on sums over a short axis
+    "xla_cpu_parallel_codegen_split_count": 4,
+}
+OPTIONS: dict[tuple[str, Goal], Options] = {
+    ("cpu", "run"): _CPU,
+    ("cpu", "compile"): _CPU | {"xla_cpu_use_fusion_emitters": False},
+}
+
+
+@cache
+def accepted(platform: str, goal: Goal = "run") -> Options:
+    """Those of a platform's options with which it compiles a trivial program."""
+
+    def compiles(options: Options) -> bool:
+        try:
+            with jax.default_device(jax.local_devices(backend=platform)[0]):
+                jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    wanted = OPTIONS.get((platform, goal), {})
+    if not wanted or compiles(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if compiles({name: value})}
+
+
+def jit_once(function: Callable[P, Out], static: tuple[str, ...] = ()) -> Callable[P, Out]:
+    """`jax.jit` for a program that is run too few times to repay a slow compile."""
+
+    @cache
+    def program(platform: str) -> Callable[..., Out]:
+        options = accepted(platform, "compile")
+        return jax.jit(function, static_argnames=static, compiler_options=options)
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> Out:
+        return program(jax.default_backend())(*args, **kwargs)
+
+    return call

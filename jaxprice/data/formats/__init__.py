@@ -1,1 +1,0 @@
-"""File formats. Each module turns bytes into Arrow tables, and knows nothing of trips."""

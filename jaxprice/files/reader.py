@@ -1,0 +1,123 @@
+"""The one reader: any source in, checked trips out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from jaxprice.errors import require
+from jaxprice.files.sources import Source, sheets
+from jaxprice.tables import (
+    Cleaning,
+    Kind,
+    OnReject,
+    Prepared,
+    Purpose,
+    ReadOptions,
+    Rows,
+    Trips,
+    checked_chunks,
+    header_score,
+    parse_sheets,
+    points_to_trips,
+    recognise,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ANY_KIND: tuple[Kind, ...] = ("edge", "forecast", "trip")
+MODELLED: tuple[Kind, ...] = ("edge", "trip")
+
+
+def in_zone(options: ReadOptions | None, timezone: str | None) -> ReadOptions:
+    """`options` for reading trips that go to a model of this time zone."""
+    options = options or ReadOptions()
+    require(
+        None in (timezone, options.timezone) or timezone == options.timezone,
+        f"--timezone is {options.timezone}, but the model was fitted in {timezone}",
+    )
+    return replace(options, timezone=timezone or options.timezone)
+
+
+def read_rows(
+    source: Source,
+    kinds: Sequence[Kind],
+    purpose: Purpose,
+    options: ReadOptions,
+    all_columns: bool = False,
+    position: int = 0,
+) -> Iterator[Rows]:
+    """A source's rows, a sheet at a time. Rows without ids are numbered from `position`."""
+    if options.timezone is None and (zone := getattr(source, "attrs", {}).get("timezone")):
+        options = replace(options, timezone=zone)
+
+    def select(name: str, header: Sequence[str]) -> list[str] | None:
+        return None if all_columns else recognise(name, header, kinds, purpose, options).headers
+
+    raw = sheets(source, options, partial(header_score, options=options), select)
+    return parse_sheets(raw, kinds, purpose, options, position)
+
+
+def load(
+    source: Source,
+    purpose: Purpose,
+    options: ReadOptions | None = None,
+    on_reject: OnReject | None = None,
+    kinds: Sequence[Kind] = MODELLED,
+) -> Trips:
+    """All of a source's trips, checked. Trips that are already loaded pass through."""
+    if isinstance(source, Trips):
+        return source
+    stream = read_rows(
+        source, kinds, purpose, options or ReadOptions(), all_columns=bool(on_reject)
+    )
+    return next(checked_chunks(stream, purpose, on_reject)).trips
+
+
+def read_trips(
+    source: Source, *, options: ReadOptions | None = None, on_reject: OnReject | None = None
+) -> "pd.DataFrame":
+    """An edge, trip or forecast table, checked, with the standard column names and units.
+
+    Args:
+        source: a file, folder or glob; "-" for standard input; or a pandas, Arrow or Polars frame.
+        options: settles what the file leaves ambiguous.
+        on_reject: called with an Arrow table of faulty rows and their reasons. Without it the
+            first faults raise `InputError`.
+    """
+    stream = read_rows(
+        source, ANY_KIND, "read", options or ReadOptions(), all_columns=bool(on_reject)
+    )
+    rows = Rows.join(list(stream))
+    time = "entry_time" if rows.layout.kind == "edge" else "start_time"
+    if zoned := "instant" in rows.columns:  # stay absolute, for a model in any zone to convert
+        rows.columns[time] = rows.columns["instant"]
+    table = next(checked_chunks([rows], "read", on_reject)).trips.to_table()
+    if zoned:
+        instants = table[time].cast(pa.timestamp("us", rows.timezone or "UTC"))
+        table = table.set_column(table.column_names.index(time), time, instants)
+    frame: pd.DataFrame = table.to_pandas()
+    if rows.timezone and not zoned:
+        frame.attrs["timezone"] = rows.timezone
+    return frame
+
+
+def prepare(
+    points: Source,
+    rules: Cleaning | None = None,
+    *,
+    options: ReadOptions | None = None,
+    on_reject: OnReject | None = None,
+) -> Prepared:
+    """Turn matched points (`trip_id, time, edge_id, offset_m, length_m`) into trips.
+
+    A row with neither time nor offset is an edge crossed between two points. The pieces of a
+    recording that is split are named "id#1", "id#2" and so on.
+    """
+    stream = read_rows(
+        points, ["points"], "price", options or ReadOptions(), all_columns=bool(on_reject)
+    )
+    return points_to_trips(Rows.join(list(stream)), rules or Cleaning(), on_reject)

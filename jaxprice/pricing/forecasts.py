@@ -1,0 +1,127 @@
+"""Forecast a table of trips, a block at a time."""
+
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import jax
+import numpy as np
+
+from jaxprice.compute import Hardware, concatenate, map_rows, padded_size, run_blocks
+from jaxprice.errors import require, warn
+from jaxprice.files import ANY_KIND, MODELLED, Source, in_zone, load
+from jaxprice.kernel import Mixture
+from jaxprice.laws import Coded, Law, Routes, tally
+from jaxprice.tables import Kind, OnReject, ReadOptions, Trips
+
+WRONG_CITY = 0.3
+"""The share of unknown edges or zones that draws a warning."""
+
+
+def _forecast(arrays: Coded, law: Law) -> Mixture:
+    return law.forecast(arrays)
+
+
+def _cuts(ends: np.ndarray, rows: int) -> Iterator[int]:
+    """Where to divide trips, given the row that each ends at, so that no part exceeds `rows`."""
+    trip = 0
+    yield trip
+    while trip < len(ends):
+        trip = int(ends.searchsorted((ends[trip - 1] if trip else 0) + rows, "right"))
+        yield trip
+
+
+class Forecaster:
+    """A law on its devices, and a tally of what it has not recognised.
+
+    With no law, it passes on the normal forecasts of a forecast table.
+    """
+
+    def __init__(self, law: Law | None, hardware: Hardware) -> None:
+        self.law, self.hardware = law, hardware
+        self.tally: Counter[str] = Counter()
+        self._lock = threading.Lock()
+        with hardware.scope():
+            bare = law and replace(law, statistics=None)
+            self._placed = jax.device_put(hardware.cast(bare), hardware.everywhere)
+
+    def encode(self, trips: Trips) -> Coded:
+        """The law's arrays for these trips, tallied."""
+        assert self.law is not None
+        arrays = self.law.encode(trips)
+        counts = tally(self.law, arrays)
+        with self._lock:
+            self.tally.update(counts)
+        return arrays
+
+    def __call__(self, trips: Trips) -> Mixture:
+        """Each trip's law of duration, in NumPy."""
+        if self.law is None:
+            require(
+                trips.kind == "forecast", f"this {trips.kind} table needs a model; give one with -m"
+            )
+            return Mixture.normal(trips["mean_s"], trips["variance_s2"])
+        arrays, hardware = self.encode(trips), self.hardware
+        if not isinstance(arrays, Routes):
+            return map_rows(_forecast, (arrays,), hardware, (self._placed,))
+
+        each = padded_size(int(arrays.count.sum()) // len(hardware.devices), 4096)
+        longest = padded_size(int(np.max(arrays.count, initial=0)), 4096, 2)
+        rows = max(min(each, hardware.block_rows), longest)
+        cuts = _cuts(np.cumsum(arrays.count), rows)
+        jobs = [slice(*ends) for ends in pairwise(cuts)] or [slice(0, 0)]
+        size = padded_size(1 + max(job.stop - job.start for job in jobs), factor=2)
+        parts: dict[int, Mixture] = {}
+
+        def store(job: slice, block: Mixture) -> None:
+            parts[job.start] = Mixture(*(x[: job.stop - job.start] for x in block))
+
+        load = partial(arrays.block, size=size, rows=rows)
+        run_blocks(_forecast, jobs, load, store, self._placed, hardware)
+        return concatenate([parts[job.start] for job in jobs])
+
+
+def warn_if_lost(counts: Counter[str]) -> None:
+    """Warn if a `Forecaster`'s tally shows trips unlike those that its law was fitted to."""
+    if counts["far trips"]:
+        warn(
+            f"{counts['far trips']:,} trips are over ten times as long as the longest that the "
+            "model knows. Their quotes are extrapolations; check their distances."
+        )
+    for what in ("edges", "zones"):
+        share = counts[f"unknown {what}"] / max(counts[what], 1)
+        if share > WRONG_CITY:
+            warn(
+                f"{share:.0%} of the {what} here are unknown to the model. Is it for another city?"
+            )
+
+
+def kinds_for(law: Law | None) -> tuple[Kind, ...]:
+    """The kinds of table to look for. With no law, all are found, to be refused clearly."""
+    return MODELLED if law else ANY_KIND
+
+
+def options_for(law: Law | None, options: ReadOptions | None) -> ReadOptions:
+    """`options` on the law's clock."""
+    return in_zone(options, law.timezone if law else None)
+
+
+def read_for(
+    trips: Source,
+    law: Law | None,
+    options: ReadOptions | None = None,
+    on_reject: OnReject | None = None,
+) -> Trips:
+    """All the trips of a source that `law` could price."""
+    return load(trips, "price", options_for(law, options), on_reject, kinds_for(law))
+
+
+def forecast(trips: Source, law: Law | None = None) -> Mixture:
+    """Each trip's law of duration, as float64 NumPy arrays. A forecast table needs no law."""
+    forecaster = Forecaster(law, Hardware())
+    found = forecaster(read_for(trips, law))
+    warn_if_lost(forecaster.tally)
+    return found

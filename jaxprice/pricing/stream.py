@@ -1,0 +1,85 @@
+"""Read, check and compute in overlapping chunks, so that memory does not grow with the input."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxprice.compute import ahead, overlapped
+from jaxprice.files import Source, files, read_rows
+from jaxprice.laws import Law
+from jaxprice.pricing.forecasts import kinds_for, options_for
+from jaxprice.tables import (
+    Chunk,
+    Fault,
+    OnReject,
+    ReadOptions,
+    Trips,
+    as_integers,
+    checked_chunks,
+    flat,
+    settle,
+    values,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CHUNK_ROWS = 1_000_000
+
+
+class Reading(NamedTuple):
+    """How to read a source."""
+
+    options: ReadOptions | None = None
+    on_reject: OnReject | None = None
+    chunk_rows: int = CHUNK_ROWS  # 0 for all at once
+    on_rows: Callable[[int], None] = lambda count: None  # told of each finished chunk
+    on_work: Callable[[int], None] = lambda count: None  # and of rows within one, if it is slow
+    position: int = 0  # the first row's number, for tables without trip ids
+
+
+def _finite(table: pa.Table, chunk: Chunk, on_reject: OnReject | None) -> pa.Table:
+    """The table without the trips whose numbers overflowed, which count as faulty."""
+    numbers = [values(flat(x), 0.0) for x in table.columns if pa.types.is_floating(x.type)]
+    if all(np.isfinite(x).all() for x in numbers):
+        return table
+    finite = np.isfinite(numbers).all(0)
+    rows = chunk.rows
+    failed = pc.is_in(rows.columns["trip_id"], chunk.trips["trip_id"].filter(~finite))
+    failed = values(failed, False) & (rows.columns["fault"] == 0)
+    rows = replace(rows, columns={"fault": np.zeros_like(rows.columns["fault"])})
+    rows.flag(failed, "trip_id", Fault.NO_QUOTE)
+    settle(rows, on_reject)
+    return table.filter(finite)
+
+
+def stream(
+    source: Source, law: Law | None, reading: Reading, work: Callable[[Trips], pa.Table]
+) -> Iterator[pa.Table]:
+    """`work` on each chunk of trips that `law` could price, in order."""
+    if isinstance(source, Trips):
+        yield work(source)
+        return
+    options, on_reject = options_for(law, reading.options), reading.on_reject
+    rows = read_rows(source, kinds_for(law), "price", options, bool(on_reject), reading.position)
+    checked = checked_chunks(ahead(rows), "price", on_reject, reading.chunk_rows)
+
+    def finish(chunk: Chunk) -> tuple[pa.Table, int]:
+        return _finite(work(chunk.trips), chunk, on_reject), len(chunk.rows)
+
+    for table, count in overlapped(finish, ahead(checked), 2):
+        reading.on_rows(count)
+        yield table
+
+
+def collect(source: Source, tables: Iterable[pa.Table]) -> "pd.DataFrame":
+    """Results as one frame. Ids from files become integers if all spell one, as in `read_trips`."""
+    table = pa.concat_tables(tables)
+    if files(source):
+        table = table.set_column(0, "trip_id", as_integers(flat(table["trip_id"])))
+    frame: pd.DataFrame = table.to_pandas()
+    return frame

@@ -1,0 +1,79 @@
+"""The terms on which a table of trips is priced."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxprice import limits
+from jaxprice.errors import require, warn
+from jaxprice.kernel import QUEBEC, Contract, PerTrip, Tariff, Term
+from jaxprice.tables import Trips
+
+
+def check_number(
+    name: str, value: Term | Sequence[float], low: float = 0, high: float = limits.LARGEST_NUMBER
+) -> None:
+    """Refuse a term that is not within its range, or not a number."""
+    numbers = np.asarray(value, float)
+    capped = high < limits.LARGEST_NUMBER
+    bounds = f"from {low:g} to {high:g}" if capped else f"finite and at least {low:g}"
+    require(((numbers >= low) & (numbers <= high)).all(), f"{name} must be {bounds}, not {value}")
+
+
+class Offer(NamedTuple):
+    """A contract whose strike may still be a multiple of the expected fare."""
+
+    contract: Contract
+    ratio: Term | None
+
+    def at(self, mean: PerTrip) -> tuple[PerTrip, Contract]:
+        """The expected fare and the contract, for trips of this mean duration."""
+        fare = self.contract.tariff.fare(mean, self.contract.distance)
+        strike = self.contract.strike if self.ratio is None else self.ratio * fare
+        return fare, self.contract._replace(strike=strike)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Terms for a whole table. Its own `strike`, `zeta` and `lead_s` columns come first."""
+
+    tariff: Tariff = QUEBEC
+    strike: float | None = None
+    strike_ratio: float | None = None
+    zeta: float = 0.0
+    rate: float = 0.0
+    lead: float = 0.0
+
+    def __post_init__(self) -> None:
+        require(
+            None in (self.strike, self.strike_ratio), "give a strike or a strike ratio, not both"
+        )
+        for name, charge in self.tariff._asdict().items():
+            check_number(f"the tariff's {name}", charge)
+        check_number("the strike", 0 if self.strike is None else self.strike)
+        check_number("the strike ratio", self.strike_ratio or 0)
+        check_number("zeta", self.zeta, high=limits.LARGEST_ZETA)
+        check_number("the rate", self.rate, -10, 10)
+        check_number("the lead time", self.lead)
+
+    @property
+    def pricing(self) -> dict[str, Any]:
+        """The keyword arguments that every product takes."""
+        return {"tariff": self.tariff, "zeta": self.zeta, "rate": self.rate}
+
+    def offer(self, trips: Trips) -> Offer:
+        """These terms for these trips."""
+        given = trips.columns
+        asked = {"strike": self.strike or self.strike_ratio, "zeta": self.zeta, "lead_s": self.lead}
+        for column in (name for name, value in asked.items() if value and name in given):
+            warn(f"the table's {column} column is used, not the value given for all trips")
+        strike = given.get("strike", self.strike)
+        zeta, lead = given.get("zeta", self.zeta), given.get("lead_s", self.lead)
+        fixed = 0.0 if strike is None else strike
+        contract = Contract.of(trips["distance_m"], fixed, self.tariff, zeta, self.rate, lead)
+        ratio = 1.0 if self.strike_ratio is None else self.strike_ratio
+        offer = Offer(contract, ratio if strike is None else None)
+        return jax.tree.map(lambda x: np.asarray(x, float), offer)

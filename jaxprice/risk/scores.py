@@ -1,0 +1,100 @@
+"""How guarantees and forecasts fared against what happened."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxprice.kernel import Mixture, PerTrip, Tensor, Term, check_shapes, gaussian, mixture
+from jaxprice.pricing import Offer
+
+RESAMPLES = 1000
+TAIL_LEVEL = 0.95
+_MOST_GROUPS = 5000
+
+
+class Ledger(NamedTuple):
+    """Each trip's outcome."""
+
+    premium: PerTrip
+    payout: PerTrip  # discounted, as the premium is
+    fare: PerTrip
+    strike: PerTrip
+    crps: PerTrip
+    level: PerTrip  # the forecast's chance of a shorter trip; uniform if it is calibrated
+
+
+def settle(law: Mixture, offer: Offer, duration: PerTrip) -> Ledger:
+    """Price trips, and pay out on their real durations."""
+    check_shapes(law.mean, duration)
+    fare, contract = offer.at(law.mean)
+    return Ledger(
+        premium=mixture.premium(law, contract),
+        payout=gaussian.payout(duration, contract),
+        fare=contract.tariff.fare(duration, contract.distance),
+        strike=contract.strike + 0 * fare,
+        crps=law.crps(duration),
+        level=1 - law.survival(duration),
+    )
+
+
+def ratio(numerator: Term, denominator: Term) -> np.ndarray:
+    """A quotient that is infinite or NaN, without complaint, where nothing was at stake."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.divide(numerator, denominator)
+
+
+def resample(count: int, seed: int) -> Tensor:
+    """Bootstrap weights `[RESAMPLES, count]`: how many times each item is drawn."""
+    return np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), RESAMPLES)
+
+
+def interval(resampled: Tensor) -> Tensor:
+    """The central 95% along the first axis. Infinite values are allowed."""
+    return np.quantile(resampled, [0.025, 0.975], 0, method="inverted_cdf")
+
+
+def ratio_interval(numerator: Tensor, denominator: Tensor, seed: int) -> Tensor:
+    """A bootstrap interval for a ratio of totals. Long lists are resampled in random groups."""
+    group = np.random.default_rng(seed).permutation(len(numerator)) % _MOST_GROUPS
+    totals = np.stack([np.bincount(group, x) for x in (numerator, denominator)], 1)
+    return interval(ratio(*(resample(len(totals), seed) @ totals).T))
+
+
+def cvar(losses: Tensor, level: float = TAIL_LEVEL) -> float:
+    """The mean of the worst 1 − `level` of the losses."""
+    threshold = np.quantile(losses, level, method="inverted_cdf")
+    return float(threshold + np.maximum(losses - threshold, 0).mean() / (1 - level))
+
+
+def figures(ledger: Ledger, seed: int = 0) -> dict[str, float]:
+    """The paper's five figures, then those of fairness, tail risk and calibration."""
+    profit = ledger.premium - ledger.payout
+    low, high = ratio_interval(ledger.payout, ledger.premium, seed)
+    found = {
+        "win_rate": (profit > 0).mean(),
+        "average_profit": profit.mean(),
+        "worst_loss": max(-profit.min(), 0),
+        "profit_factor": ratio(profit.clip(0).sum(), (-profit).clip(0).sum()),
+        "premium_over_fare": ratio(ledger.premium, ledger.fare).mean(),  # a mean of ratios
+        "loss_ratio": ratio(ledger.payout.sum(), ledger.premium.sum()),
+        "loss_ratio_low": low,
+        "loss_ratio_high": high,
+        "cvar_95": cvar(-profit),
+        "crps_s": ledger.crps.mean(),
+        "coverage_50": covered(ledger.level, 0.5).mean(),
+        "coverage_95": covered(ledger.level, 0.95).mean(),
+    }
+    return {"trips": len(profit)} | {name: float(value) for name, value in found.items()}
+
+
+def score_draws(draws: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `Ledger`'s CRPS and level for forecasts given as draws, `[trips, draws]`."""
+    ranked, count = np.sort(draws), draws.shape[1]
+    between = ranked @ (2 * np.arange(count) - count + 1) / count**2
+    misses = ranked - observed[:, None]
+    return np.abs(misses).mean(1) - between, (misses < 0).mean(1)
+
+
+def covered(level: Tensor, share: float) -> np.ndarray:
+    """Which trips fell in their forecast's central interval."""
+    return np.abs(level - 0.5) <= share / 2

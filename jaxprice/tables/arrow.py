@@ -1,0 +1,48 @@
+"""Small bridges between Arrow and NumPy."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+
+def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One plain array: not chunked, not dictionary-coded, and with one type for all text."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = flat(column.dictionary).take(column.indices)
+    if column.type in (pa.large_string(), pa.string_view(), pa.binary(), pa.null()):
+        return column.cast(pa.string())
+    return column
+
+
+def values(column: pa.Array, missing: object) -> np.ndarray:
+    """The column in NumPy, with `missing` for nulls. It may be a read-only view."""
+    if column.null_count:
+        column = column.fill_null(missing)
+    return column.to_numpy(zero_copy_only=False)
+
+
+def is_text(column: pa.Array) -> bool:
+    """Whether a `flat` column holds text."""
+    return bool(pa.types.is_string(column.type))
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells match a regular expression in full."""
+    return values(pc.match_substring_regex(text, f"^(?:{pattern})$"), False)
+
+
+def only(column: pa.Array, kept: np.ndarray) -> pa.Array:
+    """The column with nulls wherever `kept` is false."""
+    return pc.if_else(kept, column, None)
+
+
+def trimmed(text: pa.Array, blanks: str = "") -> pa.Array:
+    """Text without surrounding space, and null where it is empty or matches `blanks`."""
+    text = pc.utf8_trim_whitespace(text)
+    blank = matches(text, f"|{blanks}") if blanks else values(pc.binary_length(text), 0) == 0
+    return only(text, ~blank) if blank.any() else text
+
+
+NOT_AVAILABLE = r"(?i:na|n/a|nan|nat|null|none|<na>|#n/a|\\n)"

@@ -1,0 +1,100 @@
+"""Time bins: named parts of the week."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import numpy.typing as npt
+
+from jaxprice.errors import InputError, require
+
+Clock = TypeVar("Clock", bound=Any)
+DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+MINUTE_MS, DAY_MS = 60_000, 86_400_000
+WEEK_MS = 7 * DAY_MS
+_DAY_MINUTES = 24 * 60
+_DAY = "|".join(DAYS)
+_SPAN = re.compile(
+    rf"(?:(?P<first>{_DAY})(?:-(?P<last>{_DAY}))? +)?"
+    r"(?P<start>\d\d?)(?::(?P<start_minute>[0-5]\d))?-(?P<end>\d\d?)(?::(?P<end_minute>[0-5]\d))?"
+)
+
+
+def week_clock(times: np.ndarray) -> np.ndarray:
+    """Milliseconds since Monday 00:00 for wall-clock times. Laws tell the time this way."""
+    since_monday = times.astype("M8[ms]").view(np.int64) + 3 * DAY_MS  # 1970 began on a Thursday
+    return (since_monday % WEEK_MS).astype(np.uint32)
+
+
+def _minutes(span: str) -> np.ndarray:
+    found = _SPAN.fullmatch(str(span).strip().lower().replace("\u2013", "-"))
+    if not found:
+        raise InputError(f"time bin span {span!r} should look like 'Mon-Fri 07:00-09:00'")
+    start, end = (60 * int(found[x]) + int(found[f"{x}_minute"] or 0) for x in ("start", "end"))
+    require(start < _DAY_MINUTES >= end != start, f"time bin span {span!r} has impossible hours")
+    first = DAYS.index(found["first"] or "mon")
+    last = DAYS.index(found["last"] or found["first"] or "sun")
+    days = first + np.arange((last - first) % 7 + 1)
+    within = np.arange(start, end if end > start else end + _DAY_MINUTES)
+    return (days[:, None] * _DAY_MINUTES + within).ravel() % (7 * _DAY_MINUTES)
+
+
+class TimeBins:
+    """Named spans of the week, and one more bin for the rest of it.
+
+    A span includes its start and not its end, and may run past midnight. With no days it is daily.
+
+    >>> bins = TimeBins({"rush": ["Mon-Fri 07:00-09:00"], "night": ["22-6"]}, rest="day")
+    >>> times = np.array(["2024-01-19T08:30", "2024-01-20T08:30"], "datetime64[s]")
+    >>> [bins.names[index] for index in bins.of(times)]
+    ['rush', 'day']
+    """
+
+    def __init__(self, spans: Mapping[str, str | Sequence[str]], rest: str = "other") -> None:
+        self.spans = {k: (v,) if isinstance(v, str) else tuple(v) for k, v in spans.items()}
+        self.rest = rest
+        require(rest not in spans, f"time bin {rest!r} is the name for the rest of the week")
+        table = np.full(7 * _DAY_MINUTES, len(spans), np.int32)
+        for index, (name, own) in enumerate(self.spans.items()):
+            for span in own:
+                minutes = _minutes(span)
+                clash = np.setdiff1d(table[minutes], [index, len(spans)])
+                require(not len(clash), f"time bin {name!r}: {span!r} overlaps an earlier bin")
+                table[minutes] = index
+        table.flags.writeable = False
+        self.by_minute = table
+        self.names = (*spans, rest)
+
+    def of(self, times: npt.ArrayLike) -> np.ndarray:
+        """The bin of each wall-clock time, as an index into `names`."""
+        return bin_at(self, week_clock(np.asarray(times, "M8[us]")))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TimeBins) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __repr__(self) -> str:
+        return f"TimeBins({self.spans!r}, rest={self.rest!r})"
+
+
+def bin_at(bins: TimeBins, clock: Clock) -> Clock:
+    """The bin at each `week_clock` reading, in the clock's own array library."""
+    return clock.__array_namespace__().asarray(bins.by_minute)[clock // MINUTE_MS]
+
+
+RUSH_HOURS = TimeBins({"morning_rush": "Mon-Fri 7-9", "evening_rush": "Mon-Fri 15-18"})
+FIVE_BINS = TimeBins(
+    {
+        **RUSH_HOURS.spans,
+        "night": ["Mon-Thu 19-6", "Fri 20-9", "Sat 21-9", "Sun 19-6"],
+        "weekend_day": ["Sat 9-21", "Sun 9-19"],
+    },
+    rest="weekday",
+)
+"""The bins of the authors' R package."""

@@ -1,0 +1,220 @@
+"""Which of a file's columns is which, and in what unit."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from jaxprice.errors import InputError, require
+from jaxprice.tables.options import ReadOptions
+
+Kind = Literal["edge", "trip", "forecast", "points"]
+Purpose = Literal["price", "fit", "read"]
+"""Pricing never looks at durations, fitting needs them, and reading takes any that are there."""
+
+
+def _units(*groups: tuple[str, float]) -> dict[str, float]:
+    return {name: size for names, size in groups for name in names.split()}
+
+
+SECONDS = _units(
+    ("s sec secs seconds", 1),
+    ("ms millis milliseconds", 1e-3),
+    ("min mins minutes", 60),
+    ("h hr hrs hours", 3600),
+    ("d days", 86_400),
+)
+METRES = _units(
+    ("m meters metres", 1),
+    ("km kilometers kilometres", 1e3),
+    ("mi miles", 1609.344),
+    ("ft feet", 0.3048),
+    ("yd yards", 0.9144),
+)
+SQUARE_SECONDS = {f"{name}2": size**2 for name, size in SECONDS.items()}
+EPOCH = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
+
+class Role(NamedTuple):
+    """A standard column: what it holds, and what people call it."""
+
+    holds: Literal["id", "time", "number"]
+    stems: str  # names, lower-cased and stripped of punctuation; a unit may follow
+    units: dict[str, float] = {}  # noqa: RUF012
+
+
+ROLES = {
+    "trip_id": Role("id", "tripid trip"),
+    "edge_id": Role("id", "edgeid linkid"),
+    "origin": Role("id", "origin pulocationid pickupcommunityarea"),
+    "destination": Role("id", "destination dolocationid dropoffcommunityarea"),
+    "entry_time": Role("time", "entrytime time", EPOCH),
+    "time": Role("time", "time timestamp", EPOCH),
+    "start_time": Role(
+        "time",
+        "starttime pickuptime pickupdatetime tpeppickupdatetime lpeppickupdatetime "
+        "tripstarttimestamp",
+        EPOCH,
+    ),
+    "end_time": Role(
+        "time", "endtime dropofftime dropoffdatetime tpepdropoffdatetime lpepdropoffdatetime", EPOCH
+    ),
+    "length_m": Role("number", "length distance", METRES),
+    "offset_m": Role("number", "offset", METRES),
+    "distance_m": Role("number", "distance tripdistance trip", METRES),
+    "duration_s": Role("number", "duration tt traveltime triptime tripduration trip", SECONDS),
+    "mean_s": Role("number", "mean", SECONDS),
+    "variance_s2": Role("number", "variance", SQUARE_SECONDS),
+    "sd_s": Role("number", "sd", SECONDS),
+    "strike": Role("number", "strike"),
+    "zeta": Role("number", "zeta"),
+    "lead_s": Role("number", "lead", SECONDS),
+    "route_weight": Role("number", "routeweight"),
+    "target_premium": Role("number", "targetpremium"),
+}
+TERMS = ("strike", "zeta", "lead_s", "route_weight", "target_premium")
+_REQUIRED: dict[Kind, tuple[str, ...]] = {
+    "edge": ("trip_id", "edge_id", "entry_time", "length_m"),
+    "forecast": ("trip_id", "mean_s", "variance_s2", "distance_m"),
+    "trip": ("trip_id", "start_time", "distance_m"),
+    "points": ("trip_id", "time", "edge_id", "offset_m", "length_m"),
+}
+_AUTHORS_UNITS = {"length": 1.0, "tt": 1.0, "traveltime": 1.0}
+_NEW_YORK_UNITS = {"tripdistance": METRES["mi"], "triptime": 1.0}
+_NEW_YORK = {"tpeppickupdatetime", "lpeppickupdatetime", "hvfhslicensenum", "pulocationid"}
+
+
+class Column(NamedTuple):
+    """A file's column in some role."""
+
+    header: str
+    unit: float | None  # its size in seconds or metres; None for a time whose epoch is not stated
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a file's header means."""
+
+    kind: Kind
+    columns: dict[str, Column]
+    publisher: Literal["New York", "Chicago"] | None
+
+    @property
+    def headers(self) -> list[str]:
+        """The file's columns that have a role."""
+        return [column.header for column in self.columns.values()]
+
+
+def _plain(header: str) -> str:
+    return re.sub(r"[\W_]", "", header.replace("²", "2").casefold())
+
+
+def _suffix(role: str, header: str) -> str | None:
+    """The unit that follows one of the role's names ("" for none), or None if it is not named."""
+    plain, (holds, stems, units) = _plain(header), ROLES[role]
+    if plain == "trip" and holds != "id":
+        return None
+    endings = (plain.removeprefix(stem) for stem in stems.split() if plain.startswith(stem))
+    return next((end for end in endings if not end or (holds == "number" and end in units)), None)
+
+
+def header_score(cells: Sequence[str], options: ReadOptions) -> int:
+    """How many of the first cells of a row could be column names."""
+    mapped = set(map(_plain, options.columns.values()))
+    return sum(
+        _plain(cell) in mapped or any(_suffix(role, cell) is not None for role in ROLES)
+        for cell in cells[:500]
+        if not cell[:1].isdigit() or mapped
+    )
+
+
+def _candidates(role: str, header: Sequence[str], options: ReadOptions) -> list[str]:
+    if (wanted := options.columns.get(role)) is not None:
+        exact = [h for h in header if h == wanted]
+        return exact or [h for h in header if _plain(h) == _plain(wanted)]
+    taken = set(map(_plain, options.columns.values()))
+    return [h for h in header if _suffix(role, h) is not None and _plain(h) not in taken]
+
+
+def _unit(
+    name: str, role: str, header: str, implied: dict[str, float], options: ReadOptions
+) -> float | None:
+    holds, _, units = ROLES[role]
+    if role in options.units:
+        unit = options.units[role]
+        require(
+            unit in units, f"--unit {role}={unit}: the choices are {', '.join(units) or 'none'}"
+        )
+        return units[unit]
+    if holds != "number" or not units:
+        return 1.0 if holds == "number" else None
+    if suffix := _suffix(role, header):
+        return units[suffix]
+    if _plain(header) in implied:
+        return implied[_plain(header)]
+    if role in options.columns:  # the standard name states the unit, unless the header does
+        return units.get(re.findall(r"[^\W_]+", f"x {header}".casefold())[-1], 1.0)
+    shortest = {size: unit for unit, size in reversed(units.items())}
+    raise InputError(
+        f"{name}, column {header!r}: its unit is unknown. State it with --unit {role}=UNIT, "
+        f"one of {', '.join(reversed(shortest.values()))}"
+    )
+
+
+def recognise(
+    name: str, header: Sequence[str], kinds: Sequence[Kind], purpose: Purpose, options: ReadOptions
+) -> Layout:
+    """The layout of a table that should be one of `kinds`."""
+    for role in (*options.columns, *options.units):
+        require(role in ROLES, f"{role!r} is not a standard column; they are {', '.join(ROLES)}")
+    found = {role: _candidates(role, header, options) for role in ROLES}
+    plain = set(map(_plain, header))
+    publisher: Literal["New York", "Chicago"] | None = (
+        "New York" if plain & _NEW_YORK else "Chicago" if "tripstarttimestamp" in plain else None
+    )
+
+    def evidence(kind: Kind) -> float:
+        telling = {"edge": "edge_id", "forecast": "mean_s", "trip": "start_time"}.get(kind)
+        return 10 * bool(found.get(telling or "")) + sum(bool(found[r]) for r in _REQUIRED[kind])
+
+    kind = max(kinds, key=evidence)
+    if kind != "points" and found["offset_m"] and found["edge_id"] and not found["duration_s"]:
+        raise InputError(f"{name} holds matched points; turn them into trips with jaxprice prepare")
+    if "forecast" not in kinds and found["mean_s"] and evidence(kind) < 10:
+        raise InputError(f"{name} is a forecast table, which is priced as it is, with no model")
+
+    required, optional = list(_REQUIRED[kind]), [] if kind == "points" else list(TERMS)
+    if kind == "forecast" and found["sd_s"] and "variance_s2" not in options.columns:
+        found["sd_s"] += [] if "sd_s" in options.columns else found["variance_s2"]
+        required[required.index("variance_s2")] = "sd_s"
+    if kind == "trip":
+        optional += ["origin", "destination"]
+        if publisher == "New York":
+            optional.append(required.pop(0))
+    if kind in ("edge", "trip") and purpose != "price":
+        ends = kind == "trip" and found["end_time"] and not found["duration_s"]
+        (required if purpose == "fit" else optional).append("end_time" if ends else "duration_s")
+
+    implied = (
+        _NEW_YORK_UNITS if publisher == "New York" else {} if kind == "trip" else _AUTHORS_UNITS
+    )
+    columns = {}
+    for role in (*required, *optional):
+        wanted = options.columns.get(role)
+        require(
+            found[role] or not wanted,
+            f"{name} has no column {wanted!r}; it has {', '.join(header)}",
+        )
+        require(
+            found[role] or role in optional,
+            f"{name} has no {role} column, which this {kind} table needs. It has "
+            f"{', '.join(header)[:400]}. Name the column with --column {role}=HEADER",
+        )
+        require(
+            len(found[role]) < 2,
+            f"{name}: columns {' and '.join(map(repr, found[role]))} could each be {role}. "
+            f"Choose with --column {role}=HEADER",
+        )
+        for cell in found[role]:
+            columns[role] = Column(cell, _unit(name, role, cell, implied, options))
+    return Layout(kind, columns, publisher)

@@ -1,0 +1,157 @@
+"""From rows to trips: order each trip's rows, check them, and leave out trips with a fault."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxprice import limits
+from jaxprice.errors import InputError, warn
+from jaxprice.tables.arrow import values
+from jaxprice.tables.columns import ROLES, TERMS, Purpose
+from jaxprice.tables.rows import Fault, Rows
+from jaxprice.tables.seen import SeenIds
+from jaxprice.tables.trips import Trips, spans
+
+_BLANK = np.iinfo(np.int64).min
+_MINUTE = 60_000_000
+
+
+def run_starts(ids: pa.Array) -> np.ndarray:
+    """Where each run of equal ids begins. A blank id belongs to the run before it."""
+    ids = pc.fill_null_backward(pc.fill_null_forward(ids)) if ids.null_count else ids
+    changes = values(pc.not_equal(ids[1:], ids[: max(len(ids) - 1, 0)]), False)
+    return np.flatnonzero(np.concatenate([[len(ids) > 0], changes]))
+
+
+def _check_numbers(rows: Rows, lenient: tuple[str, ...]) -> None:
+    for role in rows.columns.keys() & ROLES.keys() - set(lenient):
+        if ROLES[role].holds == "number":
+            rows.flag_out_of_range(role)
+
+
+def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
+    """The sound trips of a trip or forecast table."""
+    # Fitting sets impossible records aside by its own rules, so they are let through to it.
+    screened = purpose == "fit" or (purpose == "read" and rows.layout.publisher)
+    lenient = ("duration_s", "distance_m") if screened else ("duration_s",)
+    columns = {name: x for name, x in rows.columns.items() if name in ROLES}
+    for role in columns:
+        if role not in (*lenient, "origin", "destination"):
+            rows.flag_missing(role)
+    _check_numbers(rows, lenient)
+    sound = np.flatnonzero(rows.columns["fault"] == 0)
+    ids = columns["trip_id"] if len(sound) == len(rows) else columns["trip_id"].take(sound)
+    repeated = seen.add(ids)
+    if repeated.any():
+        rows.flag(sound[repeated], "trip_id", Fault.DUPLICATE)
+        sound = sound[~repeated]
+    trips = Trips(rows.layout.kind, {"trip_id": None} | columns, timezone=rows.timezone)
+    trips = trips if len(sound) == len(rows) else trips.take(sound)
+    if "sd_s" in columns:
+        trips.columns["variance_s2"] = trips.columns.pop("sd_s") ** 2
+    return trips
+
+
+def driving_order(rows: Rows, time: str) -> tuple[np.ndarray | None, np.ndarray]:
+    """The order that groups rows by trip and then by time (None if they are), and group starts.
+
+    A trip with a blank time keeps its order in the file. So does one whose only step back is the
+    hour that the clocks repeat.
+    """
+    ids, order = rows.columns["trip_id"], None
+    if ids.null_count:
+        ids = pc.fill_null_backward(pc.fill_null_forward(ids))
+    first = run_starts(ids)
+    if len(pc.unique(ids.take(first))) < len(first):
+        codes = values(ids.dictionary_encode().indices, 0)
+        order = np.argsort(codes, kind="stable")
+        first = np.flatnonzero(np.diff(codes[order], prepend=-1))
+    times = rows.columns.get("instant", rows.columns[time]).view(np.int64)
+    times = times if order is None else times[order]
+    back = np.zeros(len(times), bool)
+    np.less(times[1:], times[:-1], out=back[1:])
+    back[first] = False
+    if not back.any():
+        return order, first
+
+    steps = np.add.reduceat(back, first, dtype=np.int64)
+    unsorted = (steps > 0) & (np.minimum.reduceat(times, first) != _BLANK)
+    if "instant" not in rows.columns:
+        at = np.flatnonzero(back)
+        trip, jump = first.searchsorted(at, "right") - 1, times[at - 1] - times[at]
+        small_hours = (times[at] // (60 * _MINUTE) + 1) % 24 < 5
+        repeated_hour = (jump > 40 * _MINUTE) & (jump <= 60 * _MINUTE) & small_hours
+        unsorted[trip[repeated_hour & (steps[trip] == 1)]] = False
+    count = np.diff(first, append=len(times))[unsorted]
+    moved, trip = spans(first[unsorted], count), np.repeat(first[unsorted], count)
+    by_time = moved[np.lexsort((times[moved], trip))]
+    if ties := int(((np.diff(times[by_time]) == 0) & (np.diff(trip) == 0)).sum()):
+        warn(
+            f"{rows.origins[0][0].name}: {ties} shuffled rows tie on time and keep their file order"
+        )
+    order = np.arange(len(times)) if order is None else order
+    order[moved] = order[by_time]
+    return order, first
+
+
+def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
+    """The sound trips of an edge table."""
+    for role in ("trip_id", "edge_id", "length_m", *(["duration_s"] if purpose == "fit" else [])):
+        rows.flag_missing(role)
+    _check_numbers(rows, ())
+    order, first = driving_order(rows, "entry_time")
+    count = np.diff(first, append=len(rows))
+    found = {
+        k: x if order is None else x.take(order) for k, x in rows.columns.items() if k in ROLES
+    }
+
+    def in_file(index: np.ndarray) -> np.ndarray:
+        return index if order is None else order[index]
+
+    for role in ("entry_time", *(found.keys() & TERMS)):
+        rows.flag(in_file(first[np.isnan(found[role][first])]), role, Fault.MISSING)
+        if role in TERMS:
+            varies = (found[role] != np.repeat(found[role][first], count)) & ~np.isnan(found[role])
+            rows.flag(in_file(np.flatnonzero(varies)), role, Fault.VARIES)
+    rows.flag(in_file(first[count > limits.EDGES_PER_TRIP]), "trip_id", Fault.TOO_LONG)
+    repeats = _repeats(found, first)
+    untimed = np.isnat(found["entry_time"][repeats])  # may be a true loop, so only a warning
+    rows.flag(in_file(repeats[~untimed]), "edge_id", Fault.DUPLICATE)
+    for row in in_file(repeats[untimed])[:1]:
+        warn(f"{rows.place(row)}: this edge repeats the one before, and is priced as driven twice")
+
+    ids = found["trip_id"].take(first)
+    named = np.flatnonzero(values(ids.is_valid(), False))
+    for trip in named[seen.add(ids.drop_null())][:1]:
+        raise InputError(
+            f"{rows.place(in_file(first[trip]))}: trip {ids[trip]} also has rows much earlier. "
+            "Sort the input by trip, or read it in one piece with --chunk-rows 0"
+        )
+
+    if rows.columns["fault"].any():
+        faulty = rows.columns["fault"] != 0
+        # A row with no trip id may be the first of the next trip, as well as the last of this.
+        faulty[1:] |= values(rows.columns["trip_id"].is_null(), True)[:-1]
+        sound = ~np.logical_or.reduceat(faulty if order is None else faulty[order], first)
+        rows.flag(in_file(spans(first[~sound], count[~sound])), "trip_id", Fault.SAME_TRIP)
+        kept, count = spans(first[sound], count[sound]), count[sound]
+        found = {name: x.take(kept) for name, x in found.items()}
+        first = np.cumsum(count) - count
+    columns = {name: found.pop(name).take(first) for name in ("trip_id", *TERMS) if name in found}
+    columns["start_time"] = found["entry_time"][first]
+    return Trips.of_edges(columns, count, found, rows.timezone)
+
+
+def _repeats(found: dict[str, np.ndarray], first: np.ndarray) -> np.ndarray:
+    """Rows that repeat the edge and length of a row before them, with no time passing."""
+    times, edges, length = found["entry_time"].view(np.int64), found["edge_id"], found["length_m"]
+    still = np.zeros(len(times), bool)
+    np.equal(times[1:], times[:-1], out=still[1:])
+    still[first] = False
+    at, repeats = np.flatnonzero(still), []
+    # Rows that tie on time may lie in any order, so look back past each; blank ones, just once.
+    for lag in range(1, 9):
+        alike = at[length[at] == length[at - lag]]
+        repeats.append(alike[values(pc.equal(edges.take(alike), edges.take(alike - lag)), False)])
+        at = at[still[at - lag] & (times[at] != _BLANK)]
+    return np.concatenate(repeats)

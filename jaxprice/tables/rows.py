@@ -1,0 +1,110 @@
+"""Rows with typed, standard columns, each knowing its place in a file and its first fault."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import pyarrow as pa
+
+from jaxprice import limits
+from jaxprice.tables.arrow import values
+from jaxprice.tables.columns import ROLES, Layout
+from jaxprice.tables.sheet import Sheet
+from jaxprice.tables.trips import Columns, join_columns
+
+_TIMES = ("entry_time", "time", "start_time")
+
+
+class Fault(Enum):
+    """Why a row cannot be used."""
+
+    RAGGED = "the row does not have as many cells as the header"
+    MISSING = "is missing"
+    NOT_A_NUMBER = "is not a number"
+    NOT_A_TIME = "is not a date and time"
+    NEGATIVE = "is negative"
+    INFINITE = "is infinite, or too large to be real"
+    ROUNDED = "is an id that has lost digits by being saved as a decimal number"
+    DUPLICATE = "is a duplicate of an earlier row"
+    TOTAL = "looks like a row of totals"
+    VARIES = "differs from the trip's first row"
+    TOO_LONG = f"has more than the limit of {limits.EDGES_PER_TRIP:,} edges"
+    BEYOND_EDGE = "is beyond the end of its edge"
+    SAME_TRIP = "has a rejected row, or lies beside a row with no trip id"
+    NO_QUOTE = "has numbers so extreme that its quote overflows"
+
+
+FAULTS = [(role, fault) for role in ROLES for fault in Fault]
+"""A row's fault is stored as 1 + its index here, or 0 for none."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Columns by their standard names, in standard units.
+
+    Beside them are "fault", and "instant" (UTC) where the file's times had offsets.
+    """
+
+    columns: Columns
+    origins: list[tuple[Sheet, Layout]]
+    timezone: str | None
+
+    @property
+    def layout(self) -> Layout:
+        """The first file's layout. The others have the same kind and standard columns."""
+        return self.origins[0][1]
+
+    def __len__(self) -> int:
+        return len(self.columns["fault"])
+
+    def __getitem__(self, rows: slice) -> "Rows":
+        start, stop, _ = rows.indices(len(self))
+        origins = []
+        for sheet, layout in self.origins:
+            origins.append((sheet[max(start, 0) : max(stop, 0)], layout))
+            start, stop = start - len(sheet), stop - len(sheet)
+        origins = [origin for origin in origins if len(origin[0])] or origins[:1]
+        return Rows({name: x[rows] for name, x in self.columns.items()}, origins, self.timezone)
+
+    @staticmethod
+    def join(parts: Sequence["Rows"]) -> "Rows":
+        """Rows end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        # A part whose times had no offsets gives its wall clock for "instant".
+        timed = next((name for name in _TIMES if name in parts[0].columns), "")
+        columns = {}
+        for name in {name: None for part in parts for name in part.columns}:
+            pieces = [part.columns.get(name, part.columns.get(timed)) for part in parts]
+            columns[name] = join_columns(pieces)
+        zone = next((part.timezone for part in parts if part.timezone), None)
+        return Rows(columns, [origin for part in parts for origin in part.origins], zone)
+
+    def place(self, index: int | np.ndarray) -> str:
+        """A row's file and number."""
+        sheet = self[int(index) :].origins[0][0]
+        return f"{sheet.name}, row {sheet.rows[0]}"
+
+    def flag(self, where: np.ndarray | None, role: str, fault: Fault) -> None:
+        """Record a fault on the rows (a mask or indices) that have none yet."""
+        if where is not None:
+            codes = self.columns["fault"]
+            index = np.flatnonzero(where) if where.dtype == bool else where
+            codes[index[codes[index] == 0]] = 1 + FAULTS.index((role, fault))
+
+    def flag_missing(self, role: str) -> None:
+        """Record that a column must not be blank."""
+        column = self.columns[role]
+        if not isinstance(column, pa.Array):
+            self.flag(np.isnan(column), role, Fault.MISSING)
+        elif column.null_count:
+            self.flag(values(column.is_null(), True), role, Fault.MISSING)
+
+    def flag_out_of_range(self, role: str) -> None:
+        """Record that a column's numbers must be finite and not negative."""
+        column = self.columns[role]
+        largest = limits.LARGEST_ZETA if role == "zeta" else limits.LARGEST_NUMBER
+        if len(column) and not (column.min() >= 0 and column.max() <= largest):
+            self.flag(column < 0, role, Fault.NEGATIVE)
+            self.flag(column > largest, role, Fault.INFINITE)

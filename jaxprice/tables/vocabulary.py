@@ -1,0 +1,88 @@
+"""Turn ids into a model's own integers, at the table boundary."""
+
+import hashlib
+import unicodedata
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxprice.tables.arrow import flat, is_text, values
+from jaxprice.tables.ids import as_integers, fingerprints
+
+
+def _meanings(ids: pa.Array) -> pa.Array:
+    """Text ids without the differences that saving a file makes: "7.0", decomposed accents."""
+    ids = pc.replace_substring_regex(ids, r"^(-?\d+)\.0+$", r"\1")
+    if pc.all(pc.string_is_ascii(ids)).as_py() is False:
+        return pa.array([x and unicodedata.normalize("NFC", x) for x in ids.to_pylist()])
+    return ids
+
+
+def _by_value(ids: pa.Array) -> pa.Array:
+    """Text ids as a column of numbers would have printed them."""
+    return pc.replace_substring_regex(ids, r"^0+(\d+)$", r"\1")
+
+
+def _slot(keys: np.ndarray, size: int) -> np.ndarray:
+    """Fibonacci hashing into a table whose size is a power of two."""
+    mixed = keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed >>= 65 - size.bit_length()
+    return mixed.view(np.int64)
+
+
+class Vocabulary:
+    """The ids that a model knows, numbered from 0. Any other id gets the number `len(self)`."""
+
+    def __init__(self, ids: pa.Array) -> None:
+        self.ids = ids
+
+    @classmethod
+    def of(cls, ids: pa.Array) -> "Vocabulary":
+        """The distinct ids in a column, in an order that does not depend on the rows'."""
+        distinct = pc.unique(ids).drop_null()
+        if is_text(distinct):
+            distinct = as_integers(pc.unique(_meanings(distinct)))
+        return cls(distinct.sort())
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(fingerprints(self.ids).tobytes()).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Vocabulary) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"Vocabulary({len(self)} ids)"
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Integer ids, and a hash table of their numbers in which collisions simply lose."""
+        known = values(self.ids, 0)
+        table = np.zeros(1 << (4 * len(known)).bit_length(), np.int32)
+        table[_slot(known, len(table))] = np.arange(len(known))
+        return known, table
+
+    def codes(self, ids: pa.Array) -> np.ndarray:
+        """Each id's number. Where one side was read as numbers, "007" is 7."""
+        if len(self) and not (is_text(ids) or is_text(self.ids) or ids.null_count):
+            (known, table), keys = self._table, values(ids, 0)
+            codes = table.take(_slot(keys, len(table)), mode="clip")
+            missed = np.flatnonzero(known.take(codes, mode="clip") != keys)
+            nearest = known.searchsorted(keys[missed])
+            exact = known.take(nearest, mode="clip") == keys[missed]
+            codes[missed] = np.where(exact, nearest, len(self))
+            return codes
+        coded = ids.dictionary_encode()
+        asked, known = _meanings(coded.dictionary.cast("string")), self.ids.cast("string")
+        found = pc.index_in(asked, known)
+        if ids.type != self.ids.type:
+            found = pc.coalesce(found, pc.index_in(_by_value(asked), _by_value(known)))
+        return values(flat(found).take(coded.indices), len(self))

@@ -87,9 +87,6 @@ def run_blocks(
     run(first)  # alone, so that the program compiles once
     if not rest:
         return
-    # glibc keeps freed buffers up to the largest size that it has seen freed. Showing it a large
-    # one spares every block's outputs a round of page faults.
-    np.empty(30_000_000, np.uint8)
     # Threads work far apart, or they would wait on the same fresh pages of the output.
     share = -(-len(rest) // THREADS)
     stripes = [rest[i : i + share] for i in range(0, len(rest), share)]

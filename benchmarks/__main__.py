@@ -9,7 +9,17 @@ import jax
 
 from benchmarks.harness import Row
 
-NAMES = ("kernel", "choices", "solving", "sampling", "fitting", "files", "laws", "budget")
+NAMES = (
+    "kernel",
+    "choices",
+    "solving",
+    "sampling",
+    "fitting",
+    "files",
+    "laws",
+    "forward",
+    "budget",
+)
 
 
 def _line(row: Row) -> str:

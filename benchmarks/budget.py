@@ -32,7 +32,7 @@ def run(scale: float) -> Iterator[Row]:
                 law, distance, tariff=QUEBEC, budget=share * expected.sum(), segments=segments
             ).book
             payout, premium = (fare - np.asarray(book.strike)).clip(0), np.asarray(book.premium)
-            low, high = ratio_interval(payout, premium, 0)
+            low, high = ratio_interval(payout, premium, 0, result.trips["start_time"])
             margins[name] = float((book.strike - expected).mean())
             print(
                 f"| {share:.2%} of fares | {name} | {margins[name]:.3f} "

@@ -44,7 +44,7 @@ def _boosted(
 
 
 def _route_features(train: Trips, test: Trips) -> pd.DataFrame:
-    law = forecast(test, calibrate.fit(train, "route").law)
+    law = forecast(test, calibrate.fit(train, "route", traffic=False).law)
     own = {"mean": law.mean, "cv": law.variance**0.5 / law.mean, "edges": test["edge_count"]}
     return _when_and_how_far(test).assign(**own, pace=law.mean / test["distance_m"])
 

@@ -1,9 +1,9 @@
 """Judge laws on trips that they were not fitted to."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
 from jaxprice.kernel import QUEBEC, Mixture, Tariff
 from jaxprice.laws import Law
-from jaxprice.pricing import Terms, forecast
+from jaxprice.pricing import History, Terms, forecast
 from jaxprice.risk import Ledger, figures, settle
 from jaxprice.tables import (
     RUSH_HOURS,
@@ -24,11 +24,15 @@ from jaxprice.tables import (
     TimeBins,
     Trips,
     fingerprints,
+    period_of,
     screen,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
+
+FROZEN = ", frozen"
+"""Ends the label of a law without its traffic, in a live backtest."""
 
 MARKUPS = (0.0, 0.05, 0.1)
 """The paper's strikes, as logarithms of the multiple of the expected fare."""
@@ -57,13 +61,13 @@ class Backtest:
 
     def summary(self) -> "pd.DataFrame":
         """One row of figures for each law."""
-        return self._frame([({"law": law}, self.ledger(law)) for law in self.forecasts])
+        return self._frame([({"law": law}, self.ledger(law), None) for law in self.forecasts])
 
     def by_strike(self, markups: Sequence[float] = MARKUPS) -> "pd.DataFrame":
         """The figures with the strike at e^markup times the expected fare."""
         cases = [(law, float(np.exp(markup))) for markup in markups for law in self.forecasts]
         return self._frame(
-            [({"strike_ratio": k, "law": law}, self.ledger(law, k)) for law, k in cases]
+            [({"strike_ratio": k, "law": law}, self.ledger(law, k), None) for law, k in cases]
         )
 
     def by_time_bin(self) -> "pd.DataFrame":
@@ -77,20 +81,31 @@ class Backtest:
         labels = [f"{low:.1f} to {high:.1f}" for low, high in pairwise(cuts)]
         return self._split("length_km", labels, cuts[1:-1].searchsorted(km))
 
+    def by_period(self, period: Literal["day", "week", "month"] = "week") -> "pd.DataFrame":
+        """The figures by the period of pickup, which is named by its first day."""
+        first, group = np.unique(period_of(self.trips["start_time"], period), return_inverse=True)
+        return self._split(period, list(map(str, first)), group)
+
     def _split(self, name: str, labels: Sequence[str], group: np.ndarray) -> "pd.DataFrame":
         ledgers = {law: self.ledger(law) for law in self.forecasts}
         return self._frame(
-            [
-                ({name: labels[index], "law": law}, Ledger(*(x[group == index] for x in ledger)))
-                for index in np.unique(group)
-                for law, ledger in ledgers.items()
-            ]
+            ({name: labels[index], "law": law}, ledger, np.flatnonzero(group == index))
+            for index in np.unique(group)
+            for law, ledger in ledgers.items()
         )
 
-    def _frame(self, cases: Sequence[tuple[Mapping[str, object], Ledger]]) -> "pd.DataFrame":
+    def _frame(
+        self, cases: Iterable[tuple[dict[str, object], Ledger, np.ndarray | None]]
+    ) -> "pd.DataFrame":
+        """A row for each case: its labels, a ledger, and which of its trips (or all)."""
         import pandas as pd
 
-        return pd.DataFrame([dict(labels) | figures(ledger, self.seed) for labels, ledger in cases])
+        rows = []
+        for labels, ledger, chosen in cases:
+            own = slice(None) if chosen is None else chosen
+            times = self.trips["start_time"][own]
+            rows.append(labels | figures(Ledger(*(x[own] for x in ledger)), self.seed, times))
+        return pd.DataFrame(rows)
 
 
 def _splits(trips: Trips, folds: int, split_at: Moment | None) -> tuple[list[np.ndarray], str]:
@@ -119,6 +134,7 @@ def backtest(
     *,
     folds: int = 5,
     split_at: Moment | None = None,
+    live: bool = False,
     bins: TimeBins = RUSH_HOURS,
     tariff: Tariff = QUEBEC,
     strike: float | None = None,
@@ -138,6 +154,8 @@ def backtest(
         laws: names of laws to fit; or fitted laws by label, for which all trips are held out.
         folds: hold out trips by `trip_id % folds`, or by a hash of ids that are not integers.
         split_at: or fit on the trips before this local date, and hold out the rest.
+        live: walk forward, pricing each held-out trip with those that had ended `lead` before it.
+            Each law is also shown without its traffic, as "NAME, frozen". Not for folds.
         bins: for the laws to fit, and for `Backtest.by_time_bin`.
         tariff, strike, strike_ratio, zeta, rate, lead: see `jaxprice.price`.
         seed: for the bootstrap.
@@ -154,18 +172,43 @@ def backtest(
     require(len(table), f"no usable trips to test on; set aside: {set_aside}")
     if isinstance(laws, Mapping):
         require(split_at is None, "--split-at fits its own laws, so it takes --law and not -m")
-        forecasts = {label: forecast(table, law) for label, law in laws.items()}
-        return Backtest(table, forecasts, terms, bins, "laws fitted beforehand", set_aside, seed)
+        fitted, test, design = dict(laws), table, "laws fitted beforehand"
+    else:
+        names = list(dict.fromkeys(laws or [default_law(table)]))
+        require(
+            split_at is not None or not live, "--live walks forward, so it needs --split-at or -m"
+        )
+        held_out, design = _splits(table, folds, split_at)
+        if split_at is None:
+            forecasts = _cross_validate(table, names, held_out, bins, on_fit)
+            return Backtest(table, forecasts, terms, bins, design, set_aside, seed)
+        fitted, test = {}, table.take(held_out[0])
+        for name in names:
+            on_fit(len(fitted), len(names))
+            fitted[name] = fit(table.take(~held_out[0]), name, bins=bins).law
 
-    names = list(dict.fromkeys(laws or [default_law(table)]))
-    held_out, design = _splits(table, folds, split_at)
+    forecasts, history = {}, History.of(test if live else None)
+    for label, law in fitted.items():
+        forecasts[label] = forecast(test, law, history=history, lead=lead)
+        if live:
+            forecasts[label + FROZEN] = forecast(test, replace(law, live=None))
+    design += ", priced live" if live else ""
+    return Backtest(test, forecasts, terms, bins, design, set_aside, seed)
+
+
+def _cross_validate(
+    trips: Trips,
+    names: list[str],
+    held_out: list[np.ndarray],
+    bins: TimeBins,
+    on_fit: Callable[[int, int], None],
+) -> dict[str, Mixture]:
+    """Each law's forecasts from the other folds. Traffic has no part in shuffled trips."""
     parts: dict[str, list[Mixture]] = {name: [] for name in names}
     for held in held_out:
-        training, test = table.take(~held), table.take(held)
+        training, test = trips.take(~held), trips.take(held)
         for name in names:
             on_fit(sum(map(len, parts.values())), len(names) * len(held_out))
-            parts[name].append(forecast(test, fit(training, name, bins=bins).law))
-    positions = np.concatenate([np.flatnonzero(held) for held in held_out])
-    order = np.argsort(positions)
-    forecasts = {k: jax.tree.map(lambda x: x[order], concatenate(x)) for k, x in parts.items()}
-    return Backtest(table.take(positions[order]), forecasts, terms, bins, design, set_aside, seed)
+            parts[name].append(forecast(test, fit(training, name, bins=bins, traffic=False).law))
+    order = np.argsort(np.concatenate([np.flatnonzero(held) for held in held_out]))
+    return {k: jax.tree.map(lambda x: x[order], concatenate(x)) for k, x in parts.items()}

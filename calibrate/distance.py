@@ -1,5 +1,7 @@
 """Fit the `distance` law: a sparse ridge regression whose penalties come from the data."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pyarrow as pa
@@ -8,11 +10,16 @@ from scipy import sparse
 from calibrate.edges import Common
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
+from jaxprice.kernel import Mixture
 from jaxprice.laws import DistanceLaw, Journeys, Zones, design, log_distance, summarise_journeys
 from jaxprice.tables import Trips, Vocabulary, join_ids
 
 FOLDS = 7
 ROUNDS = 5
+TUNING_TRIPS = 30_000
+"""A dozen penalties, which do not depend on the number of trips, gain little from more."""
+
+_SOLVED = 3e-6
 HUBER = 1.5
 """Robust SDs beyond which a residual's pull stops growing."""
 
@@ -44,63 +51,84 @@ class _Ridge:
     """Weighted ridge regressions on one matrix, with one penalty for each term."""
 
     def __init__(self, matrix: sparse.csr_matrix, term: np.ndarray) -> None:
-        self.used = np.unique(matrix.indices)
+        self.used = np.flatnonzero(np.bincount(matrix.indices))
         self.matrix, self.term, self.columns = matrix[:, self.used], term[self.used], len(term)
         self.squares = self.matrix.power(2).T
 
-    def solve(self, target: np.ndarray, weight: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-        """Coefficients of the columns in use, by conjugate gradients.
+    def solve(
+        self,
+        target: np.ndarray,
+        weight: np.ndarray,
+        penalty: np.ndarray,
+        start: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Coefficients of the columns in use, by conjugate gradients from `start`.
 
         Each column of `target` and `weight` is a regression, and all share each pass of the matrix.
         """
         x, ridge = self.matrix, penalty[self.term, None].astype(np.float32)
         target, weight = (a.astype(np.float32) for a in np.broadcast_arrays(target, weight))
         scaling = 1 / (self.squares @ weight + ridge)
-        residual = x.T @ (weight * target)
-        found, direction = np.zeros_like(residual), scaling * residual
-        first = size = (residual * direction).sum(0) + 1e-30
+        found = np.zeros_like(scaling) + (0 if start is None else start)
+        residual = x.T @ (weight * (target - x @ found)) - ridge * found
+        direction, enough = scaling * residual, _SOLVED * (weight * target**2).sum(0)
+        size = np.einsum("ij,ij->j", residual, direction) + 1e-30
         for _ in range(200):
             image = x.T @ (weight * (x @ direction)) + ridge * direction
-            step = size / ((direction * image).sum(0) + 1e-30)
+            step = size / (np.einsum("ij,ij->j", direction, image) + 1e-30)
             found += step * direction
             residual -= step * image
-            size, last = (scaling * residual**2).sum(0) + 1e-30, size
-            if (size < 1e-6 * first).all():
+            steepest = scaling * residual
+            size, last = np.einsum("ij,ij->j", steepest, residual) + 1e-30, size
+            if (size <= enough + 1e-29).all():
                 break
-            direction = scaling * residual + size / last * direction
+            direction = steepest + size / last * direction
         return found
 
-    def tune(self, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Robust weights, and each term's penalty by the evidence (MacKay's fixed point)."""
+    def tune(self, target: np.ndarray) -> np.ndarray:
+        """Each term's penalty, by the evidence (MacKay's fixed point)."""
         weight, penalty = np.ones(len(target)), np.full(self.term.max() + 1, 20.0)
-        random = np.random.default_rng(0)
+        signs, found = np.random.default_rng(0).choice([-1.0, 1.0], len(target)), None
         for _ in range(ROUNDS):
             # Each term's degrees of freedom, as a random probe of the hat matrix sees them.
-            probe = random.choice([-1.0, 1.0], len(target)) / np.sqrt(weight)
-            targets = np.stack([target, probe], 1)
-            coefficients, response = self.solve(targets, weight[:, None], penalty).T
+            probe = signs / np.sqrt(weight)
+            found = self.solve(np.stack([target, probe], 1), weight[:, None], penalty, found)
+            coefficients, response = found.T
             shares = (self.matrix.T @ (weight * probe)) * response
             residual = target - self.matrix @ coefficients
             freedom = np.bincount(self.term, shares).clip(0.5)
             noise = weight @ residual**2 / max(len(target) - freedom.sum(), 1)
             signal = np.bincount(self.term, coefficients**2) + 1e-12
-            penalty = (noise * freedom / signal).clip(0.1, 1e5)
-            bound = HUBER * 1.48 * np.median(np.abs(residual)) + 1e-9
-            weight = bound / np.maximum(np.abs(residual), bound)
-        return weight, penalty
+            penalty, weight = (noise * freedom / signal).clip(0.1, 1e5), _robust(residual)
+        return penalty
 
-    def cross_fit(self, target: np.ndarray, fold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cross_fit(
+        self, target: np.ndarray, penalty: np.ndarray, fold: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients from all trips, and each trip's forecast from the other folds."""
-        weight, penalty = self.tune(target)
+        target, weight, whole = target[:, None], np.ones((len(fold), 1)), None
+        for _ in range(2):
+            whole = self.solve(target, weight, penalty, whole)
+            weight = _robust(target - self.matrix @ whole)
         training = fold[:, None] != np.arange(FOLDS + 1)  # the last column leaves nothing out
-        found = self.solve(target[:, None], weight[:, None] * training, penalty)
+        with ThreadPoolExecutor(2) as pool:
+            halves = np.array_split(training, 2, 1)
+            found = np.hstack(
+                [*pool.map(lambda x: self.solve(target, weight * x, penalty, whole), halves)]
+            )
         coefficients = np.zeros(self.columns)
         coefficients[self.used] = found[:, -1]
         return coefficients, (self.matrix @ found)[np.arange(len(fold)), fold].astype(float)
 
 
-def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> DistanceLaw:
-    """The law for these trips."""
+def _robust(residual: np.ndarray) -> np.ndarray:
+    """Huber's weights."""
+    bound = HUBER * 1.48 * np.median(np.abs(residual)) + 1e-9
+    return bound / np.maximum(np.abs(residual), bound)
+
+
+def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> tuple[DistanceLaw, Mixture]:
+    """The law for these trips, and each one's forecast from the other folds."""
     zones = _zones(trips)
     coded = zones.encode(trips)
     far, logs = log_distance(coded), np.log(trips["duration_s"])
@@ -109,13 +137,20 @@ def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> Distance
     slope = (centred @ logs + 0.8) / (centred @ centred + 1)  # 0.8 if all distances are alike
     line = np.array([logs.mean() - slope * far.mean(), slope, logs.mean()])
 
-    ridge = _Ridge(*_matrix(coded, zones, reach))
-    fold = np.random.default_rng(0).permutation(len(trips)) % FOLDS
+    matrix, term = _matrix(coded, zones, reach)
+    rank = np.random.default_rng(0).permutation(len(trips))
+    few = np.flatnonzero(rank < TUNING_TRIPS)
+    ridge, small = _Ridge(matrix, term), _Ridge(matrix[few], term)
+    del matrix
+
+    def cross_fit(target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return ridge.cross_fit(target, small.tune(target[few]), rank % FOLDS)
+
     target = logs - line[0] - slope * far
     estimator.report("distance_power", slope, centred * target / (centred @ centred + 1))
-    location, forecast = ridge.cross_fit(target, fold)
+    location, forecast = cross_fit(target)
     error = np.sqrt(np.abs(target - forecast))  # the root is nearly normal
-    scale, expected_error = ridge.cross_fit(error - error.mean(), fold)
+    scale, expected_error = cross_fit(error - error.mean())
 
     groups = [coded.origin, coded.destination, coded.pair]
     counts = []
@@ -125,7 +160,8 @@ def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> Distance
     summary = jax.jit(summarise_journeys)(
         coded, line, np.stack([forecast, expected_error], 1), others
     )
-    return DistanceLaw(
+    tail, forecasts = fit_tail(summary, trips["duration_s"], estimator)
+    law = DistanceLaw(
         **common,
         zones=zones,
         line=line,
@@ -133,5 +169,6 @@ def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> Distance
         coefficients=np.stack([location, scale], 1),
         zone_visits=np.stack(counts[:2]),
         pair_visits=counts[2],
-        tail=fit_tail(summary, trips["duration_s"], estimator),
+        tail=tail,
     )
+    return law, forecasts

@@ -1,6 +1,7 @@
 """From a table of trips to a fitted law."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -9,11 +10,14 @@ import optax
 from calibrate.edges import Common, Observed, edge_statistics
 from calibrate.estimation import Convergence, Estimate, Estimator
 from calibrate.mixture import fit_mixture
-from calibrate.paper import Groups, fit_correlation, fit_population, fit_route
+from calibrate.paper import Groups, cross_fitted_route, fit_correlation, fit_population, fit_route
+from calibrate.traffic import fit_traffic
 from jaxprice.compute import LBFGS
 from jaxprice.errors import require
 from jaxprice.files import Source, load
+from jaxprice.kernel import Mixture
 from jaxprice.laws import Law, PopulationLaw
+from jaxprice.pricing import forecast
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips, screen
 
 LAWS = ("population", "route", "mixture", "distance")
@@ -58,6 +62,7 @@ def fit(
     by_bin: bool = False,
     optimizer: optax.GradientTransformation = LBFGS,
     steps: int = 2000,
+    traffic: bool = True,
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
 ) -> Fit:
@@ -70,6 +75,7 @@ def fit(
         by_bin: fit μ, σ, ξ and η for each bin of pickup time, not pooled.
         optimizer: any optax optimiser. Parameters are scaled to be of order 1.
         steps: the most that it may take in each stage.
+        traffic: also fit the layer that follows traffic, for `jaxprice.update` and `history`.
         options: see `read_trips`.
         on_reject: see `read_trips`.
 
@@ -90,11 +96,17 @@ def fit(
 
     estimator = Estimator(optimizer, steps)
     with jax.enable_x64(True):
-        fitted = _fit(table, law, bins, by_bin, estimator)
+        fitted, cross_fit = _fit(table, law, bins, by_bin, estimator)
+        if traffic:
+            fitted = replace(fitted, live=fit_traffic(table, fitted, cross_fit(), estimator))
     return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside)
 
 
-def _fit(trips: Trips, law: str, bins: TimeBins, by_bin: bool, estimator: Estimator) -> Law:
+def _fit(
+    trips: Trips, law: str, bins: TimeBins, by_bin: bool, estimator: Estimator
+) -> tuple[Law, Callable[[], Mixture]]:
+    """The law, and a way to get forecasts of its own trips that did not see them."""
+    fitted: Law
     common = Common(bins=bins, timezone=trips.timezone, network=None, statistics=None)
     if trips.kind == "edge":
         seen = Observed.of(trips, bins)
@@ -103,12 +115,16 @@ def _fit(trips: Trips, law: str, bins: TimeBins, by_bin: bool, estimator: Estima
         pooled = np.asarray(correlation[0][groups.of_trip].mean())
         common |= {"network": seen.network, "statistics": edge_statistics(seen, pooled)}
         if law == "mixture":
-            return fit_mixture(seen, estimator, common)
+            fitted, forecasts = fit_mixture(seen, estimator, common)
+            return fitted, lambda: forecasts
         if law != "distance":
             mean, sd = fit_population(seen, groups, estimator)  # so a route fit reports all four
             if law == "route":
-                return fit_route(seen, groups, estimator, correlation, common)
-            return PopulationLaw(**common, edge_mean=mean, edge_sd=sd)
+                route = fit_route(seen, groups, estimator, correlation, common)
+                return route, lambda: cross_fitted_route(seen, route)
+            fitted = PopulationLaw(**common, edge_mean=mean, edge_sd=sd)
+            return fitted, lambda: forecast(trips, fitted)  # two numbers cannot overfit
     from calibrate.distance import fit_distance  # SciPy is slow to import
 
-    return fit_distance(trips, estimator, common)
+    fitted, forecasts = fit_distance(trips, estimator, common)
+    return fitted, lambda: forecasts

@@ -16,7 +16,7 @@ from calibrate.edges import Common, Observed
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
 from jaxprice.compute import jit_once, pad, padded_size
-from jaxprice.kernel import PerRow, Scalar, Tensor, Term, namespace
+from jaxprice.kernel import Mixture, PerRow, Scalar, Tensor, Term, namespace
 from jaxprice.laws import (
     DAY_SLOTS,
     KNOTS,
@@ -165,8 +165,8 @@ def _fit_shrinkage(
     return weights
 
 
-def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> MixtureLaw:
-    """The law for these trips."""
+def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> tuple[MixtureLaw, Mixture]:
+    """The law for these trips, and each one's forecast from the others."""
     routes = seen.routes
     edges, edge_of_turn = len(seen.network.edges) + 1, seen.network.edge_of_turn
     pace, knots = _pace_by_length(seen)
@@ -218,7 +218,8 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> Mixture
     )
     column = Sums(*(x[:, None].astype(np.float32) for x in edge))
     traffic = weights.traffic(column, Sums(*wide), Sums(*narrow), city.astype(np.float32))
-    return MixtureLaw(
+    tail, forecasts = fit_tail(jit_once(summarise_routes)(routes, terms), seen.total, estimator)
+    law = MixtureLaw(
         **common,
         pace=pace,
         knots=knots,
@@ -226,5 +227,6 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> Mixture
         traffic=traffic,  # in float32, as it is nearly all of a model's size
         spread=_spread(edge, by_edge[2], spread),
         novelty=1 / (1 + edge.visits),
-        tail=fit_tail(jit_once(summarise_routes)(routes, terms), seen.total, estimator),
+        tail=tail,
     )
+    return law, forecasts

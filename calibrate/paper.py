@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jax import Array
 from calibrate.edges import Common, Observed, pace_tables
 from calibrate.estimation import Estimator, padded
 from jaxprice.errors import require
+from jaxprice.kernel import Mixture
 from jaxprice.laws import RouteLaw
 from jaxprice.tables import bin_at
 
@@ -163,3 +165,17 @@ def fit_route(
     scale = np.exp(log_scale)
     estimator.report("variance_scale", scale, scale * (d_log_scale + slope * d_xi), groups.labels)
     return replace(law, variance_scale=groups.shaped(scale))
+
+
+def cross_fitted_route(seen: Observed, law: RouteLaw, folds: int = 4) -> Mixture:
+    """Each trip's forecast from the paces of the other folds."""
+    fold, parts = np.arange(len(seen.total)) % folds, []
+    for k in range(folds):
+        rows = np.flatnonzero(fold[seen.routes.trip] != k)
+        by_row = {name: getattr(seen.routes, name)[rows] for name in ("edge", "turn", "length")}
+        others = seen._replace(
+            routes=seen.routes._replace(**by_row), bin=seen.bin[rows], seconds=seen.seconds[rows]
+        )
+        pace, pace_sd = pace_tables(others)
+        parts.append(replace(law, pace_mean=pace, pace_sd=pace_sd).forecast(seen.routes))
+    return jax.tree.map(lambda *x: np.stack(x)[fold, np.arange(len(fold))], *parts)

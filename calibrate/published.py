@@ -27,7 +27,7 @@ def published_estimates(
     z -= (np.bincount(trip, z) / count)[trip]
     products = np.bincount(trip[1:], z[1:] * z[:-1] * (np.diff(trip) == 0), len(count))
     power = np.bincount(trip, z * z)
-    route = fit(trips, "route", bins=bins).law
+    route = fit(trips, "route", bins=bins, traffic=False).law
     assert isinstance(route, RouteLaw)
     law = forecast(trips, replace(route, correlation=np.zeros(()), variance_scale=np.ones(())))
     residual = (seen.total - law.mean) / np.sqrt(law.variance.clip(1e-12))

@@ -4,9 +4,11 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from calibrate.estimation import Estimator, padded
-from jaxprice.kernel import Mixture, Tensor
+from jaxprice.compute import Hardware, map_rows
+from jaxprice.kernel import Mixture, PerTrip, Scalar, Tensor
 from jaxprice.laws import Shape, Summary, Tail
 
 MOST_TRIPS = 1 << 15
@@ -33,22 +35,25 @@ def _log_density(law: Mixture, duration: Tensor) -> Tensor:
     return jax.nn.logsumexp(jnp.log(law.weights) - 0.5 * (square + jnp.log(law.variances)), 1)
 
 
-def _losses(shape: Shape, data: tuple[Tail, Summary, Tensor, Tensor, Tensor]) -> Tensor:
+def forecast_loss(law: Mixture, duration: PerTrip, error: Scalar) -> PerTrip:
+    """A blend of CRPS and minus the log likelihood, in units of a typical `error`."""
+    chex.assert_equal_shape([law.mean, duration])
+    likelihood = _log_density(law, duration) + jnp.log(error)
+    return (1 - LIKELIHOOD_SHARE) * law.crps(duration) / error - LIKELIHOOD_SHARE * likelihood
+
+
+def _losses(shape: Shape, data: tuple[Tail, Summary, Array, Array, Array]) -> Tensor:
     tail, trips, duration, error, count = data
-    chex.assert_equal_shape([trips.typical, duration])
-    law = tail._replace(shape=shape).around(trips)
     moves = jax.tree.map(
         lambda x, start, sd: (((x - start) / sd) ** 2).sum(), shape, tail.shape, PRIOR_SD
     )
-    prior = 0.5 * sum(moves) / count
-    likelihood = _log_density(law, duration) + jnp.log(error)
-    return (
-        (1 - LIKELIHOOD_SHARE) * law.crps(duration) / error - LIKELIHOOD_SHARE * likelihood + prior
-    )
+    law = tail._replace(shape=shape).around(trips)
+    return forecast_loss(law, duration, error) + 0.5 * sum(moves) / count
 
 
-def fit_tail(trips: Summary, duration: Tensor, estimator: Estimator) -> Tail:
-    """The tail that best fits `duration` around cross-fitted forecasts."""
+def fit_tail(trips: Summary, duration: Tensor, estimator: Estimator) -> tuple[Tail, Mixture]:
+    """The tail that best fits `duration` around cross-fitted forecasts, and their laws."""
+    everyone = jax.tree.map(np.asarray, trips)
     chosen = np.sort(np.random.default_rng(0).permutation(len(duration))[:MOST_TRIPS])
     trips, duration = jax.tree.map(lambda x: np.asarray(x)[chosen], (trips, duration))
     features, typical = np.asarray(trips.features), np.asarray(trips.typical)
@@ -58,4 +63,9 @@ def fit_tail(trips: Summary, duration: Tensor, estimator: Estimator) -> Tail:
     error = 0.5 * unit * typical.mean()  # about the CRPS, which makes the loss free of units
     data = (tail, *padded((trips, duration)), error, float(len(duration)))
     found = estimator.descend("tail", _losses, start, data, len(duration), 2e-4)
-    return tail._replace(shape=found.parameters)
+    tail = tail._replace(shape=found.parameters)
+    return tail, map_rows(_around, (everyone,), Hardware(), (tail,))
+
+
+def _around(trips: Summary, tail: Tail) -> Mixture:
+    return tail.around(trips)

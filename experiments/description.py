@@ -15,7 +15,7 @@ from jaxprice_cli import plots
 def run(setting: Setting) -> Results:
     """Tables and plots."""
     trips = setting.trips
-    known: Any = calibrate.fit(trips, "population").law.statistics
+    known: Any = calibrate.fit(trips, "population", traffic=False).law.statistics
     start = trips["start_time"]
     every_hour = np.arange(
         start.min().astype("M8[D]"), start.max().astype("M8[D]") + 1, dtype="M8[h]"

@@ -54,7 +54,7 @@ def _laws(city: Setting) -> dict[str, Law]:
     training = city.trips.take(
         np.setdiff1d(np.arange(len(city.trips)), [own[0] for own in pairs(city)])
     )
-    return {name: calibrate.fit(training, name).law for name in LAWS}
+    return {name: calibrate.fit(training, name, traffic=False).law for name in LAWS}
 
 
 def count(city: Setting, history: int) -> int:

@@ -24,8 +24,8 @@ def run(setting: Setting) -> Results:
     trips = setting.trips
     bins = TimeBins({"rush": [span for spans in RUSH_HOURS.spans.values() for span in spans]})
     ours = (
-        calibrate.fit(trips, "route").estimates
-        | calibrate.fit(trips, "route", bins=bins, by_bin=True).estimates
+        calibrate.fit(trips, "route", traffic=False).estimates
+        | calibrate.fit(trips, "route", bins=bins, by_bin=True, traffic=False).estimates
     )
     rush, rows = bins.of(trips["start_time"]) == 0, []
     for index, (regime, group) in enumerate(zip(REGIMES, [rush | ~rush, rush, ~rush], strict=True)):

@@ -60,7 +60,7 @@ class Setting:
     @cached_property
     def laws(self) -> dict[str, Law]:
         """Fitted to the training trips."""
-        return {name: calibrate.fit(self.split[0], name).law for name in LAWS}
+        return {name: calibrate.fit(self.split[0], name, traffic=False).law for name in LAWS}
 
     @cached_property
     def backtest(self) -> calibrate.Backtest:

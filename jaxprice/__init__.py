@@ -5,7 +5,7 @@ from jaxprice.errors import DataWarning, InputError
 from jaxprice.files import prepare, read_trips
 from jaxprice.kernel import Greeks, Mixture, Tariff
 from jaxprice.laws import Law, load_model, save_model
-from jaxprice.pricing import forecast, price
+from jaxprice.pricing import forecast, price, update
 from jaxprice.sampling import simulate
 from jaxprice.tables import Cleaning, ReadOptions, TimeBins, synthetic_trips
 
@@ -31,4 +31,5 @@ __all__ = [
     "save_model",
     "simulate",
     "synthetic_trips",
+    "update",
 ]

@@ -46,7 +46,8 @@ def _register(group: typer.Typer, *functions: Callable[..., Summary]) -> None:
         group.command()(command(function))
 
 
-_register(app, demo.demo, data.fetch, data.prepare, fitting.fit, pricing.price, fitting.backtest)
+_register(app, demo.demo, data.fetch, data.prepare, fitting.fit, fitting.update)
+_register(app, pricing.price, fitting.backtest)
 _register(app, pricing.simulate, optimizing.optimize, exploring.frontier, exploring.abuse)
 _register(quote, quoting.scheduled, quoting.membership, quoting.discount)
 app.add_typer(quote, name="quote")

@@ -7,6 +7,7 @@ from typer import Option
 
 from jaxprice_cli.display import Summary, records
 from jaxprice_cli.flags import (
+    Finished,
     Input,
     OptionalModel,
     ReadFlags,
@@ -29,6 +30,7 @@ def frontier(
     reading: ReadFlags,
     model: OptionalModel = None,
     output: Folder = None,
+    history: Finished = None,
     seed: Seed = 0,
 ) -> Summary:
     """Cap against premium and tail loss, and the Greeks over strike, cutoff and variance."""
@@ -38,9 +40,9 @@ def frontier(
     from jaxprice_cli.settings import describe, job
 
     paths = _inside(output, "frontier.csv", "frontier.png", "greeks.csv", "greeks.png")
-    with job(trips, reading, paths, [model]) as run:
+    with job(trips, reading, paths, [model], history=history) as run:
         agreed, (law, table) = run.terms(terms), run.load(model)
-        book = products.Rides.of(table, law, lead=agreed.lead)
+        book = products.Rides.of(table, law, lead=agreed.lead, history=run.history)
         own: dict[str, Any] = agreed.pricing | {
             "zeta": table.columns.get("zeta", agreed.zeta),
             "lead": book.lead,
@@ -85,7 +87,7 @@ def abuse(
 
     names = ("curves", "break_even", "threshold", "long_rides")
     paths = _inside(output, *(f"{name}.csv" for name in names), "abuse.png")
-    with job(trips, reading, paths, [model]) as run:
+    with job(trips, reading, paths, [model], history=member.finished) as run:
         agreed = run.terms(terms, strike)
         rides, cap = covered(run, model, member, agreed, seed)
         use = member.use(1.0)

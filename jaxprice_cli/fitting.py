@@ -3,13 +3,14 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from typer import Option
+from typer import Argument, Option
 
 from jaxprice_cli.display import Records, Summary, progress, records
 from jaxprice_cli.flags import Input, ReadFlags, Seed, StrikeFlags, TermFlags
 
 if TYPE_CHECKING:
     from calibrate import Backtest
+    from jaxprice.laws import Law
 
 _BRIEF = ("trips", "premium_over_fare", "win_rate", "loss_ratio", "crps_s", "coverage_95")
 
@@ -26,6 +27,9 @@ def fit(
         bool, Option("--by-bin", help="Fit the paper's parameters by time bin.")
     ] = False,
     steps: Annotated[int, Option(min=1, help="The most optimiser steps in each stage.")] = 2000,
+    traffic: Annotated[
+        bool, Option(help="Also learn to follow traffic, for update and --history.")
+    ] = True,
 ) -> Summary:
     """Fit a travel-time law to trips with durations."""
     import calibrate
@@ -34,7 +38,13 @@ def fit(
 
     with job(trips, reading, [output]) as run, progress("Fitting"):
         fitted = calibrate.fit(
-            run.source, law, bins=run.bins, by_bin=by_bin, steps=steps, **run.reading
+            run.source,
+            law,
+            bins=run.bins,
+            by_bin=by_bin,
+            steps=steps,
+            traffic=traffic,
+            **run.reading,
         )
         save_model(fitted.law, output)
     facts = {
@@ -44,6 +54,7 @@ def fit(
         **run.account(),
         "converged": fitted.converged,
         "timezone": fitted.law.timezone,
+        **_traffic_facts(fitted.law),
         "model": str(output),
     }
     tables: dict[str, Records] = {
@@ -54,14 +65,45 @@ def fit(
     return Summary(facts, tables)
 
 
+def _traffic_facts(law: "Law") -> dict[str, object]:
+    import numpy as np
+
+    if law.live is None:
+        return {}
+    return {"traffic_as_of": str(np.datetime64(int(law.live.time) // 1000, "s"))}
+
+
+def update(
+    model: Annotated[Path, Argument(help="A file from `jaxprice fit` or `update`.")],
+    finished: Annotated[list[str], Argument(metavar="FINISHED...", help="Trips with durations.")],
+    output: Annotated[Path, Option("--output", "-o", help="The model to write. It may be MODEL.")],
+    reading: ReadFlags,
+) -> Summary:
+    """Fold finished trips into a model's traffic."""
+    from jaxprice import load_model, save_model
+    from jaxprice.pricing import updated
+    from jaxprice_cli.settings import job
+
+    kept = [] if output.resolve() == model.resolve() else [model]
+    with job([], reading, [output], kept, history=finished) as run, progress("Updating"):
+        assert run.history is not None
+        law = updated(load_model(model), run.history)
+        save_model(law, output)
+    return Summary({"law": law.name, **run.account(), **_traffic_facts(law), "model": str(output)})
+
+
 def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
     """A backtest's tables. A terminal gets the laws side by side, and brief breakdowns."""
+    from calibrate.backtesting import FROZEN
+
     frames = {
         "laws": result.summary(),
         "by_strike": result.by_strike(),
         "by_time_bin": result.by_time_bin(),
         "by_length": result.by_length(),
     }
+    if any(label.endswith(FROZEN) for label in result.forecasts):
+        frames |= {"by_week": result.by_period("week"), "by_month": result.by_period("month")}
     tables = {name: records(frame) for name, frame in frames.items()}
     laws, *breakdowns = tables.values()
     side_by_side = [{"figure": k} | {row["law"]: row[k] for row in laws} for k in list(laws[0])[1:]]
@@ -92,6 +134,9 @@ def backtest(
     split_at: Annotated[
         str | None, Option(metavar="DATE", help="Or fit before this date and test after.")
     ] = None,
+    live: Annotated[
+        bool, Option("--live", help="Walk forward as trips finish, beside the frozen law.")
+    ] = False,
     report: Annotated[
         Path | None, Option(metavar="OUT.html", help="Also write a self-contained page.")
     ] = None,
@@ -114,6 +159,7 @@ def backtest(
             laws,
             folds=folds,
             split_at=split_at,
+            live=live,
             bins=bins,
             seed=seed,
             on_fit=advance,

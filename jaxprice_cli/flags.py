@@ -23,6 +23,14 @@ SideOutput = Annotated[
 _MODEL = Option("--model", "-m", help="A file from `jaxprice fit`.")
 Model = Annotated[Path, _MODEL]
 OptionalModel = Annotated[Path | None, _MODEL]
+Finished = Annotated[
+    list[str] | None,
+    Option(
+        "--history",
+        metavar="FINISHED",
+        help="Finished trips; each quote uses those ended by its time.",
+    ),
+]
 Greeks = Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seed for all random draws.")]
 CHUNK_ROWS = 1_000_000

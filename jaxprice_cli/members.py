@@ -37,7 +37,11 @@ class MemberFlags:
         ),
     ] = None
     history: Annotated[
-        int | None, Option(min=1, help="Price a commute from its last h trips only.")
+        list[str] | None,
+        Option(
+            metavar="FINISHED|H",
+            help="The city's finished trips; or a number, to price a commute on its last H trips.",
+        ),
     ] = None
     similar: Annotated[int, Option(min=0, help="Use this many similar routes for each trip.")] = 0
     match_length: Annotated[
@@ -49,6 +53,16 @@ class MemberFlags:
             "--counterfactual", help="The paper's rider: 40 of 60 rides, equally in each time bin."
         ),
     ] = False
+
+    @property
+    def finished(self) -> list[str]:
+        """The files that `--history` names."""
+        return [x for x in self.history or () if not x.isdecimal()]
+
+    @property
+    def last_trips(self) -> int | None:
+        """The number that `--history` gives."""
+        return next((int(x) for x in reversed(self.history or ()) if x.isdecimal()), None)
 
     def use(self, utilisation: float) -> dict[str, Any]:
         """The count of rides and the chance that each is taken, as a product's arguments."""
@@ -83,26 +97,27 @@ def covered(
     require(
         not (capped and member.kind == "discount"), "--kind discount takes --discount, not a strike"
     )
-    require(not member.history or member.kind == "commuter", "--history needs --kind commuter")
-    if member.history:
-        require(
-            member.history <= len(trips),
-            f"--history is {member.history}, but there are {len(trips)} trips",
-        )
-        trips = trips.take(np.argsort(trips["start_time"], kind="stable")[-member.history :])
+    if (last := member.last_trips) is not None:
+        require(member.kind == "commuter", "--history with a number needs --kind commuter")
+        require(0 < last <= len(trips), f"--history is {last}, but there are {len(trips)} trips")
+        trips = trips.take(np.argsort(trips["start_time"], kind="stable")[-last:])
     if member.similar:
         matcher = Matcher.of(needed(law), match_length=member.match_length)
         trips = similar_trips(jax.random.key(seed), needed(law), trips, member.similar, matcher)
     if member.kind == "commuter":
         require(len(member.at or ()) < 2, "a commute has one --at, its first pickup")
         first = member.at[0] if member.at else trips["start_time"].max()
-        rides = Rides.commute(trips, needed(law), first, days=member.days, lead=terms.lead)
+        rides = Rides.commute(
+            trips, needed(law), first, days=member.days, lead=terms.lead, finished=run.history
+        )
     elif member.at:
-        rides = Rides.at(trips, needed(law), member.at, lead=terms.lead)
+        rides = Rides.at(trips, needed(law), member.at, lead=terms.lead, history=run.history)
     elif member.counterfactual:
-        rides = Rides.counterfactual(trips, needed(law), days=member.days, lead=terms.lead)
+        rides = Rides.counterfactual(
+            trips, needed(law), days=member.days, lead=terms.lead, history=run.history
+        )
     else:
-        rides = Rides.of(trips, law, days=member.days, lead=terms.lead)
+        rides = Rides.of(trips, law, days=member.days, lead=terms.lead, history=run.history)
     if member.kind == "discount":
         off = 0.1 if member.discount is None else member.discount
         return rides, (1 - off) * terms.tariff.fare(rides.law.mean, rides.distance)

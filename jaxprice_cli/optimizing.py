@@ -13,6 +13,7 @@ from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
     DeviceFlags,
+    Finished,
     Greeks,
     Input,
     OptionalModel,
@@ -54,7 +55,8 @@ def _within_budget(
         segments = np.quantile(trips[column], np.arange(1, 10) / 10).searchsorted(trips[column])
     elif by != "trip":
         segments = fingerprints(trips[column])
-    forecasts, contract = forecast(trips, law), pricing.terms.offer(trips).contract
+    forecasts = forecast(trips, law, history=run.history, lead=pricing.terms.lead)
+    contract = pricing.terms.offer(trips).contract
     terms: dict[str, Any] = pricing.terms.pricing | {"zeta": contract.zeta, "lead": contract.lead}
     book, _, tail, converged, steps = products.optimize_strikes(
         forecasts, contract.distance, segments=segments, **terms, **limits
@@ -81,7 +83,7 @@ def _trip_by_trip(
     law, statuses = load_model(model) if model else None, Counter[str]()
 
     def tables(how: "Reading") -> Iterator["pa.Table"]:
-        for table in solved_quotes(run.source, law, how, pricing, **aim):
+        for table in solved_quotes(run.source, law, how, pricing, history=run.history, **aim):
             counts = table["status"].value_counts().to_pylist()
             statuses.update({x["values"]: x["counts"] for x in counts})
             yield table
@@ -100,6 +102,7 @@ def optimize(
     reading: ReadFlags,
     model: OptionalModel = None,
     output: Output = None,
+    history: Finished = None,
     premium_share: Annotated[
         float | None, Option(help="Each premium, as a share of the expected fare.")
     ] = None,
@@ -145,7 +148,7 @@ def optimize(
     )
     require(whole_book or segment_by == "trip", "--segment-by needs --budget")
     require(utilisation > 0, "--utilisation must be above 0")
-    with job(trips, reading, [output], [model]) as run:
+    with job(trips, reading, [output], [model], history=history) as run:
         pricing = Pricing(run.terms(terms, strike), greeks, (), Hardware(**asdict(device)))
         if whole_book:
             limits = {"budget": budget, "cvar_limit": cvar_limit, "seed": seed}

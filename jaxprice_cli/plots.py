@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -34,6 +35,12 @@ def legend(axes: Axes, **options: Any) -> None:
     """A quiet legend whose labels are never read as mathematics."""
     for text in axes.legend(frameon=False, fontsize=9, **options).get_texts():
         text.set_parse_math(False)
+
+
+def date_axis(axes: Axes) -> None:
+    """A few short dates along the bottom."""
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
 
 
 def save(figure: Figure, path: PathLike) -> None:

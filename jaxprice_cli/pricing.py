@@ -12,6 +12,7 @@ from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
     DeviceFlags,
+    Finished,
     Greeks,
     Input,
     OptionalModel,
@@ -37,6 +38,7 @@ def price(
     reading: ReadFlags,
     model: OptionalModel = None,
     output: Output = None,
+    history: Finished = None,
     greeks: Greeks = False,
     quantiles: Annotated[
         str | None, Option(metavar="0.1,0.5,0.9", help="Add quantiles of duration.")
@@ -56,14 +58,16 @@ def price(
     from jaxprice.pricing import Pricing
     from jaxprice_cli.settings import describe, job, numbers
 
-    with job(trips, reading, [output], [model], collect=not scheduler) as run:
+    with job(trips, reading, [output], [model], collect=not scheduler, history=history) as run:
         levels = numbers("--quantiles", quantiles)
         pricing = Pricing(run.terms(terms, strike), greeks, levels, Hardware(**asdict(device)))
         law = load_model(model) if model else None
         if scheduler:
             facts = _on_cluster(scheduler, run, reading, law, pricing, output)
         else:
-            facts = write_stream(partial(pricing.run, run.source, law), run, output, chunk_rows)
+            facts = write_stream(
+                partial(pricing.run, run.source, law, history=run.history), run, output, chunk_rows
+            )
     return Summary({"law": law and law.name} | facts | describe(pricing.terms) | {"output": output})
 
 
@@ -83,7 +87,9 @@ def _on_cluster(
     run.rejects = run.rejects and output / cluster.REJECTS
     work = cluster.Job(pricing, run.options, bool(run.rejects))
     with progress("Partitions") as advance:
-        run.tally = cluster.price_partitions(scheduler, run.source, law, work, output, advance)
+        run.tally = cluster.price_partitions(
+            scheduler, run.source, law, work, output, advance, run.history
+        )
     return tallied(run.tally) | {k: run.tally[k] for k in ("partitions", "resumed")} | run.account()
 
 
@@ -95,6 +101,7 @@ def simulate(
     reading: ReadFlags,
     model: OptionalModel = None,
     output: Output = None,
+    history: Finished = None,
     draws: Annotated[int, Option(help="Durations to draw for each trip.")] = 1000,
     sampler: Annotated[
         Literal["full", "first", "second", "none", "law"] | None,
@@ -114,14 +121,17 @@ def simulate(
     from jaxprice.sampling import Simulation
     from jaxprice_cli.settings import describe, job
 
-    with job(trips, reading, [output], [model]) as run:
+    with job(trips, reading, [output], [model], history=history) as run:
         agreed, hardware = run.terms(terms, strike), Hardware(**asdict(device))
         simulation = Simulation(
             agreed, draws, seed, sampler, correlation, antithetic, control, hardware
         )
         law = load_model(model) if model else None
         facts = write_stream(
-            lambda how: simulation.stream(run.source, law, how), run, output, chunk_rows
+            lambda how: simulation.stream(run.source, law, how, run.history),
+            run,
+            output,
+            chunk_rows,
         )
     how = {"sampler": simulation.sampler_name(law), "draws": draws, "seed": seed}
     return Summary(how | facts | describe(agreed) | {"output": output})

@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from jaxprice_cli.display import Summary
-from jaxprice_cli.flags import Input, Model, OptionalModel, ReadFlags, Seed, StrikeFlags, TermFlags
+from jaxprice_cli.flags import (
+    Finished,
+    Input,
+    Model,
+    OptionalModel,
+    ReadFlags,
+    Seed,
+    StrikeFlags,
+    TermFlags,
+)
 from jaxprice_cli.members import Days, MemberFlags, Utilisation, covered, one_cap
 
 if TYPE_CHECKING:
@@ -47,6 +56,7 @@ def scheduled(
         str | None, Option(metavar="TIME", help="The time of sale, in place of --lead.")
     ] = None,
     loading: Loading = 0.0,
+    history: Finished = None,
 ) -> Summary:
     """One future ride, averaged over its routes and discounted."""
     import numpy as np
@@ -59,7 +69,7 @@ def scheduled(
     from jaxprice.tables import parse_moment
     from jaxprice_cli.settings import job, numbers
 
-    with job(trips or [], reading, [], [model]) as run:
+    with job(trips or [], reading, [], [model], history=history) as run:
         agreed = run.terms(terms, strike)
         law = load_model(model)
         table = read_for(run.source, law, **run.reading) if trips else None
@@ -81,7 +91,9 @@ def scheduled(
             lead = np.subtract(pickup, parse_moment(now, law.timezone)) / np.timedelta64(1, "s")
         named = {"observed": None, "uniform": np.ones(len(table))}
         given = named[weights] if weights in named else numbers("--weights", weights)
-        rides = products.Rides.at(table, law, [pickup], weights=given, lead=lead)
+        rides = products.Rides.at(
+            table, law, [pickup], weights=given, lead=lead, history=run.history
+        )
         quote = products.scheduled(rides, one_cap(rides, agreed), loading=loading, **agreed.pricing)
     columns: dict[str, Any] = {
         "route": np.array(table["trip_id"].to_pylist()),
@@ -117,7 +129,7 @@ def membership(
     from jaxprice_cli.settings import job
 
     use = member.use(utilisation)
-    with job(trips, reading, [], [model]) as run:
+    with job(trips, reading, [], [model], history=member.finished) as run:
         agreed = run.terms(terms, strike)
         rides, cap = covered(run, model, member, agreed, seed)
         if fee is not None:
@@ -151,6 +163,7 @@ def discount(
     rides: Annotated[int, Option(min=1, help="The most rides, N.")] = 30,
     days: Days = 30,
     utilisation: Utilisation = 1.0,
+    history: Finished = None,
 ) -> Summary:
     """A fixed amount off each of N rides: its expected cost and its bound."""
     from jaxprice import products
@@ -158,9 +171,9 @@ def discount(
     from jaxprice_cli.settings import describe, job
 
     check_number("the amount", amount)
-    with job(trips, reading, [], [model]) as run:
+    with job(trips, reading, [], [model], history=history) as run:
         agreed, (law, table) = run.terms(terms), run.load(model)
-        possible = products.Rides.of(table, law, days=days, lead=agreed.lead)
+        possible = products.Rides.of(table, law, days=days, lead=agreed.lead, history=run.history)
         cost = products.fixed_discount(
             possible,
             amount,

@@ -12,9 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from calibrate import Backtest
+from calibrate.backtesting import FROZEN
 from jaxprice import products
 from jaxprice.files import atomic
-from jaxprice.risk import Ledger
+from jaxprice.risk import Ledger, ratio
+from jaxprice.tables import period_of
 from jaxprice_cli import plots
 from jaxprice_cli.display import Records, cell
 
@@ -22,6 +24,8 @@ _COLUMNS = {  # a heading and a format
     "law": ("Law", ""),
     "strike_ratio": ("Cap ÷ expected fare", ".3f"),
     "time_bin": ("Time bin", ""),
+    "week": ("Week of", ""),
+    "month": ("Month of", ""),
     "length_km": ("Length (km)", ""),
     "trips": ("Trips", ","),
     "premium_over_fare": ("Premium ÷ fare", ".2%"),
@@ -68,6 +72,34 @@ def _profit(ledgers: dict[str, Ledger], order: np.ndarray, columns: int) -> Figu
         right.plot(profit[order].cumsum())
     right.axhline(0, color="black", lw=0.6)
     plots.legend(left, loc="upper left")
+    return figure
+
+
+def _over_time(result: Backtest, ledgers: dict[str, Ledger], best: str, columns: int) -> Figure:
+    times = result.trips["start_time"]
+    days, day = np.unique(period_of(times, "day"), return_inverse=True)
+    period = "week" if len(days) > 28 else "day"
+    labels = ("", f"Loss ratio, by {period}"), ("", "Duration ÷ frozen forecast, by day")
+    figure, (left, right) = plots.panels(*labels, columns=columns)
+    firsts, group = np.unique(period_of(times, period), return_inverse=True)
+    for law, ledger in ledgers.items():
+        paid = ratio(np.bincount(group, ledger.payout), np.bincount(group, ledger.premium))
+        left.plot(firsts, paid, marker=".", label=law)
+    live = best.removesuffix(FROZEN)
+    frozen = np.bincount(day, result.forecasts[live + FROZEN].mean)
+    right.plot(
+        days,
+        np.bincount(day, result.trips["duration_s"]) / frozen,
+        ".",
+        color="grey",
+        ms=4,
+        label="real",
+    )
+    right.plot(days, np.bincount(day, result.forecasts[live].mean) / frozen, lw=1, label="tracked")
+    for axes in (left, right):
+        axes.axhline(1, color="black", lw=0.6)
+        plots.date_axis(axes)
+        plots.legend(axes)
     return figure
 
 
@@ -119,6 +151,8 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         "frontier": partial(plots.frontier, frontier),
         "greeks": partial(plots.greeks, surface),
     }
+    if "by_week" in tables:
+        figures["time"] = partial(_over_time, result, ledgers, best["law"])
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxprice_cli", "."),
         autoescape=True,

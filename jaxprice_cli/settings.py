@@ -12,7 +12,7 @@ from jaxprice.errors import InputError, require, warn
 from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer
 from jaxprice.kernel import QUEBEC, Tariff
 from jaxprice.laws import Law, load_model
-from jaxprice.pricing import Terms, read_for
+from jaxprice.pricing import History, Terms, read_for
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
 from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
 
@@ -28,6 +28,10 @@ def numbers(flag: str, text: str | None) -> tuple[float, ...]:
         return tuple(map(float, text.split(","))) if text else ()
     except ValueError:
         raise InputError(f"{flag} takes numbers separated by commas, not {text!r}") from None
+
+
+def _source(paths: list[str]) -> Source:
+    return "-" if paths == ["-"] else files(paths)
 
 
 def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
@@ -73,6 +77,7 @@ class Job:
     options: ReadOptions
     rejects: Path | None
     on_reject: OnReject | None = None
+    history: History | None = None
     tally: Counter[str] = field(default_factory=Counter)
 
     @property
@@ -105,13 +110,15 @@ class Job:
         return law, read_for(self.source, law, **self.reading)
 
     def account(self) -> dict[str, Any]:
-        """Facts about rejected rows, for a summary."""
+        """Facts about finished trips and rejected rows, for a summary."""
+        fed = self.history.tally if self.history else {}
+        found: dict[str, Any] = {name.replace(" ", "_"): count for name, count in fed.items()}
         if self.rejects is None:
-            return {}
+            return found
         reasons = {
             k.removeprefix(REJECTED): n for k, n in self.tally.items() if k.startswith(REJECTED)
         }
-        return {
+        return found | {
             "rejected_rows": sum(reasons.values()),
             "reasons": reasons,
             "rejects_file": str(self.rejects),
@@ -144,6 +151,7 @@ def job(
     inputs: Sequence[Path | None] = (),
     *,
     collect: bool = True,
+    history: list[str] | None = None,
 ) -> Iterator[Job]:
     """Check that no output is an input, and keep rejected rows for as long as the command runs."""
     config = read_config(flags.config)
@@ -159,12 +167,17 @@ def job(
             (path for path in outputs if path and not path.is_char_device()), Path("jaxprice")
         )
         rejects = flags.rejects or beside.with_name(f"{beside.stem}.rejects.csv")
-    source: Source = "-" if paths == ["-"] else files(paths)
-    refuse_overwrite([*outputs, rejects], [*files(source), *inputs, flags.config])
+    require(
+        not paths == history == ["-"],
+        "standard input can hold the trips or their history, not both",
+    )
+    source, past = _source(paths), _source(history or [])
+    refuse_overwrite([*outputs, rejects], [*files(source), *files(past), *inputs, flags.config])
     found = Job(source, config, options, rejects)
     with ExitStack() as stack:
         if rejects and collect:
             found.on_reject = stack.enter_context(reject_writer(rejects, found.tally))
+        found.history = History.of(past or None, **found.reading)
         yield found
     if count := found.account().get("rejected_rows"):
         warn(f"{count:,} rows were rejected; they are in {found.rejects}")

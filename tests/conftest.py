@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from made_up import taxis
 from typer.testing import CliRunner
 
 import calibrate
@@ -70,6 +71,17 @@ def taxi_trips(city):
         destination=("zone", "last"),
         duration_s=("duration_s", "sum"),
     )
+
+
+@pytest.fixture(scope="session")
+def shocked():
+    return taxis(63 * 380, 63, shocks=0.06)
+
+
+@pytest.fixture(scope="session")
+def live_law(shocked):
+    """Fitted on the first six of nine weeks."""
+    return calibrate.fit(shocked[shocked.start_time < "2024-05-13"]).law
 
 
 @pytest.fixture(scope="session")

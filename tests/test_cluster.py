@@ -190,3 +190,14 @@ def test_a_local_cluster(tmp_path):
     ]
     subprocess.run(command, cwd=tmp_path, check=True, timeout=200)
     assert_frame_equal(pd.read_parquet(tmp_path / "out"), jaxprice.price(table), check_exact=True)
+
+
+@pytest.mark.slow
+def test_a_cluster_replays_history_as_one_machine_does(cli, tmp_path, shocked, live_law):
+    jaxprice.save_model(live_law, "model")
+    (tmp_path / "trips").mkdir()
+    for part, first in enumerate(range(14_000, len(shocked), 3000)):
+        shocked[first : first + 3000].to_parquet(f"trips/{part}.parquet")
+    cli("price", "trips", "-m", "model", "--history", "trips", "-o", "out", "--scheduler", "local")
+    expected = jaxprice.price("trips", live_law, history="trips")
+    assert_frame_equal(pd.read_parquet("out"), expected, check_exact=True)

@@ -90,6 +90,15 @@ def test_version_1_models_open_whole(name, tmp_path):
     assert (tmp_path / "again").read_bytes() == (folder / f"{name}.model").read_bytes()
 
 
+@pytest.mark.parametrize("model", sorted(RELEASED.glob("v2/*.model")), ids=lambda x: x.stem)
+def test_version_2_models_open_whole(model, tmp_path):
+    law, trips = jaxprice.load_model(model), model.with_suffix(".trips.csv")
+    expected = pd.read_csv(model.with_suffix(".quotes.csv"))
+    assert_frame_equal(jaxprice.price(trips, law, history=trips), expected, rtol=1e-9)
+    jaxprice.save_model(law, tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == model.read_bytes()
+
+
 @pytest.mark.parametrize("name", LAWS)
 def test_saving_changes_no_quote(city, taxi_trips, law_of, model_of, name):
     trips = taxi_trips if name == "distance" else city

@@ -1,9 +1,10 @@
 """Price Parquet files on a cluster, into a folder of them."""
 
+import pickle
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from functools import partial
+from functools import lru_cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import dask
 import pyarrow as pa
 
-from jaxprice.cluster.folder import Folder, quotes_file, rejects_file
+from jaxprice.cluster.folder import REJECTS, Folder, quotes_file, rejects_file
 from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
 from jaxprice.cluster.row_groups import RowGroups, row_groups
 from jaxprice.cluster.workers import connect, finished, opened, packed
@@ -20,14 +21,17 @@ from jaxprice.files import Source, files, reject_writer, table_writer
 from jaxprice.laws import Law
 from jaxprice.pricing import (
     Forecaster,
+    History,
     Pricing,
     Reading,
     kinds_for,
     options_for,
     totals,
-    warn_if_lost,
+    warn_of_quotes,
 )
 from jaxprice.tables import Kind, ReadOptions, Sheet, recognise
+
+Stamp = tuple[str, int, int, int]
 
 
 class Job(NamedTuple):
@@ -36,6 +40,15 @@ class Job(NamedTuple):
     pricing: Pricing
     options: ReadOptions
     skip: bool  # faulty rows, rather than stop
+    history: tuple[Stamp, ...] = ()  # files of finished trips, which each worker replays
+
+
+@lru_cache(maxsize=1)
+def _history(job: bytes, model: bytes) -> History | None:
+    """A worker reads the finished trips once for each job and model."""
+    _, options, skip, stamps = pickle.loads(job)
+    reading = Reading(options, (lambda rows: None) if skip else None)  # the client keeps those
+    return History([path for path, *_ in stamps], reading) if stamps else None
 
 
 def _outline(part: RowGroups, kinds: tuple[Kind, ...], options: ReadOptions) -> Outline:
@@ -48,7 +61,7 @@ def _price(
     number: int, task: Task, parts: list[RowGroups], job: Job, staging: Path, model: bytes
 ) -> dict[str, float]:
     """Price one task's rows, and return their totals."""
-    (pricing, options, skip), law = job, opened(model)
+    (pricing, options, skip, _), law = job, opened(model)
 
     def sheets() -> Iterator[Sheet]:
         for part, piece in zip(parts, task.pieces, strict=True):
@@ -56,7 +69,8 @@ def _price(
             yield from part.sheets(piece.start, piece.stop, None if skip else layout.headers)
 
     tally: Counter[str] = Counter()
-    forecaster = Forecaster(law, pricing.hardware)
+    history = _history(pickle.dumps(job), model)
+    forecaster = Forecaster(law, pricing.hardware, history, pricing.terms.lead)
     reading = Reading(options, on_rows=lambda rows: tally.update(rows=rows), position=task.position)
     with ExitStack() as stack:
         write = stack.enter_context(table_writer(quotes_file(staging, number)))
@@ -69,7 +83,7 @@ def _price(
     return {**tally, **forecaster.tally}
 
 
-def _stamp(path: Path) -> tuple[str, int, int, int]:
+def _stamp(path: Path) -> Stamp:
     status = path.stat()
     return str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
@@ -81,6 +95,7 @@ def price_partitions(
     job: Job,
     output: Path,
     on_progress: Callable[[int, int], None],
+    history: History | None = None,
 ) -> Counter[str]:
     """Price each partition that an identical run has not. Returns the totals of all."""
     paths, output = [path.resolve() for path in files(source)], output.resolve()
@@ -89,7 +104,9 @@ def price_partitions(
         not any(output in path.parents for path in paths),
         f"refusing to write into {output}, which holds the input",
     )
-    job = job._replace(options=options_for(law, job.options))
+    past = tuple(_stamp(path.resolve()) for path in files(history.source)) if history else ()
+    require(past or not history, "a cluster reads finished trips from files, not standard input")
+    job = job._replace(options=options_for(law, job.options), history=past)
     parts, model = [part for path in paths for part in row_groups(path)], packed(law)
     identity = {
         "jaxprice": version("jaxprice"),
@@ -104,6 +121,14 @@ def price_partitions(
         outlines = client.map(scan, parts, pure=False)
         tasks = plan(outlines.pop(0).result() for _ in parts)
         folder, waiting = Folder(output, identity), {}
+        if history:  # here first, so that its faults are reported and kept once
+            with ExitStack() as stack:
+                if job.skip:
+                    keep = stack.enter_context(
+                        reject_writer(output / REJECTS / "history.csv", tally)
+                    )
+                    history.reading = history.reading._replace(on_reject=keep)
+                history.replay(law)
         for number, task in enumerate(tasks):
             if (known := folder.done(number)) is not None:
                 tally.update(known, resumed=1)
@@ -117,5 +142,5 @@ def price_partitions(
             tally.update(found)
             on_progress(tally["resumed"] + count, len(parts))
     folder.finish()
-    warn_if_lost(tally)
+    warn_of_quotes(tally)
     return tally

@@ -44,7 +44,7 @@ class Folder:
         (path / _FINISHED).unlink(missing_ok=True)
         if ours and manifest.read_text() == text:
             return
-        for pattern in (f"{_LEDGER}/part-*", f"{REJECTS}/part-*", "part-*.parquet"):
+        for pattern in (f"{_LEDGER}/part-*", f"{REJECTS}/*.csv", "part-*.parquet"):
             for stale in path.glob(pattern):
                 stale.unlink()
         with atomic(manifest) as stream:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from jaxprice.compute.arrays import greeks, mixture_greeks, mixture_premium, premium
 from jaxprice.compute.blocks import concatenate, map_rows, pad, padded_size, run_blocks
 from jaxprice.compute.dispatch import elementwise
-from jaxprice.compute.hardware import Hardware
+from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.loops import exp, log, lookup, running_total, together
 from jaxprice.compute.options import accepted, jit_once
 from jaxprice.compute.threads import THREADS, ahead, overlapped

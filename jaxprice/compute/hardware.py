@@ -1,6 +1,6 @@
 """The devices and the precision to compute in."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -66,3 +66,11 @@ class Hardware:
             return x.astype(self.precision) if differs else x
 
         return jax.tree.map(leaf, tree)
+
+
+def on_host() -> AbstractContextManager[None]:
+    """A context for small steps that each await the last, which an accelerator would only slow."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX was told to use other platforms only
+        return nullcontext()

@@ -5,7 +5,7 @@ from jaxprice.kernel.derivatives import Greeks, all_greeks
 from jaxprice.kernel.dtypes import floats_in, in_own_precision, namespace, precision_of, tracing
 from jaxprice.kernel.elementary import horner, slope_of
 from jaxprice.kernel.gaussian import Contract
-from jaxprice.kernel.mixture import Mixture, components, expect
+from jaxprice.kernel.mixture import Mixture, components, expect, mean_deviation
 from jaxprice.kernel.normal import FAR, precision, tail, tail_mean
 from jaxprice.kernel.roots import Curve, falling_root, value_and_slope
 from jaxprice.kernel.shapes import PerRow, PerTrip, Scalar, Tensor, Term, check_shapes

@@ -116,3 +116,8 @@ def expect(law: Mixture, kernel: Callable[..., PerTrip], *terms: object) -> PerT
 def premium(law: Mixture, contract: Contract) -> PerTrip:
     """The premium under a mixture."""
     return expect(law, gaussian.premium, contract)
+
+
+def mean_deviation(law: Mixture) -> PerTrip:
+    """E|T − E[T]|, to which the premium at the expected fare is proportional."""
+    return 2 * expect(law, lambda m, v: tail_mean(m - law.mean, v, jnp.zeros_like(v)))

@@ -29,5 +29,26 @@ from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.tail import Shape, Summary, Tail
+from jaxprice.laws.traffic.city import FAST_FACTORS, Dynamics, Readings, follow, ignorance
+from jaxprice.laws.traffic.places import HOUR_MS, Pickups, Places
+from jaxprice.laws.traffic.recent import MEMORIES, TICK_MS
+from jaxprice.laws.traffic.replay import Replay, at_rest, finished_trips, last_sure_end
+from jaxprice.laws.traffic.response import (
+    TRAITS,
+    Conditions,
+    Outlook,
+    Response,
+    respond,
+    traits,
+    under_traffic,
+)
+from jaxprice.laws.traffic.state import (
+    Day,
+    Finished,
+    Traffic,
+    TrafficState,
+    initial_state,
+    read_ticks,
+)
 
 __all__ = ["DistanceLaw", "Law", "MixtureLaw", "PopulationLaw", "RouteLaw"]

@@ -12,6 +12,7 @@ from jaxprice.files import Source, in_zone, load
 from jaxprice.kernel import Mixture
 from jaxprice.laws.network import EdgeStatistics, Network
 from jaxprice.laws.routes import Routes
+from jaxprice.laws.traffic.state import Traffic
 from jaxprice.tables import TimeBins, Trips
 
 Shapes = dict[str, list[tuple[int, ...]]]
@@ -31,6 +32,8 @@ class Law(ABC):
     # For the samplers, in any model fitted to an edge table:
     network: Network | None = field(metadata=STATIC, repr=False)
     statistics: EdgeStatistics | None = field(repr=False)
+    # Follows the traffic as trips finish. `jaxprice.forecast` applies it, and `forecast` does not.
+    live: Traffic | None = field(default=None, metadata=STATIC, repr=False)
 
     def encode(self, trips: Source) -> Coded:
         """The arrays that `forecast` takes, from a file or a frame."""

@@ -13,8 +13,9 @@ from jaxprice.compute import log
 from jaxprice.files import Source
 from jaxprice.kernel import Mixture, PerTrip, Tensor
 from jaxprice.laws.base import STATIC, Law, Shapes, trips_for
+from jaxprice.laws.network import zone_codes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
-from jaxprice.tables import DAY_MS, WEEK_MS, Trips, Vocabulary, week_clock
+from jaxprice.tables import DAY_MS, WEEK_MS, Trips, Vocabulary, values, week_clock
 
 SHORTEST_TRIP = 50.0  # metres; anything shorter is timed as this
 FEATURES = 7
@@ -40,13 +41,13 @@ class Zones:
 
     def encode(self, trips: Trips) -> Journeys:
         """Trips in these numbers."""
-        blank = pa.nulls(len(trips), "int64")
-        ends = [trips.columns.get(end, blank) for end in ("origin", "destination")]
-        origin, destination = map(self.zones.codes, ends)
+        origin, destination = zone_codes(self.zones, trips)
         pair = self.pairs.codes(self.pair_keys(origin, destination))
-        named = sum(end.is_valid().to_numpy(zero_copy_only=False).astype(np.int8) for end in ends)
+        named = np.zeros(len(trips), np.int8)
+        for end in trips.columns.keys() & {"origin", "destination"}:
+            named += values(trips[end].is_valid(), False) if trips[end].null_count else True
         start = week_clock(trips["start_time"])
-        return Journeys(start, trips["distance_m"], origin, destination, pair, np.asarray(named))
+        return Journeys(start, trips["distance_m"], origin, destination, pair, named)
 
     def pair_keys(self, origin: Tensor, destination: Tensor) -> pa.Array:
         """One id for each pair; null if either end is unknown."""

@@ -20,7 +20,10 @@ from jaxprice.laws.mixture import MixtureLaw
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
 from jaxprice.tables import TimeBins, Vocabulary, check_timezone
 
-FORMAT, VERSION = "jaxprice model", 1
+FORMAT, VERSION = "jaxprice model", 2
+_SINCE_VERSION_2 = ("live",)
+"""Optional parts. A law with none of them is still written as version 1."""
+
 _MANIFEST = "manifest.json"
 _LAWS = {law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw)}
 
@@ -37,6 +40,8 @@ def _entries(record: object, prefix: str = "") -> dict[str, object]:
     found: dict[str, object] = {}
     for name in _fields(type(record)):
         value = getattr(record, name)
+        if value is None and prefix + name in _SINCE_VERSION_2:
+            continue
         if _fields(type(value)):
             found |= _entries(value, f"{prefix}{name}.")
         elif isinstance(value, TimeBins):
@@ -51,7 +56,8 @@ def _entries(record: object, prefix: str = "") -> dict[str, object]:
 
 def _build(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
     if type(None) in typing.get_args(kind):
-        if entries.get(name, ...) is None:
+        absent = name in _SINCE_VERSION_2 and not any(x.startswith(name) for x in entries)
+        if absent or entries.get(name, ...) is None:
             return None
         kind = typing.get_args(kind)[0]
     if fields := _fields(kind):
@@ -71,7 +77,8 @@ def write_model(law: Law, stream: IO[bytes]) -> None:
     entries = _entries(law)
     arrays = {name: x for name, x in entries.items() if isinstance(x, np.ndarray)}
     values = {name: x for name, x in entries.items() if name not in arrays}
-    manifest = {"format": FORMAT, "version": VERSION, "law": law.name, "values": values}
+    version = VERSION if any(x.startswith(_SINCE_VERSION_2) for x in entries) else 1
+    manifest = {"format": FORMAT, "version": version, "law": law.name, "values": values}
     size = sum(x.nbytes for x in arrays.values())
     require(size < limits.UNPACKED_BYTES, "the model is beyond the limit of 2 GiB")
     with zipfile.ZipFile(stream, "w") as archive:
@@ -112,7 +119,8 @@ def _read(archive: zipfile.ZipFile, name: str) -> Law:
     arrays = {member.removesuffix(".npy"): _array(archive.read(member)) for member in members}
     law: Law = _build(_LAWS[manifest["law"]], manifest["values"] | arrays)
     check_timezone(law.timezone)
-    for key, shapes in law._shapes().items():
+    live = law.live.shapes() if law.live else {}
+    for key, shapes in (law._shapes() | {f"live.{k}": [x] for k, x in live.items()}).items():
         if arrays[key].shape not in shapes:
             raise ValueError(f"{key} has shape {arrays[key].shape}")
     return law

@@ -37,6 +37,14 @@ class EdgeStatistics(NamedTuple):
         return np.asarray(lognormal_moments(self.log_mean, self.log_sd)[0])
 
 
+def zone_codes(zones: Vocabulary, trips: Trips) -> list[Int[np.ndarray, " trips"]]:
+    """The numbers of each trip's origin and destination. A missing one counts as unseen."""
+    unseen = np.full(len(trips), len(zones), np.int32)
+    return [
+        zones.codes(trips[x]) if x in trips.columns else unseen for x in ("origin", "destination")
+    ]
+
+
 def _turn_keys(edge: np.ndarray, last: np.ndarray, edges: int) -> np.ndarray:
     following = np.roll(edge, -1)
     following[last] = edges + 1

@@ -1,13 +1,8 @@
 """A table of trips to a table of quotes: terms, forecasts and the stream."""
 
-from jaxprice.pricing.forecasts import (
-    Forecaster,
-    forecast,
-    kinds_for,
-    options_for,
-    read_for,
-    warn_if_lost,
-)
+from jaxprice.pricing.forecasts import kinds_for, options_for, read_for
+from jaxprice.pricing.history import History, update, updated
+from jaxprice.pricing.live import Forecaster, forecast, warn_of_quotes
 from jaxprice.pricing.quotes import Pricing, price, quote, totals
 from jaxprice.pricing.stream import Reading, collect, stream
 from jaxprice.pricing.terms import Offer, Terms, check_number

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -34,8 +34,8 @@ def _cuts(ends: np.ndarray, rows: int) -> Iterator[int]:
         yield trip
 
 
-class Forecaster:
-    """A law on its devices, and a tally of what it has not recognised.
+class LawOnDevices:
+    """A law on its devices, without its traffic, and a tally of what it has not recognised.
 
     With no law, it passes on the normal forecasts of a forecast table.
     """
@@ -45,17 +45,13 @@ class Forecaster:
         self.tally: Counter[str] = Counter()
         self._lock = threading.Lock()
         with hardware.scope():
-            bare = law and replace(law, statistics=None)
+            bare = law and replace(law, statistics=None, live=None)
             self._placed = jax.device_put(hardware.cast(bare), hardware.everywhere)
 
-    def encode(self, trips: Trips) -> Coded:
-        """The law's arrays for these trips, tallied."""
-        assert self.law is not None
-        arrays = self.law.encode(trips)
-        counts = tally(self.law, arrays)
+    def count(self, counts: Mapping[str, int]) -> None:
+        """Add to the tally, from any thread."""
         with self._lock:
             self.tally.update(counts)
-        return arrays
 
     def __call__(self, trips: Trips) -> Mixture:
         """Each trip's law of duration, in NumPy."""
@@ -64,7 +60,8 @@ class Forecaster:
                 trips.kind == "forecast", f"this {trips.kind} table needs a model; give one with -m"
             )
             return Mixture.normal(trips["mean_s"], trips["variance_s2"])
-        arrays, hardware = self.encode(trips), self.hardware
+        arrays, hardware = self.law.encode(trips), self.hardware
+        self.count(tally(self.law, arrays))
         if not isinstance(arrays, Routes):
             return map_rows(_forecast, (arrays,), hardware, (self._placed,))
 
@@ -85,7 +82,7 @@ class Forecaster:
 
 
 def warn_if_lost(counts: Counter[str]) -> None:
-    """Warn if a `Forecaster`'s tally shows trips unlike those that its law was fitted to."""
+    """Warn if a tally shows trips unlike those that its law was fitted to."""
     if counts["far trips"]:
         warn(
             f"{counts['far trips']:,} trips are over ten times as long as the longest that the "
@@ -117,11 +114,3 @@ def read_for(
 ) -> Trips:
     """All the trips of a source that `law` could price."""
     return load(trips, "price", options_for(law, options), on_reject, kinds_for(law))
-
-
-def forecast(trips: Source, law: Law | None = None) -> Mixture:
-    """Each trip's law of duration, as float64 NumPy arrays. A forecast table needs no law."""
-    forecaster = Forecaster(law, Hardware())
-    found = forecaster(read_for(trips, law))
-    warn_if_lost(forecaster.tally)
-    return found

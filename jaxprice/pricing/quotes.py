@@ -24,7 +24,8 @@ from jaxprice.kernel import (
     mixture,
 )
 from jaxprice.laws import Law
-from jaxprice.pricing.forecasts import Forecaster, warn_if_lost
+from jaxprice.pricing.history import History
+from jaxprice.pricing.live import Forecaster, warn_of_quotes
 from jaxprice.pricing.stream import Reading, collect, stream
 from jaxprice.pricing.terms import Offer, Terms
 from jaxprice.tables import OnReject, ReadOptions, Trips
@@ -101,11 +102,13 @@ class Pricing:
         """Quotes, a chunk at a time."""
         return stream(source, forecaster.law, reading, lambda x: self.table(x, forecaster(x)))
 
-    def run(self, source: Source, law: Law | None, reading: Reading) -> Iterator[pa.Table]:
-        """`stream`, with a warning at the end if the law did not know the city."""
-        forecaster = Forecaster(law, self.hardware)
+    def run(
+        self, source: Source, law: Law | None, reading: Reading, history: History | None = None
+    ) -> Iterator[pa.Table]:
+        """`stream`, with a warning at the end if the law was stale or did not know the city."""
+        forecaster = Forecaster(law, self.hardware, history, self.terms.lead)
         yield from self.stream(source, forecaster, reading)
-        warn_if_lost(forecaster.tally)
+        warn_of_quotes(forecaster.tally)
 
 
 def price(
@@ -118,6 +121,7 @@ def price(
     zeta: float = 0.0,
     rate: float = 0.0,
     lead: float = 0.0,
+    history: Source | None = None,
     greeks: bool = False,
     quantiles: Sequence[float] = (),
     device: str | None = None,
@@ -136,6 +140,7 @@ def price(
         zeta: the cutoff ζ.
         rate: continuous interest per year.
         lead: seconds until pickup. Columns `strike`, `zeta` and `lead_s` set terms per trip.
+        history: finished trips. Each quote uses those that had ended `lead` before its pickup.
         greeks: add the columns of `Greeks`.
         quantiles: add a column of durations for each level, such as `q0.9_s`.
         device: "cpu" or "gpu" for all such devices, or "gpu:1" for one.
@@ -150,4 +155,5 @@ def price(
     """
     terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead)
     pricing = Pricing(terms, greeks, tuple(map(float, quantiles)), Hardware(device, precision))
-    return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0)))
+    past = History.of(history, options, on_reject)
+    return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0), past))

@@ -16,6 +16,7 @@ from jaxprice.tables import (
     Chunk,
     Fault,
     OnReject,
+    Purpose,
     ReadOptions,
     Trips,
     as_integers,
@@ -57,6 +58,15 @@ def _finite(table: pa.Table, chunk: Chunk, on_reject: OnReject | None) -> pa.Tab
     return table.filter(finite)
 
 
+def read_chunks(
+    source: Source, law: Law | None, reading: Reading, purpose: Purpose
+) -> Iterator[Chunk]:
+    """Checked trips that `law` could price, read and checked in threads of their own."""
+    options, on_reject = options_for(law, reading.options), reading.on_reject
+    rows = read_rows(source, kinds_for(law), purpose, options, bool(on_reject), reading.position)
+    return ahead(checked_chunks(ahead(rows), purpose, on_reject, reading.chunk_rows))
+
+
 def stream(
     source: Source, law: Law | None, reading: Reading, work: Callable[[Trips], pa.Table]
 ) -> Iterator[pa.Table]:
@@ -64,14 +74,11 @@ def stream(
     if isinstance(source, Trips):
         yield work(source)
         return
-    options, on_reject = options_for(law, reading.options), reading.on_reject
-    rows = read_rows(source, kinds_for(law), "price", options, bool(on_reject), reading.position)
-    checked = checked_chunks(ahead(rows), "price", on_reject, reading.chunk_rows)
 
     def finish(chunk: Chunk) -> tuple[pa.Table, int]:
-        return _finite(work(chunk.trips), chunk, on_reject), len(chunk.rows)
+        return _finite(work(chunk.trips), chunk, reading.on_reject), len(chunk.rows)
 
-    for table, count in overlapped(finish, ahead(checked), 2):
+    for table, count in overlapped(finish, read_chunks(source, law, reading, "price"), 2):
         reading.on_rows(count)
         yield table
 

@@ -10,7 +10,7 @@ from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import Mixture, Tensor, Term
 from jaxprice.laws import Law
-from jaxprice.pricing import check_number, forecast, read_for
+from jaxprice.pricing import History, check_number, forecast, read_for
 from jaxprice.tables import Moment, Trips, parse_moment
 
 Weights = Sequence[float] | np.ndarray
@@ -51,17 +51,20 @@ class Rides(NamedTuple):
         weights: Weights | None = None,
         lead: float = 0.0,
         days: int = 1,
+        history: Source | History | None = None,
     ) -> "Rides":
         """A table's trips at their own times of the week, on any of `days` days.
 
         Weights come from `weights`, or else a `route_weight` column, or else are equal.
+        `history` holds finished trips, as in `jaxprice.price`.
         """
         table = read_for(trips, law)
         check_number("the number of days", days, 1)
         check_number("the lead time", lead)
         shares = _route_shares(table, weights)
         leads = np.broadcast_to(table.columns.get("lead_s", lead), len(table))
-        return cls(forecast(table, law), table["distance_m"], shares, leads, days)
+        forecasts = forecast(table, law, history=history, lead=lead)
+        return cls(forecasts, table["distance_m"], shares, leads, days)
 
     @classmethod
     def at(
@@ -73,6 +76,7 @@ class Rides(NamedTuple):
         weights: Weights | None = None,
         pickup_weights: Weights | None = None,
         lead: float = 0.0,
+        history: Source | History | None = None,
     ) -> "Rides":
         """Every route at every pickup time. The earliest pickup is `lead` seconds away."""
         table = read_for(routes, law)
@@ -83,7 +87,7 @@ class Rides(NamedTuple):
         pairs = table.take(np.tile(np.arange(len(table)), len(pickups)))
         leads = lead + (times - times.min()) / np.timedelta64(1, "s")
         pairs = pairs.with_columns(start_time=times, lead_s=leads)
-        return cls.of(pairs, law, weights=np.outer(by_time, by_route).ravel())
+        return cls.of(pairs, law, weights=np.outer(by_time, by_route).ravel(), history=history)
 
     @classmethod
     def commute(
@@ -95,24 +99,41 @@ class Rides(NamedTuple):
         days: int = 30,
         weights: Weights | None = None,
         lead: float = 0.0,
+        finished: Source | History | None = None,
     ) -> "Rides":
         """A commuter's past routes, at the time of day of the `first` pickup.
 
         A commute that begins on a weekday keeps to weekdays, and one at a weekend to weekends.
+        `finished` is the whole city's trips, which other functions call `history`.
         """
         check_number("the number of days", days, 1, 3660)
         pickups = parse_moment(first, law.timezone) + np.arange(days).astype("m8[D]")
         weekday = np.is_busday(pickups.astype("M8[D]"))
-        return cls.at(history, law, pickups[weekday == weekday[0]], weights=weights, lead=lead)
+        return cls.at(
+            history,
+            law,
+            pickups[weekday == weekday[0]],
+            weights=weights,
+            lead=lead,
+            history=finished,
+        )
 
     @classmethod
     def counterfactual(
-        cls, trips: Source, law: Law, *, days: int = 30, lead: float = 0.0
+        cls,
+        trips: Source,
+        law: Law,
+        *,
+        days: int = 30,
+        lead: float = 0.0,
+        history: Source | History | None = None,
     ) -> "Rides":
         """The paper's rider, who picks a time bin at random, then a trip from that bin."""
         table = read_for(trips, law)
         bins = law.bins.of(table["start_time"])
-        return cls.of(table, law, weights=1 / np.bincount(bins)[bins], lead=lead, days=days)
+        return cls.of(
+            table, law, weights=1 / np.bincount(bins)[bins], lead=lead, days=days, history=history
+        )
 
     def average(self, per_ride: Term) -> Float[Tensor, "*contracts"]:
         """The weighted sum over rides."""

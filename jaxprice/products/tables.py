@@ -11,7 +11,7 @@ from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import Tensor
 from jaxprice.laws import Law
-from jaxprice.pricing import Forecaster, Pricing, Reading, stream, warn_if_lost
+from jaxprice.pricing import Forecaster, History, Pricing, Reading, stream, warn_of_quotes
 from jaxprice.products.solving import Status, solve_strike, solve_variance
 from jaxprice.tables import Trips
 
@@ -34,12 +34,14 @@ def solved_quotes(
     pricing: Pricing,
     goal: Literal["premium", "share", "variance"],
     target: float | None,
+    history: History | None = None,
 ) -> Iterator[pa.Table]:
     """Quotes at the strike that meets the target, or with the variance that it implies.
 
     A `target_premium` column sets the target per trip. Rows with no solution are left blank.
     """
-    forecaster, hardware = Forecaster(law, pricing.hardware), pricing.hardware
+    hardware = pricing.hardware
+    forecaster = Forecaster(law, hardware, history, pricing.terms.lead)
 
     def table(trips: Trips) -> pa.Table:
         wanted = target if goal == "share" else trips.columns.get("target_premium", target)
@@ -61,4 +63,4 @@ def solved_quotes(
         return quotes.append_column("status", pa.array(_NAMES).take(np.asarray(status)))
 
     yield from stream(source, law, reading, table)
-    warn_if_lost(forecaster.tally)
+    warn_of_quotes(forecaster.tally)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxprice.kernel import Mixture, PerTrip, Tensor, Term, check_shapes, gaussian, mixture
 from jaxprice.pricing import Offer
@@ -53,11 +54,37 @@ def interval(resampled: Tensor) -> Tensor:
     return np.quantile(resampled, [0.025, 0.975], 0, method="inverted_cdf")
 
 
-def ratio_interval(numerator: Tensor, denominator: Tensor, seed: int) -> Tensor:
-    """A bootstrap interval for a ratio of totals. Long lists are resampled in random groups."""
-    group = np.random.default_rng(seed).permutation(len(numerator)) % _MOST_GROUPS
+def blocks(times: np.ndarray) -> Int[np.ndarray, " trips"]:
+    """Spans of time whose trips may share their luck: weeks, or days in a record of under 8 weeks.
+
+    Under four days are too few to resample, so such a record is divided into hours.
+    """
+    day = times.astype("M8[D]").view(np.int64)
+    days = len(np.unique(day))
+    span = (day + 3) // 7 if days >= 56 else day if days >= 4 else times.astype("M8[h]")
+    return np.unique(span, return_inverse=True)[1]
+
+
+def ratio_interval(
+    numerator: PerTrip, denominator: PerTrip, seed: int, times: np.ndarray | None = None
+) -> Float[np.ndarray, "2"]:
+    """A 95% bootstrap interval for a ratio of totals, by whole `blocks` of the trips' times.
+
+    Without times, or with all in one block, trips count as independent.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    group = np.zeros(1, int) if times is None else blocks(times)
+    if not group.any():
+        group = np.random.default_rng(seed).permutation(len(numerator)) % _MOST_GROUPS
     totals = np.stack([np.bincount(group, x) for x in (numerator, denominator)], 1)
-    return interval(ratio(*(resample(len(totals), seed) @ totals).T))
+    count, centre = len(totals), ratio(*totals.sum(0))
+    ends = np.asarray(interval(ratio(*(resample(count, seed) @ totals).T)))
+    if count < 2 or not np.isfinite(centre):
+        return ends
+    # The bootstrap of a few blocks is too narrow, by the ratio of Student's t to the normal.
+    wider = stdtrit(count - 1, 0.975) / ndtri(0.975) * np.sqrt(count / (count - 1))
+    return (centre + wider * (ends - centre)).clip(0)
 
 
 def cvar(losses: Tensor, level: float = TAIL_LEVEL) -> float:
@@ -66,10 +93,10 @@ def cvar(losses: Tensor, level: float = TAIL_LEVEL) -> float:
     return float(threshold + np.maximum(losses - threshold, 0).mean() / (1 - level))
 
 
-def figures(ledger: Ledger, seed: int = 0) -> dict[str, float]:
+def figures(ledger: Ledger, seed: int = 0, times: np.ndarray | None = None) -> dict[str, float]:
     """The paper's five figures, then those of fairness, tail risk and calibration."""
     profit = ledger.premium - ledger.payout
-    low, high = ratio_interval(ledger.payout, ledger.premium, seed)
+    low, high = ratio_interval(ledger.payout, ledger.premium, seed, times)
     found = {
         "win_rate": (profit > 0).mean(),
         "average_profit": profit.mean(),

@@ -15,7 +15,7 @@ from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import QUEBEC, Tariff, Tensor
 from jaxprice.laws import Law, routes_of
-from jaxprice.pricing import Forecaster, Reading, Terms, collect, stream, warn_if_lost
+from jaxprice.pricing import Forecaster, History, Reading, Terms, collect, stream, warn_of_quotes
 from jaxprice.sampling.dependence import Dependence
 from jaxprice.sampling.edges import EdgeSampler, check_draws
 from jaxprice.sampling.estimator import BLOCK
@@ -65,14 +65,19 @@ class Simulation:
         """The sampler asked for, or else the edge sampler wherever the law has edges."""
         return self.sampler or ("full" if law and law.network else "law")
 
-    def stream(self, source: Source, law: Law | None, reading: Reading) -> Iterator[pa.Table]:
+    def stream(
+        self, source: Source, law: Law | None, reading: Reading, history: History | None = None
+    ) -> Iterator[pa.Table]:
         """Simulated premiums, a chunk at a time."""
         name = self.sampler_name(law)
         require(law or name == "law", "sampling edges needs a model")
         sampler = None
         if law and name != "law":
             sampler = EdgeSampler.of(law, name, correlation=self.correlation)
-        forecaster, width = Forecaster(law, self.hardware), min(self.draws, BLOCK)
+        forecaster, width = (
+            Forecaster(law, self.hardware, history, self.terms.lead),
+            min(self.draws, BLOCK),
+        )
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
 
         def columns(trips: Trips) -> dict[str, np.ndarray]:
@@ -88,7 +93,7 @@ class Simulation:
             return pa.table({"trip_id": trips["trip_id"]} | {k: found[k] for k in _COLUMNS})
 
         yield from stream(source, law, reading, table)
-        warn_if_lost(forecaster.tally)
+        warn_of_quotes(forecaster.tally)
 
 
 def simulate(
@@ -107,6 +112,7 @@ def simulate(
     zeta: float = 0.0,
     rate: float = 0.0,
     lead: float = 0.0,
+    history: Source | None = None,
     device: str | None = None,
     precision: str = "float64",
     options: ReadOptions | None = None,
@@ -126,4 +132,5 @@ def simulate(
     terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead)
     hardware = Hardware(device, precision)
     job = Simulation(terms, draws, seed, sampler, correlation, antithetic, control, hardware)
-    return collect(trips, job.stream(trips, law, Reading(options, on_reject, 0)))
+    past = History.of(history, options, on_reject)
+    return collect(trips, job.stream(trips, law, Reading(options, on_reject, 0), past))

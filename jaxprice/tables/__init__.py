@@ -9,6 +9,7 @@ from jaxprice.tables.bins import (
     WEEK_MS,
     TimeBins,
     bin_at,
+    period_of,
     week_clock,
 )
 from jaxprice.tables.chunks import Chunk, checked_chunks

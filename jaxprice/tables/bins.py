@@ -98,3 +98,11 @@ FIVE_BINS = TimeBins(
     rest="weekday",
 )
 """The bins of the authors' R package."""
+
+
+def period_of(times: np.ndarray, period: str) -> np.ndarray:
+    """The first day of each time's "day", "week" (from Monday) or "month"."""
+    day = times.astype("M8[D]")
+    if period == "week":
+        return day - (day.view(np.int64) + 3) % 7
+    return times.astype("M8[M]").astype("M8[D]") if period == "month" else day

@@ -9,8 +9,11 @@ from jaxprice.errors import InputError, require
 from jaxprice.tables.options import ReadOptions
 
 Kind = Literal["edge", "trip", "forecast", "points"]
-Purpose = Literal["price", "fit", "read"]
-"""Pricing never looks at durations, fitting needs them, and reading takes any that are there."""
+Purpose = Literal["price", "fit", "follow", "read"]
+"""Pricing never looks at durations, and reading takes any that are there. Fitting needs them, and
+so does following traffic, which deals with repeated trips by its own rule."""
+
+WITH_OUTCOMES = ("fit", "follow")
 
 
 def _units(*groups: tuple[str, float]) -> dict[str, float]:
@@ -193,7 +196,9 @@ def recognise(
             optional.append(required.pop(0))
     if kind in ("edge", "trip") and purpose != "price":
         ends = kind == "trip" and found["end_time"] and not found["duration_s"]
-        (required if purpose == "fit" else optional).append("end_time" if ends else "duration_s")
+        (required if purpose in WITH_OUTCOMES else optional).append(
+            "end_time" if ends else "duration_s"
+        )
 
     implied = (
         _NEW_YORK_UNITS if publisher == "New York" else {} if kind == "trip" else _AUTHORS_UNITS

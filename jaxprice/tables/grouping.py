@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from jaxprice import limits
 from jaxprice.errors import InputError, warn
 from jaxprice.tables.arrow import values
-from jaxprice.tables.columns import ROLES, TERMS, Purpose
+from jaxprice.tables.columns import ROLES, TERMS, WITH_OUTCOMES, Purpose
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.trips import Trips, spans
@@ -32,7 +32,7 @@ def _check_numbers(rows: Rows, lenient: tuple[str, ...]) -> None:
 def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     """The sound trips of a trip or forecast table."""
     # Fitting sets impossible records aside by its own rules, so they are let through to it.
-    screened = purpose == "fit" or (purpose == "read" and rows.layout.publisher)
+    screened = purpose in WITH_OUTCOMES or (purpose == "read" and rows.layout.publisher)
     lenient = ("duration_s", "distance_m") if screened else ("duration_s",)
     columns = {name: x for name, x in rows.columns.items() if name in ROLES}
     for role in columns:
@@ -41,7 +41,7 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     _check_numbers(rows, lenient)
     sound = np.flatnonzero(rows.columns["fault"] == 0)
     ids = columns["trip_id"] if len(sound) == len(rows) else columns["trip_id"].take(sound)
-    repeated = seen.add(ids)
+    repeated = np.zeros(0, bool) if purpose == "follow" else seen.add(ids)
     if repeated.any():
         rows.flag(sound[repeated], "trip_id", Fault.DUPLICATE)
         sound = sound[~repeated]
@@ -96,7 +96,12 @@ def driving_order(rows: Rows, time: str) -> tuple[np.ndarray | None, np.ndarray]
 
 def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     """The sound trips of an edge table."""
-    for role in ("trip_id", "edge_id", "length_m", *(["duration_s"] if purpose == "fit" else [])):
+    for role in (
+        "trip_id",
+        "edge_id",
+        "length_m",
+        *(["duration_s"] if purpose in WITH_OUTCOMES else []),
+    ):
         rows.flag_missing(role)
     _check_numbers(rows, ())
     order, first = driving_order(rows, "entry_time")

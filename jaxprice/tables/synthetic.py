@@ -4,6 +4,7 @@ Two-way streets form a grid, and every fourth is a fast arterial. Drivers take s
 arterial, follow arterials across town, and finish on side streets. Commuters repeat one journey.
 """
 
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FIRST_MONDAY = np.datetime64("2024-04-01", "us")
-_DAYS, _DAY, _HOUR = 21, 86_400, 3600
+_DAY, _HOUR, _STEP = 86_400, 3600, 300
 _ARTERIAL_EVERY = 4
 _COMMUTING, _TRIPS_PER_COMMUTER = 0.4, 12
 
@@ -28,7 +29,9 @@ def _rush(seconds: np.ndarray) -> np.ndarray:
     return peaks * (seconds // _DAY % 7 < 5)
 
 
-def _journeys(random: np.random.Generator, trips: int, size: int) -> tuple[np.ndarray, ...]:
+def _journeys(
+    random: np.random.Generator, trips: int, size: int, days: int
+) -> tuple[np.ndarray, ...]:
     """Origins, destinations and start times."""
     origin = random.integers(0, size, (trips, 2))
     destination = np.rint(random.triangular(0, (size - 1) / 2, size - 1, (trips, 2))).astype(int)
@@ -36,7 +39,7 @@ def _journeys(random: np.random.Generator, trips: int, size: int) -> tuple[np.nd
     destination[same, 0] = (origin[same, 0] + 1) % size
     peak = random.choice(3, trips, p=[0.3, 0.3, 0.4])
     hour = random.normal(np.take([8, 16.5, 14], peak), np.take([0.8, 1.1, 4.5], peak))
-    day = random.integers(0, _DAYS, trips)
+    day = random.integers(0, days, trips)
 
     commutes = int(_COMMUTING * trips)
     commuter = random.integers(0, 1 + commutes // _TRIPS_PER_COMMUTER, commutes)
@@ -77,9 +80,33 @@ def _routes(
     return (at[:, 0] * size + at[:, 1]) * 4 + heading, blocks.reshape(-1, 4).sum(1)
 
 
-def synthetic_city(trips: int, size: int, seed: int, correlation: float = 0.3) -> Trips:
+def _traffic(seed: int, days: int, shocks: float, hours: float, drift: float) -> np.ndarray:
+    """The factor on every edge's time in each `_STEP`, with a week to spare for the last trips."""
+    noise = np.random.default_rng([seed, 1]).standard_normal((days + 7) * _DAY // _STEP)
+    kept = np.exp(-_STEP / _HOUR / hours)
+    path = accumulate(noise, lambda last, new: kept * last + np.sqrt(1 - kept**2) * new)
+    weeks = np.arange(len(noise)) * _STEP / (7 * _DAY)
+    return np.exp(shocks * np.fromiter(path, float) + drift * weeks)
+
+
+def synthetic_city(
+    trips: int,
+    size: int,
+    seed: int,
+    correlation: float = 0.3,
+    *,
+    days: int = 21,
+    shocks: float = 0.0,
+    shock_hours: float = 6.0,
+    drift: float = 0.0,
+) -> Trips:
     """See `synthetic_trips`."""
     require(trips > 0 and size > 1, "the synthetic city needs a trip, and a size of 2 or more")
+    require(
+        days > 0 and shock_hours > 0 and shocks >= 0,
+        "days, shocks and their hours must be positive",
+    )
+    traffic = _traffic(seed, days, shocks, shock_hours, drift)
     streets, random = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
     crossing, heading = np.divmod(np.arange(4 * size**2), 4)
     x, y = np.divmod(crossing, size)
@@ -89,7 +116,7 @@ def synthetic_city(trips: int, size: int, seed: int, correlation: float = 0.3) -
     sensitivity = np.where(arterial, 0.6, 0.15) * streets.gamma(2, 0.5, len(x))
     noise = streets.uniform(0.2, 0.6, len(x))
 
-    origin, destination, clock = _journeys(random, trips, size)
+    origin, destination, clock = _journeys(random, trips, size, days)
     edge, count = _routes(random, origin, destination, size)
     first, entry, seconds = np.cumsum(count) - count, np.zeros(len(edge)), np.zeros(len(edge))
     driver = 0.04 * (random.gamma(3, 1, trips) - 3)  # a few are much slower
@@ -100,6 +127,7 @@ def synthetic_city(trips: int, size: int, seed: int, correlation: float = 0.3) -
         own = edge[rows]
         z[on] = correlation * z[on] + np.sqrt(1 - correlation**2) * random.standard_normal(len(on))
         usual = free_flow[own] * (1 + sensitivity[own] * _rush(clock[on]))
+        usual *= traffic.take((clock[on] // _STEP).astype(int), mode="clip")
         entry[rows] = clock[on]
         seconds[rows] = np.round(usual * np.exp(driver[on] + noise[own] * z[on]), 2)
         clock[on] += seconds[rows]
@@ -110,19 +138,36 @@ def synthetic_city(trips: int, size: int, seed: int, correlation: float = 0.3) -
         "length_m": length[edge],
         "duration_s": seconds,
     }
+    if shocks or drift:
+        edges["traffic"] = traffic.take((entry // _STEP).astype(int), mode="clip")
     return Trips.of_edges(
         {"trip_id": pa.array(np.arange(trips)), "start_time": times[first]}, count, edges, None
     )
 
 
-def synthetic_trips(trips: int = 3000, *, size: int = 32, seed: int = 0) -> "pd.DataFrame":
-    """An edge table of three weeks' trips in a made-up city of `size` × `size` crossings.
+def synthetic_trips(
+    trips: int = 3000,
+    *,
+    size: int = 32,
+    seed: int = 0,
+    days: int = 21,
+    shocks: float = 0.0,
+    shock_hours: float = 6.0,
+    drift: float = 0.0,
+) -> "pd.DataFrame":
+    """An edge table of trips over some `days`, in a made-up city of `size` × `size` crossings.
 
     It has arterials and side streets, rush hours, skewed and correlated edge times, and repeat
     commuters. The seed and the size alone decide the streets.
 
+    With `shocks` or `drift`, every edge's time is multiplied by one factor, which is added as the
+    column `traffic`. Its logarithm grows by `drift` a week, plus noise with the SD `shocks` that
+    reverts by a factor of e in `shock_hours`.
+
     >>> list(synthetic_trips(10).columns)
     ['trip_id', 'edge_id', 'entry_time', 'length_m', 'duration_s']
     """
-    frame: pd.DataFrame = synthetic_city(trips, size, seed).to_table().to_pandas()
-    return frame
+    city = synthetic_city(
+        trips, size, seed, days=days, shocks=shocks, shock_hours=shock_hours, drift=drift
+    )
+    return city.to_table().to_pandas()

@@ -1,0 +1,66 @@
+"""Finished trips by day. Beyond a few megabytes they wait on disk."""
+
+import os
+import tempfile
+import weakref
+
+import numpy as np
+
+from jaxprice.laws.traffic.recent import DAY_TICKS
+from jaxprice.laws.traffic.state import Finished
+
+_IN_MEMORY_BYTES = 1 << 24
+
+
+class TripLog:
+    """Trips that go in in any order, and come out a day at a time."""
+
+    def __init__(self, columns: int) -> None:
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._columns = columns
+        self._spans: dict[int, list[tuple[int, int]]] = {}
+        self._repeats: dict[int, int] = {}
+        self.latest = np.zeros(0)  # the ends of the last few trips, ascending
+
+    @property
+    def days(self) -> list[int]:
+        """Those that have trips, in order."""
+        return sorted(self._spans)
+
+    @property
+    def repeats(self) -> int:
+        """How many trips were left out of the days read so far."""
+        return sum(self._repeats.values())
+
+    def add(self, trips: Finished, remembered: int) -> None:
+        """Keep these trips, and the `remembered` latest distinct ends of all."""
+        day = trips.tick // DAY_TICKS
+        order = np.argsort(day, kind="stable")
+        days, first = np.unique(day[order], return_index=True)
+        for number, rows in zip(days, np.split(trips.pack()[order], first[1:]), strict=False):
+            span = self._file.seek(0, os.SEEK_END), self._file.write(rows.tobytes())
+            self._spans.setdefault(int(number), []).append(span)
+        ends = (
+            trips.end[trips.end > self.latest[0]] if len(self.latest) == remembered else trips.end
+        )
+        self.latest = np.union1d(self.latest, ends)[-remembered:]
+
+    def read(self, day: int) -> Finished:
+        """A day's trips in order of their ends, without repeats.
+
+        A repeat has the start, end, distance and places of a trip that came before it.
+        """
+        parts = []
+        for offset, size in self._spans[day]:
+            self._file.seek(offset)
+            parts.append(self._file.read(size))
+        table = np.frombuffer(b"".join(parts)).reshape(-1, self._columns)
+        trips = Finished.unpack(table)
+        start, distance, places = trips.pickups
+        place = places @ (1 + 30_011 ** np.arange(places.shape[1]))
+        keys = np.stack([place, distance, start, trips.end])
+        order = np.lexsort(keys)
+        order = order[np.diff(keys[:, order], prepend=np.nan).any(0)]
+        self._repeats[day] = len(table) - len(order)
+        return Finished.unpack(table[order])

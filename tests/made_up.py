@@ -1,0 +1,29 @@
+"""Trip tables with known truth."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+MONDAY = pd.Timestamp("2024-04-01")
+
+
+def taxis(count, days, *, seed=0, shocks=0.0, first=MONDAY):
+    """Log-normal trips between six zones. All share a shock that reverts in 6 hours."""
+    random = np.random.default_rng(seed)
+    minute = np.sort(random.uniform(0, days * 1440, count))
+    kept = np.exp(-1 / 360)
+    path = lfilter([np.sqrt(1 - kept**2)], [1, -kept], random.standard_normal(days * 1440))
+    origin, destination = random.integers(0, 6, (2, count))
+    distance, traffic = random.lognormal(8.3, 0.4, count), 1 + shocks * path[minute.astype(int)]
+    usual = 0.7 * distance**0.85 * (1 + 0.05 * origin)
+    return pd.DataFrame(
+        {
+            "trip_id": np.arange(count),
+            "start_time": first + pd.to_timedelta(np.round(60 * minute), "s"),
+            "distance_m": distance.round(1),
+            "origin": origin,
+            "destination": destination,
+            "duration_s": (usual * traffic * random.lognormal(0, 0.15, count)).round(),
+            "true_mean": usual * traffic * np.exp(0.15**2 / 2),
+        }
+    )

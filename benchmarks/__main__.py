@@ -18,6 +18,7 @@ NAMES = (
     "files",
     "laws",
     "forward",
+    "risk",
     "budget",
 )
 

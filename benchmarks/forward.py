@@ -11,7 +11,7 @@ import pandas as pd
 import calibrate
 import jaxprice
 from benchmarks.harness import COMMAND, Row, process, shared_file
-from calibrate.backtesting import FROZEN
+from calibrate.backtesting import FROZEN, bands_held
 from jaxprice.files import load
 from jaxprice.kernel import QUEBEC
 from jaxprice.laws import Law
@@ -175,6 +175,11 @@ def run(scale: float) -> Iterator[Row]:
         scores["LightGBM, weekly"] = _score_peer(Trips.join([past, future]))
     _table("Green taxis, March to December", scores)
     _table("July to December alone", {k: x[x.time >= UNSEEN] for k, x in scores.items()})
+    for period in ("day", "week"):
+        held = bands_held(now.book(law.name, period))
+        print(
+            f"Payouts by {period} inside their bands:\n\n{held.round(3).to_string(index=False)}\n"
+        )
     quebec = calibrate.backtest(shared_file("quebec_trips.rda"), split_at="2014-05-12", live=True)
     _table(
         "Quebec, third week",

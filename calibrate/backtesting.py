@@ -1,7 +1,7 @@
 """Judge laws on trips that they were not fitted to."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Literal
 
@@ -14,8 +14,8 @@ from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
 from jaxprice.kernel import QUEBEC, Mixture, Tariff
 from jaxprice.laws import Law
-from jaxprice.pricing import History, Terms, forecast
-from jaxprice.risk import Ledger, figures, settle
+from jaxprice.pricing import Forecaster, History, Terms, forecast
+from jaxprice.risk import Ledger, Periods, distributions, figures, settle
 from jaxprice.tables import (
     RUSH_HOURS,
     Moment,
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 FROZEN = ", frozen"
 """Ends the label of a law without its traffic, in a live backtest."""
 
+BOOK_STRIKES = (1.0, 1.05)
 MARKUPS = (0.0, 0.05, 0.1)
 """The paper's strikes, as logarithms of the multiple of the expected fare."""
 
@@ -49,6 +50,7 @@ class Backtest:
     design: str  # how trips were held out
     set_aside: dict[str, int]
     seed: int
+    live: Mapping[str, Law] = field(default_factory=dict)  # the laws that walked forward
 
     def ledger(self, law: str, strike_ratio: float | None = None) -> Ledger:
         """Each trip's premium, payout, fare, strike, CRPS and level, perhaps at another strike."""
@@ -86,6 +88,27 @@ class Backtest:
         first, group = np.unique(period_of(self.trips["start_time"], period), return_inverse=True)
         return self._split(period, list(map(str, first)), group)
 
+    def book(self, law: str, period: Literal["day", "week"] = "day") -> "pd.DataFrame":
+        """A live law's `jaxprice.risk` in each period, beside what was `paid`.
+
+        Strikes are at each of `BOOK_STRIKES` times the fare expected when the period began.
+        """
+        import pandas as pd
+
+        require(law in self.live, "a book's risk needs a law that was tested live")
+        trips = replace(
+            self.trips, columns={k: x for k, x in self.trips.columns.items() if k != "strike"}
+        )
+        cases = [replace(self.terms, strike=None, strike_ratio=x) for x in BOOK_STRIKES]
+        forecaster = Forecaster(self.live[law], Hardware(), History.of(trips), self.terms.lead)
+        book = Periods(forecaster, period, None, None, cases)
+        book.add(trips)
+        found = distributions(book, (0.025, 0.25, 0.75, 0.975), 4000, self.seed)
+        return pd.concat(
+            [x.periods.assign(strike_ratio=k) for k, x in zip(BOOK_STRIKES, found, strict=True)],
+            ignore_index=True,
+        )
+
     def _split(self, name: str, labels: Sequence[str], group: np.ndarray) -> "pd.DataFrame":
         ledgers = {law: self.ledger(law) for law in self.forecasts}
         return self._frame(
@@ -106,6 +129,17 @@ class Backtest:
             times = self.trips["start_time"][own]
             rows.append(labels | figures(Ledger(*(x[own] for x in ledger)), self.seed, times))
         return pd.DataFrame(rows)
+
+
+def bands_held(book: "pd.DataFrame") -> "pd.DataFrame":
+    """From `Backtest.book`: the share of periods whose payout fell in each central band."""
+    bands = {"band_95": ("q0.025", "q0.975"), "band_50": ("q0.25", "q0.75")}
+    bands["independent_95"] = ("independent_q0.025", "independent_q0.975")
+    held = book.assign(
+        **{k: book.paid.between(book[low], book[high]) for k, (low, high) in bands.items()}
+    )
+    shares = {name: (name, "mean") for name in bands}
+    return held.groupby("strike_ratio", as_index=False).agg(periods=("paid", "size"), **shares)
 
 
 def _splits(trips: Trips, folds: int, split_at: Moment | None) -> tuple[list[np.ndarray], str]:
@@ -193,7 +227,7 @@ def backtest(
         if live:
             forecasts[label + FROZEN] = forecast(test, replace(law, live=None))
     design += ", priced live" if live else ""
-    return Backtest(test, forecasts, terms, bins, design, set_aside, seed)
+    return Backtest(test, forecasts, terms, bins, design, set_aside, seed, fitted if live else {})
 
 
 def _cross_validate(

@@ -103,10 +103,10 @@ def edge_statistics(seen: Observed, correlation: np.ndarray) -> EdgeStatistics:
     unseen = _by_bin(seen, logs - np.log(np.maximum(seen.routes.length, SHORTEST_EDGE)))
     variance = np.concatenate([state.otherwise(whole, ENOUGH).variance, unseen.variance])
     return EdgeStatistics(
-        state.size.astype(np.int32),
+        state.size.astype(float),
         np.concatenate([state.otherwise(whole, 2).mean, unseen.mean]),
         np.sqrt(variance).clip(_LEAST_LOG_SD),
         np.bincount(edge, seen.routes.length) / whole.size[:, 0],
-        np.bincount(seen.routes.turn).astype(np.int32),
+        np.bincount(seen.routes.turn).astype(float),
         correlation,
     )

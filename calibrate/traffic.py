@@ -41,6 +41,7 @@ from jaxprice.laws import (
     ignorance,
     initial_state,
     last_sure_end,
+    milliseconds,
     read_ticks,
     respond,
     streets,
@@ -102,7 +103,7 @@ def _places(trips: Trips, law: Law) -> Places:
 
 def _grain(start: np.ndarray) -> float:
     """The step to which start times are rounded, in milliseconds, if it is a minute or more."""
-    times = np.unique(start[:100_000].astype("M8[ms]").view(np.int64))
+    times = np.unique(milliseconds(start[:100_000]))
     steps = (60_000 * x for x in (60, 30, 15, 10, 5, 1))
     return next((x for x in steps if len(times) > 20 and (times % x == 0).mean() > 0.9), 0.0)
 

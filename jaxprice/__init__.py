@@ -6,6 +6,7 @@ from jaxprice.files import prepare, read_trips
 from jaxprice.kernel import Greeks, Mixture, Tariff
 from jaxprice.laws import Law, load_model, save_model
 from jaxprice.pricing import forecast, price, update
+from jaxprice.risk import Shocks, risk, sensitivity, shocks_of
 from jaxprice.sampling import simulate
 from jaxprice.tables import Cleaning, ReadOptions, TimeBins, synthetic_trips
 
@@ -17,6 +18,7 @@ __all__ = [
     "Law",
     "Mixture",
     "ReadOptions",
+    "Shocks",
     "Tariff",
     "TimeBins",
     "forecast",
@@ -28,7 +30,10 @@ __all__ = [
     "prepare",
     "price",
     "read_trips",
+    "risk",
     "save_model",
+    "sensitivity",
+    "shocks_of",
     "simulate",
     "synthetic_trips",
     "update",

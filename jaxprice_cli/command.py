@@ -13,7 +13,7 @@ import typer
 
 from jaxprice_cli.display import Summary, say
 
-_TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare")
+_TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare", "risk", "sensitivity")
 """Commands whose table goes to stdout without -o, which moves their summary to stderr."""
 
 _JSON = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]

@@ -47,7 +47,9 @@ def frontier(
             "zeta": table.columns.get("zeta", agreed.zeta),
             "lead": book.lead,
         }
-        line = products.frontier(book.law, book.distance, seed=seed, **own)
+        line = products.frontier(
+            book.law, book.distance, seed=seed, shocks=run.shocks(table, law, agreed.lead), **own
+        )
         if paths:
             surface = products.greeks_surface(
                 book.law, book.distance, tariff=agreed.tariff, rate=agreed.rate, lead=agreed.lead
@@ -89,7 +91,7 @@ def abuse(
     paths = _inside(output, *(f"{name}.csv" for name in names), "abuse.png")
     with job(trips, reading, paths, [model], history=member.finished) as run:
         agreed = run.terms(terms, strike)
-        rides, cap = covered(run, model, member, agreed, seed)
+        rides, cap, _ = covered(run, model, member, agreed, seed)
         use = member.use(1.0)
         sold = {"count": round(use["count"] * use["utilisation"]), **agreed.pricing}
         premium = float(products.membership(rides, cap, utilisation=utilisation, **sold).premium)

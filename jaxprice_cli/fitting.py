@@ -1,5 +1,6 @@
 """Commands that fit laws and judge them."""
 
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -94,7 +95,7 @@ def update(
 
 def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
     """A backtest's tables. A terminal gets the laws side by side, and brief breakdowns."""
-    from calibrate.backtesting import FROZEN
+    from calibrate.backtesting import bands_held
 
     frames = {
         "laws": result.summary(),
@@ -102,7 +103,7 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
         "by_time_bin": result.by_time_bin(),
         "by_length": result.by_length(),
     }
-    if any(label.endswith(FROZEN) for label in result.forecasts):
+    if result.live:
         frames |= {"by_week": result.by_period("week"), "by_month": result.by_period("month")}
     tables = {name: records(frame) for name, frame in frames.items()}
     laws, *breakdowns = tables.values()
@@ -115,7 +116,16 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
         "trips": len(result.trips),
         "set_aside": result.set_aside,
     }
-    return Summary(held_out | facts, tables, dict(zip(tables, [side_by_side, *brief], strict=True)))
+    shown = dict(zip(tables, [side_by_side, *brief], strict=True))
+    for law, period in product(result.live, ("day", "week")):
+        book, labels = (
+            result.book(law, "day" if period == "day" else "week"),
+            {"law": law, "by": period},
+        )
+        tables.setdefault("book", []).extend(labels | x for x in records(book))
+        shown["bands_held"] = tables.setdefault("bands_held", [])
+        tables["bands_held"] += [labels | x for x in records(bands_held(book))]
+    return Summary(held_out | facts, tables, shown)
 
 
 def backtest(
@@ -163,7 +173,7 @@ def backtest(
             bins=bins,
             seed=seed,
             on_fit=advance,
-            **vars(agreed),
+            **agreed.keywords,
             **run.reading,
         )
     summary = backtest_summary(result, run.account() | describe(agreed) | {"report": report})

@@ -31,6 +31,10 @@ Finished = Annotated[
         help="Finished trips; each quote uses those ended by its time.",
     ),
 ]
+Slower = Annotated[
+    float, Option(help="A scenario: every trip takes this share longer, at the same strike.")
+]
+Device = Annotated[str | None, Option(help="cpu, gpu or tpu for all such devices; gpu:1 for one.")]
 Greeks = Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seed for all random draws.")]
 CHUNK_ROWS = 1_000_000
@@ -91,7 +95,5 @@ class StrikeFlags:
 class DeviceFlags:
     """Where to compute."""
 
-    device: Annotated[
-        str | None, Option(help="cpu, gpu or tpu for all such devices; gpu:1 for one.")
-    ] = None
+    device: Device = None
     precision: Annotated[Literal["float64", "float32"], Option(help="To compute in.")] = "float64"

@@ -8,6 +8,7 @@ from typer import Option
 
 if TYPE_CHECKING:
     from jaxprice.kernel import Term
+    from jaxprice.laws import Law
     from jaxprice.pricing import Terms
     from jaxprice.products import Rides
     from jaxprice_cli.settings import Job
@@ -80,8 +81,8 @@ def one_cap(rides: "Rides", terms: "Terms") -> float:
 
 def covered(
     run: "Job", model: Path | None, member: MemberFlags, terms: "Terms", seed: int
-) -> tuple["Rides", "Term"]:
-    """A membership's rides, and its cap: one number, or one for each ride."""
+) -> tuple["Rides", "Term", "Law | None"]:
+    """A membership's rides, its cap (one number, or one for each ride), and the law."""
     import jax
     import numpy as np
 
@@ -120,5 +121,5 @@ def covered(
         rides = Rides.of(trips, law, days=member.days, lead=terms.lead, history=run.history)
     if member.kind == "discount":
         off = 0.1 if member.discount is None else member.discount
-        return rides, (1 - off) * terms.tariff.fare(rides.law.mean, rides.distance)
-    return rides, (1 - (member.discount or 0)) * one_cap(rides, terms)
+        return rides, (1 - off) * terms.tariff.fare(rides.law.mean, rides.distance), law
+    return rides, (1 - (member.discount or 0)) * one_cap(rides, terms), law

@@ -41,6 +41,7 @@ def _within_budget(
     from jaxprice import forecast, products
     from jaxprice.errors import require
     from jaxprice.files import write_table
+    from jaxprice.risk import book_cvar
     from jaxprice.tables import fingerprints
     from jaxprice_cli.settings import needed
 
@@ -58,8 +59,9 @@ def _within_budget(
     forecasts = forecast(trips, law, history=run.history, lead=pricing.terms.lead)
     contract = pricing.terms.offer(trips).contract
     terms: dict[str, Any] = pricing.terms.pricing | {"zeta": contract.zeta, "lead": contract.lead}
+    shocks = run.shocks(trips, law, pricing.terms.lead)
     book, _, tail, converged, steps = products.optimize_strikes(
-        forecasts, contract.distance, segments=segments, **terms, **limits
+        forecasts, contract.distance, segments=segments, shocks=shocks, **terms, **limits
     )
     write_table(pricing.table(trips.with_columns(strike=book.strike), forecasts), output)
     totals = {"mean_strike": float(book.strike.mean()), "total_premium": float(book.premium.sum())}
@@ -68,6 +70,10 @@ def _within_budget(
         **run.account(),
         **totals,
         "cvar_95": tail,
+        "book_cvar_95": shocks
+        and book_cvar(forecasts, contract._replace(strike=book.strike), shocks, limits["seed"] + 2)[
+            0
+        ],
         "converged": converged,
         "steps": steps,
     }
@@ -121,6 +127,9 @@ def optimize(
     cvar_limit: Annotated[
         float | None, Option(help="Limit the mean loss in the worst 5% of rides.")
     ] = None,
+    book_cvar_limit: Annotated[
+        float | None, Option(help="Limit the whole book's mean loss in its worst 5% of outcomes.")
+    ] = None,
     segment_by: Annotated[
         Literal["trip", "time-bin", "length", "origin", "destination"],
         Option(help="Within a budget, give each such segment one strike ratio."),
@@ -135,7 +144,7 @@ def optimize(
     from jaxprice.pricing import Pricing, check_number
     from jaxprice_cli.settings import describe, job
 
-    whole_book = budget is not None or cvar_limit is not None
+    whole_book = (budget, cvar_limit, book_cvar_limit) != (None, None, None)
     targets = [x for x in (premium_share, premium, fee) if x is not None]
     check_number("the target", targets)
     require(
@@ -151,7 +160,12 @@ def optimize(
     with job(trips, reading, [output], [model], history=history) as run:
         pricing = Pricing(run.terms(terms, strike), greeks, (), Hardware(**asdict(device)))
         if whole_book:
-            limits = {"budget": budget, "cvar_limit": cvar_limit, "seed": seed}
+            limits = {
+                "budget": budget,
+                "cvar_limit": cvar_limit,
+                "book_cvar_limit": book_cvar_limit,
+                "seed": seed,
+            }
             facts = _within_budget(run, model, pricing, output, segment_by, **limits)
         else:
             goal = "premium" if premium_share is None else "share"

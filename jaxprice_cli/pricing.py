@@ -19,6 +19,7 @@ from jaxprice_cli.flags import (
     Output,
     ReadFlags,
     Seed,
+    Slower,
     StrikeFlags,
     TermFlags,
 )
@@ -39,6 +40,7 @@ def price(
     model: OptionalModel = None,
     output: Output = None,
     history: Finished = None,
+    slower: Slower = 0.0,
     greeks: Greeks = False,
     quantiles: Annotated[
         str | None, Option(metavar="0.1,0.5,0.9", help="Add quantiles of duration.")
@@ -60,7 +62,9 @@ def price(
 
     with job(trips, reading, [output], [model], collect=not scheduler, history=history) as run:
         levels = numbers("--quantiles", quantiles)
-        pricing = Pricing(run.terms(terms, strike), greeks, levels, Hardware(**asdict(device)))
+        pricing = Pricing(
+            run.terms(terms, strike, slower), greeks, levels, Hardware(**asdict(device))
+        )
         law = load_model(model) if model else None
         if scheduler:
             facts = _on_cluster(scheduler, run, reading, law, pricing, output)

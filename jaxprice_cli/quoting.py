@@ -12,6 +12,7 @@ from jaxprice_cli.flags import (
     OptionalModel,
     ReadFlags,
     Seed,
+    Slower,
     StrikeFlags,
     TermFlags,
 )
@@ -57,6 +58,7 @@ def scheduled(
     ] = None,
     loading: Loading = 0.0,
     history: Finished = None,
+    slower: Slower = 0.0,
 ) -> Summary:
     """One future ride, averaged over its routes and discounted."""
     import numpy as np
@@ -70,7 +72,7 @@ def scheduled(
     from jaxprice_cli.settings import job, numbers
 
     with job(trips or [], reading, [], [model], history=history) as run:
-        agreed = run.terms(terms, strike)
+        agreed = run.terms(terms, strike, slower)
         law = load_model(model)
         table = read_for(run.source, law, **run.reading) if trips else None
         pickup = parse_moment(at, law.timezone)
@@ -94,7 +96,9 @@ def scheduled(
         rides = products.Rides.at(
             table, law, [pickup], weights=given, lead=lead, history=run.history
         )
-        quote = products.scheduled(rides, one_cap(rides, agreed), loading=loading, **agreed.pricing)
+        quote = products.scheduled(
+            rides.slower(slower), one_cap(rides, agreed), loading=loading, **agreed.pricing
+        )
     columns: dict[str, Any] = {
         "route": np.array(table["trip_id"].to_pylist()),
         "weight": rides.weight,
@@ -122,6 +126,7 @@ def membership(
     fee: Annotated[float | None, Option(help="Find the one cap that this fee buys.")] = None,
     loading: Loading = 0.0,
     seed: Seed = 0,
+    slower: Slower = 0.0,
 ) -> Summary:
     """Up to M capped rides. TRIPS are the rides that a member may take, or a commuter's past."""
     from jaxprice import products
@@ -130,8 +135,9 @@ def membership(
 
     use = member.use(utilisation)
     with job(trips, reading, [], [model], history=member.finished) as run:
-        agreed = run.terms(terms, strike)
-        rides, cap = covered(run, model, member, agreed, seed)
+        agreed = run.terms(terms, strike, slower)
+        rides, cap, law = covered(run, model, member, agreed, seed)
+        shared = rides.shared_variance(law)
         if fee is not None:
             unset = (
                 member.kind != "discount" and member.discount is None and strike == StrikeFlags()
@@ -145,9 +151,17 @@ def membership(
                 not status,
                 f"no cap has a fair premium of {fee}: {products.Status(int(status)).name.lower()}",
             )
-        quote = products.membership(rides, cap, loading=loading, **use, **agreed.pricing)
+        quote = products.membership(
+            rides.slower(slower),
+            cap,
+            loading=loading,
+            shared_variance=shared,
+            **use,
+            **agreed.pricing,
+        )
     used = {
         "kind": member.kind,
+        "shared_sd": shared**0.5,
         "rides": use["count"],
         "expected_rides": use["count"] * use["utilisation"],
     }
@@ -164,6 +178,7 @@ def discount(
     days: Days = 30,
     utilisation: Utilisation = 1.0,
     history: Finished = None,
+    slower: Slower = 0.0,
 ) -> Summary:
     """A fixed amount off each of N rides: its expected cost and its bound."""
     from jaxprice import products
@@ -172,10 +187,10 @@ def discount(
 
     check_number("the amount", amount)
     with job(trips, reading, [], [model], history=history) as run:
-        agreed, (law, table) = run.terms(terms), run.load(model)
+        agreed, (law, table) = run.terms(terms, None, slower), run.load(model)
         possible = products.Rides.of(table, law, days=days, lead=agreed.lead, history=run.history)
         cost = products.fixed_discount(
-            possible,
+            possible.slower(slower),
             amount,
             count=rides,
             utilisation=utilisation,

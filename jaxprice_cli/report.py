@@ -9,21 +9,30 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from calibrate import Backtest
 from calibrate.backtesting import FROZEN
 from jaxprice import products
+from jaxprice.compute import Hardware
 from jaxprice.files import atomic
-from jaxprice.risk import Ledger, ratio
+from jaxprice.pricing import LawOnDevices
+from jaxprice.risk import Ledger, default_group, ratio, slopes_by_group
 from jaxprice.tables import period_of
 from jaxprice_cli import plots
 from jaxprice_cli.display import Records, cell
 
+_FAN_DAYS = 120
 _COLUMNS = {  # a heading and a format
     "law": ("Law", ""),
     "strike_ratio": ("Cap ÷ expected fare", ".3f"),
     "time_bin": ("Time bin", ""),
+    "by": ("By", ""),
+    "periods": ("Periods", ","),
+    "band_95": ("In the 95% band", ".0%"),
+    "band_50": ("In the 50% band", ".0%"),
+    "independent_95": ("In the 95% band of independent rides", ".0%"),
     "week": ("Week of", ""),
     "month": ("Month of", ""),
     "length_km": ("Length (km)", ""),
@@ -103,6 +112,35 @@ def _over_time(result: Backtest, ledgers: dict[str, Ledger], best: str, columns:
     return figure
 
 
+def _fan(days: pd.DataFrame, drivers: pd.DataFrame, columns: int) -> Figure:
+    labels = (
+        ("", "A day's payout"),
+        ("Premium added by 1% slower", drivers.columns[0].replace("_", " ").capitalize()),
+    )
+    figure, (left, right) = plots.panels(*labels, columns=columns)
+    for low, high, label, alpha in (
+        ("q0.025", "q0.975", "95%", 0.2),
+        ("q0.25", "q0.75", "50%", 0.45),
+    ):
+        left.fill_between(
+            days.period,
+            days[low],
+            days[high],
+            step="mid",
+            color=plots.COLOURS[0],
+            alpha=alpha,
+            lw=0,
+            label=label,
+        )
+    left.plot(days.period, days.paid, ".", color="black", ms=3, label="paid")
+    plots.date_axis(left)
+    plots.legend(left, ncols=3)
+    top = drivers[:12][::-1]
+    right.barh(range(len(top)), top.d_slower / 100)
+    right.set_yticks(range(len(top)), [cell(str(x))[:24] for x in top.iloc[:, 0]], parse_math=False)
+    return figure
+
+
 def _pictures(draw: Callable[[int], Figure]) -> dict[str, str]:
     """A figure side by side for wide screens, and stacked for narrow ones."""
     found = {}
@@ -153,6 +191,17 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
     }
     if "by_week" in tables:
         figures["time"] = partial(_over_time, result, ledgers, best["law"])
+        name = best["law"].removesuffix(FROZEN)
+        days = pd.DataFrame(
+            [
+                x
+                for x in tables["book"]
+                if (x["law"], x["by"], x["strike_ratio"]) == (name, "day", 1)
+            ]
+        )
+        law, priced = result.live[name], [(result.trips, result.forecasts[name])]
+        drivers = slopes_by_group(priced, LawOnDevices(law, Hardware()), terms, default_group(law))
+        figures["book"] = partial(_fan, days[-_FAN_DAYS:], drivers)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxprice_cli", "."),
         autoescape=True,
@@ -164,7 +213,7 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         terms=terms,
         best=best,
         set_aside=cell(result.set_aside),
-        tables={name: _table(rows) for name, rows in tables.items()},
+        tables={name: _table(rows) for name, rows in tables.items() if name != "book"},
         figures={name: _pictures(draw) for name, draw in figures.items()},
     )
     with atomic(path) as stream:

@@ -13,6 +13,7 @@ from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_wri
 from jaxprice.kernel import QUEBEC, Tariff
 from jaxprice.laws import Law, load_model
 from jaxprice.pricing import History, Terms, read_for
+from jaxprice.risk import Shocks, shocks_of
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
 from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
 
@@ -91,7 +92,9 @@ class Job:
         """Keyword arguments for any function that reads."""
         return {"options": self.options, "on_reject": self.on_reject}
 
-    def terms(self, flags: TermFlags, strike: StrikeFlags | None = None) -> Terms:
+    def terms(
+        self, flags: TermFlags, strike: StrikeFlags | None = None, slower: float = 0.0
+    ) -> Terms:
         """The contract's terms."""
         charges = numbers("--tariff", flags.tariff)
         require(len(charges) in (0, 3), "--tariff takes three numbers: BASE,PER_MINUTE,PER_KM")
@@ -101,6 +104,7 @@ class Job:
             zeta=flags.zeta,
             rate=flags.rate,
             lead=flags.lead,
+            slower=slower,
             **asdict(strike or StrikeFlags()),
         )
 
@@ -108,6 +112,10 @@ class Job:
         """The model's law, if there is one, and all the trips for it to price."""
         law = load_model(model) if model else None
         return law, read_for(self.source, law, **self.reading)
+
+    def shocks(self, trips: Trips, law: Law | None, lead: float) -> Shocks | None:
+        """Those that the trips share, if the model has them."""
+        return shocks_of(trips, law, history=self.history, lead=lead) if law and law.live else None
 
     def account(self) -> dict[str, Any]:
         """Facts about finished trips and rejected rows, for a summary."""
@@ -140,7 +148,7 @@ def describe(terms: Terms) -> dict[str, Any]:
         "tariff_source": name,
         "zeta": terms.zeta,
         "rate": terms.rate,
-    }
+    } | ({"slower": terms.slower} if terms.slower else {})
 
 
 @contextmanager

@@ -1,7 +1,8 @@
 """Write results as they come, and total them for the summary."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,27 +16,37 @@ if TYPE_CHECKING:
     from jaxprice_cli.settings import Job
 
 
-def write_stream(
-    tables: Callable[["Reading"], Iterable["pa.Table"]],
-    run: "Job",
-    output: Path | None,
-    chunk_rows: int,
-) -> dict[str, Any]:
-    """Write results as they come, with progress, and return facts about them."""
-    from jaxprice.files import row_count, table_writer
-    from jaxprice.pricing import Reading, totals
+@contextmanager
+def counted(run: "Job", chunk_rows: int) -> Iterator[tuple["Reading", Counter[str]]]:
+    """How to read a command's input, with progress, and a tally of its rows."""
+    from jaxprice.files import row_count
+    from jaxprice.pricing import Reading
 
     tally: Counter[str] = Counter()
-    with table_writer(output) as write, progress("Rows") as advance:
+    if run.history:
+        run.history.reading = run.history.reading._replace(chunk_rows=chunk_rows)
+    with progress("Rows") as advance:
         expected = row_count(run.source)
 
         def note(name: str, count: int) -> None:
             tally[name] += count
             advance(max(tally["rows"], tally["worked"]), expected)
 
-        reading = Reading(
-            run.options, run.on_reject, chunk_rows, partial(note, "rows"), partial(note, "worked")
-        )
+        notes = partial(note, "rows"), partial(note, "worked")
+        yield Reading(run.options, run.on_reject, chunk_rows, *notes), tally
+
+
+def write_stream(
+    tables: Callable[["Reading"], Iterable["pa.Table"]],
+    run: "Job",
+    output: Path | None,
+    chunk_rows: int,
+) -> dict[str, Any]:
+    """Write results as they come, and return facts about them."""
+    from jaxprice.files import table_writer
+    from jaxprice.pricing import totals
+
+    with table_writer(output) as write, counted(run, chunk_rows) as (reading, tally):
         for table in tables(reading):
             write(table)
             tally.update(totals(table))

@@ -5,4 +5,4 @@ from jaxprice.files.downloads import DATASETS, download
 from jaxprice.files.reader import ANY_KIND, MODELLED, in_zone, load, prepare, read_rows, read_trips
 from jaxprice.files.rejects import REJECTED, reject_writer
 from jaxprice.files.sources import BATCH_ROWS, Source, files, frame_table, row_count
-from jaxprice.files.writer import table_writer, write_table
+from jaxprice.files.writer import table_format, table_writer, write_table

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxprice.kernel.elementary import slope_of
-from jaxprice.kernel.normal import precision, standardise, tail, tail_mean
+from jaxprice.kernel.normal import tail_mean, tail_moment
 from jaxprice.kernel.shapes import PerTrip, Term
 from jaxprice.kernel.tariff import Tariff
 
@@ -74,17 +74,21 @@ def premium(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
 def exercise_probability(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
     """The chance that the guarantee pays."""
     valid, overrun, spread = discounted(mean, variance, contract._replace(rate=None))
-    return valid * tail(standardise(contract.gap - overrun, precision(spread)))[0]
+    return valid * tail_moment(overrun, spread, contract.gap, 0)
 
 
-def payout_square(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
-    """The second moment of the discounted payout."""
-    twice = contract._replace(rate=None if contract.rate is None else 2 * contract.rate)
-    factor, overrun, spread = discounted(mean, variance, twice)
-    inverse_sd = precision(spread)
-    probability, density = tail(standardise(contract.gap - overrun, inverse_sd))
-    at_cutoff = spread * inverse_sd * density * (overrun + contract.gap)
-    return factor * ((overrun**2 + spread) * probability + at_cutoff)
+def payout_moment(mean: PerTrip, variance: PerTrip, contract: Contract, power: int) -> PerTrip:
+    """The mean of a power of the discounted payout."""
+    scaled = contract._replace(rate=None if contract.rate is None else power * contract.rate)
+    factor, overrun, spread = discounted(mean, variance, scaled)
+    return factor * tail_moment(overrun, spread, contract.gap, power)
+
+
+def payout_beyond(mean: PerTrip, variance: PerTrip, contract: Contract, kept: PerTrip) -> PerTrip:
+    """The mean of what the discounted payout exceeds `kept` by, which must not be negative."""
+    factor, overrun, spread = discounted(mean, variance, contract)
+    kept = kept / factor  # as if every duration were discounted as the mean is
+    return factor * tail_mean(overrun - kept, spread, jnp.maximum(contract.gap - kept, 0))
 
 
 def rebate(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:

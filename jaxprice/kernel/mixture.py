@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
 from jaxprice.kernel import gaussian
 from jaxprice.kernel.dtypes import in_own_precision, namespace
 from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.normal import precision, standardise, tail, tail_mean
 from jaxprice.kernel.roots import falling_root
-from jaxprice.kernel.shapes import PerComponent, PerTrip, Term
+from jaxprice.kernel.shapes import PerComponent, PerTrip, Tensor, Term
 
 Component = tuple[PerTrip, PerTrip, PerTrip]  # weight, mean, variance
 
@@ -88,7 +90,7 @@ class Mixture(NamedTuple):
         return (weights * (misses - 0.5 * (weights[None] * pairs).sum(1))).sum(0)
 
     @in_own_precision
-    def sample(self, key: PerTrip, draws: int, *, mirrored: bool = False) -> PerTrip:
+    def sample(self, key: Array, draws: int, *, mirrored: bool = False) -> PerTrip:
         """Durations, `[draws, *trips]`. The same key `mirrored` gives their antithetic twins."""
         choose, spread = jax.random.split(key)
         shape, dtype = (draws, *self.weights.shape[:-1]), jnp.result_type(self.means)
@@ -121,3 +123,27 @@ def premium(law: Mixture, contract: Contract) -> PerTrip:
 def mean_deviation(law: Mixture) -> PerTrip:
     """E|T − E[T]|, to which the premium at the expected fare is proportional."""
     return 2 * expect(law, lambda m, v: tail_mean(m - law.mean, v, jnp.zeros_like(v)))
+
+
+def slowed(law: Mixture, factor: Term) -> Mixture:
+    """The law of the duration times `factor`."""
+    each = namespace(factor, law.means).asarray(factor)[..., None]
+    return Mixture(law.weights, law.means * each, law.variances * each**2)
+
+
+def slowing_slope(law: Mixture, contract: Contract) -> PerTrip:
+    """Each premium's derivative in the logarithm of its trip's duration, from one reverse pass."""
+    ones = jnp.ones_like(jax.eval_shape(premium, law, contract))
+    return jax.grad(lambda factor: premium(slowed(law, factor), contract).sum())(ones)
+
+
+def draw_payouts(
+    key: Array, law: Mixture, contract: Contract, draws: int
+) -> Float[Tensor, " draws *trips"]:
+    """Discounted payouts on simulated trips."""
+    return gaussian.payout(law.sample(key, draws), contract)
+
+
+def expected_fare(law: Mixture, contract: Contract) -> PerTrip:
+    """The mean of the fare, undiscounted."""
+    return contract.tariff.fare(law.mean, contract.distance)

@@ -91,3 +91,17 @@ def _tail_mean_jvp(
 
 
 tail_mean.defjvp(_tail_mean_jvp, symbolic_zeros=True)
+
+
+def tail_moment(mean: PerTrip, variance: PerTrip, cutoff: PerTrip, power: int) -> PerTrip:
+    """E[X^power; X ≥ cutoff] for X ~ N(mean, variance), by integrating by parts."""
+    if power == 1:
+        return tail_mean(mean, variance, cutoff)
+    inverse_sd = precision(variance)
+    probability, density = tail(standardise(cutoff - mean, inverse_sd))
+    if power == 0:
+        return probability
+    below, last = (tail_moment(mean, variance, cutoff, power - k) for k in (2, 1))
+    return mean * last + variance * (
+        (power - 1) * below + cutoff ** (power - 1) * inverse_sd * density
+    )

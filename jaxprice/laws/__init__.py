@@ -4,7 +4,16 @@ A law is an immutable pytree. `law.encode(trips)` codes a table as arrays on the
 `law.forecast(arrays)` is a pure function, differentiable in the law's own arrays.
 """
 
-from jaxprice.laws.base import STATIC, Coded, Law, routes_of, streets, tally, trips_for
+from jaxprice.laws.base import (
+    STATIC,
+    Coded,
+    Law,
+    edge_seconds,
+    routes_of,
+    streets,
+    tally,
+    trips_for,
+)
 from jaxprice.laws.distance import (
     DistanceLaw,
     Journeys,
@@ -29,14 +38,21 @@ from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.tail import Shape, Summary, Tail
-from jaxprice.laws.traffic.city import FAST_FACTORS, Dynamics, Readings, follow, ignorance
-from jaxprice.laws.traffic.places import HOUR_MS, Pickups, Places
+from jaxprice.laws.traffic.city import (
+    FAST_FACTORS,
+    Belief,
+    Dynamics,
+    Readings,
+    follow,
+    ignorance,
+    level_covariance,
+)
+from jaxprice.laws.traffic.places import HOUR_MS, Pickups, Places, milliseconds
 from jaxprice.laws.traffic.recent import MEMORIES, TICK_MS
-from jaxprice.laws.traffic.replay import Replay, at_rest, finished_trips, last_sure_end
+from jaxprice.laws.traffic.replay import Beliefs, Replay, at_rest, finished_trips, last_sure_end
 from jaxprice.laws.traffic.response import (
     TRAITS,
     Conditions,
-    Outlook,
     Response,
     respond,
     traits,

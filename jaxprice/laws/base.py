@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jaxprice.errors import InputError
 from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import Mixture
+from jaxprice.kernel import Mixture, PerRow
 from jaxprice.laws.network import EdgeStatistics, Network
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.traffic.state import Traffic
@@ -43,6 +43,10 @@ class Law(ABC):
     def forecast(self, arrays: Coded) -> Mixture:
         """Each trip's law of duration."""
 
+    def _edge_seconds(self, routes: Routes) -> PerRow:
+        """Numbers in proportion to each edge's part in its trip's mean."""
+        return routes.length
+
     def _tally(self, arrays: Coded) -> dict[str, int]:
         """Counts of what is in `arrays`, and of what in it is new to this law."""
         assert self.network is not None
@@ -74,6 +78,11 @@ def routes_of(law: Law, trips: Source) -> Routes:
     """An edge table in the numbers of a law's network."""
     network = law.network or streets(law)[0]  # which refuses a law with none
     return network.encode(trips_for(law, trips))
+
+
+def edge_seconds(law: Law, routes: Routes) -> PerRow:
+    """Numbers in proportion to the time that a law expects on each edge of a route."""
+    return law._edge_seconds(routes)
 
 
 def tally(law: Law, arrays: Coded) -> dict[str, int]:

@@ -90,16 +90,22 @@ class MixtureLaw(Law):
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
         """Each trip's law of duration."""
+        return self.tail.around(summarise_routes(routes, self._terms(routes)))
+
+    def _edge_seconds(self, routes: Routes) -> PerRow:
+        terms = self._terms(routes)
+        return terms.seconds * terms.traffic
+
+    def _terms(self, routes: Routes) -> EdgeTerms:
         # Kept apart from the gathers below, which would stop its arithmetic from vectorising.
         seconds = together(baseline(routes, self.pace, self.knots))
         slot = together(slots(routes, seconds))
-        terms = EdgeTerms(
+        return EdgeTerms(
             seconds=seconds * lookup(self.turn_factor, routes.turn),
             traffic=lookup(self.traffic, routes.edge, slot),
             spread=lookup(self.spread, routes.edge),
             novelty=lookup(self.novelty, routes.edge),
         )
-        return self.tail.around(summarise_routes(routes, terms))
 
     def _shapes(self) -> Shapes:
         """See `Law._shapes`."""

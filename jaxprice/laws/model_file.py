@@ -24,6 +24,7 @@ FORMAT, VERSION = "jaxprice model", 2
 _SINCE_VERSION_2 = ("live",)
 """Optional parts. A law with none of them is still written as version 1."""
 
+_COUNTS = {"statistics.count", "statistics.turn_count"}  # integers in a file, and floats in a law
 _MANIFEST = "manifest.json"
 _LAWS = {law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw)}
 
@@ -76,6 +77,7 @@ def write_model(law: Law, stream: IO[bytes]) -> None:
     """Write a law to an open file. The same law gives the same bytes."""
     entries = _entries(law)
     arrays = {name: x for name, x in entries.items() if isinstance(x, np.ndarray)}
+    arrays |= {name: arrays[name].astype(np.int32) for name in _COUNTS & arrays.keys()}
     values = {name: x for name, x in entries.items() if name not in arrays}
     version = VERSION if any(x.startswith(_SINCE_VERSION_2) for x in entries) else 1
     manifest = {"format": FORMAT, "version": version, "law": law.name, "values": values}
@@ -117,6 +119,7 @@ def _read(archive: zipfile.ZipFile, name: str) -> Law:
     )
     members = [member for member in archive.namelist() if member.endswith(".npy")]
     arrays = {member.removesuffix(".npy"): _array(archive.read(member)) for member in members}
+    arrays |= {name: arrays[name].astype(float) for name in _COUNTS & arrays.keys()}
     law: Law = _build(_LAWS[manifest["law"]], manifest["values"] | arrays)
     check_timezone(law.timezone)
     live = law.live.shapes() if law.live else {}

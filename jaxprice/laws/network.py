@@ -22,13 +22,16 @@ def lognormal_moments(location: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class EdgeStatistics(NamedTuple):
-    """What the samplers need. A state is an edge in a time bin."""
+    """What the samplers need. A state is an edge in a time bin.
 
-    count: Int[Tensor, "edges bins"]  # type: ignore[assignment]  # visits; shadows tuple.count
+    Counts are floats, so that `jax.grad` takes a whole law.
+    """
+
+    count: Float[Tensor, "edges bins"]  # type: ignore[assignment]  # visits; shadows tuple.count
     log_mean: Float[Tensor, "edges+1 bins"]  # of duration; the last row is of unseen edges' pace
     log_sd: Float[Tensor, "edges+1 bins"]
     length: Float[Tensor, " edges"]  # mean metres driven
-    turn_count: Int[Tensor, " turns"]
+    turn_count: Float[Tensor, " turns"]
     correlation: Float[Tensor, ""]  # ξ
 
     @property

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxprice.compute import lookup
-from jaxprice.kernel import Mixture, PerTrip, Tensor
+from jaxprice.kernel import Mixture, PerRow, PerTrip, Tensor
 from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
 from jaxprice.tables import bin_at
@@ -39,6 +39,9 @@ class PopulationLaw(Law):
         count = routes.count.astype(routes.length.dtype)
         return Mixture.normal(count * mean, count * sd**2)
 
+    def _edge_seconds(self, routes: Routes) -> PerRow:
+        return jnp.ones_like(routes.length)
+
     def _shapes(self) -> Shapes:
         """See `Law._shapes`."""
         return super()._shapes() | {k: [(), (len(self.bins),)] for k in ("edge_mean", "edge_sd")}
@@ -58,17 +61,23 @@ class RouteLaw(Law):
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
         """Each trip's law of duration."""
+        seconds, sd = self._walk(routes)
+        sd_before = jnp.roll(sd, 1).at[routes.first].set(0)
+        correlation, scale = _at_pickup(self, routes, self.correlation, self.variance_scale)
+        variance = routes.total(sd**2) + 2 * correlation * routes.total(sd * sd_before)
+        return Mixture.normal(routes.total(seconds), scale * jnp.maximum(variance, 0))
+
+    def _edge_seconds(self, routes: Routes) -> PerRow:
+        return self._walk(routes)[0]
+
+    def _walk(self, routes: Routes) -> tuple[PerRow, PerRow]:
+        """The mean and SD of each edge's time."""
 
         def seconds(pace: Tensor, bins: Tensor) -> Tensor:
             return routes.length * lookup(pace, routes.turn, bins)
 
         bins = routes.walk(self.bins, lambda bins: seconds(self.pace_mean, bins))
-        sd = seconds(self.pace_sd, bins)
-        sd_before = jnp.roll(sd, 1).at[routes.first].set(0)
-        correlation, scale = _at_pickup(self, routes, self.correlation, self.variance_scale)
-        variance = routes.total(sd**2) + 2 * correlation * routes.total(sd * sd_before)
-        mean = routes.total(seconds(self.pace_mean, bins))
-        return Mixture.normal(mean, scale * jnp.maximum(variance, 0))
+        return seconds(self.pace_mean, bins), seconds(self.pace_sd, bins)
 
     def _shapes(self) -> Shapes:
         """See `Law._shapes`."""

@@ -2,27 +2,34 @@
 
 import threading
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxprice.compute import Hardware, concatenate, map_rows, padded_size, run_blocks
 from jaxprice.errors import require, warn
 from jaxprice.files import ANY_KIND, MODELLED, Source, in_zone, load
-from jaxprice.kernel import Mixture
-from jaxprice.laws import Coded, Law, Routes, tally
+from jaxprice.kernel import Mixture, PerRow
+from jaxprice.laws import Coded, DistanceLaw, Law, Routes, edge_seconds, tally
 from jaxprice.tables import Kind, OnReject, ReadOptions, Trips
 
+Out = TypeVar("Out")
 WRONG_CITY = 0.3
 """The share of unknown edges or zones that draws a warning."""
 
 
 def _forecast(arrays: Coded, law: Law) -> Mixture:
     return law.forecast(arrays)
+
+
+def _edge_seconds(routes: Routes, law: Law) -> PerRow:
+    return edge_seconds(law, routes)
 
 
 def _cuts(ends: np.ndarray, rows: int) -> Iterator[int]:
@@ -64,21 +71,43 @@ class LawOnDevices:
         self.count(tally(self.law, arrays))
         if not isinstance(arrays, Routes):
             return map_rows(_forecast, (arrays,), hardware, (self._placed,))
+        parts = self._on_routes(_forecast, arrays)
+        return concatenate(
+            [Mixture(*(x[: job.stop - job.start] for x in found)) for job, found in parts]
+        )
 
-        each = padded_size(int(arrays.count.sum()) // len(hardware.devices), 4096)
-        longest = padded_size(int(np.max(arrays.count, initial=0)), 4096, 2)
+    def edge_seconds(self, trips: Trips) -> Float[np.ndarray, " rows"]:
+        """Numbers in proportion to the time that the law expects on each edge of a route."""
+        if self.law is None or isinstance(self.law, DistanceLaw):
+            return trips.edges["length_m"]
+        routes = self.law.encode(trips)
+        parts = self._on_routes(_edge_seconds, routes)
+        return np.concatenate(
+            [found[: routes.count[job].sum()] for job, found in parts], dtype=float
+        )
+
+    def _on_routes(
+        self, function: Callable[[Routes, Law], Out], routes: Routes
+    ) -> list[tuple[slice, Out]]:
+        """Blocks of whole routes, each with its padded result."""
+        hardware = self.hardware
+        each = padded_size(int(routes.count.sum()) // len(hardware.devices), 4096)
+        longest = padded_size(int(np.max(routes.count, initial=0)), 4096, 2)
         rows = max(min(each, hardware.block_rows), longest)
-        cuts = _cuts(np.cumsum(arrays.count), rows)
+        cuts = _cuts(np.cumsum(routes.count), rows)
         jobs = [slice(*ends) for ends in pairwise(cuts)] or [slice(0, 0)]
         size = padded_size(1 + max(job.stop - job.start for job in jobs), factor=2)
-        parts: dict[int, Mixture] = {}
-
-        def store(job: slice, block: Mixture) -> None:
-            parts[job.start] = Mixture(*(x[: job.stop - job.start] for x in block))
-
-        load = partial(arrays.block, size=size, rows=rows)
-        run_blocks(_forecast, jobs, load, store, self._placed, hardware)
-        return concatenate([parts[job.start] for job in jobs])
+        parts: dict[int, Out] = {}
+        load = partial(routes.block, size=size, rows=rows)
+        run_blocks(
+            function,
+            jobs,
+            load,
+            lambda job, x: parts.update({job.start: x}),
+            self._placed,
+            hardware,
+        )
+        return [(job, parts[job.start]) for job in jobs]
 
 
 def warn_if_lost(counts: Counter[str]) -> None:

@@ -2,7 +2,6 @@
 
 import threading
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import replace
 
 from jaxprice.compute import Hardware, overlapped
@@ -10,7 +9,7 @@ from jaxprice.errors import InputError, warn
 from jaxprice.files import Source
 from jaxprice.laws import Finished, Law, Replay, Traffic, finished_trips
 from jaxprice.pricing.forecasts import LawOnDevices, warn_if_lost
-from jaxprice.pricing.stream import Reading, read_chunks
+from jaxprice.pricing.stream import Reading, read_parts
 from jaxprice.tables import OnReject, ReadOptions, Trips, screen
 
 LATE, REPEATED, FED, IMPOSSIBLE = (
@@ -62,11 +61,7 @@ class History:
             found = finished_trips(traffic.places, float(traffic.grain), usable, frozen(usable))
             return found, len(trips)
 
-        parts: Iterable[Trips]
-        if isinstance(self.source, Trips):
-            parts = [self.source]
-        else:
-            parts = (x.trips for x in read_chunks(self.source, law, self.reading, "follow"))
+        parts = read_parts(self.source, law, self.reading, "follow")
         for found, read in overlapped(observe, parts, 2):
             self.tally.update(
                 {FED: read, IMPOSSIBLE: read - len(found.end), LATE: replay.add(found)}

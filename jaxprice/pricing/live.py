@@ -3,13 +3,13 @@
 from collections import Counter
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float
 
 from jaxprice.compute import Hardware
 from jaxprice.errors import warn
 from jaxprice.files import Source
-from jaxprice.kernel import Mixture, Term
-from jaxprice.laws import Law, Outlook, at_rest, under_traffic
+from jaxprice.kernel import Mixture
+from jaxprice.laws import Beliefs, Law, at_rest, milliseconds, under_traffic
 from jaxprice.pricing.forecasts import LawOnDevices, read_for, warn_if_lost
 from jaxprice.pricing.history import History
 from jaxprice.pricing.terms import check_number
@@ -30,30 +30,37 @@ class Forecaster:
         if history is not None:
             self.replay = history.replay(law)
 
-    def outlook(self, trips: Trips, law: Mixture, lead: Term) -> tuple[np.ndarray, Outlook]:
-        """The trips that traffic bears on when quoted `lead` seconds ahead, and its effect."""
-        assert self.replay is not None
+    def moments(self, trips: Trips, times: np.ndarray) -> Float[np.ndarray, " trips"]:
+        """The traffic layer's clock at each trip's lead before some times."""
+        return milliseconds(times) - 1000 * trips.columns.get("lead_s", self.lead)
+
+    def with_shocks(
+        self,
+        trips: Trips,
+        moments: Float[np.ndarray, " trips"] | None = None,
+        beliefs: Beliefs | None = None,
+    ) -> tuple[Mixture, Float[np.ndarray, " trips"]]:
+        """Each trip's law as known at some moment, and the SD of the city's part in it.
+
+        That SD is relative to the duration, and NaN where no traffic is known.
+        """
+        law, sd = self.frozen(trips), np.full(len(trips), np.nan)
+        if self.replay is None:
+            return law, sd
         pickups = self.replay.traffic.places.encode(trips)
-        rows, outlook, silence = self.replay.outlook(pickups, law, lead)
+        moments = self.moments(trips, trips["start_time"]) if moments is None else moments
+        rows, outlook, silence = self.replay.outlook(pickups, law, moments, beliefs)
         self.frozen.count({"stale trips": int((silence > STALE_HOURS).sum())})
-        return rows, outlook
+        if not len(rows):
+            return law, sd
+        means, variances = np.array(law.means), np.array(law.variances)
+        _, means[rows], variances[rows] = under_traffic(Mixture(*(x[rows] for x in law)), outlook)
+        sd[rows] = outlook.exposure * np.sqrt(outlook.city_variance)
+        return Mixture(law.weights, means, variances), sd
 
     def __call__(self, trips: Trips) -> Mixture:
         """Each trip's law of duration, in NumPy."""
-        law = self.frozen(trips)
-        if self.replay is None:
-            return law
-        rows, outlook = self.outlook(trips, law, trips.columns.get("lead_s", self.lead))
-        return with_rows(law, rows, under_traffic(Mixture(*(x[rows] for x in law)), outlook))
-
-
-def with_rows(law: Mixture, rows: Int[np.ndarray, " some"], others: Mixture) -> Mixture:
-    """A copy of `law` with some rows replaced."""
-    if not len(rows):
-        return law
-    means, variances = np.array(law.means), np.array(law.variances)
-    means[rows], variances[rows] = others.means, others.variances
-    return Mixture(law.weights, means, variances)
+        return self.with_shocks(trips)[0]
 
 
 def warn_of_quotes(counts: Counter[str]) -> None:

@@ -20,6 +20,7 @@ from jaxprice.kernel import (
     Tariff,
     all_greeks,
     expect,
+    expected_fare,
     gaussian,
     mixture,
 )
@@ -48,7 +49,8 @@ def quote(
     law: Mixture, offer: Offer, *, greeks: bool, levels: tuple[float, ...]
 ) -> dict[str, PerTrip]:
     """The numbers in a quotes table."""
-    fare, contract = offer.at(law.mean)
+    law, contract = offer.on(law)
+    fare = expected_fare(law, contract)
     found = {
         "mean_s": law.mean,
         "variance_s2": law.variance,
@@ -121,6 +123,7 @@ def price(
     zeta: float = 0.0,
     rate: float = 0.0,
     lead: float = 0.0,
+    slower: float = 0.0,
     history: Source | None = None,
     greeks: bool = False,
     quantiles: Sequence[float] = (),
@@ -140,6 +143,7 @@ def price(
         zeta: the cutoff ζ.
         rate: continuous interest per year.
         lead: seconds until pickup. Columns `strike`, `zeta` and `lead_s` set terms per trip.
+        slower: a scenario in which every trip takes this share longer, with the strikes unchanged.
         history: finished trips. Each quote uses those that had ended `lead` before its pickup.
         greeks: add the columns of `Greeks`.
         quantiles: add a column of durations for each level, such as `q0.9_s`.
@@ -153,7 +157,7 @@ def price(
       trip_id  strike  premium
     0       a   22.87     0.41
     """
-    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead)
+    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead, slower)
     pricing = Pricing(terms, greeks, tuple(map(float, quantiles)), Hardware(device, precision))
     past = History.of(history, options, on_reject)
     return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0), past))

@@ -67,6 +67,18 @@ def read_chunks(
     return ahead(checked_chunks(ahead(rows), purpose, on_reject, reading.chunk_rows))
 
 
+def read_parts(
+    source: Source, law: Law | None, reading: Reading, purpose: Purpose = "price"
+) -> Iterator[Trips]:
+    """The trips of each chunk."""
+    if isinstance(source, Trips):
+        yield source
+        return
+    for trips, rows in read_chunks(source, law, reading, purpose):
+        yield trips
+        reading.on_rows(len(rows))
+
+
 def stream(
     source: Source, law: Law | None, reading: Reading, work: Callable[[Trips], pa.Table]
 ) -> Iterator[pa.Table]:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import numpy as np
 
 from jaxprice import limits
 from jaxprice.errors import require, warn
-from jaxprice.kernel import QUEBEC, Contract, PerTrip, Tariff, Term
+from jaxprice.kernel import QUEBEC, Contract, Mixture, Tariff, Term, expected_fare, slowed
 from jaxprice.tables import Trips
 
 
@@ -28,12 +28,26 @@ class Offer(NamedTuple):
 
     contract: Contract
     ratio: Term | None
+    slower: Term | None = None  # a scenario, which the strike does not foresee
 
-    def at(self, mean: PerTrip) -> tuple[PerTrip, Contract]:
-        """The expected fare and the contract, for trips of this mean duration."""
-        fare = self.contract.tariff.fare(mean, self.contract.distance)
-        strike = self.contract.strike if self.ratio is None else self.ratio * fare
-        return fare, self.contract._replace(strike=strike)
+    def on(self, law: Mixture) -> tuple[Mixture, Contract]:
+        """The law to price under, and the contract, for trips with this forecast."""
+        contract = self.contract
+        if self.ratio is not None:
+            contract = contract._replace(strike=self.ratio * expected_fare(law, contract))
+        return law if self.slower is None else slowed(law, 1 + self.slower), contract
+
+
+class TermKeywords(TypedDict, total=False):
+    """The fields of `Terms`, as a function's keywords."""
+
+    tariff: Tariff
+    strike: float | None
+    strike_ratio: float | None
+    zeta: float
+    rate: float
+    lead: float
+    slower: float
 
 
 @dataclass(frozen=True)
@@ -46,6 +60,7 @@ class Terms:
     zeta: float = 0.0
     rate: float = 0.0
     lead: float = 0.0
+    slower: float = 0.0
 
     def __post_init__(self) -> None:
         require(
@@ -58,11 +73,19 @@ class Terms:
         check_number("zeta", self.zeta, high=limits.LARGEST_ZETA)
         check_number("the rate", self.rate, -10, 10)
         check_number("the lead time", self.lead)
+        require(
+            -1 < self.slower <= 100, f"--slower must be above -1 and at most 100, not {self.slower}"
+        )
 
     @property
     def pricing(self) -> dict[str, Any]:
         """The keyword arguments that every product takes."""
         return {"tariff": self.tariff, "zeta": self.zeta, "rate": self.rate}
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those of a function that takes a table, but no scenario."""
+        return {name: value for name, value in vars(self).items() if name != "slower"}
 
     def offer(self, trips: Trips) -> Offer:
         """These terms for these trips."""
@@ -75,5 +98,5 @@ class Terms:
         fixed = 0.0 if strike is None else strike
         contract = Contract.of(trips["distance_m"], fixed, self.tariff, zeta, self.rate, lead)
         ratio = 1.0 if self.strike_ratio is None else self.strike_ratio
-        offer = Offer(contract, ratio if strike is None else None)
+        offer = Offer(contract, ratio if strike is None else None, self.slower or None)
         return jax.tree.map(lambda x: np.asarray(x, float), offer)

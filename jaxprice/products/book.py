@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
+from jaxtyping import Float
 
 from jaxprice.compute import LBFGS
 from jaxprice.errors import require, warn
@@ -16,16 +18,26 @@ from jaxprice.kernel import (
     Mixture,
     PerTrip,
     Tariff,
+    Tensor,
     Term,
+    draw_payouts,
     expect,
+    expected_fare,
     gaussian,
     mixture,
-    tail_mean,
 )
 from jaxprice.products.lagrangian import minimise_within
-from jaxprice.risk import TAIL_LEVEL, cvar
+from jaxprice.risk import (
+    TAIL_LEVEL,
+    Shocks,
+    book_cvar,
+    book_losses,
+    cvar_with_error,
+    worst_normals,
+)
 
-MOST_SCENARIOS = 50_000_000
+FEWEST_SCENARIOS, MOST_SCENARIOS = 4_000_000, 50_000_000
+_MARGIN = 3.0  # standard errors of a simulated CVaR, by which a limit is tightened
 
 
 class Book(NamedTuple):
@@ -42,7 +54,7 @@ class Optimum(NamedTuple):
 
     book: Book
     objective: float
-    cvar: float | None  # of the simulated losses, if they were limited
+    cvar: float | None  # of losses on fresh draws, if they were limited
     converged: bool
     steps: int
 
@@ -59,32 +71,37 @@ class _Problem(NamedTuple):
     segment: PerTrip
     budget: float | None
     cvar_limit: float | None
-    durations: PerTrip | None  # [draws, trips], if there is a CVaR limit
+    book_limit: float | None
+    shared: tuple[Shocks, Float[Tensor, "slots+1 draws"]] | None  # and the worst draws
+    floor: PerTrip | None = None  # under the strikes
 
     def at(self, x: PerTrip) -> Contract:
-        return self.contract._replace(strike=self.contract.strike + self.unit * x[self.segment])
+        strike = self.contract.strike + self.unit * x[self.segment]
+        if self.floor is not None:
+            soft = 0.2 * self.unit
+            strike = self.floor + soft * jax.nn.softplus((strike - self.floor) / soft)
+        return self.contract._replace(strike=strike)
 
     def book(self, x: PerTrip) -> Book:
         contract, law = self.at(x), self.law
-        fare = contract.tariff.fare(law.mean, contract.distance)
+        fare = expected_fare(law, contract)
         chance = expect(law, gaussian.exercise_probability, contract)
         return Book(jnp.asarray(contract.strike), mixture.premium(law, contract), fare, chance)
 
     def tail_loss(self, x: PerTrip, premium: PerTrip) -> PerTrip:
-        """CVaR in Rockafellar and Uryasev's form, whose threshold is the last variable.
+        """The rides' CVaR in Rockafellar and Uryasev's form, whose threshold is the last variable.
 
-        Each scenario is blurred a little, so that the sample has no kinks or jumps.
+        It is in closed form, so there are no scenarios for the strikes to fit themselves to.
         """
-        assert self.durations is not None
         assert self.cvar_limit is not None
-        contract = self.at(x)
         threshold = 0.5 * self.cvar_limit * jnp.exp(x[-1] / np.sqrt(len(x)))
-        factor = gaussian.discount_factor(self.durations, contract)
-        kept = (premium + threshold) / factor
-        beyond = contract.tariff.fare(self.durations, contract.distance) - contract.strike - kept
-        blur = (0.1 * contract.tariff.per_second) ** 2 * self.law.variance
-        excess = factor * tail_mean(beyond, blur + 0 * beyond, jnp.maximum(contract.gap - kept, 0))
+        excess = expect(self.law, gaussian.payout_beyond, self.at(x), premium + threshold)
         return threshold + excess.mean() / (1 - TAIL_LEVEL)
+
+    def book_loss(self, x: PerTrip) -> PerTrip:
+        """The whole book's mean loss in its worst draws."""
+        assert self.shared is not None
+        return book_losses(self.law, self.at(x), *self.shared).mean()
 
 
 @dataclass(frozen=True)
@@ -98,13 +115,16 @@ class _Program:
             outputs.append(book.premium.sum() - problem.budget)
         if problem.cvar_limit is not None:
             outputs.append(problem.tail_loss(x, book.premium) - problem.cvar_limit)
+        if problem.book_limit is not None:
+            outputs.append(problem.book_loss(x) - problem.book_limit)
         return jnp.stack(outputs)
 
 
-_book = jax.jit(_Problem.book)
+_book, _tail_loss = jax.jit(_Problem.book), jax.jit(_Problem.tail_loss)
+_payouts = jax.jit(draw_payouts, static_argnums=3)
 
 
-def _least_shift(holds: Callable[[float], bool], low: float) -> float:
+def _least_shift(holds: Callable[[float], bool], low: float, halvings: int) -> float:
     """By bisection, the least number from `low` up at which a monotone condition holds."""
     if holds(low):
         return low
@@ -112,7 +132,7 @@ def _least_shift(holds: Callable[[float], bool], low: float) -> float:
     while not holds(low + step) and step < 1e6:
         step *= 30
     high = low + step
-    for _ in range(40):
+    for _ in range(halvings):
         middle = 0.5 * (low + high)
         low, high = (low, middle) if holds(middle) else (middle, high)
     return high
@@ -134,24 +154,30 @@ def optimize_strikes(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
+    shocks: Shocks | None = None,
+    book_cvar_limit: float | None = None,
 ) -> Optimum:
     """The strikes that minimise `objective`, in float64. The limits always hold at the result.
 
     Args:
         law: each trip's forecast.
-        budget: the most that the premiums may add up to.
+        budget: the most that the premiums may add up to. Without one, the default objective keeps
+            caps above the expected fare, since below it a lower cap adds cost and hardly any risk.
         cvar_limit: the most that a ride may lose (payout less premium) on average in the worst 5%
-            of rides, over `draws` simulated durations of each trip.
+            of rides. The result's `cvar` checks it on `draws` or more fresh durations of each trip.
+        shocks: from `jaxprice.shocks_of`, for `book_cvar_limit`.
+        book_cvar_limit: the most that the whole book may lose on average in its worst 5% of cases.
         segments: a label for each trip. A segment has one strike ratio; by default, each trip does.
         objective: any differentiable function of a `Book`, such as minus the expected profit.
         optimizer: any optax optimiser. A unit of its variables moves a strike by about a fare's SD.
         steps: the most that it may take between updates of the Lagrange multipliers.
     """
-    limits = [limit for limit in (budget, cvar_limit) if limit is not None]
+    limits = [limit for limit in (budget, cvar_limit, book_cvar_limit) if limit is not None]
     require(limits or objective is not mean_strike, "low caps need a budget or a CVaR limit")
     require(
         all(0 < x < np.inf for x in limits), "a budget or CVaR limit must be positive and finite"
     )
+    require(shocks or not book_cvar_limit, "a limit on the whole book needs its shared shocks")
     trips = law.means.shape[:-1]
     require(len(trips) == 1 and trips[0], "a book needs at least one trip, along one axis")
     require(
@@ -161,22 +187,41 @@ def optimize_strikes(
         contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead)
         law, contract = jax.tree.map(lambda x: jnp.asarray(x, float), (law, contract))
         problem = _pose(law, contract, segments, budget, spend_all=objective is mean_strike)
-        if cvar_limit:
-            durations = law.sample(jax.random.key(seed), draws)
-            problem = problem._replace(cvar_limit=cvar_limit, durations=durations)
+        problem = problem._replace(cvar_limit=cvar_limit, book_limit=book_cvar_limit)
+        if shocks and book_cvar_limit:
+            problem = problem._replace(
+                shared=(shocks, worst_normals(law, problem.contract, shocks, seed))
+            )
         size = int(problem.segment.max()) + 2
+        if budget is None and objective is mean_strike:
+            problem = _within_tail_limits(problem._replace(floor=problem.contract.strike), size)
         x, converged, taken = minimise_within(
             _Program(objective), size, problem, len(limits), optimizer, steps
         )
         if not converged:
             warn(f"the strikes have not converged after {taken} steps")
 
-        def within(shift: float) -> bool:
-            book, tail = _outcome(problem, x + shift)
-            affordable = float(book.premium.sum()) <= (budget or np.inf)
-            return affordable and (tail or 0) <= (cvar_limit or 0)
+        draws = max(draws, FEWEST_SCENARIOS // trips[0])
+        gauge, check = jax.random.split(jax.random.key(seed))
+        error = _simulated_cvar(gauge, problem, x, draws)[1] if cvar_limit else 0.0
 
-        book, tail = _outcome(problem, x + _least_shift(within, 0.0))
+        def within(shift: float) -> bool:
+            premium = _book(problem, x + shift).premium
+            if budget and float(np.sum(np.asarray(premium))) > budget:
+                return False
+            if (
+                cvar_limit
+                and _tail_loss(problem, x + shift, premium) + _MARGIN * error > cvar_limit
+            ):
+                return False
+            if shocks and book_cvar_limit:
+                tail, own_error = book_cvar(law, problem.at(x + shift), shocks, seed + 1)
+                return tail + _MARGIN * own_error <= book_cvar_limit
+            return True
+
+        x = x + _least_shift(within, 0.0, 14)
+        book = jax.tree.map(np.asarray, _book(problem, x))
+        tail = _simulated_cvar(check, problem, x, draws)[0] if cvar_limit else None
         return Optimum(book, float(objective(book)), tail, converged, taken)
 
 
@@ -189,14 +234,16 @@ def _pose(
     spend_all: bool,
 ) -> _Problem:
     """Start within the budget, with variables scaled to have about the same curvature."""
-    fare = contract.tariff.fare(law.mean, contract.distance)
+    fare = expected_fare(law, contract)
     reach = contract.tariff.per_second * jnp.sqrt(law.variance) + 1e-6 * fare + 1e-12
     segment = np.arange(len(fare))
     if segments is not None:
         require(len(segments) == len(fare), "there must be one segment label for each trip")
         segment = np.unique(np.asarray(segments), return_inverse=True)[1]
         reach = fare * reach.sum() / fare.sum()
-    problem = _Problem(law, contract._replace(strike=fare), reach, segment, budget, None, None)
+    problem = _Problem(
+        law, contract._replace(strike=fare), reach, segment, budget, None, None, None
+    )
 
     def total(shift: float) -> float:
         return float(_book(problem, np.full(segment.max() + 2, shift)).premium.sum())
@@ -205,17 +252,27 @@ def _pose(
     shift = 0.0
     if budget:
         lowest = -float((fare / reach).min()) if spend_all else 0.0
-        shift = _least_shift(lambda shift: total(shift) <= budget, lowest)
+        shift = _least_shift(lambda shift: total(shift) <= budget, lowest, 40)
         require(shift > lowest or not spend_all, "the budget is so large that a cap would be zero")
     mass = np.bincount(segment, reach)
     unit = reach * np.sqrt(mass.mean() / mass)[segment]
     return problem._replace(contract=contract._replace(strike=fare + shift * reach), unit=unit)
 
 
-def _outcome(problem: _Problem, x: np.ndarray) -> tuple[Book, float | None]:
-    """The book, and the CVaR of its scenarios without any blur."""
-    book = jax.tree.map(np.asarray, _book(problem, x))
-    if problem.durations is None:
-        return book, None
-    payout = gaussian.payout(problem.durations, problem.at(x))
-    return book, cvar(np.asarray(payout) - book.premium)
+def _within_tail_limits(problem: _Problem, size: int) -> _Problem:
+    """The problem, starting from one markup that meets its limits."""
+    program = jax.jit(_Program(mean_strike))
+
+    def holds(shift: float) -> bool:
+        return bool(program(np.append(np.full(size - 1, shift), 0), problem)[1:].max() <= 0)
+
+    strike = problem.contract.strike + problem.unit * _least_shift(holds, 0.0, 10)
+    return problem._replace(contract=problem.contract._replace(strike=strike))
+
+
+def _simulated_cvar(
+    key: Array, problem: _Problem, x: np.ndarray, draws: int
+) -> tuple[float, float]:
+    """The rides' CVaR over new draws, and its standard error."""
+    payout = _payouts(key, problem.law, problem.at(x), draws)
+    return cvar_with_error(np.asarray(payout - _book(problem, x).premium))

@@ -4,8 +4,10 @@ A strike or a discount broadcasts against the rides' axis: a scalar is one cap f
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxprice.compute import elementwise
@@ -18,6 +20,7 @@ from jaxprice.kernel import (
     expect,
     gaussian,
     in_own_precision,
+    mixture,
     precision,
 )
 from jaxprice.products.rides import DAY, Rides
@@ -49,19 +52,34 @@ def _expect(law: Mixture, contract: Contract, *, of: Callable[..., PerTrip]) -> 
     return expect(law, of, contract)
 
 
+_square = partial(gaussian.payout_moment, power=2)
+
+
+def _shock_slope(law: Mixture, contract: Contract) -> PerTrip:
+    """How a premium moves with the city's level, which scales each component's mean."""
+    return jax.jvp(
+        lambda x: mixture.premium(law._replace(means=x), contract), (law.means,), (law.means,)
+    )[1]
+
+
 def per_ride(
     rides: Rides, of: Callable[..., PerTrip], contract: Contract, power: int = 1
 ) -> PerTrip:
     """The mean of a Gaussian kernel over rides, and over days, which only discount it."""
     mean = rides.average(elementwise(_expect, rides.law, contract, of=of))
+    return mean * _over_days(rides, contract, mean, power)
+
+
+def _over_days(rides: Rides, contract: Contract, like: PerTrip, power: int = 1) -> Term:
+    """The mean of a power of the discount factor, over the days on which a ride may come."""
     if contract.rate is None:
-        return mean
-    daily = power * jnp.asarray(contract.rate, mean.dtype) * (DAY / gaussian.YEAR)
-    days = jnp.asarray(rides.days, mean.dtype)
+        return 1.0
+    daily = power * jnp.asarray(contract.rate, like.dtype) * (DAY / gaussian.YEAR)
+    days = jnp.asarray(rides.days, like.dtype)
     small = jnp.abs(daily * days) < 1e-6
     safe = jnp.where(small, 1, daily)
     geometric = jnp.expm1(-safe * days) / (days * jnp.expm1(-safe))
-    return mean * jnp.where(small, jnp.exp(-0.5 * daily * (days - 1)), geometric)
+    return jnp.where(small, jnp.exp(-0.5 * daily * (days - 1)), geometric)
 
 
 def _valid(count: Term, utilisation: Term, loading: Term, like: PerTrip) -> PerTrip:
@@ -80,18 +98,25 @@ def membership(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     loading: Term = 0.0,
+    shared_variance: Term | None = None,
 ) -> Quote:
-    """Up to `count` independent rides (M), each capped at `strike`.
+    """Up to `count` rides (M), each capped at `strike`.
 
     Args:
         utilisation: the chance that each is taken.
         rate: a scalar. See `jaxprice.premium` for it and the other terms.
         loading: the charge for risk, in SDs of the total payout.
+        shared_variance: the covariance of two rides' relative slowdowns, as from
+            `Rides.shared_variance`. Without it, rides are independent.
     """
     contract = Contract.of(rides.distance, strike, tariff, zeta, rate, rides.lead)
     mean = per_ride(rides, gaussian.premium, contract) * utilisation
-    square = per_ride(rides, gaussian.payout_square, contract, 2) * utilisation
+    square = per_ride(rides, _square, contract, 2) * utilisation
     variance = (square - mean**2) * count
+    if shared_variance is not None:
+        slope = rides.average(elementwise(_shock_slope, rides.law, contract))
+        slope *= _over_days(rides, contract, slope) * utilisation
+        variance += count * jnp.maximum(count - 1, 0) * slope**2 * shared_variance
     valid = _valid(count, utilisation, loading, mean)
     sd = valid * variance * precision(variance)
     fare = rides.average(tariff.fare(rides.law.mean, rides.distance))

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import Mixture, Tensor, Term
-from jaxprice.laws import Law
+from jaxprice.kernel import Mixture, Tensor, Term, slowed
+from jaxprice.laws import Law, at_rest, level_covariance
 from jaxprice.pricing import History, check_number, forecast, read_for
 from jaxprice.tables import Moment, Trips, parse_moment
 
@@ -134,6 +134,28 @@ class Rides(NamedTuple):
         return cls.of(
             table, law, weights=1 / np.bincount(bins)[bins], lead=lead, days=days, history=history
         )
+
+    def slower(self, share: Term) -> "Rides":
+        """The same rides if each takes this share longer."""
+        return self._replace(law=slowed(self.law, 1 + share))
+
+    def shared_variance(self, law: Law | None) -> float:
+        """The covariance of the city's slowdown between two of these rides, if they are sold now.
+
+        It is zero for a law that does not follow traffic.
+        """
+        if law is None or law.live is None:
+            return 0.0
+        weight = np.asarray(self.weight).reshape(-1, self.weight.shape[-1]).mean(0)
+        lead = np.broadcast_to(self.lead, self.weight.shape).reshape(-1, len(weight)).mean(0)
+        # Rides at evenly spaced ranks of lead time, spread over the days by the golden ratio.
+        rank, order = (np.arange(500) + 0.5) / 500, np.argsort(lead)
+        hours = (
+            lead[order][weight[order].cumsum().searchsorted(rank).clip(max=len(order) - 1)] / 3600
+        )
+        hours += 24 * self.days * (self.days > 1) * (np.arange(500) * 0.618034 % 1)
+        covariance = level_covariance(law.live.dynamics, at_rest(law.live).latest_belief(), hours)
+        return float(covariance[~np.eye(500, dtype=bool)].mean())
 
     def average(self, per_ride: Term) -> Float[Tensor, "*contracts"]:
         """The weighted sum over rides."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxprice.compute import Hardware, map_rows, mixture_greeks
 from jaxprice.kernel import Contract, Mixture, Tariff, Term, gaussian
 from jaxprice.pricing import Offer, quote
-from jaxprice.risk import cvar
+from jaxprice.risk import Shocks, book_cvar, cvar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,8 +27,13 @@ def frontier(
     rate: Term = 0.0,
     lead: Term = 0.0,
     seed: int = 0,
+    shocks: Shocks | None = None,
 ) -> "pd.DataFrame":
-    """A book's mean cap, premium and simulated tail loss at each multiple of the expected fare."""
+    """A book's mean cap, premium and simulated tail loss at each multiple of the expected fare.
+
+    `cvar_95` is the loss on the worst rides. With `shocks`, `book_cvar_95` is that of the whole
+    book in its worst 5% of outcomes.
+    """
     import pandas as pd
 
     rows = []
@@ -43,6 +48,9 @@ def frontier(
             share = found["premium"].sum() / found["expected_fare"].sum()
             tail = cvar(np.asarray(payout) - found["premium"])
             rows.append({"strike_ratio": ratio, **means, "premium_share": share, "cvar_95": tail})
+            if shocks is not None:
+                struck = contract._replace(strike=found["strike"])
+                rows[-1]["book_cvar_95"] = book_cvar(law, struck, shocks, seed)[0]
     return pd.DataFrame(rows)
 
 

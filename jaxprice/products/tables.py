@@ -50,7 +50,7 @@ def solved_quotes(
             "give a target: --premium-share, --premium, --fee, --budget or a target_premium column",
         )
         forecast = forecaster(trips)
-        contract = pricing.terms.offer(trips).at(forecast.mean)[1]
+        contract = pricing.terms.offer(trips).on(forecast)[1]
         if goal == "variance":
             value, status = map_rows(solve_variance, (forecast.mean, contract, wanted), hardware)
             implied = pa.array(value, mask=status != 0)

@@ -1,10 +1,14 @@
-"""What guarantees can lose: scores, and profit and loss."""
+"""What guarantees can lose: scores, profit and loss, a book's distribution, and sensitivities."""
 
+from jaxprice.risk.distribution import book_risk, distributions, risk
+from jaxprice.risk.factors import Shocks, shocks_of
+from jaxprice.risk.periods import Periods
 from jaxprice.risk.scores import (
     TAIL_LEVEL,
     Ledger,
     covered,
     cvar,
+    cvar_with_error,
     figures,
     interval,
     ratio,
@@ -13,3 +17,10 @@ from jaxprice.risk.scores import (
     score_draws,
     settle,
 )
+from jaxprice.risk.sensitivities import (
+    book_sensitivity,
+    default_group,
+    sensitivity,
+    slopes_by_group,
+)
+from jaxprice.risk.totals import book_cvar, book_losses, standard_normals, tail_size, worst_normals

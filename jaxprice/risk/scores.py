@@ -27,12 +27,12 @@ class Ledger(NamedTuple):
 def settle(law: Mixture, offer: Offer, duration: PerTrip) -> Ledger:
     """Price trips, and pay out on their real durations."""
     check_shapes(law.mean, duration)
-    fare, contract = offer.at(law.mean)
+    law, contract = offer.on(law)
     return Ledger(
         premium=mixture.premium(law, contract),
         payout=gaussian.payout(duration, contract),
         fare=contract.tariff.fare(duration, contract.distance),
-        strike=contract.strike + 0 * fare,
+        strike=contract.strike + 0 * duration,
         crps=law.crps(duration),
         level=1 - law.survival(duration),
     )
@@ -87,10 +87,16 @@ def ratio_interval(
     return (centre + wider * (ends - centre)).clip(0)
 
 
+def cvar_with_error(losses: Tensor, level: float = TAIL_LEVEL) -> tuple[float, float]:
+    """The mean of the worst 1 − `level` of the losses, and its standard error if they are draws."""
+    threshold = np.quantile(losses, level, method="inverted_cdf")
+    excess = np.maximum(losses - threshold, 0) / (1 - level)
+    return float(threshold + excess.mean()), float(excess.std() / np.sqrt(excess.size))
+
+
 def cvar(losses: Tensor, level: float = TAIL_LEVEL) -> float:
     """The mean of the worst 1 − `level` of the losses."""
-    threshold = np.quantile(losses, level, method="inverted_cdf")
-    return float(threshold + np.maximum(losses - threshold, 0).mean() / (1 - level))
+    return cvar_with_error(losses, level)[0]
 
 
 def figures(ledger: Ledger, seed: int = 0, times: np.ndarray | None = None) -> dict[str, float]:

@@ -33,7 +33,7 @@ _COLUMNS = ("mean_s", "variance_s2", "strike", "premium", "premium_se")
 
 def _premiums(block: PyTree, shared: PyTree, **static: Any) -> dict[str, Tensor]:
     (paths, (forecast, offer)), (seed, sampler) = block, shared
-    key, contract = jax.random.key(seed), offer.at(forecast.mean)[1]
+    key, contract = jax.random.key(seed), offer.on(forecast)[1]
     if sampler is None:
         keys = jax.vmap(partial(own_key, key))(paths)
         found = jax.vmap(lambda *trip: from_mixture(*trip, **static))(keys, forecast, contract)

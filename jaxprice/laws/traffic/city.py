@@ -71,6 +71,15 @@ def expected_level(
     return np.multiply(belief.mean, kept), np.sum(usual) - known
 
 
+def level_covariance(
+    dynamics: Dynamics, belief: Belief, hours: Float[np.ndarray, " times"]
+) -> Float[np.ndarray, "times times"]:
+    """Between the city's levels at each pair of later times."""
+    kept, usual = _kept(dynamics, hours), ignorance(dynamics).covariance
+    unknown = _kept(dynamics, np.abs(hours[:, None] - hours)) @ dynamics.sd**2
+    return np.asarray(unknown - kept @ (usual - belief.covariance) @ kept.T)
+
+
 def follow(
     dynamics: Dynamics, start: Belief, readings: Readings
 ) -> tuple[Belief, Float[Array, " ticks"]]:

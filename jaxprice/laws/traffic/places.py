@@ -116,8 +116,7 @@ class Places:
             along = trips["edge_count"][:, None] * (2 * np.arange(STOPS) + 1) // (2 * STOPS)
             edges = trips.edges["edge_id"].take((trips.first[:, None] + along).ravel())
             places = self.corridor[self.ids.codes(edges)].reshape(-1, STOPS)
-        start = trips["start_time"].astype("M8[ms]").view(np.int64).astype(float)
-        return Pickups(start, trips["distance_m"], places)
+        return Pickups(milliseconds(trips["start_time"]), trips["distance_m"], places)
 
     def cells(self, trips: Pickups) -> Int[np.ndarray, "crossings trips"]:
         """Each trip's cell in each crossing."""
@@ -132,6 +131,11 @@ class Places:
         shared = sizes == self.room
         cells[shared] %= self.room
         return cells + offsets[:, None]
+
+
+def milliseconds(times: np.ndarray) -> Float[np.ndarray, "*times"]:
+    """Wall-clock times, since 1970."""
+    return times.astype("M8[ms]").view(np.int64).astype(float)
 
 
 def is_weekend(hour: Int[np.ndarray, " trips"]) -> Bool[np.ndarray, " trips"]:

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxprice.compute import Hardware, concatenate, map_rows
-from jaxprice.kernel import Mixture, Term, mean_deviation
+from jaxprice.kernel import Mixture, mean_deviation
+from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.log import TripLog
 from jaxprice.laws.traffic.places import HOUR_MS, Pickups, Places
-from jaxprice.laws.traffic.recent import DAY_TICKS, TICK_MS
+from jaxprice.laws.traffic.recent import DAY_TICKS, TICK_HOURS, TICK_MS
 from jaxprice.laws.traffic.response import Outlook, relative_variance, respond, traits
-from jaxprice.laws.traffic.state import Day, Finished, Traffic, TrafficState
+from jaxprice.laws.traffic.state import Day, Finished, Traffic, TrafficState, city_at
 from jaxprice.tables import DAY_MS, Trips
 
 GRACE_MS = 4 * HOUR_MS
@@ -28,6 +29,8 @@ _SNAPSHOTS = 4
 _ROWS = 1 << 13  # of evidence at a time, which then stays in cache
 
 Out = TypeVar("Out")
+Beliefs = dict[int, tuple[float, Belief]]
+"""For each tick, the hour of the last news and the belief about the city then."""
 
 
 class Replay:
@@ -104,14 +107,25 @@ class Replay:
         return rows, found
 
     def outlook(
-        self, trips: Pickups, law: Mixture, lead: Term
+        self,
+        trips: Pickups,
+        law: Mixture,
+        moment: Float[np.ndarray, " trips"],
+        beliefs: Beliefs | None = None,
     ) -> tuple[Int[np.ndarray, " live"], Outlook, Float[np.ndarray, " live"]]:
-        """The trips that traffic bears on, its effect, and the hours without news at each quote."""
-        traffic, moment = self.traffic, trips.start - 1000 * np.asarray(lead)
+        """The trips that traffic bears on, its effect, and the hours without news at each moment.
+
+        Any `beliefs` get those of the ticks asked about.
+        """
+        traffic = self.traffic
 
         def ask(rows: np.ndarray, state: TrafficState, day: Day | None, tick: np.ndarray) -> PyTree:
             own = Pickups(*(x[rows] for x in trips))
             known = traffic.conditions(state, day, own, tick)
+            for each in np.unique(tick) if beliefs is not None else ():
+                last, belief = city_at(state, day, each)
+                assert beliefs is not None
+                beliefs[int(each)] = float(last) * TICK_HOURS, belief
             centred = traits(own, Mixture(*(x[rows] for x in law))) - traffic.centre
             silence = known.age - (own.start - moment[rows]) / HOUR_MS
             return respond(traffic.response, known, centred), silence
@@ -120,6 +134,11 @@ class Replay:
         none = np.zeros(0)
         outlook, silence = concatenate(found) if found else (Outlook(*[none] * 4), none)
         return rows, outlook, silence
+
+    def latest_belief(self) -> Belief:
+        """About the city, once the layer's own last trip had ended."""
+        moment = np.array([self.traffic.time + TICK_MS])
+        return self.visit(moment, lambda _, state, day, tick: city_at(state, day, tick[0])[1])[1][0]
 
     def caught_up(self) -> tuple[Traffic, int]:
         """The layer with all the trips folded in, and how many of them were repeats."""

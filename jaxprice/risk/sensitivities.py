@@ -1,0 +1,105 @@
+"""Where a book's premium comes from: its derivative in a slowdown of each place or hour."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal, Unpack
+
+import numpy as np
+import pyarrow as pa
+
+from jaxprice.compute import Hardware, map_rows
+from jaxprice.errors import require
+from jaxprice.files import Source
+from jaxprice.kernel import Mixture, PerTrip, slowing_slope
+from jaxprice.laws import DistanceLaw, Law
+from jaxprice.pricing import (
+    Forecaster,
+    History,
+    LawOnDevices,
+    Offer,
+    Reading,
+    TermKeywords,
+    Terms,
+    read_parts,
+    warn_of_quotes,
+)
+from jaxprice.risk.periods import Labels, groups
+from jaxprice.tables import OnReject, ReadOptions, Trips
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Group = Literal["edge", "origin", "destination", "hour"]
+
+
+def _slopes(law: Mixture, offer: Offer) -> PerTrip:
+    return slowing_slope(*offer.on(law))
+
+
+def slopes_by_group(
+    parts: Iterable[tuple[Trips, Mixture]], frozen: LawOnDevices, terms: Terms, by: Group
+) -> "pd.DataFrame":
+    """See `sensitivity`. `parts` are trips with their forecasts."""
+    labels, sums = Labels(), np.zeros((2, 0))
+    for trips, law in parts:
+        slope = np.asarray(map_rows(_slopes, (law, terms.offer(trips)), frozen.hardware), float)
+        if by == "edge":
+            require(trips.kind == "edge", "groups by edge need an edge table")
+            # A trip's duration moves with an edge's by that edge's share of it.
+            trip, seconds = trips.trip_of_edge, frozen.edge_seconds(trips) + 1e-12
+            group = labels.codes(trips.edges["edge_id"])
+            slope = (slope / np.bincount(trip, seconds))[trip] * seconds
+            visits = np.sort(group * len(trips) + trip)
+            counted = visits[np.diff(visits, prepend=-1) > 0] // len(trips)
+        else:
+            counted = group = labels.codes(groups(trips, by))
+        sums = np.pad(sums, [(0, 0), (0, len(labels) - sums.shape[1])])
+        sums += [
+            np.bincount(counted, minlength=len(labels)),
+            np.bincount(group, slope, len(labels)),
+        ]
+    name = "edge_id" if by == "edge" else by
+    table = pa.table({name: labels.ids, "trips": sums[0].astype(np.int64), "d_slower": sums[1]})
+    return table.sort_by([("d_slower", "descending")]).to_pandas()
+
+
+def book_sensitivity(
+    source: Source, forecaster: Forecaster, terms: Terms, reading: Reading, by: Group | None
+) -> "pd.DataFrame":
+    """See `sensitivity`."""
+    law = forecaster.law
+    parts = ((trips, forecaster(trips)) for trips in read_parts(source, law, reading))
+    found = slopes_by_group(parts, forecaster.frozen, terms, by or default_group(law))
+    warn_of_quotes(forecaster.tally)
+    return found
+
+
+def default_group(law: Law | None) -> Group:
+    """The finest that a law knows."""
+    if isinstance(law, DistanceLaw):
+        return "origin" if len(law.zones.zones) else "hour"
+    return "edge"
+
+
+def sensitivity(
+    trips: Source,
+    law: Law,
+    *,
+    by: Group | None = None,
+    history: Source | None = None,
+    device: str | None = None,
+    options: ReadOptions | None = None,
+    on_reject: OnReject | None = None,
+    **terms: Unpack[TermKeywords],
+) -> "pd.DataFrame":
+    """The change in the book's premium per unit of log duration in each group, largest first.
+
+    Strikes stay fixed. The column `d_slower` adds up to the derivative in `slower`.
+
+    Args:
+        by: "edge", "origin", "destination" or "hour" of pickup. The default is the finest known.
+
+    See `price` for the other arguments.
+    """
+    agreed, past = Terms(**terms), History.of(history, options, on_reject)
+    forecaster = Forecaster(law, Hardware(device), past, agreed.lead)
+    return book_sensitivity(trips, forecaster, agreed, Reading(options, on_reject), by)

@@ -1,0 +1,142 @@
+"""Commands on a whole book: what it can lose, and where its premium comes from."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Option
+
+from jaxprice_cli.display import Summary, records
+from jaxprice_cli.flags import (
+    CHUNK_ROWS,
+    ChunkRows,
+    Device,
+    Finished,
+    Input,
+    Model,
+    OptionalModel,
+    Output,
+    ReadFlags,
+    Seed,
+    Slower,
+    StrikeFlags,
+    TermFlags,
+)
+from jaxprice_cli.streaming import counted
+
+_SHOWN = 12
+
+
+def risk(
+    trips: Input,
+    terms: TermFlags,
+    strike: StrikeFlags,
+    reading: ReadFlags,
+    model: OptionalModel = None,
+    output: Output = None,
+    by: Annotated[Literal["day", "week", "all"], Option(help="The period.")] = "day",
+    quantiles: Annotated[
+        str, Option(metavar="LEVELS", help="Of the total payout.")
+    ] = "0.025,0.975",
+    history: Finished = None,
+    slower: Slower = 0.0,
+    contributions: Annotated[
+        Path | None, Option(help="Also write each segment's part of the CVaR here.")
+    ] = None,
+    segment_by: Annotated[
+        Literal["origin", "destination", "hour"] | None,
+        Option(help="For --contributions. Default: hour."),
+    ] = None,
+    draws: Annotated[int, Option(help="Of the shared shocks.")] = 10_000,
+    seed: Seed = 0,
+    device: Device = None,
+    chunk_rows: ChunkRows = CHUNK_ROWS,
+) -> Summary:
+    """The distribution of a book's total payout, under the shocks that its rides share."""
+    from jaxprice import load_model
+    from jaxprice.compute import Hardware
+    from jaxprice.errors import require
+    from jaxprice.files import table_format, write_table
+    from jaxprice.risk import book_risk
+    from jaxprice_cli.settings import describe, job, numbers
+
+    require(contributions or not segment_by, "--segment-by needs --contributions")
+    for path in (output, contributions):
+        table_format(path)
+    with (
+        job(trips, reading, [output, contributions], [model], history=history) as run,
+        counted(run, chunk_rows) as (how, _),
+    ):
+        agreed = run.terms(terms, strike, slower)
+        found = book_risk(
+            run.source,
+            load_model(model) if model else None,
+            agreed,
+            how,
+            run.history,
+            by=by,
+            segments=(segment_by or "hour") if contributions else None,
+            quantiles=numbers("--quantiles", quantiles),
+            draws=draws,
+            seed=seed,
+            hardware=Hardware(device),
+        )
+        periods, parts = (x.assign(period=x.period.dt.date) if len(x) else x for x in found)
+        write_table(periods, output)
+        if contributions:
+            write_table(parts, contributions)
+    shown = [
+        "period",
+        "trips",
+        "premium",
+        "payout_sd",
+        "cvar_95",
+        "cvar_95_se",
+        "independent_cvar_95",
+    ]
+    facts = {
+        "periods": len(periods),
+        "trips": int(periods.trips.sum()),
+        "premium": float(periods.premium.sum()),
+    }
+    return Summary(
+        facts | run.account() | describe(agreed) | {"output": output},
+        {"riskiest": records(periods.nlargest(_SHOWN, "cvar_95")[shown])},
+    )
+
+
+def sensitivity(
+    trips: Input,
+    model: Model,
+    terms: TermFlags,
+    strike: StrikeFlags,
+    reading: ReadFlags,
+    output: Output = None,
+    by: Annotated[
+        Literal["edge", "origin", "destination", "hour"] | None,
+        Option(help="Default: the finest that the model knows."),
+    ] = None,
+    history: Finished = None,
+    device: Device = None,
+    chunk_rows: ChunkRows = CHUNK_ROWS,
+) -> Summary:
+    """How the book's premium moves as each edge, zone or hour slows down."""
+    from jaxprice import load_model
+    from jaxprice.compute import Hardware
+    from jaxprice.files import write_table
+    from jaxprice.pricing import Forecaster
+    from jaxprice.risk import book_sensitivity
+    from jaxprice_cli.settings import describe, job
+
+    with (
+        job(trips, reading, [output], [model], history=history) as run,
+        counted(run, chunk_rows) as (how, _),
+    ):
+        agreed = run.terms(terms, strike)
+        forecaster = Forecaster(load_model(model), Hardware(device), run.history, agreed.lead)
+        table = book_sensitivity(run.source, forecaster, agreed, how, by)
+        write_table(table, output)
+    facts = {"groups": len(table), "d_slower": float(table.d_slower.sum())}
+    return Summary(
+        facts | run.account() | describe(agreed) | {"output": output},
+        {"largest": records(table[:_SHOWN])},
+    )

@@ -19,6 +19,7 @@ NAMES = (
     "laws",
     "forward",
     "risk",
+    "upfront",
     "budget",
 )
 

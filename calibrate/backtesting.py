@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import jax
 import numpy as np
@@ -12,9 +12,9 @@ from calibrate.fitting import default_law, fit
 from jaxprice.compute import Hardware, concatenate, map_rows
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import QUEBEC, Mixture, Tariff
+from jaxprice.kernel import QUEBEC, Distance, FareKeywords, Mixture, Tariff
 from jaxprice.laws import Law
-from jaxprice.pricing import Forecaster, History, Terms, forecast
+from jaxprice.pricing import Forecaster, History, Terms, forecast, forecast_distance
 from jaxprice.risk import Ledger, Periods, distributions, figures, settle
 from jaxprice.tables import (
     RUSH_HOURS,
@@ -23,6 +23,7 @@ from jaxprice.tables import (
     ReadOptions,
     TimeBins,
     Trips,
+    driven,
     fingerprints,
     period_of,
     screen,
@@ -51,13 +52,16 @@ class Backtest:
     set_aside: dict[str, int]
     seed: int
     live: Mapping[str, Law] = field(default_factory=dict)  # the laws that walked forward
+    distances: Mapping[str, Distance] = field(default_factory=dict)  # by law, if not as planned
 
     def ledger(self, law: str, strike_ratio: float | None = None) -> Ledger:
         """Each trip's premium, payout, fare, strike, CRPS and level, perhaps at another strike."""
-        offer = self.terms.offer(self.trips)
+        offer = self.terms.offer(self.trips, self.distances.get(law))
         offer = offer if strike_ratio is None else offer._replace(ratio=strike_ratio)
         found: Ledger = map_rows(
-            settle, (self.forecasts[law], offer, self.trips["duration_s"]), Hardware()
+            settle,
+            (self.forecasts[law], offer, self.trips["duration_s"], driven(self.trips)),
+            Hardware(),
         )
         return found
 
@@ -180,6 +184,7 @@ def backtest(
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
     on_fit: Callable[[int, int], None] = lambda done, total: None,
+    **fare: Unpack[FareKeywords],
 ) -> Backtest:
     """Forecast held-out trips under one or more laws.
 
@@ -191,12 +196,12 @@ def backtest(
         live: walk forward, pricing each held-out trip with those that had ended `lead` before it.
             Each law is also shown without its traffic, as "NAME, frozen". Not for folds.
         bins: for the laws to fit, and for `Backtest.by_time_bin`.
-        tariff, strike, strike_ratio, zeta, rate, lead: see `jaxprice.price`.
+        tariff, strike, strike_ratio, zeta, rate, lead, fare: see `jaxprice.price`.
         seed: for the bootstrap.
         options, on_reject: see `jaxprice.read_trips`.
         on_fit: told how many fits are done, and of how many.
     """
-    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead)
+    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead, **fare)
     laws = {laws.name: laws} if isinstance(laws, Law) else [laws] if isinstance(laws, str) else laws
     for law in laws.values() if isinstance(laws, Mapping) else ():
         options = in_zone(options, law.timezone)
@@ -214,20 +219,24 @@ def backtest(
         )
         held_out, design = _splits(table, folds, split_at)
         if split_at is None:
-            forecasts = _cross_validate(table, names, held_out, bins, on_fit)
-            return Backtest(table, forecasts, terms, bins, design, set_aside, seed)
+            forecasts, distances = _cross_validate(table, names, held_out, bins, on_fit)
+            return Backtest(table, forecasts, terms, bins, design, set_aside, seed, {}, distances)
         fitted, test = {}, table.take(held_out[0])
         for name in names:
             on_fit(len(fitted), len(names))
             fitted[name] = fit(table.take(~held_out[0]), name, bins=bins).law
 
-    forecasts, history = {}, History.of(test if live else None)
+    forecasts, distances, history = {}, {}, History.of(test if live else None)
     for label, law in fitted.items():
         forecasts[label] = forecast(test, law, history=history, lead=lead)
+        distances[label] = forecast_distance(test, law)
         if live:
+            distances[label + FROZEN] = distances[label]
             forecasts[label + FROZEN] = forecast(test, replace(law, live=None))
     design += ", priced live" if live else ""
-    return Backtest(test, forecasts, terms, bins, design, set_aside, seed, fitted if live else {})
+    return Backtest(
+        test, forecasts, terms, bins, design, set_aside, seed, fitted if live else {}, distances
+    )
 
 
 def _cross_validate(
@@ -236,13 +245,19 @@ def _cross_validate(
     held_out: list[np.ndarray],
     bins: TimeBins,
     on_fit: Callable[[int, int], None],
-) -> dict[str, Mixture]:
+) -> tuple[dict[str, Mixture], dict[str, Distance]]:
     """Each law's forecasts from the other folds. Traffic has no part in shuffled trips."""
-    parts: dict[str, list[Mixture]] = {name: [] for name in names}
+    parts: dict[str, list[tuple[Mixture, Distance]]] = {name: [] for name in names}
     for held in held_out:
         training, test = trips.take(~held), trips.take(held)
         for name in names:
             on_fit(sum(map(len, parts.values())), len(names) * len(held_out))
-            parts[name].append(forecast(test, fit(training, name, bins=bins, traffic=False).law))
+            law = fit(training, name, bins=bins, traffic=False).law
+            parts[name].append((forecast(test, law), forecast_distance(test, law)))
     order = np.argsort(np.concatenate([np.flatnonzero(held) for held in held_out]))
-    return {k: jax.tree.map(lambda x: x[order], concatenate(x)) for k, x in parts.items()}
+    require(
+        all(len({type(x) for _, x in own}) == 1 for own in parts.values()),
+        "some folds have too few trips with driven_m; leave that column out",
+    )
+    joined = {k: jax.tree.map(lambda x: x[order], concatenate(x)) for k, x in parts.items()}
+    return {k: x[0] for k, x in joined.items()}, {k: x[1] for k, x in joined.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from calibrate.estimation import Estimator, padded
+from calibrate.fairness import unfairness
 from jaxprice.compute import Hardware, map_rows
 from jaxprice.kernel import Mixture, PerTrip, Scalar, Tensor
 from jaxprice.laws import Shape, Summary, Tail
@@ -51,8 +52,24 @@ def _losses(shape: Shape, data: tuple[Tail, Summary, Array, Array, Array]) -> Te
     return forecast_loss(law, duration, error) + 0.5 * sum(moves) / count
 
 
-def fit_tail(trips: Summary, duration: Tensor, estimator: Estimator) -> tuple[Tail, Mixture]:
-    """The tail that best fits `duration` around cross-fitted forecasts, and their laws."""
+def _fair_losses(shape: Shape, data: tuple[Tail, Summary, Array, Array, Array]) -> Tensor:
+    tail, trips, duration, _, count = data
+    law = tail._replace(shape=shape).around(trips)
+    return _losses(shape, data) + unfairness(law, duration, count)
+
+
+def fit_tail(
+    trips: Summary,
+    duration: Tensor,
+    estimator: Estimator,
+    *,
+    fair: bool = False,
+    stage: str = "tail",
+) -> tuple[Tail, Mixture]:
+    """The tail that best fits `duration` around cross-fitted forecasts, and their laws.
+
+    A `fair` one is also held to the mean, and to the premiums at a few strikes.
+    """
     everyone = jax.tree.map(np.asarray, trips)
     chosen = np.sort(np.random.default_rng(0).permutation(len(duration))[:MOST_TRIPS])
     trips, duration = jax.tree.map(lambda x: np.asarray(x)[chosen], (trips, duration))
@@ -62,7 +79,9 @@ def fit_tail(trips: Summary, duration: Tensor, estimator: Estimator) -> tuple[Ta
     tail = Tail(features.mean(0), features.std(0) + 1e-3, np.asarray(unit), start)
     error = 0.5 * unit * typical.mean()  # about the CRPS, which makes the loss free of units
     data = (tail, *padded((trips, duration)), error, float(len(duration)))
-    found = estimator.descend("tail", _losses, start, data, len(duration), 2e-4)
+    found = estimator.descend(
+        stage, _fair_losses if fair else _losses, start, data, len(duration), 2e-4
+    )
     tail = tail._replace(shape=found.parameters)
     return tail, map_rows(_around, (everyone,), Hardware(), (tail,))
 

@@ -14,7 +14,7 @@ def run(setting: Setting) -> Results:
     tables = []
     for axes, law in zip(panels, LAWS, strict=True):
         rides = products.Rides.of(setting.split[1], setting.laws[law])
-        cap = float(rides.average(QUEBEC.fare(rides.law.mean, rides.distance)))
+        cap = float(rides.average(QUEBEC.fare(rides.law.mean, rides.metres)))
         table = products.long_ride_exposure(rides, cap, count=40, tariff=QUEBEC)
         plots.exposure(axes, table)
         axes.set_title(law)

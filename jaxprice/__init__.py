@@ -3,9 +3,9 @@
 from jaxprice.compute import greeks, mixture_greeks, mixture_premium, premium
 from jaxprice.errors import DataWarning, InputError
 from jaxprice.files import prepare, read_trips
-from jaxprice.kernel import Greeks, Mixture, Tariff
+from jaxprice.kernel import Distances, Greeks, Mixture, Tariff
 from jaxprice.laws import Law, load_model, save_model
-from jaxprice.pricing import forecast, price, update
+from jaxprice.pricing import forecast, forecast_distance, price, update
 from jaxprice.risk import Shocks, risk, sensitivity, shocks_of
 from jaxprice.sampling import simulate
 from jaxprice.tables import Cleaning, ReadOptions, TimeBins, synthetic_trips
@@ -13,6 +13,7 @@ from jaxprice.tables import Cleaning, ReadOptions, TimeBins, synthetic_trips
 __all__ = [
     "Cleaning",
     "DataWarning",
+    "Distances",
     "Greeks",
     "InputError",
     "Law",
@@ -22,6 +23,7 @@ __all__ = [
     "Tariff",
     "TimeBins",
     "forecast",
+    "forecast_distance",
     "greeks",
     "load_model",
     "mixture_greeks",

@@ -1,7 +1,7 @@
 """Commands that explore a contract, and write a folder of tables and plots."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -17,11 +17,19 @@ from jaxprice_cli.flags import (
 )
 from jaxprice_cli.members import MemberFlags, covered
 
+if TYPE_CHECKING:
+    from jaxprice.pricing import Terms
+
 Folder = Annotated[Path | None, Option("--output", "-o", help="A folder for the tables and plots.")]
 
 
 def _inside(folder: Path | None, *names: str) -> list[Path]:
     return [folder / name for name in names] if folder else []
+
+
+def surface_terms(pricing: dict[str, Any], terms: "Terms") -> dict[str, Any]:
+    """A table's terms for `greeks_surface`, which has its own cutoffs and one lead time."""
+    return {name: x for name, x in pricing.items() if name != "zeta"} | {"lead": terms.lead}
 
 
 def frontier(
@@ -43,17 +51,12 @@ def frontier(
     with job(trips, reading, paths, [model], history=history) as run:
         agreed, (law, table) = run.terms(terms), run.load(model)
         book = products.Rides.of(table, law, lead=agreed.lead, history=run.history)
-        own: dict[str, Any] = agreed.pricing | {
-            "zeta": table.columns.get("zeta", agreed.zeta),
-            "lead": book.lead,
-        }
+        own: dict[str, Any] = agreed.on_table(table) | {"lead": book.lead}
         line = products.frontier(
             book.law, book.distance, seed=seed, shocks=run.shocks(table, law, agreed.lead), **own
         )
         if paths:
-            surface = products.greeks_surface(
-                book.law, book.distance, tariff=agreed.tariff, rate=agreed.rate, lead=agreed.lead
-            )
+            surface = products.greeks_surface(book.law, book.distance, **surface_terms(own, agreed))
             write_table(line, paths[0])
             plots.save(plots.frontier(line), paths[1])
             write_table(surface, paths[2])
@@ -80,7 +83,6 @@ def abuse(
 ) -> Summary:
     """Stress a membership with breakage, selective exercise and a shift toward long rides."""
     import jax
-    import numpy as np
 
     from jaxprice import products
     from jaxprice.files import write_table
@@ -91,19 +93,18 @@ def abuse(
     paths = _inside(output, *(f"{name}.csv" for name in names), "abuse.png")
     with job(trips, reading, paths, [model], history=member.finished) as run:
         agreed = run.terms(terms, strike)
-        rides, cap, _ = covered(run, model, member, agreed, seed)
+        rides, cap, pricing, _ = covered(run, model, member, agreed, seed)
         use = member.use(1.0)
-        sold = {"count": round(use["count"] * use["utilisation"]), **agreed.pricing}
+        sold = {"count": round(use["count"] * use["utilisation"]), **pricing}
         premium = float(products.membership(rides, cap, utilisation=utilisation, **sold).premium)
         month_key, signal_key = jax.random.split(jax.random.key(seed))
         months = products.simulate_months(month_key, rides, cap, members=members, **sold)
         found = products.selective_exercise(signal_key, months, premium)
-        flat = float(rides.average(np.asarray(cap)))
         frames = [
             found.curves(),
             found.break_even(),
             found.threshold(),
-            products.long_ride_exposure(rides, flat, **sold),
+            products.long_ride_exposure(rides, cap, **sold),
         ]
         if paths:
             for frame, path in zip(frames, paths, strict=False):

@@ -79,6 +79,13 @@ class TermFlags:
     zeta: Annotated[float, Option(help="Pay only when the fare reaches strike × e^zeta.")] = 0.0
     rate: Annotated[float, Option(help="Continuous interest per year.")] = 0.0
     lead: Annotated[float, Option(help="Seconds until pickup.")] = 0.0
+    minimum_fare: Annotated[float | None, Option(help="The least that a trip costs.")] = None
+    surge: Annotated[float | None, Option(help="A factor on the meter.")] = None
+    max_payout: Annotated[float | None, Option(help="The most that is paid on a trip.")] = None
+    band: Annotated[
+        float | None,
+        Option(help="The strike is an upfront price, honoured within this share of it."),
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from typer import Option
 
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxprice.laws import Law
     from jaxprice.pricing import Terms
     from jaxprice.products import Rides
+    from jaxprice.tables import Trips
     from jaxprice_cli.settings import Job
 
 Utilisation = Annotated[float, Option(min=0, max=1, help="The expected share of rides taken.")]
@@ -73,16 +74,48 @@ class MemberFlags:
         return most | {"utilisation": utilisation * most["utilisation"]}
 
 
-def one_cap(rides: "Rides", terms: "Terms") -> float:
-    fare = float(rides.average(terms.tariff.fare(rides.law.mean, rides.distance)))
-    ratio = 1.0 if terms.strike_ratio is None else terms.strike_ratio
-    return ratio * fare if terms.strike is None else terms.strike
+class Covered(NamedTuple):
+    """A contract's rides, and terms that are each one number, or one for each ride."""
+
+    rides: "Rides"
+    cap: "Term"
+    pricing: dict[str, Any]
+    law: "Law | None"
+
+
+def on_rides(
+    rides: "Rides",
+    trips: "Trips",
+    law: "Law | None",
+    terms: "Terms",
+    discount: float | None = None,
+    *,
+    each: bool = False,
+) -> Covered:
+    """Terms for rides made from `trips`. A discount is off the mean fare, or off `each` ride's."""
+    import numpy as np
+
+    from jaxprice.errors import warn
+
+    def by_ride(x: "Term") -> "Term":  # rides run through all the trips at each pickup in turn
+        return np.resize(x, len(rides.weight)) if isinstance(x, np.ndarray) else x
+
+    pricing = {name: by_ride(x) for name, x in terms.on_table(trips).items()}
+    if "strike" in trips.columns:
+        if discount is not None:
+            warn("the table's strike column is used, not the discount")
+        return Covered(rides, by_ride(trips["strike"]), pricing, law)
+    meter = {name: pricing.get(name) for name in ("minimum_fare", "surge")}
+    fares = rides.expected_fares(terms.tariff, **meter)
+    ratio = (1 - (discount or 0)) * (1.0 if terms.strike_ratio is None else terms.strike_ratio)
+    cap = ratio * (fares if each else float(rides.average(fares)))
+    return Covered(rides, cap if terms.strike is None else terms.strike, pricing, law)
 
 
 def covered(
     run: "Job", model: Path | None, member: MemberFlags, terms: "Terms", seed: int
-) -> tuple["Rides", "Term", "Law | None"]:
-    """A membership's rides, its cap (one number, or one for each ride), and the law."""
+) -> Covered:
+    """A membership's rides, with its terms."""
     import jax
     import numpy as np
 
@@ -119,7 +152,6 @@ def covered(
         )
     else:
         rides = Rides.of(trips, law, days=member.days, lead=terms.lead, history=run.history)
-    if member.kind == "discount":
-        off = 0.1 if member.discount is None else member.discount
-        return rides, (1 - off) * terms.tariff.fare(rides.law.mean, rides.distance), law
-    return rides, (1 - (member.discount or 0)) * one_cap(rides, terms), law
+    each = member.kind == "discount"
+    off = 0.1 if each and member.discount is None else member.discount
+    return on_rides(rides, trips, law, terms, off, each=each)

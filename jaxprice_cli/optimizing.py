@@ -38,7 +38,7 @@ def _within_budget(
 ) -> dict[str, Any]:
     import numpy as np
 
-    from jaxprice import forecast, products
+    from jaxprice import forecast, forecast_distance, products
     from jaxprice.errors import require
     from jaxprice.files import write_table
     from jaxprice.risk import book_cvar
@@ -57,13 +57,15 @@ def _within_budget(
     elif by != "trip":
         segments = fingerprints(trips[column])
     forecasts = forecast(trips, law, history=run.history, lead=pricing.terms.lead)
-    contract = pricing.terms.offer(trips).contract
-    terms: dict[str, Any] = pricing.terms.pricing | {"zeta": contract.zeta, "lead": contract.lead}
+    contract = pricing.terms.offer(trips, forecast_distance(trips, law)).contract
+    terms: dict[str, Any] = pricing.terms.on_table(trips) | {"lead": contract.lead}
     shocks = run.shocks(trips, law, pricing.terms.lead)
     book, _, tail, converged, steps = products.optimize_strikes(
         forecasts, contract.distance, segments=segments, shocks=shocks, **terms, **limits
     )
-    write_table(pricing.table(trips.with_columns(strike=book.strike), forecasts), output)
+    write_table(
+        pricing.table(trips.with_columns(strike=book.strike), forecasts, contract.distance), output
+    )
     totals = {"mean_strike": float(book.strike.mean()), "total_premium": float(book.premium.sum())}
     return {
         "trips": len(trips),
@@ -113,7 +115,7 @@ def optimize(
         float | None, Option(help="Each premium, as a share of the expected fare.")
     ] = None,
     premium: Annotated[
-        float | None, Option(help="Each premium; a target_premium column comes first.")
+        float | None, Option(help="Each premium; 0 with --band is the break-even price.")
     ] = None,
     fee: Annotated[float | None, Option(help="A fee for --rides rides like each trip.")] = None,
     rides: Annotated[int, Option(min=1, help="How many rides the fee covers.")] = 30,
@@ -146,7 +148,7 @@ def optimize(
 
     whole_book = (budget, cvar_limit, book_cvar_limit) != (None, None, None)
     targets = [x for x in (premium_share, premium, fee) if x is not None]
-    check_number("the target", targets)
+    check_number("the target", targets, 0 if terms.band is None else -1e15)
     require(
         len(targets) + whole_book < 2, "give one of --premium-share, --premium, --fee and --budget"
     )

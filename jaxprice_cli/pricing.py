@@ -45,6 +45,10 @@ def price(
     quantiles: Annotated[
         str | None, Option(metavar="0.1,0.5,0.9", help="Add quantiles of duration.")
     ] = None,
+    components: Annotated[
+        bool,
+        Option("--components", help="Add each forecast's mixture, to price again with no model."),
+    ] = False,
     scheduler: Annotated[
         str | None,
         Option(
@@ -63,7 +67,7 @@ def price(
     with job(trips, reading, [output], [model], collect=not scheduler, history=history) as run:
         levels = numbers("--quantiles", quantiles)
         pricing = Pricing(
-            run.terms(terms, strike, slower), greeks, levels, Hardware(**asdict(device))
+            run.terms(terms, strike, slower), greeks, levels, Hardware(**asdict(device)), components
         )
         law = load_model(model) if model else None
         if scheduler:

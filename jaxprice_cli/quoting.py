@@ -16,7 +16,7 @@ from jaxprice_cli.flags import (
     StrikeFlags,
     TermFlags,
 )
-from jaxprice_cli.members import Days, MemberFlags, Utilisation, covered, one_cap
+from jaxprice_cli.members import Days, MemberFlags, Utilisation, covered, on_rides
 
 if TYPE_CHECKING:
     from jaxprice.pricing import Terms
@@ -96,13 +96,12 @@ def scheduled(
         rides = products.Rides.at(
             table, law, [pickup], weights=given, lead=lead, history=run.history
         )
-        quote = products.scheduled(
-            rides.slower(slower), one_cap(rides, agreed), loading=loading, **agreed.pricing
-        )
+        _, cap, pricing, _ = on_rides(rides, table, law, agreed)
+        quote = products.scheduled(rides.slower(slower), cap, loading=loading, **pricing)
     columns: dict[str, Any] = {
         "route": np.array(table["trip_id"].to_pylist()),
         "weight": rides.weight,
-        "distance_m": rides.distance,
+        "distance_m": rides.metres,
         "mean_s": rides.law.mean,
     }
     rows = [
@@ -136,7 +135,7 @@ def membership(
     use = member.use(utilisation)
     with job(trips, reading, [], [model], history=member.finished) as run:
         agreed = run.terms(terms, strike, slower)
-        rides, cap, law = covered(run, model, member, agreed, seed)
+        rides, cap, pricing, law = covered(run, model, member, agreed, seed)
         shared = rides.shared_variance(law)
         if fee is not None:
             unset = (
@@ -146,7 +145,7 @@ def membership(
                 unset and utilisation > 0,
                 "--fee finds one cap, so it takes no strike or discount, and needs some use",
             )
-            cap, status = products.cap_for_fee(rides, fee, **use, **agreed.pricing)
+            cap, status = products.cap_for_fee(rides, fee, **use, **pricing)
             require(
                 not status,
                 f"no cap has a fair premium of {fee}: {products.Status(int(status)).name.lower()}",
@@ -157,7 +156,7 @@ def membership(
             loading=loading,
             shared_variance=shared,
             **use,
-            **agreed.pricing,
+            **pricing,
         )
     used = {
         "kind": member.kind,
@@ -181,7 +180,10 @@ def discount(
     slower: Slower = 0.0,
 ) -> Summary:
     """A fixed amount off each of N rides: its expected cost and its bound."""
+    import numpy as np
+
     from jaxprice import products
+    from jaxprice.errors import warn
     from jaxprice.pricing import check_number
     from jaxprice_cli.settings import describe, job
 
@@ -189,13 +191,16 @@ def discount(
     with job(trips, reading, [], [model], history=history) as run:
         agreed, (law, table) = run.terms(terms, None, slower), run.load(model)
         possible = products.Rides.of(table, law, days=days, lead=agreed.lead, history=run.history)
+        pricing = on_rides(possible, table, law, agreed).pricing
+        given = [x for x in ("zeta", "max_payout", "band") if np.any(pricing.pop(x, None))]
+        for name in given + ["strike"] * ("strike" in table.columns):
+            warn(f"a fixed discount has no {name}, so that is not used")
         cost = products.fixed_discount(
             possible.slower(slower),
             amount,
             count=rides,
             utilisation=utilisation,
-            tariff=agreed.tariff,
-            rate=agreed.rate,
+            **pricing,
         )
     facts = {
         "amount": amount,

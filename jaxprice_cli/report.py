@@ -22,6 +22,7 @@ from jaxprice.risk import Ledger, default_group, ratio, slopes_by_group
 from jaxprice.tables import period_of
 from jaxprice_cli import plots
 from jaxprice_cli.display import Records, cell
+from jaxprice_cli.exploring import surface_terms
 
 _FAN_DAYS = 120
 _COLUMNS = {  # a heading and a format
@@ -172,17 +173,14 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
     """Write the page. The law with the best CRPS gets the headline, the frontier and the Greeks."""
     best = min(tables["laws"], key=lambda row: row["crps_s"])
     ledgers = {law: result.ledger(law) for law in result.forecasts}
-    terms, contract = result.terms, result.terms.offer(result.trips).contract
-    book: Any = (result.forecasts[best["law"]], contract.distance)
-    frontier = products.frontier(
-        *book,
-        tariff=terms.tariff,
-        zeta=contract.zeta,
-        rate=terms.rate,
-        lead=contract.lead,
-        seed=result.seed,
+    terms, own = result.terms, result.terms.on_table(result.trips)
+    book = (
+        result.forecasts[best["law"]],
+        result.distances.get(best["law"], result.trips["distance_m"]),
     )
-    surface = products.greeks_surface(*book, tariff=terms.tariff, rate=terms.rate, lead=terms.lead)
+    lead = result.trips.columns.get("lead_s", terms.lead)
+    frontier = products.frontier(*book, lead=lead, seed=result.seed, **own)
+    surface = products.greeks_surface(*book, **surface_terms(own, terms))
     figures = {
         "calibration": partial(_calibration, ledgers),
         "profit": partial(_profit, ledgers, np.argsort(result.trips["start_time"])),

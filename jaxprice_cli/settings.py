@@ -99,14 +99,9 @@ class Job:
         charges = numbers("--tariff", flags.tariff)
         require(len(charges) in (0, 3), "--tariff takes three numbers: BASE,PER_MINUTE,PER_KM")
         tariff = Tariff(*charges) if charges else self.config.get("tariff", QUEBEC)
-        return Terms(
-            tariff,
-            zeta=flags.zeta,
-            rate=flags.rate,
-            lead=flags.lead,
-            slower=slower,
-            **asdict(strike or StrikeFlags()),
-        )
+        given = asdict(flags) | asdict(strike or StrikeFlags())
+        given.update(tariff=tariff, slower=slower)
+        return Terms(**given)
 
     def load(self, model: Path | None) -> tuple[Law | None, Trips]:
         """The model's law, if there is one, and all the trips for it to price."""
@@ -148,6 +143,7 @@ def describe(terms: Terms) -> dict[str, Any]:
         "tariff_source": name,
         "zeta": terms.zeta,
         "rate": terms.rate,
+        **terms.fare,
     } | ({"slower": terms.slower} if terms.slower else {})
 
 

@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 BASE = {"errors", "limits"}
-BELOW = {"kernel": set(), "tables": BASE}
+BELOW = {"kernel": BASE, "tables": BASE}
 BELOW |= {"compute": BASE | {"kernel"}, "files": BASE | {"tables"}}
 for name in ("laws", "pricing", "sampling", "risk", "products"):
     BELOW[name] = BASE | set(BELOW)

@@ -5,12 +5,15 @@ These functions broadcast, keep their inputs' dtype, give NaN for invalid number
 """
 
 from collections.abc import Sequence
+from typing import Unpack
 
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.loops import together
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
+    Distance,
+    FareKeywords,
     Greeks,
     Mixture,
     PerTrip,
@@ -32,6 +35,7 @@ def premium(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> PerTrip:
     """The cost of paying P − K whenever the fare P reaches K·e^ζ, for a normal duration.
 
@@ -49,12 +53,15 @@ def premium(
         zeta: ζ ≥ 0, the cutoff.
         rate: continuous interest per 365-day year.
         lead: seconds until pickup.
+        fare: `surge` multiplies the meter, and `minimum_fare` is a floor under that. `max_payout`
+            caps the payout. A `band` makes K an upfront price: P − K is paid, even if negative,
+            when |P − K| ≤ band·K. It takes no `zeta` and no `max_payout`.
 
     >>> tariff = Tariff(base=3.17, per_minute=0.31, per_km=0.90)
     >>> round(float(premium(1200.0, 200.0**2, 15_000.0, 22.87, tariff=tariff)), 3)
     0.412
     """
-    contract = Contract.of(distance, strike, tariff, zeta, rate, lead)
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
     return elementwise(gaussian.premium, mean, variance, contract)
 
 
@@ -69,6 +76,7 @@ def greeks(
     rate: Term = 0.0,
     lead: Term = 0.0,
     only: Sequence[str] = Greeks._fields,
+    **fare: Unpack[FareKeywords],
 ) -> Greeks:
     """The `premium` and its derivatives. Greeks that `only` does not name are None, and free.
 
@@ -77,37 +85,44 @@ def greeks(
     -0.5
     """
     require(set(only) <= set(Greeks._fields), f"`only` takes names from {Greeks._fields}")
-    contract = Contract.of(distance, strike, tariff, zeta, rate, lead)
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
     return elementwise(_normal_greeks, mean, variance, contract, only=tuple(only))
 
 
 def mixture_premium(
     law: Mixture,
-    distance: Term,
+    distance: Distance,
     strike: Term,
     *,
     tariff: Tariff,
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> PerTrip:
-    """The `premium` when the duration is a Gaussian mixture: the components' weighted sum."""
-    contract = Contract.of(distance, strike, tariff, zeta, rate, lead)
+    """The `premium` when the duration is a Gaussian mixture: the components' weighted sum.
+
+    The distance may be uncertain too; see `jaxprice.forecast_distance`.
+    """
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
     return elementwise(mixture.premium, law, contract)
 
 
 def mixture_greeks(
     law: Mixture,
-    distance: Term,
+    distance: Distance,
     strike: Term,
     *,
     tariff: Tariff,
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> Greeks:
     """The `greeks` under a mixture. `d_mean` shifts the whole law and `d_variance` stretches it."""
-    return elementwise(all_greeks, law, Contract.of(distance, strike, tariff, zeta, rate, lead))
+    return elementwise(
+        all_greeks, law, Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
+    )
 
 
 def _normal_greeks(

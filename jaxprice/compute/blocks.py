@@ -79,7 +79,7 @@ def run_blocks(
         joined = concatenate(blocks)
         with hardware.scope(), jax.default_device(devices[0]):
             leaves, structure = jax.tree.flatten(program(joined, shared))
-        parts = [np.asarray(x).reshape(count, -1, *x.shape[1:]) for x in leaves]
+        parts = [np.asarray(x).reshape(count, len(x) // count, *x.shape[1:]) for x in leaves]
         for index, job in enumerate(group):
             store(job, jax.tree.unflatten(structure, [part[index] for part in parts]))
 

@@ -13,14 +13,14 @@ from jaxtyping import PyTree
 
 from jaxprice.compute.blocks import compiled, map_rows
 from jaxprice.compute.hardware import Hardware
-from jaxprice.kernel import Mixture, Tensor, Term, floats_in, precision_of, tracing
+from jaxprice.kernel import Distances, Mixture, Tensor, Term, floats_in, precision_of, tracing
 
 Out = TypeVar("Out")
 LARGE = 1 << 18
 
 
 def _is_law(x: object) -> bool:
-    return isinstance(x, Mixture)
+    return isinstance(x, Mixture | Distances)
 
 
 def _broadcast(
@@ -35,9 +35,9 @@ def _broadcast(
         x = numpy.broadcast_to(x, (*shape, *components))
         return x.reshape(-1, *components) if flatten else x
 
-    def node(x: Mixture | Tensor) -> Mixture | Tensor:
-        if isinstance(x, Mixture):
-            return Mixture(*(spread(part, max(p.shape[-1] for p in x)) for part in x))
+    def node(x: Mixture | Distances | Tensor) -> Mixture | Distances | Tensor:
+        if isinstance(x, Mixture | Distances):
+            return type(x)(*(spread(part, max(p.shape[-1] for p in x)) for part in x))
         return spread(x) if x.ndim else x
 
     return jax.tree.map(node, arguments, is_leaf=_is_law), shape

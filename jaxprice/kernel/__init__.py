@@ -1,21 +1,23 @@
 """Pure array mathematics: the normal tail, the premium, its Greeks, mixtures and roots."""
 
 from jaxprice.kernel import gaussian, mixture
+from jaxprice.kernel.contract import Contract, Distance, Distances, FareKeywords
 from jaxprice.kernel.derivatives import Greeks, all_greeks
 from jaxprice.kernel.dtypes import floats_in, in_own_precision, namespace, precision_of, tracing
 from jaxprice.kernel.elementary import horner, slope_of
-from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.mixture import (
     Mixture,
-    components,
     draw_payouts,
+    draw_trips,
     expect,
     expected_fare,
     mean_deviation,
+    mean_distance,
+    metered_fare,
     slowed,
     slowing_slope,
 )
-from jaxprice.kernel.normal import FAR, precision, tail
+from jaxprice.kernel.normal import FAR, precision, tail, tail_mean
 from jaxprice.kernel.roots import Curve, falling_root, value_and_slope
-from jaxprice.kernel.shapes import PerRow, PerTrip, Scalar, Tensor, Term, check_shapes
+from jaxprice.kernel.shapes import PerComponent, PerRow, PerTrip, Scalar, Tensor, Term, check_shapes
 from jaxprice.kernel.tariff import QUEBEC, Tariff

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprice.kernel import gaussian
-from jaxprice.kernel.gaussian import Contract
+from jaxprice.kernel.contract import Contract
 from jaxprice.kernel.mixture import Component, Mixture, components, premium, weighted_sum
 from jaxprice.kernel.normal import precision
 from jaxprice.kernel.shapes import PerTrip

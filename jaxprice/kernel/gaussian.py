@@ -1,100 +1,102 @@
 """A fare guarantee when the trip's duration is normal. Every closed form is a sum of these."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool
 
+from jaxprice.kernel.contract import Contract, Distances
 from jaxprice.kernel.elementary import slope_of
-from jaxprice.kernel.normal import tail_mean, tail_moment
+from jaxprice.kernel.normal import precision, tail_mean
 from jaxprice.kernel.shapes import PerTrip, Term
-from jaxprice.kernel.tariff import Tariff
 
 YEAR = 365 * 86_400
 
 
-class Contract(NamedTuple):
-    """The provider pays P − K at drop-off when the fare P is at least K·e^ζ."""
+def _valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*trips"]:
+    valid = jnp.isfinite(contract.strike)
+    sizes = [mean, variance, contract.metres, contract.zeta, contract.lead, *contract.tariff]
+    if isinstance(contract.distance, Distances):
+        sizes += [contract.distance.variances, 1 - jnp.abs(contract.distance.correlations)]
+    if contract.band is not None:
+        sizes += [contract.band, contract.strike, -contract.zeta]
+    if contract.minimum_fare is not None:
+        sizes.append(contract.minimum_fare)
+    for size in sizes:
+        valid &= (size >= 0) & (size < jnp.inf)
+    return valid if contract.max_payout is None else valid & (contract.max_payout >= 0)
 
-    distance: Term
-    strike: Term  # K
-    tariff: Tariff
-    zeta: Term  # ζ
-    rate: Term | None  # continuous, per year; None spares the kernel an `exp`
-    lead: Term  # seconds until pickup
-    rate_probe: Term | None = None  # a zero, for the derivative in a rate that is None
 
-    @classmethod
-    def of(
-        cls,
-        distance: Term,
-        strike: Term,
-        tariff: Tariff,
-        zeta: Term = 0.0,
-        rate: Term = 0.0,
-        lead: Term = 0.0,
-    ) -> "Contract":
-        """A contract that leaves out interest when the rate is a plain zero."""
-        free = isinstance(rate, int | float) and rate == 0
-        return cls(distance, strike, tariff, zeta, None if free else rate, lead)
-
-    @property
-    def gap(self) -> PerTrip:
-        """The smallest payout, K·e^ζ − K."""
-        return self.strike * jnp.expm1(self.zeta)
+def metered(
+    mean: PerTrip, variance: PerTrip, contract: Contract
+) -> tuple[PerTrip, PerTrip, PerTrip]:
+    """The metered fare's mean and variance, and its covariance with the duration."""
+    tariff, distance = contract.tariff, contract.distance
+    with_time = tariff.per_second * variance
+    spread = tariff.per_second * with_time
+    if isinstance(distance, Distances):
+        per_metre, product = tariff.per_km * 1e-3, variance * distance.variances
+        shared = per_metre * distance.correlations * product * precision(product)
+        spread += 2 * tariff.per_second * shared + per_metre**2 * distance.variances
+        with_time += shared
+    return tariff.fare(mean, contract.metres), spread, with_time
 
 
 def discounted(
     mean: PerTrip, variance: PerTrip, contract: Contract
 ) -> tuple[PerTrip, PerTrip, PerTrip]:
-    """The expected discount factor, then the mean and variance of P − K under that weight.
+    """The expected discount factor, then the mean and variance of the meter less K under it.
 
-    Weighting T ~ N(m, v) by e^(−r·T) leaves it normal, with mean m − r·v. The factor is NaN
-    where an input is invalid, which carries through to every price and derivative.
+    Weighting by e^(−r·T) leaves a normal fare normal, and lowers its mean by r times its covariance
+    with T. The factor is NaN where an input is invalid, which carries through to every price.
     """
-    distance, strike, tariff, zeta, rate, lead, probe = contract
-    valid = jnp.isfinite(strike)
-    for number in (mean, variance, distance, zeta, lead, *tariff):
-        valid &= (number >= 0) & (number < jnp.inf)
-    factor = jnp.where(valid, jnp.ones_like(mean), jnp.nan)
-    if (yearly := probe if rate is None else rate) is not None:
+    factor = jnp.where(_valid(mean, variance, contract), jnp.ones_like(mean), jnp.nan)
+    fare, spread, with_time = metered(mean, variance, contract)
+    if (yearly := contract.rate_probe if contract.rate is None else contract.rate) is not None:
         r = yearly * (1 / YEAR)
-        decay, shift = r * (lead + mean - 0.5 * r * variance), r * variance
-        if rate is None:
+        decay, shift = r * (contract.lead + mean - 0.5 * r * variance), r * with_time
+        if contract.rate is None:
             decay, shift = slope_of(decay), slope_of(shift)
-        factor, mean = factor * jnp.exp(-decay), mean - shift
-    return factor, tariff.fare(mean, distance) - strike, tariff.per_second**2 * variance
-
-
-def premium(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
-    """R, the discounted expected payout."""
-    factor, overrun, spread = discounted(mean, variance, contract)
-    return factor * tail_mean(overrun, spread, contract.gap)
-
-
-def exercise_probability(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
-    """The chance that the guarantee pays."""
-    valid, overrun, spread = discounted(mean, variance, contract._replace(rate=None))
-    return valid * tail_moment(overrun, spread, contract.gap, 0)
+        factor, fare = factor * jnp.exp(-decay), fare - shift
+    return factor, fare - contract.strike, spread
 
 
 def payout_moment(mean: PerTrip, variance: PerTrip, contract: Contract, power: int) -> PerTrip:
     """The mean of a power of the discounted payout."""
-    scaled = contract._replace(rate=None if contract.rate is None else power * contract.rate)
-    factor, overrun, spread = discounted(mean, variance, scaled)
-    return factor * tail_moment(overrun, spread, contract.gap, power)
+    if power != 1:
+        contract = contract._replace(rate=None if contract.rate is None else power * contract.rate)
+    factor, overrun, spread = discounted(mean, variance, contract)
+    return factor * contract.window.expect(overrun, spread, power)
+
+
+def premium(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
+    """R, the discounted expected payout."""
+    return payout_moment(mean, variance, contract, 1)
+
+
+def exercise_probability(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
+    """The chance that the guarantee pays, or that an upfront price is honoured."""
+    return payout_moment(mean, variance, contract._replace(rate=None), 0)
 
 
 def payout_beyond(mean: PerTrip, variance: PerTrip, contract: Contract, kept: PerTrip) -> PerTrip:
     """The mean of what the discounted payout exceeds `kept` by, which must not be negative."""
     factor, overrun, spread = discounted(mean, variance, contract)
     kept = kept / factor  # as if every duration were discounted as the mean is
-    return factor * tail_mean(overrun - kept, spread, jnp.maximum(contract.gap - kept, 0))
+    return factor * contract.window.less(kept).expect(overrun - kept, spread)
+
+
+def shortfall(mean: PerTrip, variance: PerTrip, level: Term) -> PerTrip:
+    """E[(level − X)⁺] for X ~ N(mean, variance)."""
+    return tail_mean(level - mean, variance, jnp.zeros_like(variance))
 
 
 def rebate(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
     """The discounted mean of min(K, P): what it costs to take K off the fare."""
     factor, overrun, spread = discounted(mean, variance, contract)
-    return factor * (contract.strike - tail_mean(-overrun, spread, jnp.zeros_like(spread)))
+    unused, floor = shortfall(overrun, spread, 0), contract.window.floor
+    if floor is not None:
+        unused -= shortfall(overrun, spread, jnp.minimum(floor, 0))
+    return factor * (contract.strike - unused)
 
 
 def discount_factor(duration: PerTrip, contract: Contract) -> PerTrip:
@@ -106,5 +108,5 @@ def discount_factor(duration: PerTrip, contract: Contract) -> PerTrip:
 
 def payout(duration: PerTrip, contract: Contract) -> PerTrip:
     """What the provider pays on a trip that took `duration` seconds, discounted."""
-    overrun = contract.tariff.fare(duration, contract.distance) - contract.strike
-    return discount_factor(duration, contract) * jnp.where(overrun >= contract.gap, overrun, 0)
+    overrun = contract.fare(duration) - contract.strike
+    return discount_factor(duration, contract) * contract.window.at(overrun)

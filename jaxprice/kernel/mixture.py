@@ -1,5 +1,6 @@
 """Gaussian mixtures over a trip's duration, and the weighted sum that prices them."""
 
+import operator
 from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
@@ -10,8 +11,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxprice.kernel import gaussian
+from jaxprice.kernel.contract import Contract, Distance, Distances
 from jaxprice.kernel.dtypes import in_own_precision, namespace
-from jaxprice.kernel.gaussian import Contract
 from jaxprice.kernel.normal import precision, standardise, tail, tail_mean
 from jaxprice.kernel.roots import falling_root
 from jaxprice.kernel.shapes import PerComponent, PerTrip, Tensor, Term
@@ -20,8 +21,13 @@ Component = tuple[PerTrip, PerTrip, PerTrip]  # weight, mean, variance
 
 
 def weighted_sum(parts: list[Component], kernel: Callable[..., PerTrip], *terms: object) -> PerTrip:
-    """Σ weight · kernel(mean, variance, *terms)."""
-    return reduce(jnp.add, (weight * kernel(mean, var, *terms) for weight, mean, var in parts))
+    """Σ weight · kernel(mean, variance, *terms), with each component's part of a contract."""
+    summands = (
+        weight
+        * kernel(mean, var, *(x.component(k) if isinstance(x, Contract) else x for x in terms))
+        for k, (weight, mean, var) in enumerate(parts)
+    )
+    return reduce(operator.add, summands)
 
 
 class Mixture(NamedTuple):
@@ -92,16 +98,8 @@ class Mixture(NamedTuple):
     @in_own_precision
     def sample(self, key: Array, draws: int, *, mirrored: bool = False) -> PerTrip:
         """Durations, `[draws, *trips]`. The same key `mirrored` gives their antithetic twins."""
-        choose, spread = jax.random.split(key)
-        shape, dtype = (draws, *self.weights.shape[:-1]), jnp.result_type(self.means)
-        passed = jax.random.uniform(choose, (*shape, 1), dtype) >= self.weights.cumsum(-1)[None]
-        component = passed[..., :-1].sum(-1, keepdims=True)
-        mean, variance = (
-            jnp.take_along_axis(x[None], component, -1)[..., 0]
-            for x in (self.means, self.variances)
-        )
-        sd = variance * precision(variance)
-        return mean + (-sd if mirrored else sd) * jax.random.normal(spread, shape, dtype)
+        pick, score = _draw(key, self, draws, mirrored)
+        return _normal(pick(self.means), pick(self.variances), score)
 
 
 def components(law: Mixture) -> list[Component]:
@@ -137,13 +135,72 @@ def slowing_slope(law: Mixture, contract: Contract) -> PerTrip:
     return jax.grad(lambda factor: premium(slowed(law, factor), contract).sum())(ones)
 
 
+def _draw(
+    key: Array, law: Mixture, draws: int, mirrored: bool
+) -> tuple[Callable[[PerComponent], Array], Array]:
+    """A way to pick each draw's component out of an array, and the draw's score within that."""
+    choose, spread = jax.random.split(key)
+    shape, dtype = (draws, *law.weights.shape[:-1]), jnp.result_type(law.means)
+    passed = jax.random.uniform(choose, (*shape, 1), dtype) >= law.weights.cumsum(-1)[None]
+    component = passed[..., :-1].sum(-1, keepdims=True)
+    score = jax.random.normal(spread, shape, dtype)
+
+    def pick(x: PerComponent) -> Array:
+        return jnp.take_along_axis(jnp.broadcast_to(x, law.weights.shape)[None], component, -1)[
+            ..., 0
+        ]
+
+    return pick, -score if mirrored else score
+
+
+def _normal(mean: Array, variance: Array, score: Array) -> Array:
+    return mean + variance * precision(variance) * score
+
+
+def draw_trips(
+    key: Array, law: Mixture, contract: Contract, draws: int, *, mirrored: bool = False
+) -> tuple[Float[Tensor, " draws *trips"], Contract]:
+    """The durations that `Mixture.sample` draws, and the contract with the distances driven."""
+    pick, score = _draw(key, law, draws, mirrored)
+    if isinstance(contract.distance, Distances):
+        mean, variance, correlation = map(pick, contract.distance)
+        own = jax.random.normal(jax.random.fold_in(key, 2), score.shape, score.dtype)
+        own = correlation * score + jnp.sqrt(1 - correlation**2) * (-own if mirrored else own)
+        contract = contract._replace(distance=_normal(mean, variance, own))
+    return _normal(pick(law.means), pick(law.variances), score), contract
+
+
 def draw_payouts(
     key: Array, law: Mixture, contract: Contract, draws: int
 ) -> Float[Tensor, " draws *trips"]:
     """Discounted payouts on simulated trips."""
-    return gaussian.payout(law.sample(key, draws), contract)
+    return gaussian.payout(*draw_trips(key, law, contract, draws))
+
+
+def mean_distance(law: Mixture, distance: Distance) -> Term:
+    """The metres expected."""
+    return (law.weights * distance.means).sum(-1) if isinstance(distance, Distances) else distance
 
 
 def expected_fare(law: Mixture, contract: Contract) -> PerTrip:
-    """The mean of the fare, undiscounted."""
-    return contract.tariff.fare(law.mean, contract.distance)
+    """The mean of the fare, with any minimum, undiscounted."""
+
+    def top_up(mean: PerTrip, variance: PerTrip, own: Contract, minimum: Term) -> PerTrip:
+        return gaussian.shortfall(*gaussian.metered(mean, variance, own)[:2], minimum)
+
+    fare = contract.tariff.fare(law.mean, mean_distance(law, contract.distance))
+    return (
+        fare
+        if contract.minimum_fare is None
+        else fare + expect(law, top_up, contract, contract.minimum_fare)
+    )
+
+
+def metered_fare(law: Mixture, contract: Contract) -> Mixture:
+    """The law of the meter's reading."""
+    parts = [
+        gaussian.metered(mean, var, contract.component(k))[:2]
+        for k, (_, mean, var) in enumerate(components(law))
+    ]
+    means, variances = (jnp.stack(jnp.broadcast_arrays(*x), -1) for x in zip(*parts, strict=True))
+    return Mixture(law.weights, means, variances)

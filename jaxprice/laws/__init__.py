@@ -14,11 +14,14 @@ from jaxprice.laws.base import (
     tally,
     trips_for,
 )
+from jaxprice.laws.detours import Detour
 from jaxprice.laws.distance import (
+    AroundEta,
     DistanceLaw,
     Journeys,
     Zones,
     design,
+    driven_distance,
     log_distance,
     summarise_journeys,
 )

@@ -1,6 +1,7 @@
 """The `distance` law, for trips with no route: distance, time of week and zones."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxprice.compute import log
 from jaxprice.files import Source
-from jaxprice.kernel import Mixture, PerTrip, Tensor
+from jaxprice.kernel import Distance, Mixture, PerTrip, Tensor
 from jaxprice.laws.base import STATIC, Law, Shapes, trips_for
+from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
 from jaxprice.tables import DAY_MS, WEEK_MS, Trips, Vocabulary, values, week_clock
@@ -30,6 +32,13 @@ class Journeys(NamedTuple):
     destination: Int[Tensor, " trips"]
     pair: Int[Tensor, " trips"]
     named: Int[Tensor, " trips"]  # how many of its two zones the table gave
+    eta: PerTrip | None = None  # the platform's estimate in seconds; NaN where there is none
+
+
+def eta_of(trips: Trips) -> Float[np.ndarray, " trips"] | None:
+    """A table's estimates, if it has any column of them. One that no trip could take is NaN."""
+    eta = trips.columns.get("eta_s")
+    return None if eta is None else np.where((eta >= 1) & (eta <= DAY_MS / 1000), eta, np.nan)
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,7 @@ class Zones:
         for end in trips.columns.keys() & {"origin", "destination"}:
             named += values(trips[end].is_valid(), False) if trips[end].null_count else True
         start = week_clock(trips["start_time"])
-        return Journeys(start, trips["distance_m"], origin, destination, pair, named)
+        return Journeys(start, trips["distance_m"], origin, destination, pair, named, eta_of(trips))
 
     def pair_keys(self, origin: Tensor, destination: Tensor) -> pa.Array:
         """One id for each pair; null if either end is unknown."""
@@ -111,7 +120,7 @@ def log_distance(trips: Journeys) -> PerTrip:
 
 def summarise_journeys(
     trips: Journeys,
-    line: Float[Tensor, " 3"],
+    line: Float[Tensor, " terms"],
     effects: Float[Tensor, "trips 2"],
     visits: Float[Tensor, "trips 3"],
 ) -> Summary:
@@ -121,6 +130,9 @@ def summarise_journeys(
     `visits` counts the training trips from its origin, to its destination, and between them.
     """
     log_typical = line[0] + line[1] * log_distance(trips) + effects[:, 0]
+    if len(line) > 3:  # see `AroundEta`
+        assert trips.eta is not None
+        log_typical += line[3] * log(jnp.nan_to_num(trips.eta, nan=1))
     pace = log_typical - log_distance(trips)
     features = [
         log_typical,
@@ -132,6 +144,15 @@ def summarise_journeys(
     return Summary(
         jnp.exp(log_typical), jnp.stack(features, 1), jnp.zeros((len(pace), 0), pace.dtype)
     )
+
+
+class AroundEta(NamedTuple):
+    """The parts of a `DistanceLaw` again, for trips that come with the platform's estimate."""
+
+    line: Float[Tensor, "4"]  # with the slope in log ETA last
+    coefficients: Float[Tensor, "columns 2"]
+    tail: Tail
+    detour: Detour | None
 
 
 @jax.tree_util.register_dataclass
@@ -147,6 +168,8 @@ class DistanceLaw(Law):
     zone_visits: Float[Tensor, "2 zones+1"] = field(repr=False)
     pair_visits: Float[Tensor, " pairs+1"] = field(repr=False)
     tail: Tail = field(repr=False)
+    detour: Detour | None = field(default=None, repr=False)  # if it was fitted to `driven_m`
+    eta: AroundEta | None = field(default=None, repr=False)  # and to `eta_s`
 
     def encode(self, trips: Source) -> Journeys:
         """The arrays that `forecast` takes, from a file or a frame."""
@@ -155,29 +178,45 @@ class DistanceLaw(Law):
     @jax.jit
     def forecast(self, trips: Journeys) -> Mixture:
         """Each trip's law of duration."""
-        columns, weights, offset = [], [], 0
+        plain = self._forecast(trips, self.line, self.coefficients, self.tail)
+        if self.eta is None or trips.eta is None:
+            return plain
+        unknown = jnp.isnan(trips.eta)[:, None]
+        return jax.tree.map(
+            partial(jnp.where, unknown), plain, self._forecast(trips, *self.eta[:3])
+        )
+
+    def _forecast(self, trips: Journeys, line: Tensor, coefficients: Tensor, tail: Tail) -> Mixture:
+        effects, offset = jnp.zeros((len(trips.start), 2), coefficients.dtype), 0
         for term in design(trips, self.zones, self.reach).values():
-            columns += [offset + column for column, _ in term.parts]
-            weights += [weight for _, weight in term.parts]
+            for column, weight in term.parts:
+                rows = jnp.asarray(coefficients).at[offset + column]
+                effects += weight[:, None] * rows.get(
+                    mode="promise_in_bounds", wrap_negative_indices=False
+                )
             offset += term.size
-        effects = (jnp.stack(weights)[..., None] * self.coefficients[jnp.stack(columns)]).sum(0)
         ends = self.zone_visits[0, trips.origin], self.zone_visits[1, trips.destination]
         visits = jnp.stack([*ends, self.pair_visits[trips.pair]], 1)
-        return self.tail.around(summarise_journeys(trips, self.line, effects, visits))
+        return tail.around(summarise_journeys(trips, line, effects, visits))
 
     def _tally(self, trips: Journeys) -> dict[str, int]:
         """See `Law._tally`."""
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
         far = int(np.count_nonzero(trips.distance > 10 * np.exp(self.reach[1])))
-        return {"zones": named, "unknown zones": named - int(seen), "far trips": far}
+        unused = 0 if self.eta or trips.eta is None else int(np.isfinite(trips.eta).sum())
+        return {
+            "zones": named,
+            "unknown zones": named - int(seen),
+            "far trips": far,
+            "unused ETAs": unused,
+        }
 
     def _shapes(self) -> Shapes:
         """See `Law._shapes`."""
-        nothing = [np.zeros(0, dtype) for dtype in (np.uint32, float, int, int, int, int)]
-        columns = sum(
-            term.size for term in design(Journeys(*nothing), self.zones, np.arange(2)).values()
-        )
+        none = np.zeros(0, int)
+        nothing = Journeys(none, np.zeros(0), none, none, none, none)
+        columns = sum(term.size for term in design(nothing, self.zones, np.arange(2)).values())
         own: Shapes = {
             "line": [(3,)],
             "reach": [(2,)],
@@ -185,4 +224,23 @@ class DistanceLaw(Law):
             "zone_visits": [(2, len(self.zones.zones) + 1)],
             "pair_visits": [(len(self.zones.pairs) + 1,)],
         }
-        return super()._shapes() | own | tail_shapes(FEATURES, 0)
+        own |= tail_shapes(FEATURES, 0)
+        if self.eta:
+            shared = {
+                f"eta.{k}": x for k, x in own.items() if k.startswith(("tail", "coefficients"))
+            }
+            own |= shared | {"eta.line": [(4,)]}
+        return super()._shapes() | own
+
+
+def driven_distance(law: DistanceLaw, trips: Trips) -> Distance:
+    """The law of each trip's distance, or the planned one if the law has not seen any driven."""
+    planned, eta = trips["distance_m"], eta_of(trips)
+    if law.detour is None:
+        return planned
+    plain = law.detour.around(planned)
+    if law.eta is None or law.eta.detour is None or eta is None:
+        return plain
+    return jax.tree.map(
+        partial(np.where, np.isnan(eta)[:, None]), plain, law.eta.detour.around(planned)
+    )

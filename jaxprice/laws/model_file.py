@@ -21,7 +21,7 @@ from jaxprice.laws.paper import PopulationLaw, RouteLaw
 from jaxprice.tables import TimeBins, Vocabulary, check_timezone
 
 FORMAT, VERSION = "jaxprice model", 2
-_SINCE_VERSION_2 = ("live",)
+_SINCE_VERSION_2 = ("live", "eta", "detour")
 """Optional parts. A law with none of them is still written as version 1."""
 
 _COUNTS = {"statistics.count", "statistics.turn_count"}  # integers in a file, and floats in a law

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -15,9 +15,9 @@ from jaxtyping import Float
 from jaxprice.compute import Hardware, concatenate, map_rows, padded_size, run_blocks
 from jaxprice.errors import require, warn
 from jaxprice.files import ANY_KIND, MODELLED, Source, in_zone, load
-from jaxprice.kernel import Mixture, PerRow
-from jaxprice.laws import Coded, DistanceLaw, Law, Routes, edge_seconds, tally
-from jaxprice.tables import Kind, OnReject, ReadOptions, Trips
+from jaxprice.kernel import Distance, Distances, Mixture, PerComponent, PerRow
+from jaxprice.laws import Coded, DistanceLaw, Law, Routes, driven_distance, edge_seconds, tally
+from jaxprice.tables import COMPONENT_COLUMNS, MOST_COMPONENTS, Kind, OnReject, ReadOptions, Trips
 
 Out = TypeVar("Out")
 WRONG_CITY = 0.3
@@ -41,10 +41,29 @@ def _cuts(ends: np.ndarray, rows: int) -> Iterator[int]:
         yield trip
 
 
+def _components(trips: Trips, names: Sequence[str]) -> list[PerComponent]:
+    """A forecast table's numbered columns side by side, if it has them."""
+    numbers = [k for k in range(1, MOST_COMPONENTS + 1) if names[0].format(k) in trips.columns]
+    return [np.stack([trips[name.format(k)] for k in numbers], 1) for name in names if numbers]
+
+
+def distance_of(trips: Trips, law: Law | None) -> Distance:
+    """Each trip's distance, or the law of it where the model or a forecast table has one."""
+    if isinstance(law, DistanceLaw):
+        return driven_distance(law, trips)
+    parts = _components(trips, COMPONENT_COLUMNS[3:]) if law is None else None
+    return Distances(*parts) if parts else trips["distance_m"]
+
+
+def forecast_distance(trips: Source, law: Law | None = None) -> Distance:
+    """The `distance` to price `forecast` with: `Distances` if the law learned from `driven_m`."""
+    return distance_of(read_for(trips, law), law)
+
+
 class LawOnDevices:
     """A law on its devices, without its traffic, and a tally of what it has not recognised.
 
-    With no law, it passes on the normal forecasts of a forecast table.
+    With no law, it passes on the forecasts of a forecast table.
     """
 
     def __init__(self, law: Law | None, hardware: Hardware) -> None:
@@ -66,6 +85,9 @@ class LawOnDevices:
             require(
                 trips.kind == "forecast", f"this {trips.kind} table needs a model; give one with -m"
             )
+            if given := _components(trips, COMPONENT_COLUMNS[:3]):
+                weights, means, variances = given
+                return Mixture(weights / weights.sum(1, keepdims=True), means, variances)
             return Mixture.normal(trips["mean_s"], trips["variance_s2"])
         arrays, hardware = self.law.encode(trips), self.hardware
         self.count(tally(self.law, arrays))
@@ -117,6 +139,8 @@ def warn_if_lost(counts: Counter[str]) -> None:
             f"{counts['far trips']:,} trips are over ten times as long as the longest that the "
             "model knows. Their quotes are extrapolations; check their distances."
         )
+    if counts["unused ETAs"]:
+        warn("the model was fitted without eta_s, so that column is not used. Refit it with one")
     for what in ("edges", "zones"):
         share = counts[f"unknown {what}"] / max(counts[what], 1)
         if share > WRONG_CITY:

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from jaxprice.compute import Hardware
 from jaxprice.errors import warn
 from jaxprice.files import Source
-from jaxprice.kernel import Mixture
+from jaxprice.kernel import Distance, Mixture
 from jaxprice.laws import Beliefs, Law, at_rest, milliseconds, under_traffic
-from jaxprice.pricing.forecasts import LawOnDevices, read_for, warn_if_lost
+from jaxprice.pricing.forecasts import LawOnDevices, distance_of, read_for, warn_if_lost
 from jaxprice.pricing.history import History
 from jaxprice.pricing.terms import check_number
 from jaxprice.tables import Trips
@@ -57,6 +57,10 @@ class Forecaster:
         _, means[rows], variances[rows] = under_traffic(Mixture(*(x[rows] for x in law)), outlook)
         sd[rows] = outlook.exposure * np.sqrt(outlook.city_variance)
         return Mixture(law.weights, means, variances), sd
+
+    def distance(self, trips: Trips) -> Distance:
+        """Each trip's distance, or the law of it."""
+        return distance_of(trips, self.law)
 
     def __call__(self, trips: Trips) -> Mixture:
         """Each trip's law of duration, in NumPy."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import (
     QUEBEC,
+    Distance,
+    Distances,
+    FareKeywords,
     Greeks,
     Mixture,
     PerTrip,
@@ -23,13 +26,14 @@ from jaxprice.kernel import (
     expected_fare,
     gaussian,
     mixture,
+    slowed,
 )
 from jaxprice.laws import Law
 from jaxprice.pricing.history import History
 from jaxprice.pricing.live import Forecaster, warn_of_quotes
 from jaxprice.pricing.stream import Reading, collect, stream
 from jaxprice.pricing.terms import Offer, Terms
-from jaxprice.tables import OnReject, ReadOptions, Trips
+from jaxprice.tables import COMPONENT_COLUMNS, OnReject, ReadOptions, Trips
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,23 +90,42 @@ class Pricing:
     greeks: bool = False
     quantiles: tuple[float, ...] = ()
     hardware: Hardware = field(default_factory=Hardware)
+    components: bool = False
 
     def __post_init__(self) -> None:
         require(all(0 < q < 1 for q in self.quantiles), "quantile levels must lie between 0 and 1")
 
-    def table(self, trips: Trips, law: Mixture) -> pa.Table:
-        """Quotes for trips whose forecasts are `law`."""
-        arguments = (law, self.terms.offer(trips))
+    def table(self, trips: Trips, law: Mixture, distance: Distance) -> pa.Table:
+        """Quotes for trips with these forecasts."""
+        arguments = (law, self.terms.offer(trips, distance))
         found = map_rows(quote, arguments, self.hardware, greeks=self.greeks, levels=self.quantiles)
         found["distance_m"] = self.hardware.cast(trips["distance_m"])
         names = [*COLUMNS, *Greeks._fields[1:] * self.greeks, *map(_quantile_name, self.quantiles)]
-        return pa.table({"trip_id": trips["trip_id"]} | {name: found[name] for name in names})
+        parts: dict[str, PerTrip] = {}
+        if self.components:
+            fields = [
+                *slowed(law, 1 + self.terms.slower),
+                *(distance if isinstance(distance, Distances) else ()),
+            ]
+            for k in range(law.weights.shape[-1]):
+                parts |= {
+                    name.format(k + 1): x[:, k]
+                    for name, x in zip(COMPONENT_COLUMNS, fields, strict=False)
+                }
+        return pa.table(
+            {"trip_id": trips["trip_id"]} | {name: found[name] for name in names} | parts
+        )
 
     def stream(
         self, source: Source, forecaster: Forecaster, reading: Reading
     ) -> Iterator[pa.Table]:
         """Quotes, a chunk at a time."""
-        return stream(source, forecaster.law, reading, lambda x: self.table(x, forecaster(x)))
+        return stream(
+            source,
+            forecaster.law,
+            reading,
+            lambda x: self.table(x, forecaster(x), forecaster.distance(x)),
+        )
 
     def run(
         self, source: Source, law: Law | None, reading: Reading, history: History | None = None
@@ -127,10 +150,12 @@ def price(
     history: Source | None = None,
     greeks: bool = False,
     quantiles: Sequence[float] = (),
+    components: bool = False,
     device: str | None = None,
     precision: str = "float64",
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
+    **fare: Unpack[FareKeywords],
 ) -> "pd.DataFrame":
     """A quote for each trip, in the order given, from what is known at pickup.
 
@@ -147,6 +172,9 @@ def price(
         history: finished trips. Each quote uses those that had ended `lead` before its pickup.
         greeks: add the columns of `Greeks`.
         quantiles: add a column of durations for each level, such as `q0.9_s`.
+        components: add each forecast's mixture, so that the table can be priced again as it is.
+        fare: `minimum_fare`, `surge`, `max_payout` and `band`; see `premium`. Columns of the first
+            three names set them per trip.
         device: "cpu" or "gpu" for all such devices, or "gpu:1" for one.
         precision: "float64" or "float32".
         options: see `read_trips`.
@@ -157,7 +185,9 @@ def price(
       trip_id  strike  premium
     0       a   22.87     0.41
     """
-    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead, slower)
-    pricing = Pricing(terms, greeks, tuple(map(float, quantiles)), Hardware(device, precision))
+    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead, slower, **fare)
+    pricing = Pricing(
+        terms, greeks, tuple(map(float, quantiles)), Hardware(device, precision), components
+    )
     past = History.of(history, options, on_reject)
     return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0), past))

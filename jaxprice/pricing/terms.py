@@ -2,15 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxprice import limits
 from jaxprice.errors import require, warn
-from jaxprice.kernel import QUEBEC, Contract, Mixture, Tariff, Term, expected_fare, slowed
+from jaxprice.kernel import (
+    QUEBEC,
+    Contract,
+    Distance,
+    FareKeywords,
+    Mixture,
+    Tariff,
+    Term,
+    expected_fare,
+    slowed,
+)
 from jaxprice.tables import Trips
+
+Scalars = TypeVar("Scalars")
+
+
+def for_each(terms: Scalars, trips: int) -> Scalars:
+    """Terms in which every scalar has become one value for each trip."""
+    return jax.tree.map(lambda x: x if np.ndim(x) else np.broadcast_to(x, trips), terms)
 
 
 def check_number(
@@ -38,7 +55,7 @@ class Offer(NamedTuple):
         return law if self.slower is None else slowed(law, 1 + self.slower), contract
 
 
-class TermKeywords(TypedDict, total=False):
+class TermKeywords(FareKeywords, total=False):
     """The fields of `Terms`, as a function's keywords."""
 
     tariff: Tariff
@@ -52,7 +69,7 @@ class TermKeywords(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Terms:
-    """Terms for a whole table. Its own `strike`, `zeta` and `lead_s` columns come first."""
+    """Terms for a whole table. Its own columns, such as `strike` and `surge`, come first."""
 
     tariff: Tariff = QUEBEC
     strike: float | None = None
@@ -61,6 +78,10 @@ class Terms:
     rate: float = 0.0
     lead: float = 0.0
     slower: float = 0.0
+    minimum_fare: Term | None = None
+    surge: Term | None = None
+    max_payout: Term | None = None
+    band: Term | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -73,6 +94,11 @@ class Terms:
         check_number("zeta", self.zeta, high=limits.LARGEST_ZETA)
         check_number("the rate", self.rate, -10, 10)
         check_number("the lead time", self.lead)
+        for name, value in self.fare.items():
+            check_number(name, value)
+        Contract.of(
+            0.0, 0.0, self.tariff, self.zeta, **self.fare
+        )  # which refuses what has no meaning
         require(
             -1 < self.slower <= 100, f"--slower must be above -1 and at most 100, not {self.slower}"
         )
@@ -80,23 +106,39 @@ class Terms:
     @property
     def pricing(self) -> dict[str, Any]:
         """The keyword arguments that every product takes."""
-        return {"tariff": self.tariff, "zeta": self.zeta, "rate": self.rate}
+        return {"tariff": self.tariff, "zeta": self.zeta, "rate": self.rate, **self.fare}
 
     @property
     def keywords(self) -> dict[str, Any]:
         """Those of a function that takes a table, but no scenario."""
         return {name: value for name, value in vars(self).items() if name != "slower"}
 
-    def offer(self, trips: Trips) -> Offer:
-        """These terms for these trips."""
-        given = trips.columns
+    @property
+    def fare(self) -> dict[str, Term]:
+        """Those of the `FareKeywords` that were given."""
+        given = {name: getattr(self, name) for name in FareKeywords.__annotations__}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def on_table(self, trips: Trips) -> dict[str, Any]:
+        """`pricing` for these trips, whose columns come first."""
         asked = {"strike": self.strike or self.strike_ratio, "zeta": self.zeta, "lead_s": self.lead}
-        for column in (name for name, value in asked.items() if value and name in given):
+        for column in (
+            name for name, x in (asked | self.fare).items() if x and name in trips.columns
+        ):
             warn(f"the table's {column} column is used, not the value given for all trips")
-        strike = given.get("strike", self.strike)
-        zeta, lead = given.get("zeta", self.zeta), given.get("lead_s", self.lead)
-        fixed = 0.0 if strike is None else strike
-        contract = Contract.of(trips["distance_m"], fixed, self.tariff, zeta, self.rate, lead)
+        own = trips.columns.keys() & {"zeta", *FareKeywords.__annotations__}
+        return self.pricing | {name: trips[name] for name in own}
+
+    def offer(self, trips: Trips, distance: Distance | None = None) -> Offer:
+        """These terms for these trips, whose `distance` may be uncertain."""
+        strike, lead = (
+            trips.columns.get("strike", self.strike),
+            trips.columns.get("lead_s", self.lead),
+        )
+        distance = trips["distance_m"] if distance is None else distance
+        contract = Contract.of(
+            distance, 0.0 if strike is None else strike, lead=lead, **self.on_table(trips)
+        )
         ratio = 1.0 if self.strike_ratio is None else self.strike_ratio
         offer = Offer(contract, ratio if strike is None else None, self.slower or None)
         return jax.tree.map(lambda x: np.asarray(x, float), offer)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxprice.errors import require
-from jaxprice.kernel import Contract, Tariff, Tensor, Term, gaussian, in_own_precision
+from jaxprice.kernel import (
+    Contract,
+    FareKeywords,
+    Tariff,
+    Tensor,
+    Term,
+    draw_trips,
+    gaussian,
+    in_own_precision,
+)
 from jaxprice.products.contracts import fixed_discount, membership
 from jaxprice.products.rides import DAY, Rides
 from jaxprice.risk import interval, ratio, resample
@@ -40,6 +49,7 @@ def simulate_months(
     tariff: Tariff,
     zeta: Term = 0.0,
     rate: Term = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> Months:
     """Draw rides and their durations for the members of one `membership`."""
     require(
@@ -48,14 +58,13 @@ def simulate_months(
     )
     which, when, how_long = jax.random.split(key, 3)
     ride = jax.random.choice(which, len(rides.weight), (members, count), p=rides.weight)
-
-    def own(x: Term) -> Tensor:
-        return jnp.broadcast_to(x, rides.weight.shape)[ride]
-
-    duration = jax.tree.map(lambda x: jnp.asarray(x)[ride], rides.law).sample(how_long, 1)[0]
-    lead = own(rides.lead) + DAY * jax.random.randint(when, ride.shape, 0, rides.days)
-    contract = Contract.of(own(rides.distance), own(strike), tariff, own(zeta), rate, lead)
-    return Months(tariff.fare(duration, contract.distance), gaussian.payout(duration, contract))
+    contract = Contract.of(rides.distance, strike, tariff, zeta, rate, rides.lead, **fare)
+    law, contract = jax.tree.map(
+        lambda x: jnp.asarray(x)[ride] if np.ndim(x) else x, (rides.law, contract)
+    )
+    lead = contract.lead + DAY * jax.random.randint(when, ride.shape, 0, rides.days)
+    duration, contract = draw_trips(how_long, law, contract._replace(lead=lead), 1)
+    return Months(contract.fare(duration)[0], gaussian.payout(duration, contract)[0])
 
 
 def _first_crossing(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -154,28 +163,37 @@ def selective_exercise(
 
 def long_ride_exposure(
     rides: Rides,
-    strike: float,
+    strike: Term,
     *,
     count: int,
     tariff: Tariff,
     amount: float | None = None,
     shifts: Sequence[float] = (0, 0.5, 1, 1.5, 2, 2.5, 3),
-    zeta: float = 0.0,
+    zeta: Term = 0.0,
     rate: float = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> "pd.DataFrame":
     """What a flat cap and a fixed discount cost when a ride's chance grows as distance^shift.
 
     By default the discount's `amount` is the cap's payout per ride before any shift.
     """
     powers = np.array([0, *shifts])[:, None]
-    weight = np.asarray(rides.weight) * np.asarray(rides.distance).clip(1) ** powers
+    weight = np.asarray(rides.weight) * np.asarray(rides.metres).clip(1) ** powers
     shifted = rides._replace(weight=weight / weight.sum(1, keepdims=True))
-    quote = membership(shifted, strike, count=count, tariff=tariff, zeta=zeta, rate=rate)
+    quote = membership(shifted, strike, count=count, tariff=tariff, zeta=zeta, rate=rate, **fare)
     cap = np.asarray(quote.premium)
-    amount = float(cap[0] / count) if amount is None else amount
-    fixed = fixed_discount(shifted, amount, count=count, tariff=tariff, rate=rate)
+    amount = max(float(cap[0] / count), 0.0) if amount is None else amount
+    fixed = fixed_discount(
+        shifted,
+        amount,
+        count=count,
+        tariff=tariff,
+        rate=rate,
+        minimum_fare=fare.get("minimum_fare"),
+        surge=fare.get("surge"),
+    )
     columns = {
-        "mean_km": shifted.average(rides.distance) / 1000,
+        "mean_km": shifted.average(rides.metres) / 1000,
         "flat_cap_cost": cap,
         "flat_cap_loss_ratio": ratio(cap, cap[0]),
         "fixed_discount_cost": fixed.expected,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxprice.compute import LBFGS
 from jaxprice.errors import require, warn
 from jaxprice.kernel import (
     Contract,
+    Distance,
+    FareKeywords,
     Mixture,
     PerTrip,
     Tariff,
@@ -24,17 +26,11 @@ from jaxprice.kernel import (
     expect,
     expected_fare,
     gaussian,
+    metered_fare,
     mixture,
 )
 from jaxprice.products.lagrangian import minimise_within
-from jaxprice.risk import (
-    TAIL_LEVEL,
-    Shocks,
-    book_cvar,
-    book_losses,
-    cvar_with_error,
-    worst_normals,
-)
+from jaxprice.risk import TAIL_LEVEL, Shocks, book_cvar, book_losses, cvar_with_error, worst_normals
 
 FEWEST_SCENARIOS, MOST_SCENARIOS = 4_000_000, 50_000_000
 _MARGIN = 3.0  # standard errors of a simulated CVaR, by which a limit is tightened
@@ -73,7 +69,7 @@ class _Problem(NamedTuple):
     cvar_limit: float | None
     book_limit: float | None
     shared: tuple[Shocks, Float[Tensor, "slots+1 draws"]] | None  # and the worst draws
-    floor: PerTrip | None = None  # under the strikes
+    floor: Term | None = None  # under the strikes
 
     def at(self, x: PerTrip) -> Contract:
         strike = self.contract.strike + self.unit * x[self.segment]
@@ -140,7 +136,7 @@ def _least_shift(holds: Callable[[float], bool], low: float, halvings: int) -> f
 
 def optimize_strikes(
     law: Mixture,
-    distance: Term,
+    distance: Distance,
     *,
     tariff: Tariff,
     budget: float | None = None,
@@ -156,6 +152,7 @@ def optimize_strikes(
     lead: Term = 0.0,
     shocks: Shocks | None = None,
     book_cvar_limit: float | None = None,
+    **fare: Unpack[FareKeywords],
 ) -> Optimum:
     """The strikes that minimise `objective`, in float64. The limits always hold at the result.
 
@@ -178,13 +175,17 @@ def optimize_strikes(
         all(0 < x < np.inf for x in limits), "a budget or CVaR limit must be positive and finite"
     )
     require(shocks or not book_cvar_limit, "a limit on the whole book needs its shared shocks")
+    require(
+        not limits or fare.get("band") is None,
+        "a band costs nothing at a low enough price, so it has no lowest cap within a limit",
+    )
     trips = law.means.shape[:-1]
     require(len(trips) == 1 and trips[0], "a book needs at least one trip, along one axis")
     require(
         not cvar_limit or draws * trips[0] <= MOST_SCENARIOS, "trips × draws exceeds 50 million"
     )
     with jax.enable_x64(True):
-        contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead)
+        contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead, **fare)
         law, contract = jax.tree.map(lambda x: jnp.asarray(x, float), (law, contract))
         problem = _pose(law, contract, segments, budget, spend_all=objective is mean_strike)
         problem = problem._replace(cvar_limit=cvar_limit, book_limit=book_cvar_limit)
@@ -235,7 +236,7 @@ def _pose(
 ) -> _Problem:
     """Start within the budget, with variables scaled to have about the same curvature."""
     fare = expected_fare(law, contract)
-    reach = contract.tariff.per_second * jnp.sqrt(law.variance) + 1e-6 * fare + 1e-12
+    reach = jnp.sqrt(metered_fare(law, contract).variance) + 1e-6 * fare + 1e-12
     segment = np.arange(len(fare))
     if segments is not None:
         require(len(segments) == len(fare), "there must be one segment label for each trip")

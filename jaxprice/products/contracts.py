@@ -3,9 +3,9 @@
 A strike or a discount broadcasts against the rides' axis: a scalar is one cap for all of them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jaxprice.compute import elementwise
 from jaxprice.kernel import (
     Contract,
+    FareKeywords,
     Mixture,
     PerTrip,
     Tariff,
     Term,
     expect,
+    expected_fare,
     gaussian,
     in_own_precision,
     mixture,
@@ -82,6 +84,12 @@ def _over_days(rides: Rides, contract: Contract, like: PerTrip, power: int = 1) 
     return jnp.where(small, jnp.exp(-0.5 * daily * (days - 1)), geometric)
 
 
+def _fares(rides: Rides, tariff: Tariff, terms: Mapping[str, Term]) -> PerTrip:
+    return rides.expected_fares(
+        tariff, minimum_fare=terms.get("minimum_fare"), surge=terms.get("surge")
+    )
+
+
 def _valid(count: Term, utilisation: Term, loading: Term, like: PerTrip) -> PerTrip:
     valid = (count >= 0) & (utilisation >= 0) & (utilisation <= 1) & (loading >= 0)
     return jnp.where(valid, jnp.ones_like(like), jnp.nan)
@@ -99,6 +107,7 @@ def membership(
     rate: Term = 0.0,
     loading: Term = 0.0,
     shared_variance: Term | None = None,
+    **fare: Unpack[FareKeywords],
 ) -> Quote:
     """Up to `count` rides (M), each capped at `strike`.
 
@@ -109,7 +118,7 @@ def membership(
         shared_variance: the covariance of two rides' relative slowdowns, as from
             `Rides.shared_variance`. Without it, rides are independent.
     """
-    contract = Contract.of(rides.distance, strike, tariff, zeta, rate, rides.lead)
+    contract = Contract.of(rides.distance, strike, tariff, zeta, rate, rides.lead, **fare)
     mean = per_ride(rides, gaussian.premium, contract) * utilisation
     square = per_ride(rides, _square, contract, 2) * utilisation
     variance = (square - mean**2) * count
@@ -119,8 +128,8 @@ def membership(
         variance += count * jnp.maximum(count - 1, 0) * slope**2 * shared_variance
     valid = _valid(count, utilisation, loading, mean)
     sd = valid * variance * precision(variance)
-    fare = rides.average(tariff.fare(rides.law.mean, rides.distance))
-    return Quote(valid * count * mean, sd * loading, sd, rides.average(jnp.asarray(strike)), fare)
+    usual = rides.average(expected_fare(rides.law, contract))
+    return Quote(valid * count * mean, sd * loading, sd, rides.average(jnp.asarray(strike)), usual)
 
 
 def scheduled(
@@ -131,9 +140,12 @@ def scheduled(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     loading: Term = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> Quote:
     """One future ride whose route is not yet known, capped at `strike`."""
-    return membership(rides, strike, count=1, tariff=tariff, zeta=zeta, rate=rate, loading=loading)
+    return membership(
+        rides, strike, count=1, tariff=tariff, zeta=zeta, rate=rate, loading=loading, **fare
+    )
 
 
 @in_own_precision
@@ -141,7 +153,7 @@ def discount_membership(
     rides: Rides, discount: Term, *, count: Term, tariff: Tariff, **terms: Term
 ) -> Quote:
     """A `membership` that caps each ride at (1 − `discount`) times its own expected fare."""
-    strike = (1 - discount) * tariff.fare(rides.law.mean, rides.distance)
+    strike = (1 - discount) * _fares(rides, tariff, terms)
     return membership(rides, strike, count=count, tariff=tariff, **terms)
 
 
@@ -150,7 +162,7 @@ def commuter_membership(
     rides: Rides, discount: Term = 0.0, *, count: Term, tariff: Tariff, **terms: Term
 ) -> Quote:
     """A `membership` with one cap: (1 − `discount`) times the expected fare over all the rides."""
-    fare = rides.average(tariff.fare(rides.law.mean, rides.distance))
+    fare = rides.average(_fares(rides, tariff, terms))
     return membership(rides, (1 - discount) * fare[..., None], count=count, tariff=tariff, **terms)
 
 
@@ -163,9 +175,20 @@ def fixed_discount(
     tariff: Tariff,
     utilisation: Term = 1.0,
     rate: Term = 0.0,
+    minimum_fare: Term | None = None,
+    surge: Term | None = None,
 ) -> DiscountCost:
     """`amount` (D) off each of `count` (N) rides, which costs N·(D − E[(D − P)⁺]), discounted."""
-    contract = Contract.of(rides.distance, amount, tariff, 0.0, rate, rides.lead)
+    contract = Contract.of(
+        rides.distance,
+        amount,
+        tariff,
+        0.0,
+        rate,
+        rides.lead,
+        minimum_fare=minimum_fare,
+        surge=surge,
+    )
     each, most = per_ride(rides, gaussian.rebate, contract), rides.average(jnp.asarray(amount))
     valid = _valid(count, utilisation, most, each)
     return DiscountCost(valid * count * utilisation * each, valid * count * most)

@@ -1,16 +1,29 @@
 """The rides that a contract may cover, each with its chance."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Unpack, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import Mixture, Tensor, Term, slowed
+from jaxprice.kernel import (
+    Contract,
+    Distances,
+    FareKeywords,
+    Mixture,
+    PerTrip,
+    Tariff,
+    Tensor,
+    Term,
+    expected_fare,
+    in_own_precision,
+    mean_distance,
+    slowed,
+)
 from jaxprice.laws import Law, at_rest, level_covariance
-from jaxprice.pricing import History, check_number, forecast, read_for
+from jaxprice.pricing import History, check_number, forecast, forecast_distance, read_for
 from jaxprice.tables import Moment, Trips, parse_moment
 
 Weights = Sequence[float] | np.ndarray
@@ -37,7 +50,7 @@ class Rides(NamedTuple):
     """A distribution over rides, along the last axis. Any axes before it are separate contracts."""
 
     law: Mixture  # [*contracts, rides, components]
-    distance: Float[Tensor, "*contracts rides"]  # metres
+    distance: Float[Tensor, "*contracts rides"] | Distances  # metres
     weight: Float[Tensor, "*contracts rides"]  # summing to 1
     lead: Term = 0.0  # seconds from the sale to pickup
     days: int = 1  # a ride is equally likely to come 0, 1, …, days − 1 days after that
@@ -64,7 +77,8 @@ class Rides(NamedTuple):
         shares = _route_shares(table, weights)
         leads = np.broadcast_to(table.columns.get("lead_s", lead), len(table))
         forecasts = forecast(table, law, history=history, lead=lead)
-        return cls(forecasts, table["distance_m"], shares, leads, days)
+        distance = cast(Tensor | Distances, forecast_distance(table, law))
+        return cls(forecasts, distance, shares, leads, days)
 
     @classmethod
     def at(
@@ -134,6 +148,16 @@ class Rides(NamedTuple):
         return cls.of(
             table, law, weights=1 / np.bincount(bins)[bins], lead=lead, days=days, history=history
         )
+
+    @property
+    def metres(self) -> Term:
+        """Each ride's expected distance."""
+        return mean_distance(self.law, self.distance)
+
+    @in_own_precision
+    def expected_fares(self, tariff: Tariff, **fare: Unpack[FareKeywords]) -> PerTrip:
+        """Each ride's fare, on average."""
+        return expected_fare(self.law, Contract.of(self.distance, 0.0, tariff, **fare))
 
     def slower(self, share: Term) -> "Rides":
         """The same rides if each takes this share longer."""

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,17 @@ from jaxprice.kernel import (
     FAR,
     Contract,
     Curve,
+    Distance,
+    FareKeywords,
     Mixture,
     PerTrip,
     Tariff,
     Term,
-    components,
+    expected_fare,
     falling_root,
     gaussian,
     in_own_precision,
+    metered_fare,
     mixture,
 )
 from jaxprice.products.contracts import per_ride
@@ -62,7 +65,8 @@ def _solve(
     target, low, high, guess = together(jnp.broadcast_arrays(target, low, high, guess))
     root = falling_root(curve, target, low, high, guess, together)
     tolerance = 1e-9 if root.dtype == jnp.float64 else 1e-3
-    failures[Status.NO_EXACT_SOLUTION] = ~(jnp.abs(curve(root) - target) <= tolerance * target)
+    missed = ~(jnp.abs(curve(root) - target) <= tolerance * target)
+    failures[Status.NO_EXACT_SOLUTION] = missed | failures.get(Status.NO_EXACT_SOLUTION, False)
     status = jnp.zeros(root.shape, jnp.int8)
     for reason, where in reversed(failures.items()):
         status = jnp.where(where, jnp.int8(reason), status)
@@ -80,20 +84,58 @@ def _solve_strike(curve: Curve, target: PerTrip, high: PerTrip, guess: PerTrip) 
     return _solve(curve, target, zero, high, guess, failures)
 
 
-def _out_of_reach(law: Mixture, contract: Contract) -> PerTrip:
-    """A strike at which the guarantee never pays."""
-    longest = reduce(
-        jnp.maximum, (m + FAR * jnp.sqrt(v) for _, m, v in components(jax.lax.stop_gradient(law)))
+def _solve_upfront(curve: Curve, target: PerTrip, low: PerTrip, high: PerTrip) -> Solution:
+    """As the price rises, a band's cost rises, falls through zero, and returns. Solve the fall."""
+    shares = jnp.linspace(0, 1, 49, dtype=low.dtype)
+    costs = jax.lax.stop_gradient(jax.lax.map(lambda x: curve(low + x * (high - low)), shares))
+    first, last = (
+        jax.lax.stop_gradient(low + shares[x] * (high - low))
+        for x in (costs.argmax(0), costs.argmin(0))
     )
-    return 1.001 * contract.tariff.fare(longest, contract.distance)
+    most, least = costs.max(0), costs.min(0)
+    failures = {
+        Status.INVALID_INPUT: jnp.isnan(most) | jnp.isnan(target),
+        Status.TARGET_TOO_LOW: target < least,
+        Status.TARGET_TOO_HIGH: target > most,
+        Status.NO_EXACT_SOLUTION: last <= first,
+    }
+    unit = jnp.where(most > least, most - least, 1)
+    ones, middle = jnp.ones_like(unit), 0.5 * (first + last)
+    return _solve(
+        lambda k: jnp.exp((curve(k) - target) / unit), ones, first, last, middle, failures
+    )
+
+
+def _fare_range(law: Mixture, contract: Contract, sds: float) -> tuple[PerTrip, PerTrip]:
+    """The least and the most that the fare comes to, within so many SDs of any component."""
+    fares = jax.lax.stop_gradient(metered_fare(law, contract))
+    reach, least = (
+        sds * jnp.sqrt(fares.variances),
+        0.0 if contract.minimum_fare is None else contract.minimum_fare,
+    )
+    low, high = (fares.means - reach).min(-1), (fares.means + reach).max(-1)
+    return jnp.maximum(low, least), jnp.maximum(high, least)
+
+
+def _price_range(law: Mixture, contract: Contract) -> tuple[PerTrip, PerTrip]:
+    """The upfront prices among which a band's cost is at its highest and at its lowest."""
+    assert contract.band is not None
+    low, high = _fare_range(law, contract, 1.5)
+    return low / (1.01 + contract.band), high / jnp.maximum(0.99 - contract.band, 0.2)
 
 
 def solve_strike(law: Mixture, contract: Contract, target: PerTrip, *, share: bool) -> Solution:
     """The strike at which the premium is `target`, or that `share` of the expected fare."""
-    fare = contract.tariff.fare(law.mean, contract.distance)
+    fare = expected_fare(law, contract)
     target = target * fare if share else target
+
+    def curve(strike: PerTrip) -> PerTrip:
+        return mixture.premium(law, contract._replace(strike=strike))
+
+    if contract.band is not None:
+        return _solve_upfront(curve, target, *_price_range(law, contract))
     # A rough inverse for a normal law of the same moments, on either side of even odds.
-    sd, even = contract.tariff.per_second * jnp.sqrt(law.variance), fare * jnp.exp(-contract.zeta)
+    sd, even = jnp.sqrt(metered_fare(law, contract).variance), fare * jnp.exp(-contract.zeta)
     at_even = 0.4 * sd + 0.5 * (fare - even)
     rarity = log(at_even / target)
     above = even + sd * (jnp.sqrt(2.35 * rarity + 1.57) - 1.253) * (even / fare)
@@ -101,16 +143,12 @@ def solve_strike(law: Mixture, contract: Contract, target: PerTrip, *, share: bo
         even - 2.5 * sd * (1 - at_even / target), fare - target + at_even**2 / target
     )
     guess = jnp.where(rarity > 0, above, jnp.maximum(near, fare - target))
-
-    def curve(strike: PerTrip) -> PerTrip:
-        return mixture.premium(law, contract._replace(strike=strike))
-
-    return _solve_strike(curve, target, _out_of_reach(law, contract), guess)
+    return _solve_strike(curve, target, 1.001 * _fare_range(law, contract, FAR)[1], guess)
 
 
 def strike_for(
     law: Mixture,
-    distance: Term,
+    distance: Distance,
     *,
     tariff: Tariff,
     premium: Term | None = None,
@@ -118,15 +156,18 @@ def strike_for(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> Solution:
     """The strike whose premium is `premium`, or a `share` of the expected fare.
+
+    With a `band`, a premium of 0 gives the upfront price that breaks even.
 
     >>> law, tariff = Mixture.normal(1200.0, 200.0**2), Tariff(3.17, 0.31, 0.90)
     >>> round(float(strike_for(law, 15_000.0, tariff=tariff, share=0.01).value), 2)
     23.31
     """
     require((premium is None) != (share is None), "give a target premium or a share, not both")
-    contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead)
+    contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead, **fare)
     target = share if premium is None else premium
     return elementwise(solve_strike, law, contract, target, share=premium is None)
 
@@ -141,9 +182,10 @@ def cap_for_fee(
     utilisation: Term = 1.0,
     zeta: Term = 0.0,
     rate: Term = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> Solution:
     """The flat cap at which a `membership`'s fair premium is `fee`."""
-    contract = Contract.of(rides.distance, 0.0, tariff, zeta, rate, rides.lead)
+    contract = Contract.of(rides.distance, 0.0, tariff, zeta, rate, rides.lead, **fare)
     return _cap(rides, contract, fee / (count * utilisation))
 
 
@@ -152,13 +194,22 @@ def _cap(rides: Rides, contract: Contract, target: PerTrip) -> Solution:
     def curve(strike: PerTrip) -> PerTrip:
         return per_ride(rides, gaussian.premium, contract._replace(strike=strike[..., None]))
 
-    fare = rides.average(contract.tariff.fare(rides.law.mean, rides.distance))
+    fare = rides.average(expected_fare(rides.law, contract))
     guess, target = jnp.broadcast_arrays(fare, target)
-    return _solve_strike(curve, target, _out_of_reach(rides.law, contract).max(-1), guess)
+    if contract.band is not None:
+        low, high = _price_range(rides.law, contract)
+        return _solve_upfront(curve, target, low.min(-1) + 0 * guess, high.max(-1) + 0 * guess)
+    return _solve_strike(
+        curve, target, 1.001 * _fare_range(rides.law, contract, FAR)[1].max(-1), guess
+    )
 
 
 def solve_variance(mean: PerTrip, contract: Contract, premium: PerTrip) -> Solution:
     """The variance of a normal law that gives this premium."""
+    require(
+        all(x is None for x in (contract.minimum_fare, contract.max_payout, contract.band)),
+        "with a minimum fare, a payout cap or a band, one premium can have many variances",
+    )
     factor, overrun, _ = gaussian.discounted(mean, jnp.zeros_like(mean), contract)
     per_second = contract.tariff.per_second
     unit = 1 / jnp.where(per_second > 0, per_second, 1)
@@ -193,7 +244,8 @@ def implied_variance(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> Solution:
     """The variance at which `jaxprice.premium` gives `premium`. Of two (ζ > 0), the larger."""
-    contract = Contract.of(distance, strike, tariff, zeta, rate, lead)
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
     return elementwise(solve_variance, mean, contract, premium)

@@ -1,13 +1,23 @@
 """How a book's price and risk move with its terms, as tables."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import jax
 import numpy as np
 
-from jaxprice.compute import Hardware, map_rows, mixture_greeks
-from jaxprice.kernel import Contract, Mixture, Tariff, Term, gaussian
+from jaxprice.compute import Hardware, elementwise, map_rows, mixture_greeks
+from jaxprice.kernel import (
+    Contract,
+    Distance,
+    FareKeywords,
+    Mixture,
+    Tariff,
+    Term,
+    draw_trips,
+    expected_fare,
+    gaussian,
+)
 from jaxprice.pricing import Offer, quote
 from jaxprice.risk import Shocks, book_cvar, cvar
 
@@ -19,7 +29,7 @@ _SCENARIOS = 1_000_000
 
 def frontier(
     law: Mixture,
-    distance: Term,
+    distance: Distance,
     *,
     tariff: Tariff,
     strike_ratios: Sequence[float] = tuple(np.round(np.arange(0.9, 1.205, 0.02), 2)),
@@ -28,6 +38,7 @@ def frontier(
     lead: Term = 0.0,
     seed: int = 0,
     shocks: Shocks | None = None,
+    **fare: Unpack[FareKeywords],
 ) -> "pd.DataFrame":
     """A book's mean cap, premium and simulated tail loss at each multiple of the expected fare.
 
@@ -38,12 +49,14 @@ def frontier(
 
     rows = []
     with jax.enable_x64(True):
-        durations = law.sample(jax.random.key(seed), max(_SCENARIOS // len(law.means), 1))
-        contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead)
+        contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead, **fare)
+        durations, drawn = draw_trips(
+            jax.random.key(seed), law, contract, max(_SCENARIOS // len(law.means), 1)
+        )
         for ratio in strike_ratios:
             offer = Offer(contract, float(ratio))
             found = map_rows(quote, (law, offer), Hardware(), greeks=False, levels=())
-            payout = gaussian.payout(durations, contract._replace(strike=found["strike"]))
+            payout = gaussian.payout(durations, drawn._replace(strike=found["strike"]))
             means = {k: found[k].mean() for k in ("strike", "premium", "exercise_probability")}
             share = found["premium"].sum() / found["expected_fare"].sum()
             tail = cvar(np.asarray(payout) - found["premium"])
@@ -56,7 +69,7 @@ def frontier(
 
 def greeks_surface(
     law: Mixture,
-    distance: Term,
+    distance: Distance,
     *,
     tariff: Tariff,
     strike_ratios: Sequence[float] = tuple(np.round(np.arange(0.8, 1.2025, 0.005), 3)),
@@ -64,6 +77,7 @@ def greeks_surface(
     variance_factors: Sequence[float] = (0.5, 1.0, 2.0),
     rate: float = 0.0,
     lead: float = 0.0,
+    **fare: Unpack[FareKeywords],
 ) -> "pd.DataFrame":
     """The Greeks over a grid of terms, for one trip, or for a book's trip of median duration."""
     import pandas as pd
@@ -71,16 +85,21 @@ def greeks_surface(
     parts = [np.asarray(x, float).reshape(-1, x.shape[-1]) for x in law]
     middle = np.argsort(Mixture(*parts).mean)[len(parts[0]) // 2]
     trip = Mixture(*(x[middle] for x in parts))
-    metres = np.broadcast_to(distance, len(parts[0]))[middle]
+    metres, own = jax.tree.map(
+        lambda x: np.asarray(x)[middle] if np.ndim(x) else x, (distance, fare)
+    )
+    zetas = zetas if fare.get("band") is None else [0.0]
     factor, zeta, ratio = (
         x.ravel() for x in np.meshgrid(variance_factors, zetas, strike_ratios, indexing="ij")
     )
     # A component stretched below zero seconds stays at zero.
     means = (trip.mean + np.sqrt(factor)[:, None] * (trip.means - trip.mean)).clip(0)
     stretched = Mixture(trip.weights, means, factor[:, None] * trip.variances)
-    strike = ratio * tariff.fare(trip.mean, metres)
+    strike = ratio * np.asarray(
+        elementwise(expected_fare, trip, Contract.of(metres, 0.0, tariff, **own))
+    )
     found = mixture_greeks(
-        stretched, metres, strike, tariff=tariff, zeta=zeta, rate=rate, lead=lead
+        stretched, metres, strike, tariff=tariff, zeta=zeta, rate=rate, lead=lead, **own
     )
     grid = {"strike_ratio": ratio, "zeta": zeta, "variance_factor": factor, "strike": strike}
     return pd.DataFrame(grid | found._asdict())

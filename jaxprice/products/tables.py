@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from typing import Literal
 
+import jax
 import numpy as np
 import pyarrow as pa
 
 from jaxprice.compute import map_rows
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import Tensor
+from jaxprice.kernel import Distances, Tensor
 from jaxprice.laws import Law
 from jaxprice.pricing import Forecaster, History, Pricing, Reading, stream, warn_of_quotes
 from jaxprice.products.solving import Status, solve_strike, solve_variance
@@ -49,16 +50,23 @@ def solved_quotes(
             wanted is not None,
             "give a target: --premium-share, --premium, --fee, --budget or a target_premium column",
         )
-        forecast = forecaster(trips)
-        contract = pricing.terms.offer(trips).on(forecast)[1]
+        forecast, distance = forecaster(trips), forecaster.distance(trips)
+        with jax.enable_x64(True):
+            contract = pricing.terms.offer(trips, distance).on(forecast)[1]
         if goal == "variance":
+            require(
+                not isinstance(distance, Distances),
+                "a variance is implied only for a certain distance",
+            )
             value, status = map_rows(solve_variance, (forecast.mean, contract, wanted), hardware)
             implied = pa.array(value, mask=status != 0)
-            quotes = pricing.table(trips, forecast).append_column("implied_variance_s2", implied)
+            quotes = pricing.table(trips, forecast, distance).append_column(
+                "implied_variance_s2", implied
+            )
         else:
             given = (forecast, contract, wanted)
             value, status = map_rows(solve_strike, given, hardware, share=goal == "share")
-            quotes = pricing.table(trips.with_columns(strike=value), forecast)
+            quotes = pricing.table(trips.with_columns(strike=value), forecast, distance)
             quotes = _blanked(quotes, status != 0)
         return quotes.append_column("status", pa.array(_NAMES).take(np.asarray(status)))
 

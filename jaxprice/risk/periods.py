@@ -13,10 +13,10 @@ from jaxprice.compute import Hardware, map_rows
 from jaxprice.errors import require
 from jaxprice.kernel import Contract, Tensor, gaussian
 from jaxprice.laws import TICK_MS, Belief, Beliefs, Traffic, milliseconds
-from jaxprice.pricing import Forecaster, Terms
+from jaxprice.pricing import Forecaster, Terms, for_each
 from jaxprice.risk.factors import Span, shared_sd
 from jaxprice.risk.totals import SCORES, cumulants_by_score
-from jaxprice.tables import DAY_MS, Trips, as_integers, period_of, values
+from jaxprice.tables import DAY_MS, Trips, as_integers, driven, period_of, values
 
 Period = Literal["day", "week", "all"]
 Segment = Literal["origin", "destination", "hour"]
@@ -135,8 +135,9 @@ class Periods:
         start, day = milliseconds(times), began.astype("M8[D]").view(np.int64)
         order = np.argsort(day, kind="stable")
         for terms, periods in self.cases:
-            priced, contract = terms.offer(trips).on(law)
-            contract = jax.tree.map(lambda x: np.broadcast_to(x, len(trips)), contract)
+            with jax.enable_x64(True):
+                priced, contract = terms.offer(trips, self.forecaster.distance(trips)).on(law)
+            contract = for_each(jax.tree.map(np.asarray, contract), len(trips))
             for first in range(0, len(order), _ROWS):
                 rows = order[first : first + _ROWS]
                 block = jax.tree.map(lambda x, rows=rows: x[rows], (priced, contract, sd))
@@ -167,4 +168,5 @@ class Periods:
 def _paid(trips: Trips, rows: np.ndarray, contract: Contract) -> np.ndarray:
     if "duration_s" not in trips.columns:
         return np.full(len(rows), np.nan)
+    contract = contract._replace(distance=driven(trips)[rows])
     return np.asarray(map_rows(gaussian.payout, (trips["duration_s"][rows], contract), Hardware()))

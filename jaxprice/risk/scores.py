@@ -24,14 +24,15 @@ class Ledger(NamedTuple):
     level: PerTrip  # the forecast's chance of a shorter trip; uniform if it is calibrated
 
 
-def settle(law: Mixture, offer: Offer, duration: PerTrip) -> Ledger:
-    """Price trips, and pay out on their real durations."""
+def settle(law: Mixture, offer: Offer, duration: PerTrip, distance: PerTrip) -> Ledger:
+    """Price trips, and pay out on their real durations and distances."""
     check_shapes(law.mean, duration)
     law, contract = offer.on(law)
+    real = contract._replace(distance=distance)
     return Ledger(
         premium=mixture.premium(law, contract),
-        payout=gaussian.payout(duration, contract),
-        fare=contract.tariff.fare(duration, contract.distance),
+        payout=gaussian.payout(duration, real),
+        fare=real.fare(duration),
         strike=contract.strike + 0 * duration,
         crps=law.crps(duration),
         level=1 - law.survival(duration),

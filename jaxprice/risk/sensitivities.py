@@ -19,6 +19,7 @@ from jaxprice.pricing import (
     Reading,
     TermKeywords,
     Terms,
+    distance_of,
     read_parts,
     warn_of_quotes,
 )
@@ -41,7 +42,12 @@ def slopes_by_group(
     """See `sensitivity`. `parts` are trips with their forecasts."""
     labels, sums = Labels(), np.zeros((2, 0))
     for trips, law in parts:
-        slope = np.asarray(map_rows(_slopes, (law, terms.offer(trips)), frozen.hardware), float)
+        slope = np.asarray(
+            map_rows(
+                _slopes, (law, terms.offer(trips, distance_of(trips, frozen.law))), frozen.hardware
+            ),
+            float,
+        )
         if by == "edge":
             require(trips.kind == "edge", "groups by edge need an edge table")
             # A trip's duration moves with an edge's by that edge's share of it.

@@ -9,20 +9,23 @@ exactly zero for draws that agree with their twin on every bin, as nearly all do
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
+    FareKeywords,
     Mixture,
     PerTrip,
     Tariff,
     Tensor,
     Term,
+    draw_trips,
     gaussian,
     slope_of,
     tail,
@@ -99,18 +102,24 @@ def _moments(sampler: EdgeSampler, visit: Visit, clock: Tensor) -> list[Tensor]:
 def _pay(duration: Tensor, contract: Contract, payoff: Payoff | None) -> Tensor:
     if payoff is None:
         return gaussian.payout(duration, contract)
-    fare = contract.tariff.fare(duration, contract.distance)
+    fare = contract.fare(duration)
     return gaussian.discount_factor(duration, contract) * payoff(fare, contract.strike)
 
 
 def _jump(walk: _Walk, sampler: EdgeSampler, contract: Contract) -> Tensor:
-    """Has the derivative that comes of draws crossing the cutoff."""
-    tariff = contract.tariff
-    metered = tariff.per_second > 0
-    shortfall = contract.strike + contract.gap - tariff.fare(0, contract.distance)
-    cutoff = shortfall / jnp.where(metered, tariff.per_second, 1)
-    size = jnp.where(metered, contract.gap * gaussian.discount_factor(cutoff, contract), 0)
-    return stop_gradient(size) * walk.chance_beyond(sampler, cutoff)
+    """Has the derivative that comes of draws crossing the cutoff, or the edges of a band."""
+    tariff, window = contract.tariff, contract.window
+    edges = [(window.lower, window.at(window.lower))]
+    if window.upper is not None and not window.capped:
+        edges.append((window.upper, -window.at(window.upper)))
+    total = jnp.zeros_like(walk.elapsed)
+    for edge, step in edges:
+        crossed = (tariff.per_second > 0) & (True if window.floor is None else window.floor < edge)
+        shortfall = contract.strike + edge - tariff.fare(0, contract.metres)
+        cutoff = shortfall / jnp.where(crossed, tariff.per_second, 1)
+        size = jnp.where(crossed, step * gaussian.discount_factor(cutoff, contract), 0)
+        total += stop_gradient(size) * walk.chance_beyond(sampler, cutoff)
+    return total
 
 
 def _slopes(
@@ -185,9 +194,15 @@ def from_mixture(
     """One trip's premium from direct draws of its law, with the duration as the control."""
 
     def draw(key: Array, count: int) -> Draws:
-        sides = [law.sample(key, count, mirrored=side) for side in (False, True)[: 1 + antithetic]]
-        duration = jnp.stack(sides)
-        return Draws(gaussian.payout(duration, contract), duration, (duration - law.mean,))
+        sides = [
+            draw_trips(key, law, contract, count, mirrored=x)
+            for x in (False, True)[: 1 + antithetic]
+        ]
+        paid, duration = (
+            jnp.stack([gaussian.payout(*x) for x in sides]),
+            jnp.stack([x[0] for x in sides]),
+        )
+        return Draws(paid, duration, (duration - law.mean,))
 
     return estimate(key, draw, draws, antithetic=antithetic, control=control)
 
@@ -206,6 +221,7 @@ def monte_carlo_premium(
     antithetic: bool = True,
     control: bool = True,
     payoff: Payoff | None = None,
+    **fare: Unpack[FareKeywords],
 ) -> MonteCarlo:
     """Each path's premium with its standard error. The terms are those of `jaxprice.premium`.
 
@@ -218,7 +234,9 @@ def monte_carlo_premium(
         payoff: `payoff(fare, strike)` in place of the guarantee's. Its derivatives are unbiased
             if it is continuous.
     """
-    contract = Contract.of(paths.length.sum(-1), strike, tariff, zeta, rate, lead)
+    contract = Contract.of(paths.length.sum(-1), strike, tariff, zeta, rate, lead, **fare)
+    own = contract.band is None and contract.max_payout is None
+    require(own or not payoff, "a payoff of your own takes the place of max_payout and band")
     return _premiums(key, sampler, paths, contract, draws, antithetic, control, payoff)
 
 

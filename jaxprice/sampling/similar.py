@@ -14,7 +14,7 @@ from jaxprice.files import Source
 from jaxprice.kernel import Tensor
 from jaxprice.laws import Law, Routes, routes_of, streets, trips_for
 from jaxprice.sampling.matching import Matcher, similar_states
-from jaxprice.tables import Trips, join_ids, spans
+from jaxprice.tables import TERMS, Trips, join_ids, spans
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,6 +87,7 @@ def similar_trips(
         "source_id": trips["trip_id"].take(source),
         "start_time": trips["start_time"][source],
     }
+    columns |= {name: trips[name][source] for name in TERMS if name in trips.columns}
     similar = Trips.of_edges(columns, count, edges, trips.timezone)
     seconds = known.mean_seconds[edge, np.asarray(matcher.bin)[drawn]]
     return replace(similar, edges=edges | {"entry_time": similar.entries_after(seconds)})

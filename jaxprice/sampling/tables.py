@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import jax
 import numpy as np
@@ -13,9 +13,18 @@ from jaxtyping import PyTree
 from jaxprice.compute import Hardware
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import QUEBEC, Tariff, Tensor
+from jaxprice.kernel import QUEBEC, FareKeywords, Tariff, Tensor
 from jaxprice.laws import Law, routes_of
-from jaxprice.pricing import Forecaster, History, Reading, Terms, collect, stream, warn_of_quotes
+from jaxprice.pricing import (
+    Forecaster,
+    History,
+    Reading,
+    Terms,
+    collect,
+    for_each,
+    stream,
+    warn_of_quotes,
+)
 from jaxprice.sampling.dependence import Dependence
 from jaxprice.sampling.edges import EdgeSampler, check_draws
 from jaxprice.sampling.estimator import BLOCK
@@ -83,7 +92,7 @@ class Simulation:
         def columns(trips: Trips) -> dict[str, np.ndarray]:
             if not len(trips):
                 return dict.fromkeys(_COLUMNS, np.zeros(0, self.hardware.precision))
-            offer = jax.tree.map(lambda x: np.broadcast_to(x, len(trips)), self.terms.offer(trips))
+            offer = for_each(self.terms.offer(trips, forecaster.distance(trips)), len(trips))
             routes = routes_of(law, trips) if law and sampler else None
             tiles = Tiles(trips, routes, width, self.hardware, reading.on_work)
             return tiles.map(_premiums, (forecaster(trips), offer), self.seed, sampler, **static)
@@ -117,6 +126,7 @@ def simulate(
     precision: str = "float64",
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
+    **fare: Unpack[FareKeywords],
 ) -> "pd.DataFrame":
     """Each trip's premium by Monte Carlo, at the strike that `price` would give it.
 
@@ -129,7 +139,7 @@ def simulate(
 
     See `price` and `sampling.monte_carlo_premium` for the other arguments.
     """
-    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead)
+    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead, **fare)
     hardware = Hardware(device, precision)
     job = Simulation(terms, draws, seed, sampler, correlation, antithetic, control, hardware)
     past = History.of(history, options, on_reject)

@@ -13,7 +13,15 @@ from jaxprice.tables.bins import (
     week_clock,
 )
 from jaxprice.tables.chunks import Chunk, checked_chunks
-from jaxprice.tables.columns import Kind, Purpose, header_score, recognise
+from jaxprice.tables.columns import (
+    COMPONENT_COLUMNS,
+    MOST_COMPONENTS,
+    TERMS,
+    Kind,
+    Purpose,
+    header_score,
+    recognise,
+)
 from jaxprice.tables.grouping import run_starts
 from jaxprice.tables.ids import FORMULA, as_integers, fingerprints, join_ids, parse_ids
 from jaxprice.tables.options import ReadOptions, check_timezone
@@ -21,7 +29,7 @@ from jaxprice.tables.parsing import parse_sheets
 from jaxprice.tables.points import Cleaning, Prepared, points_to_trips
 from jaxprice.tables.rejects import REJECT_FIELDS, OnReject, settle
 from jaxprice.tables.rows import Fault, Rows
-from jaxprice.tables.screening import screen
+from jaxprice.tables.screening import driven, screen
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.sheet import TITLE_ROWS, HeaderScore, Sheet, from_records
 from jaxprice.tables.synthetic import synthetic_city, synthetic_trips

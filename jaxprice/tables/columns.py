@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from jaxprice.errors import InputError, require
@@ -44,6 +45,7 @@ class Role(NamedTuple):
     holds: Literal["id", "time", "number"]
     stems: str  # names, lower-cased and stripped of punctuation; a unit may follow
     units: dict[str, float] = {}  # noqa: RUF012
+    bare: bool = True  # whether a name with no unit means this column
 
 
 ROLES = {
@@ -66,6 +68,8 @@ ROLES = {
     "offset_m": Role("number", "offset", METRES),
     "distance_m": Role("number", "distance tripdistance trip", METRES),
     "duration_s": Role("number", "duration tt traveltime triptime tripduration trip", SECONDS),
+    "eta_s": Role("number", "eta", SECONDS, bare=False),
+    "driven_m": Role("number", "driven", METRES, bare=False),
     "mean_s": Role("number", "mean", SECONDS),
     "variance_s2": Role("number", "variance", SQUARE_SECONDS),
     "sd_s": Role("number", "sd", SECONDS),
@@ -74,8 +78,33 @@ ROLES = {
     "lead_s": Role("number", "lead", SECONDS),
     "route_weight": Role("number", "routeweight"),
     "target_premium": Role("number", "targetpremium"),
+    "minimum_fare": Role("number", "minimumfare"),
+    "surge": Role("number", "surge"),
+    "max_payout": Role("number", "maxpayout"),
 }
-TERMS = ("strike", "zeta", "lead_s", "route_weight", "target_premium")
+MOST_COMPONENTS = 8
+COMPONENT_COLUMNS = (
+    "weight_{}",
+    "mean_{}_s",
+    "variance_{}_s2",
+    "distance_{}_m",
+    "distance_variance_{}_m2",
+    "correlation_{}",
+)
+"""A forecast table's mixture, and any `Distances` to go with it."""
+
+_NUMBERED = [[name.format(k + 1) for k in range(MOST_COMPONENTS)] for name in COMPONENT_COLUMNS]
+ROLES |= {name: Role("number", name.replace("_", "")) for names in _NUMBERED for name in names}
+TERMS = (
+    "strike",
+    "zeta",
+    "lead_s",
+    "route_weight",
+    "target_premium",
+    "minimum_fare",
+    "surge",
+    "max_payout",
+)
 _REQUIRED: dict[Kind, tuple[str, ...]] = {
     "edge": ("trip_id", "edge_id", "entry_time", "length_m"),
     "forecast": ("trip_id", "mean_s", "variance_s2", "distance_m"),
@@ -108,17 +137,21 @@ class Layout:
         return [column.header for column in self.columns.values()]
 
 
+@lru_cache(maxsize=4096)
 def _plain(header: str) -> str:
     return re.sub(r"[\W_]", "", header.replace("²", "2").casefold())
 
 
+@lru_cache(maxsize=1 << 16)
 def _suffix(role: str, header: str) -> str | None:
     """The unit that follows one of the role's names ("" for none), or None if it is not named."""
-    plain, (holds, stems, units) = _plain(header), ROLES[role]
+    plain, (holds, stems, units, bare) = _plain(header), ROLES[role]
     if plain == "trip" and holds != "id":
         return None
     endings = (plain.removeprefix(stem) for stem in stems.split() if plain.startswith(stem))
-    return next((end for end in endings if not end or (holds == "number" and end in units)), None)
+    return next(
+        (end for end in endings if (bare and not end) or (holds == "number" and end in units)), None
+    )
 
 
 def header_score(cells: Sequence[str], options: ReadOptions) -> int:
@@ -142,7 +175,7 @@ def _candidates(role: str, header: Sequence[str], options: ReadOptions) -> list[
 def _unit(
     name: str, role: str, header: str, implied: dict[str, float], options: ReadOptions
 ) -> float | None:
-    holds, _, units = ROLES[role]
+    holds, _, units, _ = ROLES[role]
     if role in options.units:
         unit = options.units[role]
         require(
@@ -178,7 +211,8 @@ def recognise(
 
     def evidence(kind: Kind) -> float:
         telling = {"edge": "edge_id", "forecast": "mean_s", "trip": "start_time"}.get(kind)
-        return 10 * bool(found.get(telling or "")) + sum(bool(found[r]) for r in _REQUIRED[kind])
+        told = found.get(telling or "") or (kind == "forecast" and found["mean_1_s"])
+        return 10 * bool(told) + sum(bool(found[r]) for r in _REQUIRED[kind])
 
     kind = max(kinds, key=evidence)
     if kind != "points" and found["offset_m"] and found["edge_id"] and not found["duration_s"]:
@@ -190,8 +224,13 @@ def recognise(
     if kind == "forecast" and found["sd_s"] and "variance_s2" not in options.columns:
         found["sd_s"] += [] if "sd_s" in options.columns else found["variance_s2"]
         required[required.index("variance_s2")] = "sd_s"
+    if kind == "forecast" and found["mean_1_s"]:
+        count = max(k for k, name in enumerate(_NUMBERED[1], 1) if found[name])
+        fields = _NUMBERED if found["distance_1_m"] else _NUMBERED[:3]
+        optional += required[1:3]
+        required[1:3] = [name for names in fields for name in names[:count]]
     if kind == "trip":
-        optional += ["origin", "destination"]
+        optional += ["origin", "destination", "eta_s", *["driven_m"] * (purpose != "price")]
         if publisher == "New York":
             optional.append(required.pop(0))
     if kind in ("edge", "trip") and purpose != "price":

@@ -7,7 +7,14 @@ import pyarrow.compute as pc
 from jaxprice import limits
 from jaxprice.errors import InputError, warn
 from jaxprice.tables.arrow import values
-from jaxprice.tables.columns import ROLES, TERMS, WITH_OUTCOMES, Purpose
+from jaxprice.tables.columns import (
+    COMPONENT_COLUMNS,
+    MOST_COMPONENTS,
+    ROLES,
+    TERMS,
+    WITH_OUTCOMES,
+    Purpose,
+)
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.trips import Trips, spans
@@ -29,16 +36,35 @@ def _check_numbers(rows: Rows, lenient: tuple[str, ...]) -> None:
             rows.flag_out_of_range(role)
 
 
+def _check_components(rows: Rows) -> None:
+    """A forecast table's weights must add up, and agree with any mean and variance beside them."""
+    found = rows.columns
+    numbers = [k for k in range(1, MOST_COMPONENTS + 1) if f"weight_{k}" in found]
+    weight, mean, variance = (
+        np.stack([found[x.format(k)] for k in numbers]) for x in COMPONENT_COLUMNS[:3]
+    )
+    with np.errstate(all="ignore"):
+        rows.flag(np.abs(weight.sum(0) - 1) > 1e-3, "weight_1", Fault.WEIGHTS)
+        whole = (weight * mean).sum(0)
+        spread = (weight * (variance + (mean - whole) ** 2)).sum(0)
+        for role, value in {"mean_s": whole, "variance_s2": spread, "sd_s": spread**0.5}.items():
+            if role in found:
+                rows.flag(~np.isclose(found[role], value, 0.01, 1), role, Fault.NOT_THE_MIXTURES)
+
+
 def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     """The sound trips of a trip or forecast table."""
     # Fitting sets impossible records aside by its own rules, so they are let through to it.
     screened = purpose in WITH_OUTCOMES or (purpose == "read" and rows.layout.publisher)
-    lenient = ("duration_s", "distance_m") if screened else ("duration_s",)
+    # A blank or impossible ETA is no estimate.
+    lenient = ("duration_s", "driven_m", "eta_s", *["distance_m"] * bool(screened))
     columns = {name: x for name, x in rows.columns.items() if name in ROLES}
     for role in columns:
         if role not in (*lenient, "origin", "destination"):
             rows.flag_missing(role)
     _check_numbers(rows, lenient)
+    if "weight_1" in columns:
+        _check_components(rows)
     sound = np.flatnonzero(rows.columns["fault"] == 0)
     ids = columns["trip_id"] if len(sound) == len(rows) else columns["trip_id"].take(sound)
     repeated = np.zeros(0, bool) if purpose == "follow" else seen.add(ids)

@@ -28,6 +28,9 @@ class Fault(Enum):
     ROUNDED = "is an id that has lost digits by being saved as a decimal number"
     DUPLICATE = "is a duplicate of an earlier row"
     TOTAL = "looks like a row of totals"
+    WEIGHTS = "and the other weights do not add up to 1"
+    NOT_THE_MIXTURES = "disagrees with the numbered components beside it"
+    NOT_A_CORRELATION = "is not between -1 and 1"
     VARIES = "differs from the trip's first row"
     TOO_LONG = f"has more than the limit of {limits.EDGES_PER_TRIP:,} edges"
     BEYOND_EDGE = "is beyond the end of its edge"
@@ -104,6 +107,9 @@ class Rows:
     def flag_out_of_range(self, role: str) -> None:
         """Record that a column's numbers must be finite and not negative."""
         column = self.columns[role]
+        if role.startswith("correlation"):
+            self.flag(np.abs(column) > 1, role, Fault.NOT_A_CORRELATION)
+            return
         largest = limits.LARGEST_ZETA if role == "zeta" else limits.LARGEST_NUMBER
         if len(column) and not (column.min() >= 0 and column.max() <= largest):
             self.flag(column < 0, role, Fault.NEGATIVE)

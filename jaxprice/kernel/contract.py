@@ -1,0 +1,170 @@
+"""What is promised on a trip, and the shape of the payout that follows."""
+
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.errors import require
+from jaxprice.kernel.dtypes import namespace
+from jaxprice.kernel.normal import tail_moment
+from jaxprice.kernel.shapes import PerComponent, PerTrip, Term
+from jaxprice.kernel.tariff import Tariff
+
+
+class Distances(NamedTuple):
+    """An uncertain distance: normal within each component of the duration's `Mixture`.
+
+    It goes wherever a distance goes beside that mixture.
+    """
+
+    means: PerComponent  # metres
+    variances: PerComponent  # metres²
+    correlations: PerComponent  # with the duration
+
+
+Distance: TypeAlias = Term | Distances
+
+
+class FareKeywords(TypedDict, total=False):
+    """The terms of a real fare. See `jaxprice.premium`."""
+
+    minimum_fare: Term | None
+    surge: Term | None
+    max_payout: Term | None
+    band: Term | None
+
+
+class Window(NamedTuple):
+    """A payout as a function of y, the metered fare less the strike.
+
+    With y raised to `floor`, it is y from `lower` to `upper`, and nothing below. Above, it is
+    `upper` if `capped`, and otherwise nothing.
+    """
+
+    lower: Term
+    upper: Term | None
+    floor: Term | None
+    capped: bool
+
+    def less(self, kept: Term) -> "Window":
+        """What the payout exceeds `kept` by, as a function of y − `kept`."""
+        upper, floor = (None if x is None else x - kept for x in (self.upper, self.floor))
+        upper = jnp.maximum(upper, 0) if self.capped and upper is not None else upper
+        return Window(jnp.maximum(self.lower - kept, 0), upper, floor, self.capped)
+
+    def at(self, y: Term, power: int = 1) -> Array:
+        """A power of the payout. Power 0 says whether there is one."""
+        y = jnp.asarray(y) if self.floor is None else jnp.maximum(y, self.floor)
+        pays = y >= self.lower
+        if self.upper is not None:
+            y, pays = (
+                (jnp.minimum(y, self.upper), pays) if self.capped else (y, pays & (y <= self.upper))
+            )
+        return jnp.where(pays, y**power, 0)
+
+    def expect(self, mean: PerTrip, variance: PerTrip, power: int = 1) -> PerTrip:
+        """The mean of `at` for a normal y: one tail moment at each threshold."""
+        beyond = partial(tail_moment, mean, variance)
+        low = jnp.asarray(self.lower) if self.floor is None else jnp.maximum(self.lower, self.floor)
+        total = beyond(low, power)
+        if self.floor is not None:
+            total += self.at(self.floor, power) * (1 - beyond(low, 0))
+        if self.upper is None:
+            return total
+        high = jnp.maximum(self.upper, low)
+        total -= beyond(high, power)
+        if self.capped:
+            return total + self.upper**power * beyond(high, 0)
+        return jnp.where(variance > 0, total, self.at(mean, power))  # a band includes its top
+
+
+class Contract(NamedTuple):
+    """The provider pays P − K at drop-off when the fare P is at least K·e^ζ, or within a band."""
+
+    distance: Distance
+    strike: Term  # K
+    tariff: Tariff  # with any surge in it
+    zeta: Term  # ζ
+    rate: Term | None  # continuous, per year; None spares the kernel an `exp`
+    lead: Term  # seconds until pickup
+    minimum_fare: Term | None = None
+    max_payout: Term | None = None
+    band: Term | None = None
+    rate_probe: Term | None = None  # a zero, for the derivative in a rate that is None
+
+    @classmethod
+    def of(
+        cls,
+        distance: Distance,
+        strike: Term,
+        tariff: Tariff,
+        zeta: Term = 0.0,
+        rate: Term = 0.0,
+        lead: Term = 0.0,
+        *,
+        minimum_fare: Term | None = None,
+        surge: Term | None = None,
+        max_payout: Term | None = None,
+        band: Term | None = None,
+    ) -> "Contract":
+        """A contract from a caller's terms, without interest if the rate is a plain zero."""
+        if band is not None:
+            require(
+                max_payout is None, "a band already bounds the payout, so it takes no max_payout"
+            )
+            cut = not isinstance(zeta, jax.core.Tracer) and np.any(np.asarray(zeta) > 0)
+            require(not cut, "a band pays from its lower edge, so it takes no cutoff zeta")
+        if surge is not None:
+            factor = namespace(surge).asarray(surge) if np.ndim(surge) else surge
+            tariff = Tariff(*(factor * charge for charge in tariff))
+        free = isinstance(rate, int | float) and rate == 0
+        return cls(
+            distance,
+            strike,
+            tariff,
+            zeta,
+            None if free else rate,
+            lead,
+            minimum_fare,
+            max_payout,
+            band,
+        )
+
+    @property
+    def gap(self) -> PerTrip:
+        """The smallest overrun that a guarantee pays on, K·e^ζ − K."""
+        return self.strike * jnp.expm1(self.zeta)
+
+    @property
+    def window(self) -> Window:
+        """The shape of the payout."""
+        floor = None if self.minimum_fare is None else self.minimum_fare - self.strike
+        if self.band is not None:
+            return Window(-self.band * self.strike, self.band * self.strike, floor, capped=False)
+        # An infinite cap, which stands for none, would make NaN of its own zero chance.
+        most = None if self.max_payout is None else jnp.minimum(self.max_payout, 1e12)
+        return Window(self.gap, most, floor, capped=True)
+
+    @property
+    def metres(self) -> Term:
+        """The distance, once it is certain; or the mean of one component of `Distances`."""
+        return self.distance.means if isinstance(self.distance, Distances) else self.distance
+
+    def fare(self, duration: Term) -> PerTrip:
+        """P, for a trip that took `duration` seconds."""
+        metered = self.tariff.fare(duration, self.metres)
+        return (
+            metered
+            if self.minimum_fare is None
+            else namespace(metered, self.minimum_fare).maximum(metered, self.minimum_fare)
+        )
+
+    def component(self, index: int) -> "Contract":
+        """The contract within one component of a mixture."""
+        if not isinstance(self.distance, Distances):
+            return self
+        return self._replace(distance=Distances(*(x[..., index] for x in self.distance)))

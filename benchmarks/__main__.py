@@ -11,6 +11,7 @@ from benchmarks.harness import Row
 
 NAMES = (
     "kernel",
+    "mixture",
     "choices",
     "solving",
     "sampling",

@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 
 from benchmarks.harness import Row, race
 from benchmarks.kernel import book
-from jaxprice.compute import accepted, exp, log, running_total, together
-from jaxprice.kernel import QUEBEC, Contract, Mixture, Tensor, all_greeks
+from jaxprice.compute import Mixture, accepted, apart, exp, log, running_total, together
+from jaxprice.kernel import QUEBEC, Contract, Tensor, all_greeks
 
 ROWS = 1 << 17
 
@@ -29,6 +29,12 @@ def _tiled(*columns: Array) -> PyTree:
     return jax.lax.map(lambda tile: _greeks(*tile), [x.reshape(-1, 2048) for x in columns])
 
 
+def _summed(
+    keep: Callable[[Callable[..., list[Array]], list[Array]], list[Array]], *columns: Array
+) -> Array:
+    return keep(lambda x: [_greeks(*x)[0]], list(columns))[0].sum()
+
+
 def _chain(function: Callable[[Array], Tensor], x: Array) -> Array:
     return reduce(lambda total, _: total + function(-1e-3 * total), range(4), x)
 
@@ -43,6 +49,13 @@ def run(scale: float) -> Iterator[Row]:
         ("`together`, on three Greeks", joined, "separate outputs", ours(_greeks), columns),
         ("`together`, on three Greeks", joined, "tiles of 2,048 rows", ours(_tiled), columns),
         ("XLA options, on the same", joined, "none", jax.jit(_joined), columns),
+        (
+            "`apart`, on a sum of premiums",
+            jax.jit(partial(_summed, apart)),
+            "fused",
+            jax.jit(partial(_summed, lambda f, x: f(x))),
+            columns,
+        ),
         ("`log`", ours(log), "`jnp.log`", ours(jnp.log), [mean]),
         (
             "`exp`, chained",

@@ -7,10 +7,41 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.harness import COMMAND, Row, process, shared_file
-from jaxprice.files import load, write_table
+from jaxprice.files import load, table_writer, write_table
+from jaxprice.tables import screen
+
+
+def _trip_records(scale: float) -> Iterator[Row]:
+    """Green taxis of January and February, drawn again and again with their starts jittered."""
+    months = load(
+        [shared_file("green_2023") / f"green_tripdata_2023-0{k}.parquet" for k in (1, 2)], "fit"
+    )
+    months, random = months.take(screen(months)[0]), np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (100_000, 1_000_000, 20_000_000)[: 3 if scale >= 1 else 1]:
+            with table_writer(f"{folder}/trips.parquet") as write:
+                for first in range(0, size, 100_000):
+                    drawn = months.take(random.permutation(len(months))[:100_000])
+                    start = drawn["start_time"] + random.integers(0, 600, len(drawn)).astype(
+                        "m8[s]"
+                    )
+                    ids = pa.array(first + np.arange(len(drawn)))
+                    write(drawn.with_columns(trip_id=ids, start_time=start).to_table())
+            command = (*COMMAND, "fit", f"{folder}/trips.parquet", "-o", f"{folder}/model")
+            for unit, cost in zip(
+                ("s", "MB"), process(*command, JAX_ENABLE_COMPILATION_CACHE="0"), strict=True
+            ):
+                yield Row(f"Fit {size:,} trip records, with traffic", unit, cost)
 
 
 def run(scale: float) -> Iterator[Row]:
+    """Trip records in three sizes, then edge tables in two. Below scale 1, only the smallest."""
+    yield from _trip_records(scale)
+    if scale >= 1:
+        yield from _edge_tables()
+
+
+def _edge_tables() -> Iterator[Row]:
     """Quebec as published, then one and ten copies of it, each copy on streets of its own."""
     published = shared_file("quebec_trips.rda")
     table = load(published, "fit").to_table()
@@ -26,7 +57,7 @@ def run(scale: float) -> Iterator[Row]:
                 *COMMAND, "fit", path, "-o", f"{folder}/model", JAX_ENABLE_COMPILATION_CACHE="0"
             )
 
-        yield Row("Fit Quebec from the .rda", "s", min(fit(published)[0] for _ in range(3)))
+        yield Row("Fit Quebec from the .rda", "s", fit(published)[0])
         costs = []
         for copies in (1, 10):
             write_table(pa.concat_tables(map(copy, range(copies))), f"{folder}/trips.parquet")

@@ -25,6 +25,14 @@ def book(trips: int) -> list[np.ndarray]:
     return [mean, (mean * random.uniform(0.08, 0.3, trips)) ** 2, distance, strike]
 
 
+def skewed(mean: np.ndarray, variance: np.ndarray) -> jaxprice.Mixture:
+    """Three components for each trip, as `[trips, 3]` arrays."""
+    weights = np.tile([0.7, 0.27, 0.03], (len(mean), 1))
+    return jaxprice.Mixture(
+        weights, np.outer(mean, [0.95, 1.1, 1.4]), np.outer(variance, [0.5, 1, 9])
+    )
+
+
 def run(scale: float) -> Iterator[Row]:
     """Every peer is first checked to give our answers."""
     trips = int(1e7 * scale)

@@ -68,7 +68,9 @@ def with_quantlib(mean: ndarray, variance: ndarray, distance: ndarray, strike: n
     return np.array([formula(call, *trip) for trip in trips])
 
 
-def build_c_loop() -> Callable[..., ndarray]:
+def build_c_loop(
+    name: str = "premiums", inputs: int = 4, outputs: int = 1
+) -> Callable[..., ndarray]:
     """Compile `premium.c`. It is linked without fast math, which would change the whole process."""
     with tempfile.TemporaryDirectory() as folder:
         flags = [
@@ -83,13 +85,13 @@ def build_c_loop() -> Callable[..., ndarray]:
         subprocess.run(["cc", *flags, "-c", source, "-o", f"{folder}/p.o"], check=True)
         link = ["cc", "-shared", "-fopenmp", f"{folder}/p.o", "-o", f"{folder}/p.so", "-lm"]
         subprocess.run(link, check=True)
-        loop = ctypes.CDLL(f"{folder}/p.so").premiums
+        loop = ctypes.CDLL(f"{folder}/p.so")[name]
     array = np.ctypeslib.ndpointer(np.float64, flags="C")
-    loop.argtypes = [ctypes.c_long, *[array] * 4, *[ctypes.c_double] * 4, array]
+    loop.argtypes = [ctypes.c_long, *[array] * inputs, *[ctypes.c_double] * 4, array]
 
-    def with_c(*inputs: ndarray) -> ndarray:
-        out = np.empty_like(inputs[0])
-        loop(len(out), *inputs, BASE, PER_SECOND, PER_METRE, ZETA, out)
-        return out
+    def with_c(*given: ndarray) -> ndarray:
+        out = np.empty((outputs, len(given[0])))
+        loop(len(given[0]), *given, BASE, PER_SECOND, PER_METRE, ZETA, out)
+        return out.squeeze()
 
     return with_c

@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 import jaxprice
-from benchmarks.harness import Row, race
-from benchmarks.kernel import book
+from benchmarks.harness import Row, race, seconds
+from benchmarks.kernel import book, skewed
 from jaxprice.kernel import QUEBEC
-from jaxprice.products import strike_for
+from jaxprice.products import optimize_strikes, strike_for
 
 
 def run(scale: float) -> Iterator[Row]:
@@ -18,12 +17,7 @@ def run(scale: float) -> Iterator[Row]:
     trips = int(1e6 * scale)
     mean, variance, distance, strike = book(trips)
     share = np.exp(np.random.default_rng(1).uniform(np.log(1e-6), np.log(0.5), trips))
-    skewed: Any = (
-        np.tile([0.7, 0.27, 0.03], (trips, 1)),
-        np.outer(mean, [0.95, 1.1, 1.4]),
-        np.outer(variance, [0.5, 1, 9]),
-    )
-    laws = {"normal": jaxprice.Mixture.normal(mean, variance), "mixture": jaxprice.Mixture(*skewed)}
+    laws = {"normal": jaxprice.Mixture.normal(mean, variance), "mixture": skewed(mean, variance)}
     for name, law in laws.items():
         for zeta in (0.0, 0.1):
             solve = partial(strike_for, law, distance, tariff=QUEBEC, share=share, zeta=zeta)
@@ -47,3 +41,9 @@ def run(scale: float) -> Iterator[Row]:
                 "its premium",
                 premiums,
             )
+
+    budget = 0.01 * float(QUEBEC.fare(mean, distance).sum())
+    took = seconds(
+        lambda: optimize_strikes(laws["mixture"], distance, tariff=QUEBEC, budget=budget)
+    )
+    yield Row(f"Spend a budget on {trips:,} trips, with compiling", "s", took)

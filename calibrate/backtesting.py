@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from calibrate.fitting import default_law, fit
-from jaxprice.compute import Hardware, concatenate, map_rows
+from jaxprice.compute import Hardware, Mixture, concatenate, map_rows
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import QUEBEC, Distance, FareKeywords, Mixture, Tariff
+from jaxprice.kernel import QUEBEC, Distance, FareKeywords, Tariff
 from jaxprice.laws import Law
 from jaxprice.pricing import Forecaster, History, Terms, forecast, forecast_distance
 from jaxprice.risk import Ledger, Periods, distributions, figures, settle

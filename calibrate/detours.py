@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 from calibrate.estimation import Estimator, padded
 from calibrate.fairness import unfairness
 from calibrate.tail import MOST_TRIPS, forecast_loss
-from jaxprice.kernel import Contract, Mixture, Tariff, Tensor, metered_fare
+from jaxprice.compute import Mixture
+from jaxprice.kernel import Contract, Tariff, Tensor, metered_fare
 from jaxprice.laws import Detour
 from jaxprice.tables import Trips
 

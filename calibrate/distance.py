@@ -10,9 +10,8 @@ from calibrate.edges import Common
 from calibrate.estimation import Estimator
 from calibrate.ridge import FOLDS, Ridge, robust_weights
 from calibrate.tail import fit_tail
-from jaxprice.compute import Hardware, map_rows
+from jaxprice.compute import Hardware, Mixture, map_rows
 from jaxprice.errors import warn
-from jaxprice.kernel import Mixture
 from jaxprice.laws import (
     AroundEta,
     DistanceLaw,
@@ -26,7 +25,7 @@ from jaxprice.laws import (
 from jaxprice.tables import Trips, Vocabulary, join_ids
 
 FEWEST_ETAS = 30
-TUNING_TRIPS = 40_000
+TUNING_TRIPS = 30_000
 """A dozen penalties, which do not depend on the number of trips, gain little from more."""
 
 

@@ -122,6 +122,7 @@ class Estimator:
 
     optimizer: optax.GradientTransformation
     steps: int
+    on_stage: Callable[[str], None] = lambda stage: None
     estimates: dict[str, Estimate] = field(default_factory=dict)
     convergence: dict[str, Convergence] = field(default_factory=dict)
 
@@ -129,6 +130,7 @@ class Estimator:
         self, stage: str, losses: Losses, start: PyTree, data: PyTree, trips: int, tolerance: float
     ) -> Optimum:
         """Minimise the mean of the first `trips` losses. Any after them are padding."""
+        self.on_stage(f"fitting the {stage}")
         leaves, tree = jax.tree.flatten(start)
         loss = MeanLoss(losses, tree, tuple(map(np.shape, leaves)))
         data = jax.device_put((data, np.int32(trips)))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxprice.kernel import Mixture, PerTrip, Scalar, expect, tail_mean
+from jaxprice.kernel import Gaussians, PerTrip, Scalar, expect, tail_mean
 
 STRIKES = (0.0, 1.2, 2.4)
 """In SDs above each trip's mean."""
@@ -12,7 +12,7 @@ STRIKES = (0.0, 1.2, 2.4)
 _FIRMNESS = 10.0  # how many times its own statistical weight each condition gets
 
 
-def unfairness(law: Mixture, outcome: PerTrip, count: Scalar) -> Float[Array, ""]:
+def unfairness(law: Gaussians, outcome: PerTrip, count: Scalar) -> Float[Array, ""]:
     """How far the first `count` trips' mean and premiums are from what happened, as a mean loss."""
     used, mean = jnp.arange(len(outcome)) < count, law.mean
     strikes = mean + jnp.array(STRIKES, mean.dtype)[:, None] * jnp.sqrt(law.variance)

@@ -12,13 +12,13 @@ from calibrate.estimation import Convergence, Estimate, Estimator
 from calibrate.mixture import fit_mixture
 from calibrate.paper import Groups, cross_fitted_route, fit_correlation, fit_population, fit_route
 from calibrate.traffic import fit_traffic
-from jaxprice.compute import LBFGS
+from calibrate.training import training_trips
+from jaxprice.compute import LBFGS, Mixture
 from jaxprice.errors import require
-from jaxprice.files import Source, load
-from jaxprice.kernel import Mixture
+from jaxprice.files import Source
 from jaxprice.laws import Law, PopulationLaw
 from jaxprice.pricing import forecast
-from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips, screen
+from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
 
 LAWS = ("population", "route", "mixture", "distance")
 FEWEST_TRIPS = 2
@@ -35,6 +35,7 @@ class Fit:
         convergence: for each stage that the optimiser ran.
         trips: how many were used.
         set_aside: how many impossible records fell to each rule.
+        usable: how many were left. Of over a million, an even sample is used.
     """
 
     law: Law
@@ -42,6 +43,7 @@ class Fit:
     convergence: dict[str, Convergence]
     trips: int
     set_aside: dict[str, int]
+    usable: int | None = None
 
     @property
     def converged(self) -> bool:
@@ -65,6 +67,7 @@ def fit(
     traffic: bool = True,
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
+    on_stage: Callable[[str], None] = lambda stage: None,
 ) -> Fit:
     """Fit a travel-time law, in float64. Warns with `ConvergenceWarning` if a stage falls short.
 
@@ -78,6 +81,7 @@ def fit(
         traffic: also fit the layer that follows traffic, for `jaxprice.update` and `history`.
         options: see `read_trips`.
         on_reject: see `read_trips`.
+        on_stage: told what the fit is working on.
 
     >>> import jaxprice
     >>> fitted = fit(jaxprice.synthetic_trips(300), "population")
@@ -85,21 +89,21 @@ def fit(
     (True, ['correlation', 'edge_mean', 'edge_sd'])
     """
     require(law in (None, *LAWS), f"the law must be one of {', '.join(LAWS)}, not {law!r}")
-    table = load(trips, "fit", options, on_reject)
+    table, set_aside, usable = training_trips(
+        trips, options, on_reject, lambda rows: on_stage(f"{rows:,} trips read")
+    )
     law = law or default_law(table)
     require(table.kind == "edge" or law == "distance", f"the {law} law needs an edge table")
     require(not by_bin or law in LAWS[:2], "only the population and route laws are fitted by bin")
-    kept, set_aside = screen(table)
-    table = table.take(kept) if set_aside else table
     aside = f" Set aside: {set_aside}. Are the units right?" if set_aside else ""
     require(len(table) >= FEWEST_TRIPS, f"only {len(table)} usable trips; too few to fit.{aside}")
 
-    estimator = Estimator(optimizer, steps)
+    estimator = Estimator(optimizer, steps, on_stage)
     with jax.enable_x64(True):
         fitted, cross_fit = _fit(table, law, bins, by_bin, estimator)
         if traffic:
             fitted = replace(fitted, live=fit_traffic(table, fitted, cross_fit(), estimator))
-    return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside)
+    return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside, usable)
 
 
 def _fit(

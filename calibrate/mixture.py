@@ -15,8 +15,8 @@ import numpy as np
 from calibrate.edges import Common, Observed
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.compute import jit_once, pad, padded_size
-from jaxprice.kernel import Mixture, PerRow, Scalar, Tensor, Term, namespace
+from jaxprice.compute import Mixture, jit_once, pad, padded_size
+from jaxprice.kernel import PerRow, Scalar, Tensor, Term, namespace
 from jaxprice.laws import (
     DAY_SLOTS,
     KNOTS,
@@ -185,7 +185,7 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> tuple[M
     def tally(group: Tensor, size: int, *terms: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
         """Sums by group, and for each row, its own trip's part of its group's sum."""
         visit = np.unique(routes.trip.astype(np.int64) * size + group, return_inverse=True)[1]
-        whole: list[Tensor] = [np.bincount(group, x, size).astype(float) for x in terms]
+        whole: list[Tensor] = [np.bincount(group, x, size).astype(float, copy=False) for x in terms]
         return whole, [np.bincount(visit, x)[visit] for x in terms]
 
     def without(whole: list[Tensor], own: list[Tensor], group: Tensor) -> list[Tensor]:
@@ -196,7 +196,9 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> tuple[M
     by_turn, own_turn = tally(routes.turn, len(edge_of_turn), None, ratio)
     by_slot, own_slot = tally(state, edges * SLOTS, None, ratio)
     table = [x.reshape(edges, SLOTS).astype(np.float32) for x in by_slot]
+    del by_slot
     wide, narrow = ([x @ _kernel(w).astype(x.dtype) for x in table] for w in (WIDE, NARROW))
+    del table
     *other_edge, other_squares = without(by_edge, own_edge, routes.edge)
     others = Evidence(
         Sums(*other_edge),

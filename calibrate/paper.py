@@ -10,8 +10,8 @@ from jax import Array
 
 from calibrate.edges import Common, Observed, pace_tables
 from calibrate.estimation import Estimator, padded
+from jaxprice.compute import Mixture
 from jaxprice.errors import require
-from jaxprice.kernel import Mixture
 from jaxprice.laws import RouteLaw
 from jaxprice.tables import bin_at
 

@@ -10,7 +10,7 @@ ROUNDS = 5
 HUBER = 1.5
 """Robust SDs beyond which a residual's pull stops growing."""
 
-_SOLVED = 1e-6
+_SOLVED = 3e-6
 
 
 class Ridge:

@@ -1,5 +1,7 @@
 """Fit the skewed tail to forecasts that did not see their own trips."""
 
+from functools import reduce
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,8 @@ from jax import Array
 
 from calibrate.estimation import Estimator, padded
 from calibrate.fairness import unfairness
-from jaxprice.compute import Hardware, map_rows
-from jaxprice.kernel import Mixture, PerTrip, Scalar, Tensor
+from jaxprice.compute import Hardware, Mixture, log, map_rows
+from jaxprice.kernel import Gaussians, PerTrip, Scalar, Tensor, components, crps
 from jaxprice.laws import Shape, Summary, Tail
 
 MOST_TRIPS = 1 << 15
@@ -31,16 +33,22 @@ def _start(features: int, shifts: int) -> Shape:
     )
 
 
-def _log_density(law: Mixture, duration: Tensor) -> Tensor:
-    square = (duration[:, None] - law.means) ** 2 / law.variances
-    return jax.nn.logsumexp(jnp.log(law.weights) - 0.5 * (square + jnp.log(law.variances)), 1)
+def _log_density(law: Gaussians, duration: Tensor) -> Tensor:
+    parts = components(law)
+    exponents = [-0.5 * (duration - mean) ** 2 / variance for _, mean, variance in parts]
+    largest = jax.lax.stop_gradient(reduce(jnp.maximum, exponents))
+    scaled = (
+        w * jax.lax.rsqrt(v) * jnp.exp(x - largest)
+        for (w, _, v), x in zip(parts, exponents, strict=True)
+    )
+    return largest + log(reduce(jnp.add, scaled))
 
 
-def forecast_loss(law: Mixture, duration: PerTrip, error: Scalar) -> PerTrip:
+def forecast_loss(law: Gaussians, duration: PerTrip, error: Scalar) -> PerTrip:
     """A blend of CRPS and minus the log likelihood, in units of a typical `error`."""
     chex.assert_equal_shape([law.mean, duration])
     likelihood = _log_density(law, duration) + jnp.log(error)
-    return (1 - LIKELIHOOD_SHARE) * law.crps(duration) / error - LIKELIHOOD_SHARE * likelihood
+    return (1 - LIKELIHOOD_SHARE) * crps(law, duration) / error - LIKELIHOOD_SHARE * likelihood
 
 
 def _losses(shape: Shape, data: tuple[Tail, Summary, Array, Array, Array]) -> Tensor:
@@ -80,7 +88,7 @@ def fit_tail(
     error = 0.5 * unit * typical.mean()  # about the CRPS, which makes the loss free of units
     data = (tail, *padded((trips, duration)), error, float(len(duration)))
     found = estimator.descend(
-        stage, _fair_losses if fair else _losses, start, data, len(duration), 2e-4
+        stage, _fair_losses if fair else _losses, start, data, len(duration), 5e-4 if fair else 2e-4
     )
     tail = tail._replace(shape=found.parameters)
     return tail, map_rows(_around, (everyone,), Hardware(), (tail,))

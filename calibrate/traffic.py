@@ -15,8 +15,8 @@ from jaxtyping import Float, Int, PyTree
 
 from calibrate.estimation import Estimator, padded
 from calibrate.tail import forecast_loss
-from jaxprice.compute import Hardware, concatenate, map_rows
-from jaxprice.kernel import Mixture, PerTrip, Scalar, Tensor, mean_deviation, namespace
+from jaxprice.compute import Hardware, Mixture, concatenate, map_rows
+from jaxprice.kernel import PerTrip, Scalar, Tensor, mean_deviation, namespace
 from jaxprice.laws import (
     FAST_FACTORS,
     HOUR_MS,

@@ -1,9 +1,9 @@
 """Price ride-fare guarantees as options."""
 
-from jaxprice.compute import greeks, mixture_greeks, mixture_premium, premium
+from jaxprice.compute import Mixture, greeks, mixture_greeks, mixture_premium, premium
 from jaxprice.errors import DataWarning, InputError
 from jaxprice.files import prepare, read_trips
-from jaxprice.kernel import Distances, Greeks, Mixture, Tariff
+from jaxprice.kernel import Distances, Greeks, Tariff
 from jaxprice.laws import Law, load_model, save_model
 from jaxprice.pricing import forecast, forecast_distance, price, update
 from jaxprice.risk import Shocks, risk, sensitivity, shocks_of

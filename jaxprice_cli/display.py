@@ -97,14 +97,16 @@ def _table(title: str, records: Records, stream: IO[str]) -> None:
 def progress(label: str) -> Iterator[Callable[..., None]]:
     """A bar on a terminal's stderr. Call the result with the amount done, and any total."""
     if not sys.stderr.isatty():
-        yield lambda done, total=None: None
+        yield lambda done, total=None, doing=None: None
         return
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    columns = (label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:
         task = bar.add_task(label, total=None)
-        yield lambda done, total=None: bar.update(task, completed=done, total=total)
+        yield lambda done, total=None, doing=None: bar.update(
+            task, completed=done, total=total, description=doing
+        )

@@ -37,7 +37,7 @@ def fit(
     from jaxprice import save_model
     from jaxprice_cli.settings import job
 
-    with job(trips, reading, [output]) as run, progress("Fitting"):
+    with job(trips, reading, [output]) as run, progress("Fitting") as advance:
         fitted = calibrate.fit(
             run.source,
             law,
@@ -45,12 +45,14 @@ def fit(
             by_bin=by_bin,
             steps=steps,
             traffic=traffic,
+            on_stage=lambda stage: advance(0, doing=stage),
             **run.reading,
         )
         save_model(fitted.law, output)
     facts = {
         "law": fitted.law.name,
         "trips": fitted.trips,
+        "sampled_from": None if fitted.usable == fitted.trips else fitted.usable,
         "trips_set_aside": sum(fitted.set_aside.values()),
         **run.account(),
         "converged": fitted.converged,

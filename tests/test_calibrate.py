@@ -3,9 +3,11 @@ import optax
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import calibrate
 import jaxprice
+from calibrate import training
 from jaxprice.risk import Ledger, figures
 
 
@@ -165,3 +167,11 @@ def test_folds_never_see_their_own_trips(city):
     law = calibrate.fit(city[city.trip_id % 2 == 1], "route").law
     assert_allclose(result.ledger("route").premium[::2], jaxprice.price(city, law).premium[::2])
     assert result.by_time_bin().trips.sum() == result.by_length().trips.sum() == 1000
+
+
+def test_a_large_table_is_sampled_evenly(monkeypatch, shocked):
+    monkeypatch.setattr(training, "MOST_TRIPS_HELD", 3000)
+    monkeypatch.setattr(training, "_CHUNK_ROWS", 2000)
+    trips, set_aside, usable = training.training_trips(shocked, None, None, lambda rows: None)
+    assert (len(trips), usable + sum(set_aside.values())) == (3000, len(shocked))
+    assert stats.kstest(trips["trip_id"].to_numpy() / len(shocked), "uniform").pvalue > 0.01

@@ -140,6 +140,35 @@ def test_large_batches_equal_small_ones(convert):
     chex.assert_trees_all_close(jax.tree.map(lambda x: x[::-1001], large), small, rtol=1e-12)
 
 
+def test_a_hundred_lengths_share_a_few_programs():
+    compiled = []
+    listener = lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))  # noqa: E731
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        for size in np.linspace(100, 3000, 100).astype(int):
+            jaxprice.mixture_premium(
+                SKEWED, 8e3, np.linspace(9, 20, size), tariff=QUEBEC, lead=np.ones(size)
+            )
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert 1 <= sum(compiled) <= 3
+
+
+def test_large_sums_differentiate_twice_under_vmap():
+    strike = jnp.linspace(10, 20, 600).reshape(2, 300)
+    greeks = jaxprice.mixture_greeks(
+        SKEWED, 8e3, strike, tariff=QUEBEC, zeta=0.02, only=["d_strike", "d2_strike"]
+    )
+    slope = jax.grad(
+        lambda k: jaxprice.mixture_premium(SKEWED, 8e3, k, tariff=QUEBEC, zeta=0.02).sum()
+    )
+    first, second = jax.jit(jax.vmap(lambda k: (slope(k), jax.grad(lambda x: slope(x).sum())(k))))(
+        strike
+    )
+    assert greeks.d_mean is None
+    assert_allclose([first, second], [greeks.d_strike, greeks.d2_strike], rtol=1e-10, atol=1e-15)
+
+
 def test_numpy_float64_survives_without_x64():
     with jax.enable_x64(False):
         assert of_vector(POINT[:, None]).dtype == np.float64

@@ -36,6 +36,11 @@ def parameters(name, function):
         yield f"{name}({place}: {own.name}{default})"
 
 
+def own_and_inherited(value):
+    bases = [x for x in getattr(value, "__mro__", ()) if x is value or hasattr(x, "_fields")]
+    return {key: own for base in reversed(bases) for key, own in vars(base).items()}
+
+
 def members(name, value):
     if isinstance(value, enum.EnumType):
         yield from (f"{name}.{member.name}={member.value}" for member in value)
@@ -48,7 +53,7 @@ def members(name, value):
             if dataclasses.is_dataclass(value)
             else ()
         )
-        for key, own in vars(value).items() if isinstance(value, type) else ():
+        for key, own in own_and_inherited(value).items():
             if key.startswith("_") or key in fields:
                 continue
             if isinstance(own, property):

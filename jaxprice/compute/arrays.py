@@ -4,18 +4,18 @@ These functions broadcast, keep their inputs' dtype, give NaN for invalid number
 `jit`, `vmap`, `grad` and `hessian`. NumPy arrays give NumPy arrays.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Unpack
 
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.loops import together
+from jaxprice.compute.mixtures import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
     Distance,
     FareKeywords,
     Greeks,
-    Mixture,
     PerTrip,
     Tariff,
     Term,
@@ -84,9 +84,8 @@ def greeks(
     >>> round(float(greeks(1200.0, 200.0**2, 15_000.0, 22.87, tariff=tariff).d_strike), 3)
     -0.5
     """
-    require(set(only) <= set(Greeks._fields), f"`only` takes names from {Greeks._fields}")
     contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
-    return elementwise(_normal_greeks, mean, variance, contract, only=tuple(only))
+    return elementwise(_normal_greeks, mean, variance, contract, only=_names(only))
 
 
 def mixture_premium(
@@ -117,17 +116,32 @@ def mixture_greeks(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
+    only: Sequence[str] = Greeks._fields,
     **fare: Unpack[FareKeywords],
 ) -> Greeks:
     """The `greeks` under a mixture. `d_mean` shifts the whole law and `d_variance` stretches it."""
-    return elementwise(
-        all_greeks, law, Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
-    )
+    contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
+    return elementwise(some_greeks, law, contract, only=_names(only))
+
+
+def _names(only: Sequence[str]) -> frozenset[str]:
+    names = frozenset([only] if isinstance(only, str) else only)
+    require(names <= set(Greeks._fields), f"`only` takes names from {Greeks._fields}")
+    return names | {"premium"}
+
+
+def some_greeks(law: Mixture, contract: Contract, only: Collection[str] = Greeks._fields) -> Greeks:
+    """The Greeks named, in few loops, and None for the others."""
+    found = all_greeks(law, contract, d_rate="d_rate" in only)._asdict()
+    kept, late = dict.fromkeys(found), {"d_variance", "d_rate"} if len(only) > 4 else set()
+    for names in filter(
+        None, (set(only) - late, set(only) & late)
+    ):  # a long loop is not vectorised
+        kept |= together({name: found[name] for name in names})
+    return Greeks._make(kept.values())
 
 
 def _normal_greeks(
-    mean: PerTrip, variance: PerTrip, contract: Contract, only: tuple[str]
+    mean: PerTrip, variance: PerTrip, contract: Contract, only: Collection[str]
 ) -> Greeks:
-    found = all_greeks(Mixture.normal(mean, variance), contract, d_rate="d_rate" in only)._asdict()
-    kept = together({name: found[name] for name in ("premium", *only)})
-    return Greeks(**(dict.fromkeys(found) | kept))
+    return some_greeks(Mixture.normal(mean, variance), contract, only)

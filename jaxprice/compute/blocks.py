@@ -1,19 +1,22 @@
 """Run a pure function over fixed-size blocks of rows, on every local device."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import PyTree, Shaped
+from jaxtyping import Float, PyTree, Shaped
 
 from jaxprice.compute.hardware import Hardware
 from jaxprice.compute.options import accepted
 from jaxprice.compute.threads import THREADS, overlapped
+from jaxprice.errors import require
 from jaxprice.kernel import Tensor
 
 In = TypeVar("In")
@@ -29,8 +32,11 @@ def padded_size(size: int, smallest: int = 256, factor: int = 4) -> int:
 
 def pad(rows: Shaped[Tensor, "rows ..."], size: int) -> Shaped[Tensor, "size ..."]:
     """`rows` with the last one repeated up to `size`; zeros if there is none."""
-    filler = rows[-1:] if len(rows) else np.zeros((1, *rows.shape[1:]), rows.dtype)
-    return np.concatenate([rows, filler.repeat(size - len(rows), 0)]) if len(rows) < size else rows
+    if len(rows) >= size:
+        return rows
+    padded = np.empty((size, *rows.shape[1:]), rows.dtype)
+    padded[: len(rows)], padded[len(rows) :] = rows, rows[-1] if len(rows) else 0
+    return padded
 
 
 def concatenate(parts: Sequence[Out]) -> Out:
@@ -38,11 +44,11 @@ def concatenate(parts: Sequence[Out]) -> Out:
     return jax.tree.map(lambda *x: np.concatenate(x), *parts) if parts[1:] else parts[0]
 
 
-@cache
+@lru_cache(maxsize=512)
 def compiled(
     function: Callable[..., Out],
-    static: tuple[tuple[str, Hashable], ...] = (),
-    devices: tuple[jax.Device, ...] = (),
+    static: tuple[tuple[str, Hashable], ...],
+    devices: tuple[jax.Device, ...],
 ) -> Callable[..., Out]:
     """`function(block, shared, **static)` under `jit`, with a block for each of `devices`."""
     bound: Callable[..., Out] = partial(function, **dict(static))
@@ -50,8 +56,7 @@ def compiled(
         rows, mesh = PartitionSpec("rows"), Mesh(devices, ("rows",))
         specs = (rows, PartitionSpec())
         bound = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    platform = devices[0].platform if devices else jax.default_backend()
-    return jax.jit(bound, compiler_options=accepted(platform))
+    return jax.jit(bound, compiler_options=accepted(devices[0].platform))
 
 
 def run_blocks(
@@ -70,8 +75,10 @@ def run_blocks(
     devices = hardware.devices
     count = len(devices)
     program = compiled(function, tuple(static.items()), devices)
-    with hardware.scope():
-        shared = jax.device_put(hardware.cast(shared), hardware.everywhere)
+    shared = hardware.cast(shared)
+    if len(jobs) > count:
+        with hardware.scope():
+            shared = jax.device_put(shared, hardware.everywhere)
 
     def run(group: Sequence[In]) -> None:
         blocks = [hardware.cast(load(job)) for job in group]
@@ -102,15 +109,25 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def _on_rows(
     block: list[Array | None],
-    common: tuple[list[Array | None], Sequence[PyTree]],
+    common: tuple[Float[Array, " scalars"], Sequence[PyTree]],
     *,
     kernel: Callable[..., Out],
     tree: jax.tree_util.PyTreeDef,
     **static: Hashable,
 ) -> Out:
-    scalars, shared = common
-    leaves = (y if x is None else x for x, y in zip(block, scalars, strict=True))
-    return kernel(*tree.unflatten(leaves), *shared, **static)
+    scalars = iter(common[0])
+    leaves = [next(scalars) if x is None else x for x in block]
+    rows = len(next(x for x in block if x is not None))
+    found = kernel(*tree.unflatten(leaves), *common[1], **static)
+    return jax.tree.map(lambda x: x if x.ndim else jnp.broadcast_to(x, rows), found)
+
+
+def _aligned_start(arrays: Sequence[np.ndarray]) -> int:
+    """The row at which most bytes lie on a 64-byte boundary, and so reach a CPU device uncopied."""
+    return max(
+        range(16),
+        key=lambda row: sum(x.strides[0] for x in arrays if x[row:].ctypes.data % 64 == 0),
+    )
 
 
 def map_rows(
@@ -127,11 +144,12 @@ def map_rows(
     """
     leaves, tree = jax.tree.flatten(arguments)
     leaves = [np.asarray(x) for x in leaves]
-    first = next(x for x in leaves if x.ndim)
-    total, devices = len(first), hardware.devices
-    size = min(padded_size(-(-total // len(devices))), hardware.block_rows)
-    # Blocks that start on a 64-byte boundary reach a CPU device without a copy.
-    aligned = -first.ctypes.data % 64 // first.itemsize if total > 8 * size else 0
+    arrays = [x for x in leaves if x.ndim]
+    total, devices = len(arrays[0]), hardware.devices
+    require(all(len(x) == total for x in arrays), f"lengths differ: {[len(x) for x in arrays]}")
+    wide = sum(x.itemsize * math.prod(x.shape[1:]) for x in arrays) > 64  # bytes in a row
+    size = min(padded_size(-(-total // len(devices))), hardware.block_rows >> wide)
+    aligned = _aligned_start(arrays) if total > 8 * size else 0
     starts = [0, *range(aligned or size, total, size)]
     jobs = [slice(start, stop) for start, stop in zip(starts, [*starts[1:], total], strict=True)]
     results: list[Out] = []
@@ -140,11 +158,14 @@ def map_rows(
         return [pad(x[rows], size) if x.ndim else None for x in leaves]
 
     def store(rows: slice, block: Out) -> None:
+        if len(jobs) == 1:
+            results.append(jax.tree.map(lambda x: x[:total].copy(), block))
+            return
         if not results:
             results.append(jax.tree.map(lambda x: _empty((total, *x.shape[1:]), x.dtype), block))
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(block), strict=True):
             whole[rows] = part[: rows.stop - rows.start]
 
-    common = [None if x.ndim else x for x in leaves], shared
+    common = np.array([x for x in leaves if not x.ndim], hardware.precision), shared
     run_blocks(_on_rows, jobs, load, store, common, hardware, kernel=kernel, tree=tree, **static)
     return results[0]

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from typing import TypeVar
 
 import jax
@@ -12,6 +13,17 @@ from jaxprice.errors import InputError
 from jaxprice.kernel import Tensor, Term
 
 Arrays = TypeVar("Arrays")
+
+
+@cache
+def _devices(name: str | None) -> tuple[jax.Device, ...]:
+    platform, _, index = (name or "").partition(":")
+    try:
+        found = jax.local_devices(backend=platform or None)
+        return (found[int(index)],) if index else tuple(found)
+    except (RuntimeError, IndexError, ValueError):
+        here = ", ".join(f"{d.platform}:{d.id}" for d in jax.local_devices())
+        raise InputError(f"no device {name!r}; JAX sees {here}") from None
 
 
 @dataclass(frozen=True)
@@ -32,13 +44,7 @@ class Hardware:
     @property
     def devices(self) -> tuple[jax.Device, ...]:
         """The devices that blocks are spread over."""
-        platform, _, index = (self.device or "").partition(":")
-        try:
-            found = jax.local_devices(backend=platform or None)
-            return (found[int(index)],) if index else tuple(found)
-        except (RuntimeError, IndexError, ValueError):
-            here = ", ".join(f"{d.platform}:{d.id}" for d in jax.local_devices())
-            raise InputError(f"no device {self.device!r}; JAX sees {here}") from None
+        return _devices(self.device)
 
     @property
     def everywhere(self) -> NamedSharding | jax.Device:
@@ -59,11 +65,11 @@ class Hardware:
 
     def cast(self, tree: Arrays) -> Arrays:
         """`tree` with its floats in this precision."""
+        dtype = np.dtype(self.precision)
 
         def leaf(x: Term) -> Tensor:
-            x = x if isinstance(x, jax.Array) and x.dtype == self.precision else np.asarray(x)
-            differs = x.dtype.kind == "f" and x.dtype != self.precision
-            return x.astype(self.precision) if differs else x
+            x = x if isinstance(x, jax.Array) and x.dtype == dtype else np.asarray(x)
+            return x.astype(dtype) if x.dtype.kind == "f" and x.dtype != dtype else x
 
         return jax.tree.map(leaf, tree)
 

@@ -16,7 +16,10 @@ THREADS = min((os.cpu_count() or 1) + 1, 8)
 def overlapped(
     work: Callable[[In], Out], items: Iterable[In], threads: int
 ) -> Generator[Out, None, None]:
-    """`map`, in order, with at most `threads` items in hand ahead of the consumer."""
+    """`map`, in order, with at most `threads` items in hand ahead of the consumer. It may be 0."""
+    if threads < 1:
+        yield from map(work, items)
+        return
     pending: deque[Future[Out]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

@@ -3,10 +3,11 @@
 from jaxprice.kernel import gaussian, mixture
 from jaxprice.kernel.contract import Contract, Distance, Distances, FareKeywords
 from jaxprice.kernel.derivatives import Greeks, all_greeks
-from jaxprice.kernel.dtypes import floats_in, in_own_precision, namespace, precision_of, tracing
+from jaxprice.kernel.distribution import crps, quantile, survival
 from jaxprice.kernel.elementary import horner, slope_of
 from jaxprice.kernel.mixture import (
-    Mixture,
+    Gaussians,
+    components,
     draw_payouts,
     draw_trips,
     expect,
@@ -14,10 +15,12 @@ from jaxprice.kernel.mixture import (
     mean_deviation,
     mean_distance,
     metered_fare,
+    sample_durations,
     slowed,
     slowing_slope,
 )
 from jaxprice.kernel.normal import FAR, precision, tail, tail_mean
+from jaxprice.kernel.numbers import as_floats, as_numbers, is_sequence, namespace
 from jaxprice.kernel.roots import Curve, falling_root, value_and_slope
 from jaxprice.kernel.shapes import PerComponent, PerRow, PerTrip, Scalar, Tensor, Term, check_shapes
 from jaxprice.kernel.tariff import QUEBEC, Tariff

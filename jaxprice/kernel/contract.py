@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxprice.errors import require
-from jaxprice.kernel.dtypes import namespace
 from jaxprice.kernel.normal import tail_moment
+from jaxprice.kernel.numbers import as_numbers, namespace
 from jaxprice.kernel.shapes import PerComponent, PerTrip, Term
 from jaxprice.kernel.tariff import Tariff
 
 
 class Distances(NamedTuple):
-    """An uncertain distance: normal within each component of the duration's `Mixture`.
+    """An uncertain distance: normal within each component of the duration's `Gaussians`.
 
     It goes wherever a distance goes beside that mixture.
     """
@@ -112,15 +112,20 @@ class Contract(NamedTuple):
         band: Term | None = None,
     ) -> "Contract":
         """A contract from a caller's terms, without interest if the rate is a plain zero."""
+        require(
+            type(tariff).fare is Tariff.fare and type(tariff).per_second is Tariff.per_second,
+            "prices are in closed form for the linear meter, so a Tariff cannot have its own fare. "
+            "Use minimum_fare and surge, or sampling.monte_carlo_premium with a payoff",
+        )
         if band is not None:
             require(
                 max_payout is None, "a band already bounds the payout, so it takes no max_payout"
             )
-            cut = not isinstance(zeta, jax.core.Tracer) and np.any(np.asarray(zeta) > 0)
+            cut = not isinstance(zeta, jax.core.Tracer) and np.any(np.asarray(as_numbers(zeta)) > 0)
             require(not cut, "a band pays from its lower edge, so it takes no cutoff zeta")
         if surge is not None:
-            factor = namespace(surge).asarray(surge) if np.ndim(surge) else surge
-            tariff = Tariff(*(factor * charge for charge in tariff))
+            factor = as_numbers(surge)
+            tariff = Tariff(*(factor * as_numbers(charge) for charge in tariff))
         free = isinstance(rate, int | float) and rate == 0
         return cls(
             distance,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxprice.kernel import gaussian
 from jaxprice.kernel.contract import Contract
-from jaxprice.kernel.mixture import Component, Mixture, components, premium, weighted_sum
+from jaxprice.kernel.mixture import Component, Gaussians, components, premium, weighted_sum
 from jaxprice.kernel.normal import precision
 from jaxprice.kernel.shapes import PerTrip
 
@@ -25,7 +25,7 @@ class Greeks(NamedTuple):
     d2_strike: PerTrip
 
 
-def all_greeks(law: Mixture, contract: Contract, *, d_rate: bool = True) -> Greeks:
+def all_greeks(law: Gaussians, contract: Contract, *, d_rate: bool = True) -> Greeks:
     """Every Greek, from one reverse pass and a forward pass over it for the second derivative.
 
     Without `d_rate`, that field is None for a contract free of interest.
@@ -62,7 +62,7 @@ def all_greeks(law: Mixture, contract: Contract, *, d_rate: bool = True) -> Gree
 
 
 def _stretch(
-    law: Mixture, d_means: tuple[PerTrip, ...], d_variances: tuple[PerTrip, ...]
+    law: Gaussians, d_means: tuple[PerTrip, ...], d_variances: tuple[PerTrip, ...]
 ) -> PerTrip:
     """The derivative in total variance, as the law is stretched about its mean."""
     if len(d_means) == 1:

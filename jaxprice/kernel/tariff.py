@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, cast
 
+from jaxprice.kernel.numbers import as_numbers
 from jaxprice.kernel.shapes import PerTrip, Term
 
 
@@ -23,6 +24,7 @@ class Tariff(NamedTuple):
 
     def fare(self, duration: Term, distance: Term) -> PerTrip:
         """The fare for `duration` seconds and `distance` metres."""
+        duration, distance = as_numbers(duration), as_numbers(distance)
         return cast(PerTrip, self.base + self.per_second * duration + self.per_km * 1e-3 * distance)
 
 

@@ -7,9 +7,10 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxprice.compute import Mixture
 from jaxprice.errors import InputError
 from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import Mixture, PerRow
+from jaxprice.kernel import PerRow
 from jaxprice.laws.network import EdgeStatistics, Network
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.traffic.state import Traffic

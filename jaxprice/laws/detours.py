@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from jaxprice.kernel import Distances, PerTrip, Tensor, namespace
+from jaxprice.laws.tail import growth
 
 
 class Detour(NamedTuple):
@@ -22,8 +23,7 @@ class Detour(NamedTuple):
         xp = namespace(planned, self.offsets)
         far = (xp.log(xp.maximum(planned, 1)) - self.centre).clip(-2.5, 2.5)[:, None]
         scale = self.unit * xp.exp(self.slopes[1] * far)
-        means = planned[:, None] * xp.exp(
-            self.unit * self.slopes[0] * far + xp.arcsinh(scale * self.offsets)
-        )
+        middle = planned[:, None] * xp.exp(self.unit * self.slopes[0] * far)
+        means = middle * growth(scale * self.offsets)
         variances = (planned[:, None] * scale * xp.exp(self.log_sds)) ** 2
         return Distances(means, variances, xp.broadcast_to(xp.tanh(self.tilts), means.shape))

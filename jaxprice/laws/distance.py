@@ -1,7 +1,7 @@
 """The `distance` law, for trips with no route: distance, time of week and zones."""
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int, UInt32
 
-from jaxprice.compute import log
+from jaxprice.compute import Mixture, apart, log, lookup
 from jaxprice.files import Source
-from jaxprice.kernel import Distance, Mixture, PerTrip, Tensor
+from jaxprice.kernel import Distance, PerTrip, Tensor
 from jaxprice.laws.base import STATIC, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes
@@ -139,7 +139,7 @@ def summarise_journeys(
         pace,
         effects[:, 1],
         (log_typical - line[2]) ** 2,
-        *(1 + visits.T) ** -0.5,
+        *jax.lax.rsqrt(1 + visits.T),
     ]
     return Summary(
         jnp.exp(log_typical), jnp.stack(features, 1), jnp.zeros((len(pace), 0), pace.dtype)
@@ -187,17 +187,27 @@ class DistanceLaw(Law):
         )
 
     def _forecast(self, trips: Journeys, line: Tensor, coefficients: Tensor, tail: Tail) -> Mixture:
-        effects, offset = jnp.zeros((len(trips.start), 2), coefficients.dtype), 0
-        for term in design(trips, self.zones, self.reach).values():
-            for column, weight in term.parts:
-                rows = jnp.asarray(coefficients).at[offset + column]
-                effects += weight[:, None] * rows.get(
-                    mode="promise_in_bounds", wrap_negative_indices=False
-                )
-            offset += term.size
-        ends = self.zone_visits[0, trips.origin], self.zone_visits[1, trips.destination]
-        visits = jnp.stack([*ends, self.pair_visits[trips.pair]], 1)
-        return tail.around(summarise_journeys(trips, line, effects, visits))
+        def looked_up(given: tuple[Journeys, Tensor]) -> tuple[Tensor, Tensor]:
+            trips, table, offset, parts = *given, 0, []
+            for term in design(trips, self.zones, self.reach).values():
+                for column, weight in term.parts:
+                    rows = jnp.asarray(table).at[offset + column]
+                    parts.append(
+                        weight[:, None]
+                        * rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
+                    )
+                offset += term.size
+            ends = (
+                lookup(self.zone_visits[0], trips.origin),
+                lookup(self.zone_visits[1], trips.destination),
+            )
+            return reduce(jnp.add, parts), jnp.stack(
+                [*ends, lookup(self.pair_visits, trips.pair)], 1
+            )
+
+        return tail.around(
+            summarise_journeys(trips, line, *apart(looked_up, (trips, coefficients)))
+        )
 
     def _tally(self, trips: Journeys) -> dict[str, int]:
         """See `Law._tally`."""

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import log, lookup, together
-from jaxprice.kernel import Mixture, PerRow, Tensor
+from jaxprice.compute import Mixture, log, lookup, together
+from jaxprice.kernel import PerRow, Tensor
 from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes

@@ -75,6 +75,10 @@ def _build(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
 
 def write_model(law: Law, stream: IO[bytes]) -> None:
     """Write a law to an open file. The same law gives the same bytes."""
+    require(
+        _LAWS.get(getattr(law, "name", "")) is type(law),
+        f"a model file holds one of jaxprice's own laws, and cannot hold a {type(law).__name__}",
+    )
     entries = _entries(law)
     arrays = {name: x for name, x in entries.items() if isinstance(x, np.ndarray)}
     arrays |= {name: arrays[name].astype(np.int32) for name in _COUNTS & arrays.keys()}

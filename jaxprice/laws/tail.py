@@ -1,13 +1,13 @@
 """The skewed tail that the `mixture` and `distance` laws put around a point forecast."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxprice.kernel import Mixture, PerTrip, Tensor, check_shapes
+from jaxprice.compute import Mixture
+from jaxprice.kernel import PerTrip, Tensor, check_shapes, namespace
 from jaxprice.laws.base import Shapes
 
 COMPONENTS = 3
@@ -15,7 +15,9 @@ REACH = 4.0
 """SDs from the training mean beyond which a feature has no further effect."""
 
 
-_product = partial(jnp.matmul, precision="highest")  # accelerators would round float32 further
+def growth(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """e^arsinh(x): a positive factor that is 1 + x for small x, and never explodes."""
+    return x + namespace(x).sqrt(1 + x * x)
 
 
 class Summary(NamedTuple):
@@ -47,17 +49,21 @@ class Tail(NamedTuple):
     def around(self, trips: Summary) -> Mixture:
         """Each trip's law of duration."""
         check_shapes(trips.typical, trips.features[:, 0])
-        scores = (trips.features - self.centre[None]) / self.spread[None]
-        location, log_scale, skew = _product(jnp.clip(scores, -REACH, REACH), self.shape.slopes).T
-        location += _product(trips.shifts, self.shape.shift_slopes)
-        middle = (trips.typical * jnp.exp(self.unit * location))[:, None]
-        scale = (self.unit * jnp.exp(log_scale))[:, None]
-        logits, offsets, log_sds = (x[None] for x in self.shape[:3])
-        tilt = jnp.linspace(-1, 1, COMPONENTS, dtype=skew.dtype)[None]
+        product = partial(jnp.matmul, precision="highest")  # accelerators would round float32
+        scores = (trips.features - self.centre[None]) * (1 / self.spread[None])
+        location, log_scale, skew = product(jnp.clip(scores, -REACH, REACH), self.shape.slopes).T
+        location += product(trips.shifts, self.shape.shift_slopes)
+        middle = (trips.typical * jnp.exp(self.unit * location))[None]
+        scale = (self.unit * jnp.exp(log_scale))[None]
+        logits, offsets, log_sds = (
+            x[:, None] for x in self.shape[:3]
+        )  # with trips on the last axis
+        tilt = jnp.linspace(-1, 1, COMPONENTS, dtype=skew.dtype)[:, None]
+        odds = jnp.exp(logits + tilt * skew[None])
         return Mixture(
-            weights=jax.nn.softmax(logits + skew[:, None] * tilt),
-            means=middle * jnp.exp(jnp.arcsinh(scale * offsets)),
-            variances=(middle * scale * jnp.exp(log_sds)) ** 2,
+            weights=(odds / reduce(jnp.add, odds)[None]).T,
+            means=(middle * growth(scale * offsets)).T,
+            variances=((middle * scale * jnp.exp(log_sds)) ** 2).T,
         )
 
 

@@ -4,7 +4,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import TypeVar
 
@@ -12,16 +12,25 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Hardware, concatenate, map_rows, padded_size, run_blocks
+from jaxprice.compute import Hardware, Mixture, concatenate, map_rows, padded_size, run_blocks
 from jaxprice.errors import require, warn
 from jaxprice.files import ANY_KIND, MODELLED, Source, in_zone, load
-from jaxprice.kernel import Distance, Distances, Mixture, PerComponent, PerRow
+from jaxprice.kernel import Distance, Distances, PerComponent, PerRow
 from jaxprice.laws import Coded, DistanceLaw, Law, Routes, driven_distance, edge_seconds, tally
 from jaxprice.tables import COMPONENT_COLUMNS, MOST_COMPONENTS, Kind, OnReject, ReadOptions, Trips
 
 Out = TypeVar("Out")
 WRONG_CITY = 0.3
 """The share of unknown edges or zones that draws a warning."""
+
+
+@lru_cache(maxsize=2)
+def _placed(law: Law, hardware: Hardware) -> Law:
+    """A law's arrays stay on their devices for the next call."""
+    with hardware.scope():
+        return jax.device_put(
+            hardware.cast(replace(law, statistics=None, live=None)), hardware.everywhere
+        )
 
 
 def _forecast(arrays: Coded, law: Law) -> Mixture:
@@ -70,9 +79,7 @@ class LawOnDevices:
         self.law, self.hardware = law, hardware
         self.tally: Counter[str] = Counter()
         self._lock = threading.Lock()
-        with hardware.scope():
-            bare = law and replace(law, statistics=None, live=None)
-            self._placed = jax.device_put(hardware.cast(bare), hardware.everywhere)
+        self._placed = law and _placed(law, hardware)
 
     def count(self, counts: Mapping[str, int]) -> None:
         """Add to the tally, from any thread."""

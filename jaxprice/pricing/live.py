@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Hardware
+from jaxprice.compute import Hardware, Mixture
 from jaxprice.errors import warn
 from jaxprice.files import Source
-from jaxprice.kernel import Distance, Mixture
+from jaxprice.kernel import Distance
 from jaxprice.laws import Beliefs, Law, at_rest, milliseconds, under_traffic
 from jaxprice.pricing.forecasts import LawOnDevices, distance_of, read_for, warn_if_lost
 from jaxprice.pricing.history import History

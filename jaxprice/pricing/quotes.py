@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.compute import Hardware, map_rows
+from jaxprice.compute import Hardware, Mixture, map_rows, some_greeks, together
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import (
@@ -18,14 +18,13 @@ from jaxprice.kernel import (
     Distances,
     FareKeywords,
     Greeks,
-    Mixture,
     PerTrip,
     Tariff,
-    all_greeks,
     expect,
     expected_fare,
     gaussian,
     mixture,
+    quantile,
     slowed,
 )
 from jaxprice.laws import Law
@@ -63,11 +62,13 @@ def quote(
         "exercise_probability": expect(law, gaussian.exercise_probability, contract),
     }
     if greeks:
-        found |= all_greeks(law, contract)._asdict()
+        found |= some_greeks(law, contract)._asdict()
     else:
         found["premium"] = mixture.premium(law, contract)
     if levels:
-        quantiles = jax.lax.map(law.quantile, jnp.asarray(levels, fare.dtype))
+        quantiles = jax.lax.map(
+            lambda x: quantile(law, x, together).clip(0), jnp.asarray(levels, fare.dtype)
+        )
         found |= dict(zip(map(_quantile_name, levels), quantiles, strict=True))
     return found
 

@@ -64,6 +64,8 @@ def read_chunks(
     """Checked trips that `law` could price, read and checked in threads of their own."""
     options, on_reject = options_for(law, reading.options), reading.on_reject
     rows = read_rows(source, kinds_for(law), purpose, options, bool(on_reject), reading.position)
+    if not reading.chunk_rows:
+        return checked_chunks(rows, purpose, on_reject)
     return ahead(checked_chunks(ahead(rows), purpose, on_reject, reading.chunk_rows))
 
 
@@ -90,7 +92,9 @@ def stream(
     def finish(chunk: Chunk) -> tuple[pa.Table, int]:
         return _finite(work(chunk.trips), chunk, reading.on_reject), len(chunk.rows)
 
-    for table, count in overlapped(finish, read_chunks(source, law, reading, "price"), 2):
+    for table, count in overlapped(
+        finish, read_chunks(source, law, reading, "price"), 2 * bool(reading.chunk_rows)
+    ):
         reading.on_rows(count)
         yield table
 

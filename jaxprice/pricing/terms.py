@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxprice import limits
+from jaxprice.compute import Mixture
 from jaxprice.errors import require, warn
 from jaxprice.kernel import (
     QUEBEC,
     Contract,
     Distance,
     FareKeywords,
-    Mixture,
     Tariff,
     Term,
     expected_fare,

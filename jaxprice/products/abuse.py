@@ -9,17 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprice.compute import in_own_precision
 from jaxprice.errors import require
-from jaxprice.kernel import (
-    Contract,
-    FareKeywords,
-    Tariff,
-    Tensor,
-    Term,
-    draw_trips,
-    gaussian,
-    in_own_precision,
-)
+from jaxprice.kernel import Contract, FareKeywords, Tariff, Tensor, Term, draw_trips, gaussian
 from jaxprice.products.contracts import fixed_discount, membership
 from jaxprice.products.rides import DAY, Rides
 from jaxprice.risk import interval, ratio, resample

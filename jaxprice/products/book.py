@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxprice.compute import LBFGS
+from jaxprice.compute import LBFGS, Hardware, Mixture, elementwise, map_rows
 from jaxprice.errors import require, warn
 from jaxprice.kernel import (
     Contract,
     Distance,
     FareKeywords,
-    Mixture,
     PerTrip,
     Tariff,
     Tensor,
     Term,
+    as_numbers,
     draw_payouts,
     expect,
     expected_fare,
@@ -29,6 +29,7 @@ from jaxprice.kernel import (
     metered_fare,
     mixture,
 )
+from jaxprice.products.budget import spend
 from jaxprice.products.lagrangian import minimise_within
 from jaxprice.risk import TAIL_LEVEL, Shocks, book_cvar, book_losses, cvar_with_error, worst_normals
 
@@ -60,6 +61,16 @@ def mean_strike(book: Book) -> PerTrip:
     return book.strike.mean()
 
 
+def _quoted(law: Mixture, contract: Contract) -> Book:
+    chance = expect(law, gaussian.exercise_probability, contract)
+    return Book(
+        jnp.asarray(contract.strike),
+        mixture.premium(law, contract),
+        expected_fare(law, contract),
+        chance,
+    )
+
+
 class _Problem(NamedTuple):
     law: Mixture
     contract: Contract  # at the starting strikes
@@ -79,10 +90,7 @@ class _Problem(NamedTuple):
         return self.contract._replace(strike=strike)
 
     def book(self, x: PerTrip) -> Book:
-        contract, law = self.at(x), self.law
-        fare = expected_fare(law, contract)
-        chance = expect(law, gaussian.exercise_probability, contract)
-        return Book(jnp.asarray(contract.strike), mixture.premium(law, contract), fare, chance)
+        return _quoted(self.law, self.at(x))
 
     def tail_loss(self, x: PerTrip, premium: PerTrip) -> PerTrip:
         """The rides' CVaR in Rockafellar and Uryasev's form, whose threshold is the last variable.
@@ -179,16 +187,35 @@ def optimize_strikes(
         not limits or fare.get("band") is None,
         "a band costs nothing at a low enough price, so it has no lowest cap within a limit",
     )
-    trips = law.means.shape[:-1]
+    trips = np.shape(law.means)[:-1]
     require(len(trips) == 1 and trips[0], "a book needs at least one trip, along one axis")
     require(
         not cvar_limit or draws * trips[0] <= MOST_SCENARIOS, "trips × draws exceeds 50 million"
     )
     with jax.enable_x64(True):
         contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead, **fare)
-        law, contract = jax.tree.map(lambda x: jnp.asarray(x, float), (law, contract))
-        problem = _pose(law, contract, segments, budget, spend_all=objective is mean_strike)
-        problem = problem._replace(cvar_limit=cvar_limit, book_limit=book_cvar_limit)
+        law, contract = jax.tree.map(
+            lambda x: np.asarray(as_numbers(x), float),
+            (law, contract),
+            is_leaf=lambda x: isinstance(x, list),
+        )
+        usual, reach, segment = _scales(law, contract, segments)
+        contract = contract._replace(strike=usual)
+        plain = len(limits) == 1 and objective is mean_strike and optimizer is LBFGS
+        if plain and budget and (spent := spend(law, contract, reach, segment, budget)):
+            book = map_rows(_quoted, (law, contract._replace(strike=spent[0])), Hardware())
+            return Optimum(book, float(objective(book)), None, True, spent[1])
+        problem = _pose(
+            law,
+            contract,
+            reach,
+            segment,
+            budget,
+            spend_all=objective is mean_strike,
+        )
+        problem = jax.device_put(problem)._replace(
+            cvar_limit=cvar_limit, book_limit=book_cvar_limit
+        )
         if shocks and book_cvar_limit:
             problem = problem._replace(
                 shared=(shocks, worst_normals(law, problem.contract, shocks, seed))
@@ -226,30 +253,46 @@ def optimize_strikes(
         return Optimum(book, float(objective(book)), tail, converged, taken)
 
 
+def _fare_and_sd(law: Mixture, contract: Contract) -> tuple[PerTrip, PerTrip]:
+    valid = 0 * mixture.premium(law, contract)
+    return expected_fare(law, contract) + valid, jnp.sqrt(metered_fare(law, contract).variance)
+
+
+def _scales(
+    law: Mixture, contract: Contract, segments: Sequence[Hashable] | np.ndarray | None
+) -> tuple[PerTrip, PerTrip, Int[np.ndarray, " trips"]]:
+    """Each trip's expected fare, how far a unit step moves its strike, and its segment."""
+    fare, sd = elementwise(_fare_and_sd, law, contract)
+    require(np.isfinite(fare).all(), "some trips or terms are invalid")
+    reach = sd + 1e-6 * fare + 1e-12
+    if segments is None:
+        return fare, reach, np.arange(len(fare))
+    require(len(segments) == len(fare), "there must be one segment label for each trip")
+    return (
+        fare,
+        fare * reach.sum() / fare.sum(),
+        np.unique(np.asarray(segments), return_inverse=True)[1],
+    )
+
+
 def _pose(
     law: Mixture,
     contract: Contract,
-    segments: Sequence[Hashable] | np.ndarray | None,
+    reach: PerTrip,
+    segment: np.ndarray,
     budget: float | None,
     *,
     spend_all: bool,
 ) -> _Problem:
     """Start within the budget, with variables scaled to have about the same curvature."""
-    fare = expected_fare(law, contract)
-    reach = jnp.sqrt(metered_fare(law, contract).variance) + 1e-6 * fare + 1e-12
-    segment = np.arange(len(fare))
-    if segments is not None:
-        require(len(segments) == len(fare), "there must be one segment label for each trip")
-        segment = np.unique(np.asarray(segments), return_inverse=True)[1]
-        reach = fare * reach.sum() / fare.sum()
-    problem = _Problem(
-        law, contract._replace(strike=fare), reach, segment, budget, None, None, None
+    problem, fare = (
+        _Problem(law, contract, reach, segment, budget, None, None, None),
+        contract.strike,
     )
 
     def total(shift: float) -> float:
         return float(_book(problem, np.full(segment.max() + 2, shift)).premium.sum())
 
-    require(np.isfinite(total(0)), "some trips or terms are invalid")
     shift = 0.0
     if budget:
         lowest = -float((fare / reach).min()) if spend_all else 0.0

@@ -10,18 +10,16 @@ from typing import NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 
-from jaxprice.compute import elementwise
+from jaxprice.compute import Mixture, elementwise, in_own_precision
 from jaxprice.kernel import (
     Contract,
     FareKeywords,
-    Mixture,
     PerTrip,
     Tariff,
     Term,
     expect,
     expected_fare,
     gaussian,
-    in_own_precision,
     mixture,
     precision,
 )

@@ -6,19 +6,18 @@ from typing import NamedTuple, Unpack, cast
 import numpy as np
 from jaxtyping import Float
 
+from jaxprice.compute import Mixture, in_own_precision
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import (
     Contract,
     Distances,
     FareKeywords,
-    Mixture,
     PerTrip,
     Tariff,
     Tensor,
     Term,
     expected_fare,
-    in_own_precision,
     mean_distance,
     slowed,
 )

@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 
-from jaxprice.compute import elementwise, log, together
+from jaxprice.compute import Mixture, elementwise, in_own_precision, log, together
 from jaxprice.errors import require
 from jaxprice.kernel import (
     FAR,
@@ -15,14 +15,12 @@ from jaxprice.kernel import (
     Curve,
     Distance,
     FareKeywords,
-    Mixture,
     PerTrip,
     Tariff,
     Term,
     expected_fare,
     falling_root,
     gaussian,
-    in_own_precision,
     metered_fare,
     mixture,
 )

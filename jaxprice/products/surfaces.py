@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Unpack
 import jax
 import numpy as np
 
-from jaxprice.compute import Hardware, elementwise, map_rows, mixture_greeks
+from jaxprice.compute import Hardware, Mixture, elementwise, map_rows, mixture_greeks
 from jaxprice.kernel import (
     Contract,
     Distance,
     FareKeywords,
-    Mixture,
     Tariff,
     Term,
     draw_trips,

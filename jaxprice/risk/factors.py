@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Hardware, padded_size
+from jaxprice.compute import Hardware, Mixture, padded_size
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import Mixture, Tensor, Term
+from jaxprice.kernel import Tensor, Term
 from jaxprice.laws import (
     HOUR_MS,
     Belief,

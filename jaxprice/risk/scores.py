@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.kernel import Mixture, PerTrip, Tensor, Term, check_shapes, gaussian, mixture
+from jaxprice.compute import Mixture
+from jaxprice.kernel import PerTrip, Tensor, Term, check_shapes, crps, gaussian, mixture, survival
 from jaxprice.pricing import Offer
 
 RESAMPLES = 1000
@@ -34,8 +35,8 @@ def settle(law: Mixture, offer: Offer, duration: PerTrip, distance: PerTrip) -> 
         payout=gaussian.payout(duration, real),
         fare=real.fare(duration),
         strike=contract.strike + 0 * duration,
-        crps=law.crps(duration),
-        level=1 - law.survival(duration),
+        crps=crps(law, duration),
+        level=1 - survival(law, duration),
     )
 
 

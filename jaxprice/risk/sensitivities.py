@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Literal, Unpack
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.compute import Hardware, map_rows
+from jaxprice.compute import Hardware, Mixture, map_rows
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import Mixture, PerTrip, slowing_slope
+from jaxprice.kernel import PerTrip, slowing_slope
 from jaxprice.laws import DistanceLaw, Law
 from jaxprice.pricing import (
     Forecaster,

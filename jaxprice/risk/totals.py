@@ -16,17 +16,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
+from jaxprice.compute import Mixture
 from jaxprice.errors import require
-from jaxprice.kernel import (
-    Contract,
-    Mixture,
-    PerTrip,
-    Tensor,
-    draw_payouts,
-    expect,
-    gaussian,
-    precision,
-)
+from jaxprice.kernel import Contract, PerTrip, Tensor, draw_payouts, expect, gaussian, precision
 from jaxprice.risk.factors import Shocks, given_score
 from jaxprice.risk.scores import TAIL_LEVEL, cvar_with_error
 

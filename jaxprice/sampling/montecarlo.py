@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxprice.compute import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
     FareKeywords,
-    Mixture,
     PerTrip,
     Tariff,
     Tensor,

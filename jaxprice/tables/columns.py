@@ -164,12 +164,21 @@ def header_score(cells: Sequence[str], options: ReadOptions) -> int:
     )
 
 
-def _candidates(role: str, header: Sequence[str], options: ReadOptions) -> list[str]:
-    if (wanted := options.columns.get(role)) is not None:
-        exact = [h for h in header if h == wanted]
-        return exact or [h for h in header if _plain(h) == _plain(wanted)]
-    taken = set(map(_plain, options.columns.values()))
-    return [h for h in header if _suffix(role, h) is not None and _plain(h) not in taken]
+@lru_cache(maxsize=64)
+def _candidates(
+    header: tuple[str, ...], mapped: tuple[tuple[str, str], ...]
+) -> dict[str, tuple[str, ...]]:
+    """The columns that could have each role."""
+    taken = {_plain(wanted) for _, wanted in mapped}
+    found = {
+        role: [h for h in header if _suffix(role, h) is not None and _plain(h) not in taken]
+        for role in ROLES
+    }
+    for role, wanted in mapped:
+        found[role] = [h for h in header if h == wanted] or [
+            h for h in header if _plain(h) == _plain(wanted)
+        ]
+    return {role: tuple(own) for role, own in found.items()}
 
 
 def _unit(
@@ -203,7 +212,7 @@ def recognise(
     """The layout of a table that should be one of `kinds`."""
     for role in (*options.columns, *options.units):
         require(role in ROLES, f"{role!r} is not a standard column; they are {', '.join(ROLES)}")
-    found = {role: _candidates(role, header, options) for role in ROLES}
+    found = dict(_candidates(tuple(header), tuple(options.columns.items())))
     plain = set(map(_plain, header))
     publisher: Literal["New York", "Chicago"] | None = (
         "New York" if plain & _NEW_YORK else "Chicago" if "tripstarttimestamp" in plain else None
@@ -222,7 +231,7 @@ def recognise(
 
     required, optional = list(_REQUIRED[kind]), [] if kind == "points" else list(TERMS)
     if kind == "forecast" and found["sd_s"] and "variance_s2" not in options.columns:
-        found["sd_s"] += [] if "sd_s" in options.columns else found["variance_s2"]
+        found["sd_s"] += () if "sd_s" in options.columns else found["variance_s2"]
         required[required.index("variance_s2")] = "sd_s"
     if kind == "forecast" and found["mean_1_s"]:
         count = max(k for k, name in enumerate(_NUMBERED[1], 1) if found[name])

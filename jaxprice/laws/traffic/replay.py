@@ -1,18 +1,18 @@
 """Run a traffic layer through finished trips, and stop at any moment to ask what was known."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxprice.compute import Hardware, concatenate, map_rows
-from jaxprice.kernel import Mixture, mean_deviation
+from jaxprice.compute import Hardware, Mixture, concatenate, map_rows, overlapped
+from jaxprice.kernel import mean_deviation
 from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.log import TripLog
 from jaxprice.laws.traffic.places import HOUR_MS, Pickups, Places
@@ -29,6 +29,7 @@ _SNAPSHOTS = 4
 _ROWS = 1 << 13  # of evidence at a time, which then stays in cache
 
 Out = TypeVar("Out")
+Ask: TypeAlias = Callable[[np.ndarray, TrafficState, Day | None, np.ndarray], Out]
 Beliefs = dict[int, tuple[float, Belief]]
 """For each tick, the hour of the last news and the belief about the city then."""
 
@@ -76,17 +77,25 @@ class Replay:
         if len(self._snapshots) > _SNAPSHOTS:
             del self._snapshots[next(iter(self._snapshots))]
 
+    def _ask(
+        self, ask: Ask[Out], today: Day | None, rows: np.ndarray, tick: np.ndarray
+    ) -> Iterator[Out]:
+        def part(first: int) -> Out:
+            return ask(rows[first : first + _ROWS], self._state, today, tick[first : first + _ROWS])
+
+        return overlapped(part, range(0, len(rows), _ROWS), 2 * (len(rows) > 2 * _ROWS))
+
     def visit(
         self,
         moment: Float[np.ndarray, " trips"],
-        ask: Callable[[np.ndarray, TrafficState, Day | None, np.ndarray], Out],
+        ask: Ask[Out],
     ) -> tuple[Int[np.ndarray, " asked"], list[Out]]:
         """`ask(rows, state, open day, ticks)` for groups of moments, and their rows end to end.
 
         Moments before the layer's own time are left out.
         """
         rows = np.flatnonzero(moment >= self.traffic.time)
-        tick, found = (moment[rows] // TICK_MS).astype(np.int64), []
+        tick, found = (moment[rows] // TICK_MS).astype(np.int64), list[Out]()
         with self._lock:
             days = self._log.days
             # Twice the number of days that are over, plus one within a day that has trips.
@@ -101,9 +110,7 @@ class Replay:
                 if first == 0 or stage[first] >= stage[-1] - 2:
                     self._remember()
                 today = self._open(days) if within else None
-                for start in range(first, last, _ROWS):
-                    own = slice(start, min(start + _ROWS, last))
-                    found.append(ask(rows[own], self._state, today, tick[own]))
+                found += self._ask(ask, today, rows[first:last], tick[first:last])
         return rows, found
 
     def outlook(

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.kernel import Mixture, PerTrip, Tensor, namespace
+from jaxprice.compute import Mixture
+from jaxprice.kernel import PerTrip, Tensor, namespace
 from jaxprice.laws.traffic.city import FAST_FACTORS
 from jaxprice.laws.traffic.places import HOUR_MS, Pickups, is_weekend
 

@@ -1,0 +1,97 @@
+"""Row-wise kernels inside a caller's own `jit`, `grad` and `vmap`.
+
+XLA's CPU backend does not vectorise a kernel that it has fused into a sum, so the kernel runs in a
+branch of its own. Its derivatives are a row-wise kernel too, which runs the same way.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
+
+from jaxprice.compute.loops import together
+
+Flat = Callable[[list[Array]], list[Array]]
+"""From scalars, and arrays with one shape of trips, to arrays of that shape."""
+
+In = TypeVar("In")
+Out = TypeVar("Out")
+_FEW_ROWS = 256
+
+
+def apart(function: Callable[[In], Out], given: In) -> Out:
+    """`function(given)`, compiled apart from what surrounds it on a CPU."""
+    if max(x.size for x in jax.tree.leaves(given)) < _FEW_ROWS:
+        return function(given)
+
+    def never(given: In) -> Out:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, given))
+
+    def in_a_branch(given: In) -> Out:
+        return jax.lax.cond(jax.lax.optimization_barrier(jnp.array(True)), function, never, given)
+
+    return jax.lax.platform_dependent(given, cpu=in_a_branch, default=function)
+
+
+def _is_float(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _with_slopes(function: Flat, moved: list[int], shape: tuple[int, ...]) -> Flat:
+    """The function's results, then each float result's slope in each moved argument, row by row."""
+
+    def both(leaves: list[Array]) -> list[Array]:
+        def of_moved(*own: Array) -> tuple[list[Array], list[Array]]:
+            given = dict(enumerate(leaves)) | dict(zip(moved, own, strict=True))
+            results = function(list(given.values()))
+            return list(filter(_is_float, results)), results
+
+        # Each row gets its own copy of a shared term, or its slope would be summed over rows.
+        own = [leaves[i] if leaves[i].ndim else jnp.broadcast_to(leaves[i], shape) for i in moved]
+        results = of_moved(*own)[1]
+        slopes: list[Array] = []
+        for k, value in enumerate(filter(_is_float, results)):
+            pull_back = jax.vjp(lambda *x, k=k: of_moved(*x)[0][k], *own)[1]
+            for slope in pull_back(jnp.ones_like(value)):
+                # An invalid row must not spoil the derivative in a term that it shares.
+                invalid = jnp.isnan(value).reshape(value.shape + (1,) * (slope.ndim - value.ndim))
+                slopes.append(jnp.where(invalid | jnp.isnan(slope), 0, slope))
+        found = [*results, *slopes]
+        return together(found) if all(x.shape == shape for x in found) and len(found) < 5 else found
+
+    return both
+
+
+def composable(function: Flat, shape: tuple[int, ...]) -> Flat:
+    """`function`, kept `apart` to any order of derivative."""
+    function = jax.jit(function)  # so that it is traced once
+
+    @jax.custom_jvp
+    def run(leaves: list[Array]) -> list[Array]:
+        return apart(function, leaves)
+
+    def rule(
+        primals: tuple[list[Array]], tangents: tuple[list[Array]]
+    ) -> tuple[list[Array], list[PyTree]]:
+        (leaves,), (changes,) = primals, tangents
+        moved = [i for i, x in enumerate(changes) if not isinstance(x, SymbolicZero)]
+        count = len(jax.eval_shape(function, leaves))
+        found = composable(_with_slopes(function, moved, shape), shape)(leaves)
+        slopes = iter(found[count:])
+
+        def change(value: Array) -> PyTree:
+            if not _is_float(value):
+                return np.zeros(value.shape, jax.dtypes.float0)
+            parts = [next(slopes) * changes[i] for i in moved]
+            return reduce(jnp.add, (x.sum(tuple(range(value.ndim, x.ndim))) for x in parts))
+
+        return found[:count], [change(value) for value in found[:count]]
+
+    run.defjvp(rule, symbolic_zeros=True)
+    return run

@@ -1,0 +1,51 @@
+"""The lowest caps within a budget, by Newton's method on the conditions that they meet.
+
+At the optimum, a unit more on any segment's caps saves the same premium. Each segment's step needs
+only its own first and second derivatives, so a pass costs about as much as the Greeks.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.compute import Hardware, Mixture, map_rows, some_greeks
+from jaxprice.kernel import Contract, PerTrip
+
+_PASSES, _TOLERANCE = 60, 1e-8
+
+
+def _slopes(law: Mixture, contract: Contract) -> tuple[PerTrip, ...]:
+    found = some_greeks(law, contract, ("premium", "d_strike", "d2_strike"))
+    return found.premium, -found.d_strike, found.d2_strike
+
+
+def spend(
+    law: Mixture,
+    contract: Contract,
+    reach: PerTrip,
+    segment: Int[np.ndarray, " trips"],
+    budget: float,
+) -> tuple[Float[np.ndarray, " trips"], int] | None:
+    """Strikes, moved from the contract's in multiples of `reach`, and how many passes that took.
+
+    None if the premiums are not convex along the way, as near a cutoff or a kink they may not be.
+    """
+    strike, reach = np.array(contract.strike), np.asarray(reach)
+    mass, aim = np.bincount(segment, reach), budget * (1 - 1e-10)
+    for passes in range(_PASSES):
+        premium, saving, bend = map_rows(
+            _slopes, (law, contract._replace(strike=strike)), Hardware()
+        )
+        total, saved, bent = (
+            premium.sum(),
+            np.bincount(segment, reach * saving),
+            np.bincount(segment, reach**2 * bend),
+        )
+        if not ((saved > 0) & (bent > 0)).all():
+            return None
+        # Logarithms of the saving and of the total are nearly straight in a tail.
+        rate, run = np.log(saved / mass), saved / bent
+        common = ((saved * run) @ rate - total * np.log(total / aim)) / (saved @ run)
+        if np.abs(rate - common).max() < _TOLERANCE and 0 <= budget - total < _TOLERANCE * budget:
+            return (strike, passes) if strike.min() > 0 else None
+        strike += reach * (run * (rate - common)).clip(-1, 1)[segment]
+    return None

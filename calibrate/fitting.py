@@ -18,7 +18,7 @@ from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.laws import Law, PopulationLaw
 from jaxprice.pricing import forecast
-from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
+from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips, warn_of_clock
 
 LAWS = ("population", "route", "mixture", "distance")
 FEWEST_TRIPS = 2
@@ -76,7 +76,8 @@ def fit(
         law: "population", "route", "mixture" (the default for edges) or "distance" (for trips).
         bins: time bins for the route law, the samplers and `by_bin`.
         by_bin: fit μ, σ, ξ and η for each bin of pickup time, not pooled.
-        optimizer: any optax optimiser. Parameters are scaled to be of order 1.
+        optimizer: any optax optimiser, for the law. Parameters are scaled to be of order 1.
+            The traffic layer's are not, so it keeps to L-BFGS.
         steps: the most that it may take in each stage.
         traffic: also fit the layer that follows traffic, for `jaxprice.update` and `history`.
         options: see `read_trips`.
@@ -98,11 +99,13 @@ def fit(
     aside = f" Set aside: {set_aside}. Are the units right?" if set_aside else ""
     require(len(table) >= FEWEST_TRIPS, f"only {len(table)} usable trips; too few to fit.{aside}")
 
+    warn_of_clock(table)
     estimator = Estimator(optimizer, steps, on_stage)
     with jax.enable_x64(True):
         fitted, cross_fit = _fit(table, law, bins, by_bin, estimator)
         if traffic:
-            fitted = replace(fitted, live=fit_traffic(table, fitted, cross_fit(), estimator))
+            own = replace(estimator, optimizer=LBFGS)
+            fitted = replace(fitted, live=fit_traffic(table, fitted, cross_fit(), own))
     return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside, usable)
 
 

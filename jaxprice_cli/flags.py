@@ -56,6 +56,9 @@ class ReadFlags:
         list[str] | None, Option(metavar="NAME=UNIT", help="State a unit, as in distance_m=mi.")
     ] = None
     timezone: Annotated[str | None, Option(help="The city's zone, as in America/Toronto.")] = None
+    wall_clock: Annotated[
+        bool, Option("--wall-clock", help="Times are the city's own, even if labelled UTC.")
+    ] = False
     date_order: Annotated[
         Literal["dmy", "mdy"] | None, Option(help="For dates like 01/02/2024.")
     ] = None

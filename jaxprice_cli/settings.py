@@ -18,9 +18,13 @@ from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
 from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
 
 _TEXT_KEYS = ("timezone", "date_order", "decimal", "encoding", "sheet")
-_KEYS = dict.fromkeys((*_TEXT_KEYS, "rest_bin"), str) | dict.fromkeys(
+_KEYS: dict[str, type] = dict.fromkeys((*_TEXT_KEYS, "rest_bin"), str) | dict.fromkeys(
     ("tariff", "bins", "columns", "units"), dict
 )
+
+
+_KEYS["wall_clock"] = bool
+_KINDS = {str: "text", dict: "a table", bool: "true or false"}
 
 
 def numbers(flag: str, text: str | None) -> tuple[float, ...]:
@@ -50,7 +54,7 @@ def read_config(path: Path | None) -> dict[str, Any]:
             require(key in _KEYS, f"unknown setting {key!r}; the settings are {', '.join(_KEYS)}")
             require(
                 isinstance(value, _KEYS[key]),
-                f"{key} must be {'text' if _KEYS[key] is str else 'a table'}",
+                f"{key} must be {_KINDS[_KEYS[key]]}",
             )
         for key in config.keys() & {"columns", "units"}:
             require(all(isinstance(x, str) for x in config[key].values()), f"{key} must hold text")
@@ -162,6 +166,7 @@ def job(
     options = ReadOptions(
         columns=config.get("columns", {}) | _pairs("--column", flags.column),
         units=config.get("units", {}) | _pairs("--unit", flags.unit),
+        wall_clock=flags.wall_clock or config.get("wall_clock", False),
         **{key: getattr(flags, key) or config.get(key) for key in _TEXT_KEYS},
     )
     rejects = None

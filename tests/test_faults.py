@@ -89,8 +89,8 @@ def test_bad_terms(cli, tmp_path, flags):
 
 def test_totals_and_other_scripts_are_not_guessed_at(tmp_path):
     (tmp_path / "in.csv").write_text(FORECASTS.format("") + "Total,1300,120,10000,0")
-    with pytest.raises(InputError, match=r"row 7.*totals"):
-        jaxprice.price(tmp_path / "in.csv")
+    with pytest.warns(jaxprice.DataWarning, match=r"row 7.*totals"):
+        assert list(jaxprice.price(tmp_path / "in.csv").trip_id) == ["a", "c"]
     (tmp_path / "in.csv").write_text(FORECASTS.format("поездка,600,60,5000,0"), "cp1251")
     with pytest.raises(InputError, match="--encoding"):
         jaxprice.price(tmp_path / "in.csv")
@@ -166,7 +166,7 @@ def test_bad_model_files_are_refused(tmp_path, model_of, monkeypatch):
         (b"trip_id,mean_s\n", "not a jaxprice model"),
         (rezipped(good, "manifest.json", lambda _: b"{}"), "not a jaxprice model"),
         (
-            rezipped(good, "manifest.json", lambda x: x.replace(b'"version": 1', b'"version": 2')),
+            rezipped(good, "manifest.json", lambda x: x.replace(b'"version": 2', b'"version": 3')),
             "newer jaxprice",
         ),
         (rezipped(good, "pace_sd.npy", lambda _: npy(np.ones((2, 2)))), "pace_sd has shape"),

@@ -313,7 +313,7 @@ def test_clock_changes_and_the_weeks_end(city, law_of, start):
         "UTC"
     )
     local = instants.dt.tz_convert(ZONE)
-    law = type(law_of("route"))(**vars(law_of("route")) | {"timezone": ZONE})
+    law = type(law_of("route"))(**vars(law_of("route")) | {"timezone": ZONE, "live": None})
     expected = jaxprice.price(
         trip.assign(entry_time=local.dt.tz_localize(None).mask(trip.trip_id.duplicated())), law
     )

@@ -56,7 +56,7 @@ def id_column(
 
 def outline(name: str, rows: int, ids: pa.ChunkedArray | None, ragged: bool) -> Outline:
     """The outline of a partition with these trip ids."""
-    found = pa.nulls(0, "int64") if ids is None else parse_ids(flat(ids))[0]
+    found = pa.nulls(0, "int64") if ids is None else parse_ids(flat(ids), binary=True)[0]
     if not ragged or found.null_count == len(found):
         return Outline(name, rows, fingerprints(pc.unique(found).drop_null()), None, 0)
     require(

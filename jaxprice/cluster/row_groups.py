@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxprice.errors import InputError
-from jaxprice.files import BATCH_ROWS
+from jaxprice.files import parquet_header, read_parquet, with_partitions
 from jaxprice.tables import Sheet
 
 PARTITION_ROWS = 1 << 22
@@ -24,24 +24,18 @@ class RowGroups(NamedTuple):
 
     def header(self) -> list[str]:
         """The file's column names."""
-        names: list[str] = pq.read_schema(self.path).names
-        return names
+        return parquet_header(str(self.path), pq.read_schema(self.path))
 
     def sheets(self, start: int, stop: int, columns: list[str] | None) -> Iterator[Sheet]:
         """Some of its rows, numbered as in the whole file. There is at least one sheet."""
-        with pq.ParquetFile(self.path, pre_buffer=False) as file:
-            empty = pa.Table.from_batches([], file.schema_arrow)
-            yield Sheet(str(self.path), empty.select(columns) if columns else empty, range(0))
-            if stop <= start:
+        groups, at = self.groups if stop > start else range(0), 0
+        for sheet in read_parquet(
+            str(self.path), self.path, lambda *_: columns, groups, self.first + 1
+        ):
+            yield with_partitions(sheet[max(start - at, 0) : stop - at])
+            at += len(sheet)
+            if at >= stop:
                 return
-            at = 0
-            for batch in file.iter_batches(BATCH_ROWS, self.groups, columns):
-                rows = range(self.first + at + 1, self.first + at + len(batch) + 1)
-                sheet = Sheet(str(self.path), pa.Table.from_batches([batch]), rows)
-                yield sheet[max(start - at, 0) : stop - at]
-                at += len(batch)
-                if at >= stop:
-                    return
 
 
 def row_groups(path: Path) -> Iterator[RowGroups]:

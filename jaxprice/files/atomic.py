@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from jaxprice.errors import InputError, require
-
-PathLike = str | os.PathLike[str]
+from jaxprice.files.paths import PathLike, local
 
 
 @contextmanager
@@ -49,7 +48,7 @@ def atomic(path: PathLike | None) -> Iterator[IO[bytes]]:
         with _spooled(lambda: nullcontext(sys.stdout.buffer)) as stream:
             yield stream
         return
-    target = Path(path)
+    target = local(path)
     require(not target.is_dir(), f"{path} is a folder")
     special = target.exists() and not target.is_file()
     opened = _spooled(lambda: target.open("wb")) if special else _renamed(target.resolve())
@@ -63,8 +62,8 @@ def atomic(path: PathLike | None) -> Iterator[IO[bytes]]:
 
 def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
     """Stop if an output is one of the inputs, or another output, under any name."""
-    taken = [Path(path) for path in inputs if path is not None]
-    for output in (Path(path) for path in outputs if path is not None):
+    taken = [local(path) for path in inputs if path is not None]
+    for output in (local(path) for path in outputs if path is not None):
         for other in taken:
             linked = output.exists() and other.exists() and output.samefile(other)
             same = linked or output.resolve() == other.resolve()

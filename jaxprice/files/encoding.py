@@ -16,6 +16,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_NOT_WESTERN = b"\x81\x8d\x8f\x90\x9d"
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 
 
@@ -30,11 +31,18 @@ def _marked(start: bytes) -> str | None:
     return None
 
 
-def _guess(name: str, block: bytes) -> str:
+def _guess(name: str, block: bytes, row: int) -> str:
     """The encoding of the first block that is not plain ASCII."""
     try:
         codecs.getincrementaldecoder("utf-8")().decode(block)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        text = block.decode(errors="replace")
+        stray = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) >= 2 * stray or (
+            stray == 1 and block[error.start] in _NOT_WESTERN
+        ):
+            return "utf-8"  # but for a stray byte, which decoding will report
+        row += block.count(b"\n", 0, error.start)
         # Western text has accents among plain letters. Other scripts have whole words of such
         # bytes, and a few ids are too little to tell their code pages apart.
         if odd := re.search(rb"[\x80-\xff]{4,}|[\xc2\xc3][\x80-\xbf]", block):
@@ -45,7 +53,11 @@ def _guess(name: str, block: bytes) -> str:
                 f"{name} is neither UTF-8 nor Western text. Name its code page, as in "
                 f"--encoding {best.encoding if best else 'cp1251'}"
             ) from None
-        warn(f"{name} is not UTF-8, and was read as cp1252. If that is wrong, pass --encoding.")
+        warn(
+            f"{name}, row {row}: byte {block[error.start]:#x} is not UTF-8, so the file was read "
+            "as "
+            "cp1252. If that is wrong, mend the row or pass --encoding."
+        )
         return "cp1252"
     return "utf-8"
 
@@ -59,14 +71,16 @@ def lines(name: str, stream: IO[bytes], encoding: str | None) -> Iterator[bytes]
     while block:
         following = stream.read(BLOCK_BYTES)
         if decoder is None and not block.isascii():
-            encoding = _guess(name, block)
+            encoding = _guess(name, block, row)
             decoder = codecs.getincrementaldecoder(encoding)()
         try:
             text = rest + (decoder.decode(block, not following).encode() if decoder else block)
         except UnicodeError as error:
-            row += block.count(b"\n", 0, getattr(error, "start", 0))
+            at, read = getattr(error, "start", 0), getattr(error, "object", block)
+            row += read.count(b"\n", 0, at)
             raise InputError(
-                f"{name}, row {row}: the text is not {encoding}; pass --encoding"
+                f"{name}, row {row}: byte 0x{read[at : at + 1].hex()} is out of place in "
+                f"{encoding} text. Mend that row"
             ) from None
         held = b"\r" if following and text.endswith(b"\r") else b""  # half of a CR LF, perhaps
         if b"\r" in text:

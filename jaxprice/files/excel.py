@@ -2,11 +2,12 @@
 
 import warnings
 import zipfile
-from datetime import timedelta
+from dataclasses import replace
 from itertools import islice
 from types import ModuleType
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 
 from jaxprice import limits
@@ -28,8 +29,6 @@ def _openpyxl() -> ModuleType:
 def _text(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < _EXACT_DIGITS:
         return str(int(cell))
-    if isinstance(cell, timedelta):
-        return f"{cell} (a time span)"
     return "" if cell is None else str(cell)
 
 
@@ -53,8 +52,15 @@ def read(name: str, stream: IO[bytes], score: HeaderScore, wanted: str | None) -
         title = (titles or list(headers))[0]
         first, header = headers[title]
         rows = enumerate(islice(book[title].values, first, None), first + 1)
-        records = ((n, [*map(_text, row), *[""] * (len(header) - len(row))]) for n, row in rows)
-        return from_records(name, header, records, None)
+        cells = {n: [*row, *[None] * (len(header) - len(row))] for n, row in rows}
+    sheet = from_records(
+        name, header, ((n, list(map(_text, row))) for n, row in cells.items()), None
+    )
+    numbers = [
+        [x if type(x) in (int, float) else np.nan for x in cells[n][: len(header)]]
+        for n in sheet.rows
+    ]
+    return replace(sheet, numbers=np.array(numbers, float).reshape(len(sheet), len(header)))
 
 
 def write(table: pa.Table, stream: IO[bytes]) -> None:
@@ -65,6 +71,7 @@ def write(table: pa.Table, stream: IO[bytes]) -> None:
     page = book.create_sheet("jaxprice")
 
     def cell(value: object) -> object:
+        value = value.hex() if isinstance(value, bytes) else value
         if not (isinstance(value, str) or (isinstance(value, int) and abs(value) >= _EXACT_DIGITS)):
             return value
         printable = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))

@@ -1,22 +1,28 @@
 """Data frames in R's .rda and .rds files.
 
 The `rdata` package builds an object for every string, which takes most of a minute on the Quebec
-sample. So plain data frames in R's default binary form are unpacked here, and it gets the rest.
+sample. So plain data frames in R's default binary form are unpacked here, and it parses the rest.
+Either way the columns are converted here, with their classes and units.
 """
 
 import struct
 import warnings
-from typing import IO, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from jaxprice import limits
 from jaxprice.errors import require
+from jaxprice.tables import SECONDS, to_instants
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject
 
 _SYMBOL, _PAIRS, _LOGICAL, _INTEGER, _REAL, _STRINGS, _LIST = 1, 2, 10, 13, 14, 16, 19
 _POINTER, _COMPACT, _NULL, _REFERENCE = 22, 238, 254, 255
 _HAS_ATTRIBUTES, _HAS_TAG, _LATIN1 = 1 << 9, 1 << 10, 1 << 14
+_MISSING = np.iinfo(np.int32).min
 _TWO_INTEGERS = struct.Struct(">ii").unpack_from
 
 
@@ -116,8 +122,25 @@ def _times(seconds: np.ndarray, zone: str | None) -> pa.Array:
     return pa.array(micros, pa.timestamp("us", zone or "UTC"), mask=missing)
 
 
+def _broken_down(column: _Object) -> pa.Array:
+    """A POSIXlt's fields are the wall clock of its zone."""
+    parts = dict(zip(column.get("names"), (np.asarray(x.value) for x in column.value), strict=True))
+    second, minute, hour, day, month, year = (
+        parts[x] for x in ("sec", "min", "hour", "mday", "mon", "year")
+    )
+    missing = np.isnan(second) | (year == _MISSING)
+    date = np.where(missing, 0, (year - 70.0) * 12 + month).astype("M8[M]").astype("M8[us]")
+    seconds = np.where(missing, 0, (((day - 1.0) * 24 + hour) * 60 + minute) * 60 + second)
+    times, zone = date + np.round(seconds * 1e6).astype("m8[us]"), (column.get("tzone") or [""])[0]
+    if zone:
+        times = np.where(parts["isdst"] == 0, to_instants(times, zone, 1), to_instants(times, zone))
+    return pa.array(times.view(np.int64), pa.timestamp("us", zone or None), mask=missing)
+
+
 def _column(column: _Object) -> pa.Array:
     values, classes = column.value, column.get("class")
+    if "POSIXlt" in classes:
+        return _broken_down(column)
     if not isinstance(values, np.ndarray):
         return pa.array(values, pa.string()) if isinstance(values, list) else pa.nulls(len(values))
     if "integer64" in classes:
@@ -125,31 +148,46 @@ def _column(column: _Object) -> pa.Array:
     missing = np.isnan(values) if values.dtype.kind == "f" else values == np.iinfo(values.dtype).min
     if "POSIXct" in classes:
         return _times(np.where(missing, np.nan, values), (column.get("tzone") or [None])[0])
+    if "Date" in classes:
+        return pa.array(np.where(missing, 0, values).astype(np.int32), pa.date32(), mask=missing)
     if "difftime" in classes:
-        unit = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400}[column.get("units")[0]]
+        unit = (SECONDS | {"weeks": 604_800})[column.get("units")[0]]
         return _times(np.where(missing, np.nan, values * unit), None).view(pa.duration("us"))
     if "factor" in classes:
         return pa.array(column.get("levels"), pa.string()).take(pa.array(values - 1, mask=missing))
     return pa.array(values, mask=missing)
 
 
-def _with_rdata(data: bytes) -> dict[str, pa.Table]:
-    import pandas as pd
-    import rdata
+def _converted(node: "RObject | None") -> _Object:
+    """What `rdata` parsed, as the unpacker would have given it."""
+    kind = _NULL if node is None else node.info.type.value
+    if node is None or kind == _NULL:
+        return _Object(None, {})
+    if kind == _REFERENCE:
+        return _converted(node.referenced_object)
+    if kind == _SYMBOL:
+        return _converted(node.value)
+    if kind == _PAIRS:
+        head, rest = map(_converted, node.value)
+        return _Object([(_converted(node.tag).value, head), *(rest.value or ())], {})
+    value = node.value
+    if isinstance(value, bytes):
+        value = value.decode("cp1252" if node.info.gp << 12 & _LATIN1 else "utf-8")
+    elif kind in (_LOGICAL, _INTEGER):
+        value = np.ma.filled(np.ma.asarray(value).astype(np.int32), _MISSING)
+    elif kind == _STRINGS:
+        value = [_converted(x).value for x in value]
+    elif kind == _LIST:
+        value = tuple(map(_converted, value))
+    return _Object(value, dict(_converted(node.attributes).value or ()))
 
-    def times(seconds: Any, attributes: Any) -> Any:
-        zone = str(attributes.get("tzone", [""])[0])
-        return _times(np.asarray(seconds, float), zone).to_pandas().array
+
+def _with_rdata(data: bytes) -> _Object:
+    import rdata
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "POSIXct": times}
-        found = rdata.conversion.convert(rdata.parser.parse_data(data), classes)
-    return {
-        str(name): pa.Table.from_pandas(frame, preserve_index=False)
-        for name, frame in (found if isinstance(found, dict) else {"": found}).items()
-        if isinstance(frame, pd.DataFrame)
-    }
+        return _converted(rdata.parser.parse_data(data).object)
 
 
 def read_frames(name: str, stream: IO[bytes]) -> dict[str, pa.Table]:
@@ -161,9 +199,9 @@ def read_frames(name: str, stream: IO[bytes]) -> dict[str, pa.Table]:
     try:
         top = _Unpacker(bytes(data)).item()
     except NotImplementedError:
-        return _with_rdata(bytes(data))
+        top = _with_rdata(bytes(data))
     return {
         key: pa.Table.from_arrays([_column(c) for c in frame.value], frame.get("names"))
-        for key, frame in (top.value if data.startswith(b"RDX") else [("", top)])
+        for key, frame in (top.value if data.startswith(b"RD") else [("", top)])
         if "data.frame" in frame.get("class")
     }

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.files.atomic import PathLike
+from jaxprice.files.paths import PathLike
 from jaxprice.files.writer import table_format, table_writer
 from jaxprice.tables import REJECT_FIELDS, OnReject
 

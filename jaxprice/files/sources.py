@@ -1,24 +1,31 @@
 """Paths, folders, globs, standard input and data frames, as a stream of sheets."""
 
-import bz2
-import glob
-import gzip
 import io
 import lzma
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
-from types import ModuleType
-from typing import IO, TYPE_CHECKING, Any, Protocol, TypeAlias
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePath
+from typing import IO, TYPE_CHECKING, Any, Protocol, TypeAlias, cast
 
 import pyarrow as pa
 
 from jaxprice.errors import InputError, require, warn
 from jaxprice.files import delimited, encoding, excel, rda
-from jaxprice.files.atomic import PathLike
+from jaxprice.files.columnar import Selection, read_arrow, read_parquet
+from jaxprice.files.paths import (
+    PathLike,
+    files,
+    is_hidden,
+    named_as_table,
+    natural,
+    with_partitions,
+)
 from jaxprice.tables import HeaderScore, ReadOptions, Sheet, Trips
 
 if TYPE_CHECKING:
@@ -35,39 +42,23 @@ Frame = ArrowStream | Mapping[str, object]
 Source: TypeAlias = PathLike | Sequence[PathLike] | Frame | Iterator[Sheet] | Trips
 """A path, folder or glob, or a list of them; "-" for standard input; or a data frame."""
 
-Selection = Callable[[str, Sequence[str]], list[str] | None]
-"""Given a file's name and header, the columns worth reading, or None for all."""
-
-_TABLE = re.compile(r"\.((csv|tsv|txt)(\.(gz|bz2|xz))?|parquet|pq|rda|rdata|rds|xlsx)$", re.I)
-_COMPRESSIONS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-BATCH_ROWS = 1_000_000
-
-
-def _hidden(path: Path) -> bool:
-    return any(part[0] in "._~" for part in path.parts)
-
-
-def files(source: Source) -> list[Path]:
-    """The files that a source names, in natural order. A frame or standard input has none."""
-    if isinstance(source, list | tuple):
-        return [path for item in source for path in files(item)]
-    if not isinstance(source, str | os.PathLike) or str(source) == "-":
-        return []
-    path = Path(source).expanduser()
-    if path.is_dir():
-        found = [p for p in path.rglob("*") if p.is_file() and not _hidden(p.relative_to(path))]
-        if others := [p.name for p in found if not _TABLE.search(p.name)]:
-            warn(
-                f"{path}: {len(others)} files are not tables and were not read, such as {others[0]}"
-            )
-        found = [p for p in found if _TABLE.search(p.name)]
-        require(found, f"{path}: this folder holds no tables")
-    elif path.exists():
-        return [path]
-    else:
-        found = [p for p in map(Path, glob.glob(str(path), recursive=True)) if p.is_file()]  # noqa: PTH207
-        require(found, f"{path}: no such file")
-    return sorted(found, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), str(p)))
+_CODECS = {
+    b"\x1f\x8b": "gzip",
+    b"BZh": "bz2",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"\x04\x22\x4d\x18": "lz4",
+    b"\xfd7zXZ": "xz",
+}
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
+    b"SQLite format": "an SQLite database",
+    b"Obj\x01": "an Avro file",
+    b"ORC\n": "an ORC file",
+    b"%PDF": "a PDF",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b'[{"': "JSON",
+    b'{"': "JSON",
+}
 
 
 def frame_table(frame: "pd.DataFrame") -> pa.Table:
@@ -91,49 +82,76 @@ def frame_table(frame: "pd.DataFrame") -> pa.Table:
     )
 
 
-def _whole(name: str, table: pa.Table) -> Sheet:
-    return Sheet(name, table, range(1, len(table) + 1))
+@dataclass(frozen=True)
+class _Opener:
+    """Reads a file as its first bytes, and not its name, say."""
+
+    options: ReadOptions
+    score: HeaderScore
+    select: Selection
+
+    def sheets(
+        self, name: str, stream: "io.BufferedReader[Any]", path: Path | None, depth: int = 0
+    ) -> Iterator[Sheet]:
+        """The sheets in a stream, which is also at `path` if it is a plain file."""
+        start = stream.peek(16)
+        require(depth < 4, f"{name} is packed in too many layers")
+        for magic, kind in _UNSUPPORTED.items():
+            require(
+                not start.startswith(magic), f"{name} is {kind}. Save it as CSV, Parquet or .xlsx"
+            )
+        if codec := next((x for magic, x in _CODECS.items() if start.startswith(magic)), None):
+            decompress = (
+                lzma.open if codec == "xz" else partial(pa.CompressedInputStream, compression=codec)
+            )
+            with io.BufferedReader(cast(io.RawIOBase, decompress(stream))) as inner:
+                yield from self.sheets(name, inner, None, depth + 1)
+        elif start.startswith(b"PAR1"):
+            yield from read_parquet(name, path or io.BytesIO(stream.read()), self.select)
+        elif start.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
+            yield from read_arrow(name, path or io.BytesIO(stream.read()), start)
+        elif start.startswith(b"PK\x03\x04"):
+            yield from self._zipped(name, stream if path else io.BytesIO(stream.read()), depth)
+        elif re.match(rb"RD[AXB][23]\n|X\n\0\0|A\n[23]\n", start):
+            frames = rda.read_frames(name, stream)
+            names = [key for key in frames if key == (self.options.sheet or key)]
+            require(frames, f"{name} is an R file with no data frame in it")
+            require(len(names) == 1, f"{name} holds data frames {[*frames]}; choose with --sheet")
+            yield Sheet.of(name, frames[names[0]])
+        else:
+            yield from delimited.read(
+                name, encoding.lines(name, stream, self.options.encoding), self.score
+            )
+
+    def _zipped(self, name: str, stream: IO[bytes], depth: int) -> Iterator[Sheet]:
+        with zipfile.ZipFile(stream) as archive:
+            members = [
+                x for x in archive.namelist() if not x.endswith("/") and not is_hidden(PurePath(x))
+            ]
+            if "[Content_Types].xml" in members:
+                yield excel.read(name, stream, self.score, self.options.sheet)
+                return
+            require(
+                "mimetype" not in members,
+                f"{name} is an OpenDocument file. Save it as CSV or .xlsx",
+            )
+            tables = [x for x in members if named_as_table(PurePath(x))]
+            require(tables, f"{name} is an archive with no table in it")
+            if others := sorted({*members} - {*tables}):
+                warn(
+                    f"{name}: {len(others)} files are not tables and were not read, such as "
+                    f"{others[0]}"
+                )
+            for member in sorted(tables, key=natural):
+                with io.BufferedReader(cast(io.RawIOBase, archive.open(member))) as inner:
+                    yield from self.sheets(f"{name}/{member}", inner, None, depth + 1)
 
 
-def _parquet(name: str, source: Path | IO[bytes], select: Selection) -> Iterator[Sheet]:
-    import pyarrow.parquet as pq
-
-    with pq.ParquetFile(source, pre_buffer=False) as file:
-        row = 1
-        for batch in file.iter_batches(BATCH_ROWS, columns=select(name, file.schema_arrow.names)):
-            yield Sheet(name, pa.Table.from_batches([batch]), range(row, row + len(batch)))
-            row += len(batch)
-        if row == 1:
-            yield _whole(name, pa.Table.from_batches([], file.schema_arrow))
-
-
-def _file(
-    name: str, path: Path | None, options: ReadOptions, score: HeaderScore, select: Selection
-) -> Iterator[Sheet]:
-    """A file's sheets. Its first bytes, not its name, tell its format."""
+def _file(name: str, path: Path | None, opener: _Opener) -> Iterator[Sheet]:
     with ExitStack() as stack:
         stream: Any = stack.enter_context(path.open("rb")) if path else sys.stdin.buffer
-        if not hasattr(stream, "peek"):
-            stream = io.BufferedReader(stream)
-        on_disk = path if path and path.is_file() else None
-        for magic, module in _COMPRESSIONS.items():
-            if stream.peek(8).startswith(magic):
-                stream, on_disk = stack.enter_context(module.open(stream)), None
-        start = stream.peek(8)
-        require(
-            not start.startswith(b"\xd0\xcf\x11\xe0"), f"{name}: save this .xls as .xlsx or CSV"
-        )
-        if start.startswith(b"PAR1"):
-            yield from _parquet(name, on_disk or io.BytesIO(stream.read()), select)
-        elif start.startswith(b"PK\x03\x04"):
-            yield excel.read(name, io.BytesIO(stream.read()), score, options.sheet)
-        elif re.match(rb"RD[AX][23]\n|X\n\0\0", start):
-            frames = rda.read_frames(name, stream)
-            names = [key for key in frames if key == (options.sheet or key)]
-            require(len(names) == 1, f"{name} holds data frames {[*frames]}; choose with --sheet")
-            yield _whole(name, frames[names[0]])
-        else:
-            yield from delimited.read(name, encoding.lines(name, stream, options.encoding), score)
+        stream = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
+        yield from opener.sheets(name, stream, path if path and path.is_file() else None)
 
 
 def sheets(
@@ -146,17 +164,19 @@ def sheets(
             yield sheet.without_blank_rows()
         return
     if not isinstance(source, str | os.PathLike | list | tuple):
-        yield _whole("the table", frame_table(source)).without_blank_rows()
+        yield Sheet.of("the table", frame_table(source)).without_blank_rows()
         return
     paths: Sequence[Path | None] = [None] if source == "-" else files(source)
     require(paths, "no input files were given")
     for path in paths:
         name = str(path or "standard input")
         try:
-            for sheet in _file(name, path, options, score, select):
-                yield sheet.without_blank_rows()
-        except (InputError, Warning):
+            for sheet in _file(name, path, _Opener(options, score, select)):
+                yield with_partitions(sheet.without_blank_rows())
+        except (InputError, Warning, MemoryError):
             raise
+        except NotImplementedError as error:
+            raise InputError(f"{name} uses something that jaxprice cannot read: {error}") from error
         except Exception as error:  # each format's library has its own ways to report damage
             cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
             raise InputError(f"{name} cannot be read: {cause}") from error

@@ -12,8 +12,9 @@ import pyarrow.csv as arrow_csv
 
 from jaxprice.errors import require, warn
 from jaxprice.files import excel
-from jaxprice.files.atomic import PathLike, atomic
-from jaxprice.tables import FORMULA, flat, is_text, matches
+from jaxprice.files.atomic import atomic
+from jaxprice.files.paths import PathLike
+from jaxprice.tables import FORMULA, flat, is_text, matches, spelled_out
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +24,7 @@ _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
 
 
 def _inert(text: pa.Array) -> pa.Array:
+    text = spelled_out(text) if text.type == pa.binary() else text
     if not (is_text(text) and matches(text, f"(?s){FORMULA}").any()):
         return text
     warn("text that a spreadsheet would run as a formula was written behind an apostrophe")

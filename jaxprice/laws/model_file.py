@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from jaxprice import limits
 from jaxprice.errors import InputError, require
-from jaxprice.files import PathLike, atomic
+from jaxprice.files import PathLike, atomic, local
 from jaxprice.laws.base import Law
 from jaxprice.laws.distance import DistanceLaw
 from jaxprice.laws.mixture import MixtureLaw
@@ -151,4 +151,4 @@ def read_model(source: PathLike | IO[bytes], name: str) -> Law:
 
 def load_model(path: PathLike) -> Law:
     """Open a saved law. Truncated, foreign and newer files raise `InputError`."""
-    return read_model(path, str(path))
+    return read_model(local(path), str(path))

@@ -11,9 +11,28 @@ def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if pa.types.is_dictionary(column.type):
         column = flat(column.dictionary).take(column.indices)
-    if column.type in (pa.large_string(), pa.string_view(), pa.binary(), pa.null()):
+    if column.type in (pa.large_string(), pa.string_view(), pa.null()):
         return column.cast(pa.string())
+    if column.type in (pa.binary(), pa.large_binary(), pa.binary_view()):
+        try:
+            return column.cast(pa.string())
+        except pa.ArrowInvalid:  # so it is not text
+            return column.cast(pa.binary())
     return column
+
+
+def take_rows(table: pa.Table, index: np.ndarray) -> pa.Table:
+    """`table.take`, also for the nested types that Arrow cannot gather."""
+    try:
+        return table.take(index)
+    except pa.ArrowNotImplementedError:
+        return pa.concat_tables([table[:0], *(table.slice(row, 1) for row in index)])
+
+
+def spelled_out(column: pa.Array) -> pa.Array:
+    """Any column as text. Bytes become hexadecimal."""
+    cells = (x.hex() if isinstance(x, bytes) else x for x in column.to_pylist())
+    return pa.array([None if x is None else str(x) for x in cells], pa.string())
 
 
 def values(column: pa.Array, missing: object) -> np.ndarray:

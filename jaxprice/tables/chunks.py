@@ -10,6 +10,7 @@ from jaxprice.tables.columns import Purpose
 from jaxprice.tables.grouping import edge_rows, run_starts, single_rows
 from jaxprice.tables.rejects import OnReject, settle
 from jaxprice.tables.rows import Fault, Rows
+from jaxprice.tables.screening import warn_of_units
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.trips import Trips
 
@@ -57,8 +58,10 @@ def checked_chunks(
 ) -> Iterator[Chunk]:
     """Checked trips, about `size` rows at a time, or all at once for 0."""
     seen = SeenIds()
-    for rows in _whole_trips(stream, size):
+    for number, rows in enumerate(_whole_trips(stream, size)):
         group = edge_rows if rows.layout.kind == "edge" else single_rows
         trips = group(rows, purpose, seen)
         settle(rows, on_reject)
+        if not number:
+            warn_of_units(trips, rows.origins[0][0].name)
         yield Chunk(trips, rows)

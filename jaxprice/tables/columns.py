@@ -8,6 +8,15 @@ from typing import Literal, NamedTuple
 
 from jaxprice.errors import InputError, require
 from jaxprice.tables.options import ReadOptions
+from jaxprice.tables.units import (
+    EPOCH,
+    METRES,
+    SECONDS,
+    SQUARE_SECONDS,
+    UNSTATED,
+    ask_unit,
+    units_named,
+)
 
 Kind = Literal["edge", "trip", "forecast", "points"]
 Purpose = Literal["price", "fit", "follow", "read"]
@@ -17,32 +26,10 @@ so does following traffic, which deals with repeated trips by its own rule."""
 WITH_OUTCOMES = ("fit", "follow")
 
 
-def _units(*groups: tuple[str, float]) -> dict[str, float]:
-    return {name: size for names, size in groups for name in names.split()}
-
-
-SECONDS = _units(
-    ("s sec secs seconds", 1),
-    ("ms millis milliseconds", 1e-3),
-    ("min mins minutes", 60),
-    ("h hr hrs hours", 3600),
-    ("d days", 86_400),
-)
-METRES = _units(
-    ("m meters metres", 1),
-    ("km kilometers kilometres", 1e3),
-    ("mi miles", 1609.344),
-    ("ft feet", 0.3048),
-    ("yd yards", 0.9144),
-)
-SQUARE_SECONDS = {f"{name}2": size**2 for name, size in SECONDS.items()}
-EPOCH = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-
-
 class Role(NamedTuple):
     """A standard column: what it holds, and what people call it."""
 
-    holds: Literal["id", "time", "number"]
+    holds: Literal["id", "time", "date", "number"]
     stems: str  # names, lower-cased and stripped of punctuation; a unit may follow
     units: dict[str, float] = {}  # noqa: RUF012
     bare: bool = True  # whether a name with no unit means this column
@@ -58,12 +45,17 @@ ROLES = {
     "start_time": Role(
         "time",
         "starttime pickuptime pickupdatetime tpeppickupdatetime lpeppickupdatetime "
-        "tripstarttimestamp",
+        "tripstarttimestamp trippickupdatetime startdatetime",
         EPOCH,
     ),
     "end_time": Role(
-        "time", "endtime dropofftime dropoffdatetime tpepdropoffdatetime lpepdropoffdatetime", EPOCH
+        "time",
+        "endtime dropofftime dropoffdatetime tpepdropoffdatetime lpepdropoffdatetime "
+        "tripdropoffdatetime enddatetime",
+        EPOCH,
     ),
+    "start_date": Role("date", "startdate pickupdate entrydate tripdate date"),
+    "end_date": Role("date", "enddate dropoffdate"),
     "length_m": Role("number", "length distance", METRES),
     "offset_m": Role("number", "offset", METRES),
     "distance_m": Role("number", "distance tripdistance trip", METRES),
@@ -107,20 +99,27 @@ TERMS = (
 )
 _REQUIRED: dict[Kind, tuple[str, ...]] = {
     "edge": ("trip_id", "edge_id", "entry_time", "length_m"),
-    "forecast": ("trip_id", "mean_s", "variance_s2", "distance_m"),
-    "trip": ("trip_id", "start_time", "distance_m"),
+    "forecast": ("mean_s", "variance_s2", "distance_m"),
+    "trip": ("start_time", "distance_m"),
     "points": ("trip_id", "time", "edge_id", "offset_m", "length_m"),
 }
 _AUTHORS_UNITS = {"length": 1.0, "tt": 1.0, "traveltime": 1.0}
 _NEW_YORK_UNITS = {"tripdistance": METRES["mi"], "triptime": 1.0}
-_NEW_YORK = {"tpeppickupdatetime", "lpeppickupdatetime", "hvfhslicensenum", "pulocationid"}
+_NEW_YORK = {
+    "tpeppickupdatetime",
+    "lpeppickupdatetime",
+    "trippickupdatetime",
+    "hvfhslicensenum",
+    "pulocationid",
+}
+_OLDER_NEW_YORK = {"vendorid", "vendorname", "medallion", "ratecode", "storeandfwdflag"}
 
 
 class Column(NamedTuple):
     """A file's column in some role."""
 
     header: str
-    unit: float | None  # its size in seconds or metres; None for a time whose epoch is not stated
+    unit: float | None  # its size in seconds or metres; None for a time whose epoch is unstated
 
 
 @dataclass(frozen=True)
@@ -134,7 +133,7 @@ class Layout:
     @property
     def headers(self) -> list[str]:
         """The file's columns that have a role."""
-        return [column.header for column in self.columns.values()]
+        return list(dict.fromkeys(column.header for column in self.columns.values()))
 
 
 @lru_cache(maxsize=4096)
@@ -197,13 +196,12 @@ def _unit(
         return units[suffix]
     if _plain(header) in implied:
         return implied[_plain(header)]
-    if role in options.columns:  # the standard name states the unit, unless the header does
-        return units.get(re.findall(r"[^\W_]+", f"x {header}".casefold())[-1], 1.0)
-    shortest = {size: unit for unit, size in reversed(units.items())}
-    raise InputError(
-        f"{name}, column {header!r}: its unit is unknown. State it with --unit {role}=UNIT, "
-        f"one of {', '.join(reversed(shortest.values()))}"
-    )
+    if role not in options.columns:
+        return UNSTATED
+    named = units_named(header, units)
+    if len(named) > 1:
+        raise ask_unit(name, header, role, units, "its name has two units in it")
+    return named.pop() if named else 1.0  # as the standard name, given with --column, says
 
 
 def recognise(
@@ -214,8 +212,20 @@ def recognise(
         require(role in ROLES, f"{role!r} is not a standard column; they are {', '.join(ROLES)}")
     found = dict(_candidates(tuple(header), tuple(options.columns.items())))
     plain = set(map(_plain, header))
+    new_york = plain & _NEW_YORK or (
+        plain >= {"pickupdatetime", "tripdistance"} and plain & _OLDER_NEW_YORK
+    )
+    if not (
+        found["start_time"]
+        or found["edge_id"]
+        or found["mean_s"]
+        or "start_time" in options.columns
+    ):
+        found["start_time"] = (found["start_date"] and found["time"]) or found["start_date"]
+    if not (found["end_time"] or "end_time" in options.columns):
+        found["end_time"] = found["end_date"] if found["start_time"] == found["start_date"] else ()
     publisher: Literal["New York", "Chicago"] | None = (
-        "New York" if plain & _NEW_YORK else "Chicago" if "tripstarttimestamp" in plain else None
+        "New York" if new_york else "Chicago" if "tripstarttimestamp" in plain else None
     )
 
     def evidence(kind: Kind) -> float:
@@ -236,12 +246,16 @@ def recognise(
     if kind == "forecast" and found["mean_1_s"]:
         count = max(k for k, name in enumerate(_NUMBERED[1], 1) if found[name])
         fields = _NUMBERED if found["distance_1_m"] else _NUMBERED[:3]
-        optional += required[1:3]
-        required[1:3] = [name for names in fields for name in names[:count]]
+        optional += required[:2]
+        required[:2] = [name for names in fields for name in names[:count]]
     if kind == "trip":
         optional += ["origin", "destination", "eta_s", *["driven_m"] * (purpose != "price")]
-        if publisher == "New York":
-            optional.append(required.pop(0))
+    if kind in ("trip", "forecast"):
+        optional.insert(0, "trip_id")
+    if kind != "forecast":  # for times of day; of two, which might differ, neither is taken
+        optional += [
+            x for x in ("start_date", "end_date") if len(found[x]) == 1 or x in options.columns
+        ]
     if kind in ("edge", "trip") and purpose != "price":
         ends = kind == "trip" and found["end_time"] and not found["duration_s"]
         (required if purpose in WITH_OUTCOMES else optional).append(
@@ -251,17 +265,18 @@ def recognise(
     implied = (
         _NEW_YORK_UNITS if publisher == "New York" else {} if kind == "trip" else _AUTHORS_UNITS
     )
-    columns = {}
+    columns, missing = {}, [x for x in required if not found[x] and x not in options.columns]
+    require(
+        not missing,
+        f"{name} has no {' or '.join(missing)} column, which this {kind} table needs. It has "
+        f"{', '.join(header)[:400]}. If it has one by another name, pass --column "
+        f"{[*missing, ''][0]}=HEADER",
+    )
     for role in (*required, *optional):
         wanted = options.columns.get(role)
         require(
             found[role] or not wanted,
             f"{name} has no column {wanted!r}; it has {', '.join(header)}",
-        )
-        require(
-            found[role] or role in optional,
-            f"{name} has no {role} column, which this {kind} table needs. It has "
-            f"{', '.join(header)[:400]}. Name the column with --column {role}=HEADER",
         )
         require(
             len(found[role]) < 2,

@@ -6,7 +6,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.tables.arrow import NOT_AVAILABLE, is_text, matches, only, trimmed, values
+from jaxprice.tables.arrow import (
+    NOT_AVAILABLE,
+    is_text,
+    matches,
+    only,
+    spelled_out,
+    trimmed,
+    values,
+)
 
 FORMULA = r"[=@].*|[-+].*[(|!].*"
 """Text that a spreadsheet would run. In CSV it travels behind an apostrophe."""
@@ -14,8 +22,13 @@ FORMULA = r"[=@].*|[-+].*[(|!].*"
 _INTEGER = r"0|-?[1-9]\d{0,17}"
 
 
-def parse_ids(column: pa.Array, *, optional: bool = False) -> tuple[pa.Array, np.ndarray | None]:
-    """An int64 or text array, null where blank; and which ids have lost digits, if any may have."""
+def parse_ids(
+    column: pa.Array, *, optional: bool = False, binary: bool = False
+) -> tuple[pa.Array, np.ndarray | None]:
+    """An int64 or text array, null where blank; and which ids have lost digits, if any may have.
+
+    With `binary`, ids that are bytes stay so.
+    """
     if pa.types.is_floating(column.type):
         numbers = values(column, np.nan)
         rounded = np.abs(numbers) >= 2.0 ** (np.finfo(numbers.dtype).nmant + 1)
@@ -27,9 +40,9 @@ def parse_ids(column: pa.Array, *, optional: bool = False) -> tuple[pa.Array, np
             return column.cast("int64"), None
         except pa.ArrowInvalid:
             pass
-    if not is_text(column):
-        cells = [None if x is None else str(x) for x in column.to_pylist()]
-        column = pa.array(cells, pa.string())
+    if binary and (column.type == pa.binary() or pa.types.is_fixed_size_binary(column.type)):
+        return column.cast(pa.binary()), None
+    column = column if is_text(column) else spelled_out(column)
     text = trimmed(column, NOT_AVAILABLE if optional else "")
     if not values(pc.match_substring_regex(text, r"^'|[eE]\+"), False).any():
         return text, None
@@ -48,7 +61,9 @@ def join_ids(parts: Sequence[pa.Array]) -> pa.Array:
     """Ids end to end, as text if any of them are."""
     parts = [part for part in parts if len(part)] or parts[:1]
     if len({part.type for part in parts}) > 1:
-        parts = [part.cast("string") for part in parts]
+        parts = [part if part.type == pa.binary() else part.cast("string") for part in parts]
+    if len({part.type for part in parts}) > 1:
+        parts = [part.cast(pa.binary()) for part in parts]
     return parts[0] if len(parts) == 1 else pa.concat_arrays(parts)
 
 
@@ -61,6 +76,8 @@ def _mix(x: np.ndarray) -> np.ndarray:
 
 def fingerprints(ids: pa.Array) -> np.ndarray:
     """An int64 for each id: its value if it spells an integer, otherwise a hash of its text."""
+    if ids.type == pa.binary():
+        ids = spelled_out(ids)
     if not is_text(ids):
         return values(ids, 0)
     integer = matches(ids, r"0|-?[1-9]\d{0,18}")

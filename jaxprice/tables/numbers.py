@@ -52,9 +52,6 @@ def decimal_mark(sheet: Sheet, columns: Mapping[str, pa.Array]) -> str | None:
 def parse_numbers(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, np.ndarray | None]:
     """Floats, NaN where a cell is blank or unreadable; and which are unreadable, if any may be."""
     kind = column.type
-    if pa.types.is_duration(kind):
-        micros = column.cast(pa.duration("us"), safe=False).view("int64")
-        return values(micros.cast("float64", safe=False), np.nan) / 1e6, None
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return values(column.cast("float64", safe=False), np.nan), None
     if not is_text(column):

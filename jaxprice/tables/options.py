@@ -19,6 +19,7 @@ class ReadOptions:
         date_order: "dmy" or "mdy".
         decimal: "." or ",".
         encoding: of text without a byte-order mark.
+        wall_clock: times are the city's own, whatever zone or offset they are labelled with.
         sheet: a workbook's sheet, or the name of a data frame in an R file.
     """
 
@@ -29,6 +30,7 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    wall_clock: bool = False
 
     def __post_init__(self) -> None:
         require(self.date_order in (None, "dmy", "mdy"), "--date-order must be dmy or mdy")

@@ -6,17 +6,23 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxprice.errors import require
-from jaxprice.tables.arrow import flat
+from jaxprice.errors import require, warn
+from jaxprice.tables.arrow import flat, is_text, matches, only, trimmed
 from jaxprice.tables.columns import ROLES, Kind, Layout, Purpose, recognise
 from jaxprice.tables.ids import parse_ids
+from jaxprice.tables.margins import without_bottom, without_top
 from jaxprice.tables.numbers import decimal_mark, parse_numbers
 from jaxprice.tables.options import ReadOptions
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.sheet import Sheet
-from jaxprice.tables.times import Calendar, to_instants
-from jaxprice.tables.trips import Columns
+from jaxprice.tables.times import Calendar, Times, is_time_of_day
+from jaxprice.tables.trips import MAY_BE_ABSENT, Columns
+from jaxprice.tables.units import SECONDS, UNSTATED, ask_unit, time_spans
+from jaxprice.tables.zones import elapsed
+
+_ZONES = {"New York": "America/New_York", "Chicago": "America/Chicago"}
 
 
 class _FileParser:
@@ -24,54 +30,124 @@ class _FileParser:
 
     def __init__(self, layout: Layout, options: ReadOptions, purpose: Purpose) -> None:
         self.layout, self.decimal = layout, options.decimal
-        order = options.date_order or ("mdy" if layout.publisher else None)
-        self.calendar = Calendar(options.timezone, order, needs_zone=purpose != "read")
+        self.calendar = Calendar(
+            options.timezone,
+            options.date_order,
+            needs_zone=purpose != "read",
+            wall_clock=options.wall_clock,
+            published=bool(layout.publisher),
+        )
 
     def parse(self, sheet: Sheet, position: int) -> Rows:
-        cells = {header: flat(sheet.table[header]) for header in self.layout.headers}
-        roles = self.layout.columns.items()
-        numeric = {c.header: cells[c.header] for role, c in roles if ROLES[role].holds == "number"}
-        self.decimal = self.decimal or decimal_mark(sheet, numeric)
-        self.calendar.decimal = self.decimal
+        roles = self.layout.columns
+        cells = {role: flat(sheet.table[header]) for role, (header, _) in roles.items()}
+        typed = {
+            role: sheet.numbers_in(roles[role].header)
+            for role in roles
+            if ROLES[role].holds != "id"
+        }
+        for role, numbers in typed.items():
+            if numbers is not None:  # a workbook's numeric cells are never read as text
+                cells[role] = only(cells[role], np.isnan(numbers))
+        numeric = {
+            roles[role].header: cells[role] for role in roles if ROLES[role].holds == "number"
+        }
+        self.decimal = self.calendar.decimal = self.decimal or decimal_mark(sheet, numeric)
         rows = Rows({"fault": np.zeros(len(sheet), np.uint16)}, [(sheet, self.layout)], None)
         rows.flag(sheet.ragged, "trip_id", Fault.RAGGED)
         found, instants = rows.columns, {}
-        for role, (header, unit) in roles:
-            column = cells[header]
+        for role in (role for role in typed if ROLES[role].holds != "number"):
+            cells[role] = _as_one(cells[role], typed[role], self.calendar.decimal)
+        for role, column in cells.items():
             if ROLES[role].holds == "id":
-                found[role], rounded = parse_ids(column, optional=role in ("origin", "destination"))
+                found[role], rounded = parse_ids(
+                    column, optional=role in MAY_BE_ABSENT, binary=role == "trip_id"
+                )
                 rows.flag(rounded, role, Fault.ROUNDED)
             elif ROLES[role].holds == "time":
-                found[role], instants[role], bad = self.calendar.parse(sheet, header, column, unit)
+                found[role], instants[role], bad = self._times(sheet, role, cells)
                 rows.flag(bad, role, Fault.NOT_A_TIME)
-            else:
-                numbers, bad = parse_numbers(column, self.decimal)
-                standard = unit == 1 or pa.types.is_duration(column.type)
-                with np.errstate(over="ignore"):
-                    found[role] = numbers if standard else numbers * unit
+            elif ROLES[role].holds == "number":
+                found[role], bad = self._numbers(sheet, role, column, typed[role])
                 rows.flag(bad, role, Fault.NOT_A_NUMBER)
         if "end_time" in found:
-            ends = found["start_time"], found.pop("end_time")
-            found["duration_s"] = self._elapsed(*ends, instants)
+            start, end = found["start_time"], found.pop("end_time")
+            if "end_date" not in cells and is_time_of_day(cells["end_time"]):
+                overnight = start - end > np.timedelta64(12, "h")
+                end, instants["end_time"] = (
+                    x if x is None else x + overnight.astype("m8[D]")
+                    for x in (end, instants["end_time"])
+                )
+            found["duration_s"] = self._elapsed(start, end, instants)
             del instants["end_time"]
         found.update(("instant", x) for x in instants.values() if x is not None)
-        last = found["trip_id"][-1:].to_pylist() if "trip_id" in found else []
-        if any(str(x).casefold().rstrip(":s") in ("total", "grand total", "sum") for x in last):
-            rows.flag(np.array([len(sheet) - 1]), "trip_id", Fault.TOTAL)
         if "trip_id" not in found:
             found["trip_id"] = pa.array(np.arange(position, position + len(sheet)))
+        if "instant" in found and self.layout.publisher == "Chicago" and sheet.delimiter:
+            self._doubt_utc(sheet, cells["start_time"])
         return replace(rows, timezone=self.calendar.zone)
+
+    def _doubt_utc(self, sheet: Sheet, start: pa.Array) -> None:
+        if matches(start[:1], ".* UTC").any():
+            warn(
+                f"{sheet.name}: copies of Chicago's trips label its wall clock UTC. If this one "
+                "does, pass --wall-clock"
+            )
+
+    def _times(self, sheet: Sheet, role: str, cells: dict[str, pa.Array]) -> Times:
+        (header, unit), column = self.layout.columns[role], cells[role]
+        date = cells.get(
+            "end_date" if role == "end_time" else "start_date", cells.get("start_date")
+        )
+        if date is not None and is_time_of_day(column):
+            column = self.calendar.with_date(date, column)
+        return self.calendar.parse(sheet, header, column, unit)
+
+    def _numbers(
+        self, sheet: Sheet, role: str, column: pa.Array, typed: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """A column in its standard unit, and which cells are unreadable, if any may be."""
+        (header, unit), units = self.layout.columns[role], ROLES[role].units
+        assert unit is not None
+        spans = time_spans(column, unit) if units is SECONDS else None
+        if spans is not None and not is_text(column):
+            return spans, None
+        numbers, bad = parse_numbers(column, self.decimal)
+        numbers = numbers if typed is None else np.where(np.isnan(typed), numbers, typed)
+        if (
+            spans is not None
+            and (short := matches(column, r" *\d+:\d\d *") & np.isnan(spans)).any()
+        ):
+            cause = f"{column[int(short.argmax())].as_py()!r} could begin with minutes or hours"
+            raise ask_unit(sheet.name, header, role, {"min": 60, "h": 3600}, cause)
+        if unit == UNSTATED and len(sheet) and (spans is None or not np.isnan(numbers).all()):
+            raise ask_unit(sheet.name, header, role, units)
+        with np.errstate(over="ignore"):
+            numbers = numbers if unit == 1 else numbers * unit
+        if spans is None:
+            return numbers, bad
+        return np.where(np.isnan(spans), numbers, spans), None if bad is None else bad & np.isnan(
+            spans
+        )
 
     def _elapsed(self, start: np.ndarray, end: np.ndarray, instants: Columns) -> np.ndarray:
         """Seconds from start to end, across a change of the clocks where the zone is known."""
-        published = "America/New_York" if self.layout.publisher == "New York" else None
-        zone = self.calendar.zone or published
+        zone = self.calendar.zone or _ZONES.get(self.layout.publisher or "")
         if all(x is not None for x in instants.values()):
             start, end = instants["start_time"], instants["end_time"]
         elif zone:
-            start, early = to_instants(start, zone), to_instants(end, zone)
-            end = np.where(early < start, to_instants(end, zone, "latest"), early)
+            return elapsed(start, end, zone)
         return (end - start) / np.timedelta64(1, "s")
+
+
+def _as_one(text: pa.Array, numbers: np.ndarray | None, decimal: str | None) -> pa.Array:
+    """A workbook's column of times: numbers if all are, or else text in the file's own notation."""
+    if numbers is None or np.isnan(numbers).all():
+        return text
+    typed = pa.array(numbers, mask=np.isnan(numbers))
+    if not len(trimmed(text).drop_null()):
+        return typed
+    return pc.coalesce(text, pc.replace_substring(typed.cast("string"), ".", decimal or "."))
 
 
 def parse_sheets(
@@ -83,14 +159,23 @@ def parse_sheets(
 ) -> Iterator[Rows]:
     """Each sheet's rows. Rows without ids are numbered from `position`."""
     layout_of = partial(recognise, kinds=kinds, purpose=purpose, options=options)
-    parser, name, expected = None, None, None
+    parser, name, expected, zone = None, None, None, None
     for sheet in sheets:
         if parser is None or sheet.name != name:
             name = sheet.name
-            parser = _FileParser(layout_of(name, sheet.table.column_names), options, purpose)
-        rows = parser.parse(sheet, position)
+            sheet, layout = without_top(
+                sheet, layout_of(name, sheet.table.column_names), options.units
+            )
+            parser = _FileParser(layout, options, purpose)
+        rows = parser.parse(without_bottom(sheet, parser.layout), position)
+        zone = zone or rows.timezone
+        require(
+            rows.timezone in (None, zone),
+            f"{name} is in {rows.timezone} and a file before it in {zone}; give the city's zone "
+            "with --timezone",
+        )
         position += len(rows)
-        roles = set(rows.columns) - {"instant"}
+        roles = set(rows.columns) - {"instant", *MAY_BE_ABSENT}
         expected = expected or roles
         require(roles == expected, f"{name} and the file before it differ in {roles ^ expected}")
         yield rows

@@ -16,8 +16,8 @@ from jaxprice.tables.arrow import values
 from jaxprice.tables.grouping import driving_order
 from jaxprice.tables.rejects import OnReject, settle
 from jaxprice.tables.rows import Fault, Rows
-from jaxprice.tables.times import to_local
 from jaxprice.tables.trips import Trips, spans
+from jaxprice.tables.zones import to_local
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice.errors import InputError
-from jaxprice.tables.arrow import flat
+from jaxprice.tables.arrow import flat, spelled_out, take_rows
 from jaxprice.tables.rows import FAULTS, Fault, Rows
 
 OnReject = Callable[[pa.Table], None]
@@ -22,7 +22,7 @@ def _as_text(column: pa.ChunkedArray) -> pa.Array:
     try:
         return flat(column).cast("string")
     except pa.ArrowException:
-        return pa.array([None if x is None else str(x) for x in column.to_pylist()], pa.string())
+        return spelled_out(column)
 
 
 def describe(rows: Rows, index: np.ndarray) -> pa.Table:
@@ -31,7 +31,7 @@ def describe(rows: Rows, index: np.ndarray) -> pa.Table:
     for sheet, layout in rows.origins:
         own = index[(index >= offset) & (index < offset + len(sheet))]
         faults = [FAULTS[code - 1] for code in rows.columns["fault"][own]]
-        cells = sheet.table.take(own - offset)
+        cells = take_rows(sheet.table, own - offset)
         names = REJECT_FIELDS.names
         for name in cells.column_names:
             while name in names:

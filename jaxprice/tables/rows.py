@@ -8,10 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice import limits
+from jaxprice.errors import require
 from jaxprice.tables.arrow import values
 from jaxprice.tables.columns import ROLES, Layout
 from jaxprice.tables.sheet import Sheet
-from jaxprice.tables.trips import Columns, join_columns
+from jaxprice.tables.trips import Columns, join_tables
+from jaxprice.tables.zones import to_instants
 
 _TIMES = ("entry_time", "time", "start_time")
 
@@ -27,7 +29,6 @@ class Fault(Enum):
     INFINITE = "is infinite, or too large to be real"
     ROUNDED = "is an id that has lost digits by being saved as a decimal number"
     DUPLICATE = "is a duplicate of an earlier row"
-    TOTAL = "looks like a row of totals"
     WEIGHTS = "and the other weights do not add up to 1"
     NOT_THE_MIXTURES = "disagrees with the numbered components beside it"
     NOT_A_CORRELATION = "is not between -1 and 1"
@@ -75,14 +76,23 @@ class Rows:
         """Rows end to end."""
         if len(parts) == 1:
             return parts[0]
-        # A part whose times had no offsets gives its wall clock for "instant".
-        timed = next((name for name in _TIMES if name in parts[0].columns), "")
-        columns = {}
-        for name in {name: None for part in parts for name in part.columns}:
-            pieces = [part.columns.get(name, part.columns.get(timed)) for part in parts]
-            columns[name] = join_columns(pieces)
         zone = next((part.timezone for part in parts if part.timezone), None)
+        tables = [part.columns for part in parts]
+        if any("instant" in x for x in tables):
+            tables = [part.columns | {"instant": part._instants(zone)} for part in parts]
+        columns = join_tables(tables)
         return Rows(columns, [origin for part in parts for origin in part.origins], zone)
+
+    def _instants(self, zone: str | None) -> np.ndarray:
+        if "instant" in self.columns:
+            return self.columns["instant"]
+        local = next(self.columns[name] for name in _TIMES if name in self.columns)
+        require(
+            zone or np.isnat(local).all(),
+            f"{self.origins[0][0].name}: these times have no offset and others have one; pass "
+            "--timezone",
+        )
+        return to_instants(local, zone) if zone else local
 
     def place(self, index: int | np.ndarray) -> str:
         """A row's file and number."""

@@ -7,8 +7,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxprice.tables.arrow import take_rows
+
 HeaderScore = Callable[[Sequence[str]], int]
 """How many of these cells are known column names."""
+
+_PLAIN = {
+    pa.string_view(): pa.string(),
+    pa.large_string(): pa.string(),
+    pa.binary_view(): pa.binary(),
+}
 
 TITLE_ROWS = 100
 """How far down a header is looked for."""
@@ -23,13 +31,31 @@ class Sheet:
     rows: range | np.ndarray  # as an editor or a spreadsheet numbers them; from 1 in binary files
     ragged: np.ndarray | None = None  # rows with too few or too many cells
     delimiter: str | None = None
+    numbers: np.ndarray | None = None  # a workbook's numeric cells, [rows, columns]; NaN elsewhere
+    added: int = 0  # how many of the last columns came from its folders' names
+
+    @classmethod
+    def of(cls, name: str, table: pa.Table, first: int = 1) -> "Sheet":
+        """A typed table. Text gets Arrow's plain type, on which every function works."""
+        for index, field in enumerate(table.schema):
+            if field.type in _PLAIN and table[index].nbytes < 2**31:
+                table = table.set_column(index, field.name, table[index].cast(_PLAIN[field.type]))
+        return cls(name, table, range(first, first + len(table)))
+
+    def numbers_in(self, header: str) -> np.ndarray | None:
+        """One column of `numbers`."""
+        return (
+            None if self.numbers is None else self.numbers[:, self.table.column_names.index(header)]
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: slice) -> "Sheet":
-        ragged = None if self.ragged is None else self.ragged[rows]
-        return replace(self, table=self.table[rows], rows=self.rows[rows], ragged=ragged)
+        ragged, numbers = (x if x is None else x[rows] for x in (self.ragged, self.numbers))
+        return replace(
+            self, table=self.table[rows], rows=self.rows[rows], ragged=ragged, numbers=numbers
+        )
 
     def without_blank_rows(self) -> "Sheet":
         """The rows that have something in them."""
@@ -45,9 +71,9 @@ class Sheet:
                 return self
             if not blank.any():
                 return self
-        ragged = None if self.ragged is None else self.ragged[~blank]
-        rows = np.asarray(self.rows)[~blank]
-        return replace(self, table=self.table.filter(~blank), rows=rows, ragged=ragged)
+        ragged, numbers = (x if x is None else x[~blank] for x in (self.ragged, self.numbers))
+        table, rows = take_rows(self.table, np.flatnonzero(~blank)), np.asarray(self.rows)[~blank]
+        return replace(self, table=table, rows=rows, ragged=ragged, numbers=numbers)
 
 
 def from_records(

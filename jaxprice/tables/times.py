@@ -1,5 +1,6 @@
 """Dates and times in their usual spellings, as the city's wall clock."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,9 +12,10 @@ import pyarrow.compute as pc
 
 from jaxprice.errors import InputError, require, warn
 from jaxprice.tables.arrow import NOT_AVAILABLE, is_text, matches, only, trimmed, values
-from jaxprice.tables.columns import EPOCH
 from jaxprice.tables.numbers import parse_numbers
 from jaxprice.tables.sheet import Sheet
+from jaxprice.tables.units import EPOCH
+from jaxprice.tables.zones import to_instants, to_local
 
 Moment = str | datetime | np.datetime64
 NAT = np.datetime64("NaT", "us")
@@ -23,9 +25,13 @@ _SPELLING = (
     r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d{1,2}|[a-z]{3,9})(?:,? |[-/.] ?)"
     r"(?P<c>\d{1,4})(?:(?:t|,? +|_)(?:at )?(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)"
     r"(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)? ?(?P<half>[ap]?)(?:\.?m\.?)?"
-    r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<east>\d\d?):?(?P<east_minute>\d\d)?)?)?$"
+    r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<east>\d\d?):?(?P<east_minute>\d\d)?"
+    r"(?: [a-z]{3,5}|\[[\w/]+\])?)?)?$"
 )
 _COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)[t ]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(z|[-+][\d:]+)?$"
+_AS_PUBLISHED = r"\d\d/\d\d/\d{4} \d\d:\d\d:\d\d [ap]m"  # by New York and Chicago, month first
+_TIME_OF_DAY = r"\d\d?[:h]\d\d([:.]\d\d([.,]\d+)?)? ?([aApP]\.?[mM]\.?)? ?(Z|UTC|[-+][\d:]+)?"
+_SERIAL_DAYS, _SERIAL_ZERO = (25_569, 73_000), np.datetime64("1899-12-30", "us")  # 1970 to 2099
 _EPOCH_SECONDS = (1e8, 1e10)  # 1973 to 2286, so that the size of a number tells its unit
 
 
@@ -42,18 +48,6 @@ def _numpy(stamps: pa.Array) -> np.ndarray:
     return values(micros, np.iinfo(np.int64).min).view("M8[us]")
 
 
-def to_local(instants: np.ndarray, zone: str) -> np.ndarray:
-    """UTC times on the wall clock of `zone`."""
-    stamps = pa.array(instants, mask=np.isnat(instants)).view(pa.timestamp("us", zone))
-    return _numpy(pc.local_timestamp(stamps))
-
-
-def to_instants(local: np.ndarray, zone: str, repeated_hour: str = "earliest") -> np.ndarray:
-    """Wall-clock times of `zone` in UTC."""
-    stamps = pa.array(local, mask=np.isnat(local))
-    return _numpy(pc.assume_timezone(stamps, zone, ambiguous=repeated_hour, nonexistent="latest"))
-
-
 @dataclass
 class Calendar:
     """Reads one file's times, and remembers what they have shown about its conventions."""
@@ -62,6 +56,8 @@ class Calendar:
     order: str | None
     decimal: str | None = None
     needs_zone: bool = True
+    wall_clock: bool = False
+    published: bool = False  # a layout whose own spelling has the month first
 
     def parse(self, sheet: Sheet, header: str, column: pa.Array, unit: float | None) -> Times:
         """A column of timestamps, epoch numbers or text."""
@@ -72,37 +68,54 @@ class Calendar:
                 f"{sheet.name}, row {sheet.rows[index]}, column {header!r}: {cell!r} {cause}"
             )
 
-        if pa.types.is_date(column.type):
+        if pa.types.is_date(column.type) or pa.types.is_time(column.type):
             column = column.cast("string")
         if is_text(column):
-            column = _iso(column)
+            column = trimmed(column, NOT_AVAILABLE)
+            column = column if self.wall_clock else _iso(column)
+        if is_time_of_day(column):
+            cause = "has no date. Name the column of dates with --column start_date=HEADER"
+            raise refuse(int(values(column.is_valid(), False).argmax()), cause)
         unreadable = None
         if pa.types.is_timestamp(column.type):
             stamps, named = _numpy(column), column.type.tz
             if named is None:
                 return Times(stamps)
-            if self.zone is None and "/" in named and not named.startswith("Etc/"):
+            city = "/" in named and not named.startswith("Etc/")
+            if self.wall_clock:
+                return Times(to_local(stamps, named) if city else stamps + _fixed_offset(named))
+            if self.zone is None and city:
                 self.zone = named
             absolute = ~np.isnat(stamps)
         else:
             stamps, epoch = self._epochs(column, unit)
             absolute = np.zeros(len(column), bool)
+            if not epoch.any() and (serial := self.serial_dates(column)) is not None:
+                if (serial != serial.astype("M8[D]"))[~np.isnat(serial)].any():
+                    return Times(serial, None, np.isnat(serial) & values(column.is_valid(), False))
+                raise refuse(
+                    int(np.isnat(serial).argmin()),
+                    "has no time of day, if it is a spreadsheet's date",
+                )
             if is_text(column) and not epoch.all():
                 spelled, absolute = self._spelled(only(column, ~epoch), refuse)
                 stamps = np.where(epoch, stamps, spelled)
             elif pa.types.is_integer(column.type) and not epoch.all():
                 stamps = np.where(epoch, stamps, self._spelled(column.cast("string"), refuse)[0])
             unreadable = np.isnat(stamps) & ~values(column.is_null(nan_is_null=True), True)
-            if self.zone is None and epoch.any():
+            if self.zone is None and epoch.any() and not self.wall_clock:
                 warn(
                     f"{sheet.name}, column {header!r}: with no time zone, epoch times are taken as "
                     "the city's wall clock. If they count from 1970 UTC, pass --timezone."
                 )
             absolute = absolute | epoch if self.zone else absolute
-        if not absolute.any():
+        if self.wall_clock or not absolute.any():
             return Times(stamps, None, unreadable)
         if self.zone is None and self.needs_zone:
-            cause = "has an offset, but the city's time zone is not known. Give it with --timezone"
+            cause = (
+                "is in UTC or has an offset, but the city's time zone is not known. Give it with "
+                "--timezone, or pass --wall-clock if the label is false"
+            )
             raise refuse(int(absolute.argmax()), cause)
         zone = self.zone or "UTC"
         if (~absolute & ~np.isnat(stamps)).any():
@@ -112,6 +125,28 @@ class Calendar:
                 )
             stamps = np.where(absolute, stamps, to_instants(stamps, zone))
         return Times(to_local(stamps, zone), stamps, unreadable)
+
+    def serial_dates(self, column: pa.Array) -> np.ndarray | None:
+        """A spreadsheet's day numbers as times, if that is what the column's numbers are."""
+        days = parse_numbers(column, self.decimal)[0]
+        known = days[~np.isnan(days)]
+        low, high = _SERIAL_DAYS
+        # Seconds since midnight reach the same size, but spread over many more "days".
+        if not len(known) or known.min() < low or known.max() > high or np.ptp(known) > 7500:
+            return None
+        times = _SERIAL_ZERO + np.round(np.nan_to_num(days) * 86_400_000).astype("m8[ms]")
+        return np.where(np.isnan(days), NAT, times)
+
+    def with_date(self, date: pa.Array, time: pa.Array) -> pa.Array:
+        """Two columns as one of text."""
+        if (serial := self.serial_dates(date)) is not None:
+            date = pa.array(serial, mask=np.isnat(serial))
+        day = trimmed(date.cast("string"), NOT_AVAILABLE)
+        day = pc.replace_substring_regex(
+            day, r"[ T]0?0:00(:00(\.0+)?)?(Z|[-+]\d+)?$|^(\d{4})(\d\d)(\d\d)$", r"\4-\5-\6"
+        )
+        day = pc.utf8_rtrim(day, "-")
+        return pc.binary_join_element_wise(day, trimmed(time.cast("string"), NOT_AVAILABLE), " ")
 
     def _epochs(self, column: pa.Array, unit: float | None) -> tuple[np.ndarray, np.ndarray]:
         numbers = parse_numbers(column, self.decimal)[0]
@@ -154,6 +189,8 @@ class Calendar:
             dotted = not months.any() and (part("mark", r"\.") | ~in_doubt).all()
             if days.any() != months.any() or dotted:
                 self.order = "mdy" if months.any() else "dmy"
+            elif self.published and not days.any() and matches(text, _AS_PUBLISHED)[in_doubt].all():
+                self.order = "mdy"
             elif (in_doubt & (a != b)).any():
                 cause = "could have the day or the month first. Pass --date-order dmy or mdy"
                 raise refuse(int((in_doubt & (a != b)).argmax()), cause)
@@ -172,14 +209,34 @@ class Calendar:
         good &= (hour < np.where(twelve_hour, 13, 24)) & (minute < 60) & (second <= 60)
         hour = np.where(twelve_hour, hour % 12 + 12 * part("half", "p"), hour)
         east = np.where(part("sign", "-"), -60, 60) * (60 * number("east") + number("east_minute"))
-        seconds = 3600 * hour + 60 * minute + second - east + number("fraction", "0.")
+        seconds = (
+            3600 * hour
+            + 60 * minute
+            + second
+            - east * (not self.wall_clock)
+            + number("fraction", "0.")
+        )
         stamps = date + np.round(seconds * 1e6).astype("m8[us]")
         return np.where(good, stamps, NAT), part("utc", ".+") | part("sign", ".")
 
 
+def is_time_of_day(column: pa.Array) -> bool:
+    """Whether a column's first cells are times with no date."""
+    if not is_text(column):
+        return bool(pa.types.is_time(column.type))
+    first = trimmed(column[:100]).drop_null()
+    return bool(len(first) and matches(first, _TIME_OF_DAY).mean() > 0.5)
+
+
+def _fixed_offset(zone: str) -> np.timedelta64:
+    found = re.fullmatch(r"([-+])(\d\d):?(\d\d)", zone)
+    return np.timedelta64(
+        int(found[1] + "1") * (60 * int(found[2]) + int(found[3])) if found else 0, "m"
+    )
+
+
 def _iso(text: pa.Array) -> pa.Array:
-    """Timestamps if every cell is ISO 8601 of one kind, as most files are; or else tidied text."""
-    text = trimmed(text, NOT_AVAILABLE)
+    """Timestamps if every cell is ISO 8601 of one kind, as most files are; or else the text."""
     if (pc.max(pc.binary_length(text)).as_py() or 0) > len("2024-01-19") or not len(text):
         for zone in (None, "UTC"):
             try:

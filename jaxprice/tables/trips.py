@@ -16,6 +16,12 @@ Values: TypeAlias = pa.Array
 
 Columns = dict[str, Values]
 
+AMBIGUOUS = -np.inf
+"""Stands for a duration that a change of the clocks leaves in doubt."""
+
+MAY_BE_ABSENT = ("origin", "destination", "eta_s", "driven_m")
+"""Columns that are blank for the trips of a file that lacks them."""
+
 
 def spans(first: np.ndarray, count: np.ndarray) -> np.ndarray:
     """The indices first[i], …, first[i] + count[i] − 1, for each i in turn."""
@@ -27,8 +33,17 @@ def join_columns(parts: Sequence[Values]) -> Values:
     return join_ids(parts) if isinstance(parts[0], pa.Array) else np.concatenate(parts)
 
 
-def _join(parts: Sequence[Columns]) -> Columns:
-    return {name: join_columns([part[name] for part in parts]) for name in parts[0]}
+def join_tables(parts: Sequence[Columns]) -> Columns:
+    """Tables end to end. See `MAY_BE_ABSENT`."""
+
+    def column(part: Columns, name: str) -> Values:
+        if name in part:
+            return part[name]
+        size = len(part["trip_id"])
+        return pa.nulls(size, "int64") if name in MAY_BE_ABSENT[:2] else np.full(size, np.nan)
+
+    names = {name: None for part in parts for name in part}
+    return {name: join_columns([column(part, name) for part in parts]) for name in names}
 
 
 @dataclass(frozen=True)
@@ -104,7 +119,10 @@ class Trips:
     @staticmethod
     def join(parts: Sequence["Trips"]) -> "Trips":
         """Trips end to end."""
-        columns, edges = _join([p.columns for p in parts]), _join([p.edges for p in parts])
+        columns, edges = (
+            join_tables([p.columns for p in parts]),
+            join_tables([p.edges for p in parts]),
+        )
         return replace(parts[0], columns=columns, edges=edges)
 
     def to_table(self) -> pa.Table:
@@ -120,7 +138,9 @@ class Trips:
             columns = head | self.edges | own | {"entry_time": entry}
         return pa.table(
             {
-                name: as_integers(x) if isinstance(x, pa.Array) else pa.array(x, mask=np.isnan(x))
+                name: as_integers(x)
+                if isinstance(x, pa.Array)
+                else pa.array(x, mask=~np.isfinite(x))
                 for name, x in columns.items()
             }
         )

@@ -1,0 +1,75 @@
+"""Parquet, Feather and Arrow files."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxprice.files.paths import partition_values
+from jaxprice.tables import Sheet
+
+BATCH_ROWS = 1_000_000
+
+Selection = Callable[[str, Sequence[str]], list[str] | None]
+"""Given a file's name and header, the columns worth reading, or None for all."""
+
+
+def _spark_times(file: "pq.ParquetFile") -> set[str]:
+    """The columns of INT96 times, which are instants in UTC unless Arrow recorded otherwise."""
+    if b"ARROW:schema" in (file.metadata.metadata or {}):
+        return set()
+    return {column.path for column in file.schema if column.physical_type == "INT96"}
+
+
+def parquet_header(name: str, schema: pa.Schema) -> list[str]:
+    """A file's columns, then those that its folders give."""
+    return [*schema.names, *(x for x in partition_values(name) if x not in schema.names)]
+
+
+def read_parquet(
+    name: str,
+    source: Path | IO[bytes],
+    select: Selection,
+    groups: range | None = None,
+    first: int = 1,
+) -> Iterator[Sheet]:
+    """Some row groups, or all, numbered from `first`. There is at least one sheet."""
+    import pyarrow.parquet as pq
+
+    with pq.ParquetFile(source, pre_buffer=False, coerce_int96_timestamp_unit="us") as file:
+        schema, instants = file.schema_arrow, _spark_times(file)
+        wanted = select(name, parquet_header(name, schema))
+        names = wanted and ([x for x in wanted if x in schema.names] or schema.names[:1])
+
+        def sheet(table: pa.Table, row: int) -> Sheet:
+            for column in instants & {*table.column_names}:
+                zoned = table[column].cast(pa.timestamp("us", "UTC"))
+                table = table.set_column(table.column_names.index(column), column, zoned)
+            return Sheet.of(name, table, row)
+
+        row = first
+        for batch in file.iter_batches(BATCH_ROWS, groups, names) if groups != range(0) else ():
+            yield sheet(pa.Table.from_batches([batch]), row)
+            row += len(batch)
+        if row == first:
+            empty = pa.Table.from_batches([], schema)
+            yield sheet(empty.select(names) if names else empty, row)
+
+
+def read_arrow(name: str, source: Path | IO[bytes], start: bytes) -> Iterator[Sheet]:
+    """A Feather or Arrow file, or an Arrow stream, whose first bytes are `start`."""
+    if start.startswith(b"FEA1"):
+        from pyarrow import feather
+
+        yield Sheet.of(name, feather.read_table(source))
+        return
+    seekable = start.startswith(b"ARROW1")
+    with (pa.ipc.open_file if seekable else pa.ipc.open_stream)(source) as file:
+        row = 1
+        for batch in map(file.get_batch, range(file.num_record_batches)) if seekable else file:
+            yield Sheet.of(name, pa.Table.from_batches([batch]), row)
+            row += len(batch)
+        if row == 1:
+            yield Sheet.of(name, pa.Table.from_batches([], file.schema))

@@ -145,7 +145,7 @@ def run(scale: float) -> Iterator[Row]:
     few = few.with_columns(strike=QUEBEC.fare(mean, few["distance_m"]))
 
     def spread(on: bool) -> ndarray:
-        simulate = partial(jaxprice.simulate, few, law, antithetic=on, control=on)
+        simulate = partial(jaxprice.simulate, few, law, sampler="full", antithetic=on, control=on)
         return np.var([simulate(seed=seed).premium for seed in range(30)], 0)
 
     ratio = np.median(spread(True) / spread(False))

@@ -102,10 +102,16 @@ class Optimum:
         hessian = np.stack([np.asarray(own)[:size] - gradient for _, own in moved])
         return (scores - scores.mean(0)) / step, (hessian + hessian.T) / (2 * step)
 
-    @property
-    def noise(self) -> np.ndarray:
-        """A gradient this small is lost in the sampling error."""
-        return CLOSE_ENOUGH * self._derivatives[0].std(0) / np.sqrt(self.trips)
+    def is_settled(self, tolerance: float) -> bool:
+        """Whether the gradient, and the Newton step that it calls for, are lost in sampling error."""
+        slopes = self.found.gradient
+        if np.abs(slopes).max() <= tolerance:
+            return True
+        scores, hessian = self._derivatives
+        inverse, noise = np.linalg.pinv(hessian), CLOSE_ENOUGH / np.sqrt(self.trips)
+        level = np.abs(slopes) <= np.maximum(noise * scores.std(0), tolerance)
+        near = np.abs(slopes @ inverse) <= np.maximum(noise * (scores @ inverse).std(0), tolerance)
+        return bool(level.all() and near.all())
 
     def with_influence(self) -> tuple[PyTree, PyTree]:
         """The parameters, and each trip's influence on them along a leading axis.
@@ -140,13 +146,8 @@ class Estimator:
         require(np.isfinite(found.value), f"the {stage} cannot be fitted to these trips")
         optimum = Optimum(loss, found._replace(gradient=found.gradient[: len(x)]), data, trips)
 
-        slopes = np.abs(optimum.found.gradient)
-        converged = (
-            slopes.max() <= tolerance or (slopes <= np.maximum(optimum.noise, tolerance)).all()
-        )
-        self.convergence[stage] = Convergence(
-            bool(converged), found.steps, found.value, float(slopes.max())
-        )
+        converged, slope = optimum.is_settled(tolerance), np.abs(optimum.found.gradient).max()
+        self.convergence[stage] = Convergence(converged, found.steps, found.value, float(slope))
         if not converged:
             message = f"the fit of the {stage} has not converged after {found.steps} steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

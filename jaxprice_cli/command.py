@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxprice_cli.display import Summary, say
+from jaxprice_cli.unused import unused
 
 _TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare", "risk", "sensitivity")
 """Commands whose table goes to stdout without -o, which moves their summary to stderr."""
@@ -31,11 +32,16 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
     flags += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
     keyword = inspect.Parameter.KEYWORD_ONLY
     flags.append(inspect.Parameter("as_json", keyword, default=False, annotation=_JSON))
+    flags.append(inspect.Parameter("context", keyword, annotation=typer.Context))
 
     @functools.wraps(function)
-    def run(as_json: bool, **given: Any) -> None:
+    def run(context: typer.Context, as_json: bool, **given: Any) -> None:
         from jaxprice.errors import DataWarning, InputError, require
 
+        sources = {name: context.get_parameter_source(name) for name in given}
+        typed = [name for name, source in sources.items() if source and source.name != "DEFAULT"]
+        for message in unused(function.__name__, given, typed):
+            say(f"warning: {message}")
         for name, group in groups.items():
             given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
         to_stdout = given.get("output", ...) is None and function.__name__ in _TABLE_BY_DEFAULT

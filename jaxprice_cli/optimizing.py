@@ -39,7 +39,7 @@ def _within_budget(
     import numpy as np
 
     from jaxprice import forecast, forecast_distance, products
-    from jaxprice.errors import require
+    from jaxprice.errors import require, warn
     from jaxprice.files import write_table
     from jaxprice.risk import book_cvar
     from jaxprice.tables import fingerprints
@@ -49,6 +49,8 @@ def _within_budget(
     column = {"time-bin": "start_time", "length": "distance_m"}.get(by, by)
     require(by == "trip" or column in trips.columns, f"segments by {by} need a {column} column")
     require(len(trips), "there are no trips to price")
+    for name in sorted(trips.columns.keys() & {"strike", "target_premium"}):
+        warn(f"the table's {name} column is not used, as the limits decide the strikes")
     segments = None
     if by == "time-bin":
         segments = (run.bins if "bins" in run.config else needed(law).bins).of(trips[column])

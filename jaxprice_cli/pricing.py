@@ -113,7 +113,7 @@ def simulate(
     draws: Annotated[int, Option(help="Durations to draw for each trip.")] = 1000,
     sampler: Annotated[
         Literal["full", "first", "second", "none", "law"] | None,
-        Option(help="The edges' dependence, or the law's own draws. Default: full, given edges."),
+        Option(help="The law's own draws (the default), or the paper's edges with a dependence."),
     ] = None,
     correlation: Annotated[
         float | None, Option(help="Of consecutive edges. Default: as fitted.")
@@ -142,4 +142,6 @@ def simulate(
             chunk_rows,
         )
     how = {"sampler": simulation.sampler_name(law), "draws": draws, "seed": seed}
+    if how["sampler"] != "law":
+        how["note"] = "edges are drawn from the paper's model, not the law; `price` will differ"
     return Summary(how | facts | describe(agreed) | {"output": output})

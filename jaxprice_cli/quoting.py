@@ -109,7 +109,7 @@ def scheduled(
         for row in zip(*(x.tolist() for x in columns.values()), strict=True)
     ]
     return Summary(
-        {"pickup": str(pickup)[:19], "lead_s": lead} | _facts(quote, agreed, run),
+        {"pickup": str(pickup)[:19]} | _facts(quote, agreed, run) | {"lead_s": lead},
         {"routes": rows[:100]},
     )
 

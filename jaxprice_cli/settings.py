@@ -147,6 +147,7 @@ def describe(terms: Terms) -> dict[str, Any]:
         "tariff_source": name,
         "zeta": terms.zeta,
         "rate": terms.rate,
+        **({"lead_s": terms.lead} if terms.lead else {}),
         **terms.fare,
     } | ({"slower": terms.slower} if terms.slower else {})
 

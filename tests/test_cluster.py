@@ -18,6 +18,7 @@ from pandas.testing import assert_frame_equal
 import jaxprice
 from jaxprice import InputError
 from jaxprice.cluster import price_dataframe
+from jaxprice.cluster import workers as reaching
 from jaxprice.cluster.workers import connect, finished
 
 PARTS = 40
@@ -201,3 +202,20 @@ def test_a_cluster_replays_history_as_one_machine_does(cli, tmp_path, shocked, l
     cli("price", "trips", "-m", "model", "--history", "trips", "-o", "out", "--scheduler", "local")
     expected = jaxprice.price("trips", live_law, history="trips")
     assert_frame_equal(pd.read_parquet("out"), expected, check_exact=True)
+
+
+def test_a_cluster_without_workers_says_so_and_gives_up(monkeypatch):
+    monkeypatch.setenv("JAXPRICE_WORKER_WAIT", "0.2")
+    with (
+        distributed.LocalCluster(**reaching._LOCAL | {"n_workers": 0}) as empty,
+        pytest.warns(jaxprice.DataWarning, match="no workers"),
+        pytest.raises(InputError, match=r"no workers for 0\.2 s"),
+        connect(empty.scheduler_address),
+    ):
+        pass
+
+
+def test_workers_with_another_version_are_refused(cluster, monkeypatch):
+    monkeypatch.setattr(reaching, "version", lambda name: "99")
+    with pytest.raises(InputError, match="jaxprice is 99 here"), connect(cluster[0]):
+        pass

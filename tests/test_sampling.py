@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -244,14 +245,13 @@ def test_standard_errors_are_honest_and_reduction_works():
 
 def test_a_trips_draws_depend_on_the_seed_and_its_id_alone(city, law_of):
     law, trips = law_of("route"), city[city.trip_id < 90]
-    whole = jaxprice.simulate(trips, law, draws=200, seed=3)
-    some = jaxprice.simulate(
-        trips[trips.trip_id % 7 == 0].astype({"trip_id": str}), law, draws=200, seed=3
-    )
+    simulate = partial(jaxprice.simulate, sampler="full")
+    whole = simulate(trips, law, draws=200, seed=3)
+    some = simulate(trips[trips.trip_id % 7 == 0].astype({"trip_id": str}), law, draws=200, seed=3)
     assert_frame_equal(
         whole[::7].astype({"trip_id": str}).reset_index(drop=True), some, check_exact=True
     )
-    assert (jaxprice.simulate(trips, law, draws=200, seed=4).premium != whole.premium).mean() > 0.9
+    assert (simulate(trips, law, draws=200, seed=4).premium != whole.premium).mean() > 0.9
     pure = monte_carlo_premium(
         jax.random.key(3),
         EdgeSampler.of(law),
@@ -280,7 +280,7 @@ def test_direct_draws_agree_with_the_closed_form(city, taxi_trips, law_of, name)
 @pytest.mark.parametrize("double", [False, True])
 def test_one_trip_alone_is_priced_as_in_a_table(city, law_of, double):
     law, trip = law_of("route"), city[city.trip_id == 0]
-    table = jaxprice.simulate(trip, law).iloc[0]
+    table = jaxprice.simulate(trip, law, sampler="full").iloc[0]
     with jax.enable_x64(double):
         paths, key = Paths.of(law, trip), jax.random.key(0)
         alone = monte_carlo_premium(key, EdgeSampler.of(law), paths, table.strike, tariff=QUEBEC)

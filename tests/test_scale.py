@@ -30,7 +30,9 @@ from jaxprice.sampling import (
 from jaxprice.tables.seen import SeenIds
 
 
-@pytest.mark.parametrize("command", [["price", "--greeks"], ["simulate", "--draws", 64]])
+@pytest.mark.parametrize(
+    "command", [["price", "--greeks"], ["simulate", "--draws", 64, "--sampler", "full"]]
+)
 def test_trips_that_straddle_chunks_row_groups_and_files(cli, tmp_path, city, model_of, command):
     trips = city[city.trip_id < 150]
     trips.to_parquet("whole.parquet")
@@ -94,7 +96,7 @@ import jax, numpy as np, jaxprice
 assert jax.device_count() == 3
 law = jaxprice.load_model({str(model_of("mixture"))!r})
 jaxprice.price("trips.parquet", law, greeks=True).to_parquet("quotes.parquet")
-jaxprice.simulate("trips.parquet", law, draws=64).to_parquet("draws.parquet")
+jaxprice.simulate("trips.parquet", law, draws=64, sampler="full").to_parquet("draws.parquet")
 tariff = jaxprice.Tariff(3.17, 0.31, 0.9)
 np.save("many", jaxprice.premium(600, 1e4, 5e3, np.linspace(9, 12, 900_001), tariff=tariff))
 """
@@ -107,7 +109,7 @@ np.save("many", jaxprice.premium(600, 1e4, 5e3, np.linspace(9, 12, 900_001), tar
     )
     assert_frame_equal(
         pd.read_parquet(tmp_path / "draws.parquet"),
-        jaxprice.simulate(city, law_of("mixture"), draws=64),
+        jaxprice.simulate(city, law_of("mixture"), draws=64, sampler="full"),
         check_exact=True,
     )
     np.testing.assert_allclose(

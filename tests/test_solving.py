@@ -8,6 +8,7 @@ from scipy import optimize
 
 import jaxprice
 from jaxprice import InputError, Mixture, products
+from jaxprice.compute import minimise
 from jaxprice.kernel.tariff import QUEBEC
 from jaxprice.products import Rides, Status
 
@@ -181,3 +182,28 @@ def test_frontier_and_surface():
     assert_allclose(
         np.gradient(surface.premium, surface.strike)[1:-1], surface.d_strike[1:-1], atol=0.01
     )
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.adam(0.05), 5, 0.5),
+        optax.contrib.sophia(0.05, weight_decay=0),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(1e-6)),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(1e-6), opaque_mode=True),
+        optax.sm3(0.5),
+    ],
+)
+def test_each_calling_convention_of_optax(optimizer, x64):
+    found = minimise(bowl, np.zeros(2), np.array([1.0, -2.0]), optimizer, 3000, 1e-4)
+    assert_allclose(found.parameters, [1, -2], atol=1e-3)
+
+
+def bowl(x, centre):
+    return ((x - centre) ** 2).sum(), None
+
+
+def test_an_optimiser_that_needs_more_is_refused():
+    needy = optax.GradientTransformationExtraArgs(lambda x: (), lambda g, s, x, *, batch: (g, s))
+    with pytest.raises(InputError, match="this optimiser cannot step"):
+        minimise(bowl, np.zeros(2), np.ones(2), needy, 5, 1e-4)

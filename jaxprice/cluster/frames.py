@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.dataframe as dd
+import distributed
 import pyarrow as pa
 
 from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
-from jaxprice.cluster.workers import opened, packed
+from jaxprice.cluster.workers import check_workers, opened, packed
 from jaxprice.files import frame_table
 from jaxprice.laws import Law
 from jaxprice.pricing import kinds_for, options_for, price
@@ -29,6 +30,13 @@ def _price(
     return quotes if named else quotes.assign(trip_id=quotes["trip_id"] + task.position)
 
 
+def _current_client() -> distributed.Client | None:
+    try:
+        return distributed.get_client()
+    except ValueError:  # Dask's own threads will do the work
+        return None
+
+
 def price_dataframe(trips: dd.DataFrame, law: Law | None = None, **terms: Any) -> dd.DataFrame:
     """`jaxprice.price` for a Dask DataFrame, with its keyword arguments. The result is lazy.
 
@@ -37,6 +45,8 @@ def price_dataframe(trips: dd.DataFrame, law: Law | None = None, **terms: Any) -
     """
     options, empty = options_for(law, terms.get("options")), frame_table(trips._meta)
     ids, ragged = id_column("the table", empty.column_names, kinds_for(law), options)
+    if client := _current_client():
+        check_workers(client)
     parts, model = trips.to_delayed(), packed(law)
     outlines = [dask.delayed(_outline)(part, i, ids, ragged) for i, part in enumerate(parts)]
     quotes = [

@@ -2,17 +2,21 @@
 
 import hashlib
 import io
+import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
+from importlib.metadata import version
 
 import dask
 import distributed
 from dask.delayed import Delayed
 
-from jaxprice.errors import InputError
+from jaxprice.errors import InputError, require, warn
 from jaxprice.laws import Law, read_model, write_model
 
+WORKER_WAIT = 60.0
 _LOCAL = {
     "n_workers": 2,
     "threads_per_worker": 1,
@@ -34,7 +38,39 @@ def connect(scheduler: str) -> Iterator[distributed.Client]:
             client = distributed.Client(scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
-        yield stack.enter_context(client)
+        check_workers(stack.enter_context(client))
+        yield client
+
+
+def _await_workers(client: distributed.Client) -> None:
+    if client.nthreads():
+        return
+    seconds = float(os.environ.get("JAXPRICE_WORKER_WAIT", WORKER_WAIT))
+    warn(f"the Dask cluster has no workers; waiting up to {seconds:g} s for one")
+    try:
+        client.wait_for_workers(1, timeout=seconds)
+    except TimeoutError:
+        raise InputError(
+            f"the Dask cluster had no workers for {seconds:g} s. Start some, or set "
+            "JAXPRICE_WORKER_WAIT"
+        ) from None
+
+
+def check_workers(client: distributed.Client) -> None:
+    """Wait a while for a first worker, and insist that each has this jaxprice."""
+
+    def installed() -> str:  # nested, so that it travels by value to a worker that has no jaxprice
+        from importlib import metadata
+
+        try:
+            return metadata.version("jaxprice")
+        except metadata.PackageNotFoundError:
+            return "none"
+
+    _await_workers(client)
+    ours = version("jaxprice")
+    for worker, theirs in client.run(installed).items():
+        require(theirs == ours, f"jaxprice is {ours} here, but {theirs} on the worker at {worker}")
 
 
 def packed(law: Law | None) -> Delayed:
@@ -55,13 +91,26 @@ def opened(model: bytes) -> Law | None:
     return read_model(io.BytesIO(model), "the model") if model else None
 
 
+def _as_completed(
+    client: distributed.Client, futures: list[distributed.Future]
+) -> Iterator[distributed.Future]:
+    """Futures as they end, for as long as there are workers to end them."""
+    ending = distributed.as_completed(futures, loop=client.loop)
+    while not ending.is_empty():
+        if ending.has_ready():
+            yield next(ending)
+        else:
+            time.sleep(0.1)
+            _await_workers(client)
+
+
 def finished(
     client: distributed.Client, tasks: Sequence[Delayed]
 ) -> Iterator[tuple[int, dict[str, float]]]:
     """Each task's position and result, as it ends. Of several that fail, the first is raised."""
     futures = client.compute(tasks)
     positions = {future.key: position for position, future in enumerate(futures)}
-    for future in distributed.as_completed(futures, loop=client.loop):
+    for future in _as_completed(client, futures):
         position = positions[future.key]
         if future.status == "error":
             client.cancel(futures[position + 1 :])

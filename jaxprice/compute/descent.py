@@ -12,12 +12,16 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxprice.compute.options import jit_once
+from jaxprice.errors import InputError
 from jaxprice.kernel import Tensor
 
 Vector: TypeAlias = Float[Tensor, " parameters"]
 Loss = Callable[[Array, PyTree], tuple[Array, PyTree]]
 """A vector of parameters and some data, to a scalar and anything else worth keeping."""
 
+
+_CONVENTIONS = (("value", "grad", "value_fn"), ("obj_fn",), ("grad_fn",), ())
+"""The keywords that optax's updates take: line searches, Sophia, opaque SAM, and the rest."""
 
 _dot = partial(jnp.dot, precision="highest")
 
@@ -76,25 +80,40 @@ def evaluate(loss: Loss, x: Vector, data: PyTree) -> tuple[tuple[Array, PyTree],
     return jax.value_and_grad(loss, has_aux=True)(x, data)
 
 
+def _keywords(
+    convention: tuple[str, ...], value: Array, grad: Array, loss: Loss | None, data: PyTree
+) -> dict[str, object]:
+    def value_fn(x: Array) -> Array:
+        assert loss is not None
+        return loss(x, data)[0]
+
+    offered = {"value": value, "grad": grad, "value_fn": value_fn, "obj_fn": value_fn}
+    offered["grad_fn"] = lambda x, _: jax.grad(value_fn)(x)
+    return {name: offered[name] for name in convention}
+
+
 @partial(jit_once, static=("optimizer", "loss"))
 def advance(
     optimizer: optax.GradientTransformation,
-    x: Array,
+    x: PyTree,
     state: PyTree,
     value: Array,
     grad: Array,
     loss: Loss | None = None,
     data: PyTree = None,
-) -> tuple[Array, PyTree]:
-    """One step from `x`. Only optax's line searches need the `loss` and its `data`."""
-
-    def value_fn(x: Array) -> Array:
-        assert loss is not None
-        return loss(x, data)[0]
-
-    extra = {"value": value, "grad": grad, "value_fn": value_fn}
-    move, state = optax.with_extra_args_support(optimizer).update(grad, state, x, **extra)
-    return x + move, state
+) -> tuple[PyTree, PyTree]:
+    """One step from `x`. Only optimisers that evaluate the `loss` need it and its `data`."""
+    update, refusals = optax.with_extra_args_support(optimizer).update, []
+    for convention in _CONVENTIONS:
+        try:
+            move, state = update(grad, state, x, **_keywords(convention, value, grad, loss, data))
+            return optax.apply_updates(x, move), state
+        except (TypeError, ValueError) as error:  # while tracing, so once for each optimiser
+            refusals.append(error)
+    offered = ", ".join(name for convention in _CONVENTIONS for name in convention)
+    raise InputError(
+        f"this optimiser cannot step on a vector with its gradient and {offered}: {refusals[0]}"
+    ) from refusals[0]
 
 
 def minimise(
@@ -108,6 +127,8 @@ def minimise(
     """Descend until no entry of the gradient exceeds `tolerance`, or for `steps` steps."""
     x, data = jax.device_put((start, data))
     state, best = _start(optimizer, x), None
+    paired = isinstance(state, optax.LookaheadState)  # which keeps fast and slow parameters
+    held = optax.LookaheadParams.init_synced(x) if paired else x
     searched = () if optimizer is LBFGS else (loss, data)  # so ours compiles once for all losses
     for step in range(steps + 1):
         (value, kept), gradient = evaluate(loss, x, data)
@@ -116,7 +137,8 @@ def minimise(
             best = here
         if np.abs(best.gradient).max() <= tolerance:
             break
-        x, state = advance(optimizer, x, state, value, gradient, *searched)
+        held, state = advance(optimizer, held, state, value, gradient, *searched)
+        x = held.fast if paired else held
     assert best is not None
     return best._replace(steps=step)
 

@@ -2,8 +2,20 @@
 
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from jaxprice.kernel.numbers import as_numbers
 from jaxprice.kernel.shapes import PerTrip, Term
+
+
+def _operand(x: Term) -> Term:
+    """Plain numbers stay in their container, so that a pandas Series keeps its index."""
+    dtype = getattr(x, "dtype", None)
+    return (
+        x
+        if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and not np.ma.isMA(x)
+        else as_numbers(x)
+    )
 
 
 class Tariff(NamedTuple):
@@ -24,7 +36,7 @@ class Tariff(NamedTuple):
 
     def fare(self, duration: Term, distance: Term) -> PerTrip:
         """The fare for `duration` seconds and `distance` metres."""
-        duration, distance = as_numbers(duration), as_numbers(distance)
+        duration, distance = _operand(duration), _operand(distance)
         return cast(PerTrip, self.base + self.per_second * duration + self.per_km * 1e-3 * distance)
 
 

@@ -17,6 +17,7 @@ from jaxprice.kernel import (
     FareKeywords,
     Tariff,
     Term,
+    as_numbers,
     expected_fare,
     slowed,
 )
@@ -34,7 +35,7 @@ def check_number(
     name: str, value: Term | Sequence[float], low: float = 0, high: float = limits.LARGEST_NUMBER
 ) -> None:
     """Refuse a term that is not within its range, or not a number."""
-    numbers = np.asarray(value, float)
+    numbers = np.asarray(as_numbers(value), float)
     capped = high < limits.LARGEST_NUMBER
     bounds = f"from {low:g} to {high:g}" if capped else f"finite and at least {low:g}"
     require(((numbers >= low) & (numbers <= high)).all(), f"{name} must be {bounds}, not {value}")
@@ -84,8 +85,17 @@ class Terms:
     band: Term | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "tariff" and value is not None:
+                require(
+                    np.ndim(value) == 0,
+                    f"{name} is one number for the whole table. For one for each trip, add a"
+                    " column to the table, or use `forecast` and `mixture_premium`",
+                )
+                object.__setattr__(self, name, float(as_numbers(value)))
         require(
-            None in (self.strike, self.strike_ratio), "give a strike or a strike ratio, not both"
+            self.strike is None or self.strike_ratio is None,
+            "give a strike or a strike ratio, not both",
         )
         for name, charge in self.tariff._asdict().items():
             check_number(f"the tariff's {name}", charge)

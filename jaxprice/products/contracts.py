@@ -88,6 +88,11 @@ def _fares(rides: Rides, tariff: Tariff, terms: Mapping[str, Term]) -> PerTrip:
     )
 
 
+def _kept(discount: Term) -> PerTrip:
+    """The share of the fare that is left. More than all of it cannot be taken off."""
+    return (1 - discount) * jnp.where(discount <= 1, 1.0, jnp.nan)
+
+
 def _valid(count: Term, utilisation: Term, loading: Term, like: PerTrip) -> PerTrip:
     valid = (count >= 0) & (utilisation >= 0) & (utilisation <= 1) & (loading >= 0)
     return jnp.where(valid, jnp.ones_like(like), jnp.nan)
@@ -151,7 +156,7 @@ def discount_membership(
     rides: Rides, discount: Term, *, count: Term, tariff: Tariff, **terms: Term
 ) -> Quote:
     """A `membership` that caps each ride at (1 − `discount`) times its own expected fare."""
-    strike = (1 - discount) * _fares(rides, tariff, terms)
+    strike = _kept(discount) * _fares(rides, tariff, terms)
     return membership(rides, strike, count=count, tariff=tariff, **terms)
 
 
@@ -161,7 +166,7 @@ def commuter_membership(
 ) -> Quote:
     """A `membership` with one cap: (1 − `discount`) times the expected fare over all the rides."""
     fare = rides.average(_fares(rides, tariff, terms))
-    return membership(rides, (1 - discount) * fare[..., None], count=count, tariff=tariff, **terms)
+    return membership(rides, _kept(discount) * fare[..., None], count=count, tariff=tariff, **terms)
 
 
 @in_own_precision

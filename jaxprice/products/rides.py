@@ -141,12 +141,12 @@ class Rides(NamedTuple):
         lead: float = 0.0,
         history: Source | History | None = None,
     ) -> "Rides":
-        """The paper's rider, who picks a time bin at random, then a trip from that bin."""
+        """The paper's rider, who picks a time bin at random, then a trip by its `route_weight`."""
         table = read_for(trips, law)
         bins = law.bins.of(table["start_time"])
-        return cls.of(
-            table, law, weights=1 / np.bincount(bins)[bins], lead=lead, days=days, history=history
-        )
+        shares = _route_shares(table, None)
+        shares /= np.maximum(np.bincount(bins, shares), np.finfo(float).tiny)[bins]
+        return cls.of(table, law, weights=shares, lead=lead, days=days, history=history)
 
     @property
     def metres(self) -> Term:

@@ -220,6 +220,10 @@ def solve_variance(mean: PerTrip, contract: Contract, premium: PerTrip) -> Solut
         return gaussian.premium(mean, sd**2, contract)
 
     least, most = price(low), price(high)
+    # A premium at its intrinsic value, to within the rounding of the fare, implies no variance.
+    rounding = 4 * jnp.finfo(least.dtype).eps * (jnp.abs(overrun) + contract.strike)
+    intrinsic = (low == 0) & (least > 0) & (jnp.abs(premium - least) <= rounding)
+    intrinsic |= (premium == 0) & (least == 0)
     failures = {
         Status.INVALID_INPUT: jnp.isnan(least) | jnp.isnan(premium),
         Status.TARGET_TOO_LOW: premium <= least,
@@ -229,7 +233,11 @@ def solve_variance(mean: PerTrip, contract: Contract, premium: PerTrip) -> Solut
     sd, status = _solve(
         lambda sd: 1 / jnp.maximum(price(sd), 1e-300), 1 / safe, low, high, 0.5 * high, failures
     )
-    return Solution(jnp.where(status == 0, jnp.where(status == 0, sd, 0) ** 2, jnp.nan), status)
+    variance, status = (
+        jnp.where((status == 0) & ~intrinsic, sd, 0) ** 2,
+        jnp.where(intrinsic, 0, status),
+    )
+    return Solution(jnp.where(status == 0, variance, jnp.nan), status)
 
 
 def implied_variance(

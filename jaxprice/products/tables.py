@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice.compute import map_rows
-from jaxprice.errors import require
+from jaxprice.errors import require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import Distances, Tensor
 from jaxprice.laws import Law
@@ -50,6 +50,15 @@ def solved_quotes(
             wanted is not None,
             "give a target: --premium-share, --premium, --fee, --budget or a target_premium column",
         )
+        if "target_premium" in trips.columns and target is not None:
+            used = (
+                "not used with a share"
+                if goal == "share"
+                else "used, not the target given for all trips"
+            )
+            warn(f"the table's target_premium column is {used}")
+        if "strike" in trips.columns and goal != "variance":
+            warn("the table's strike column is not used, as the strike is solved for")
         forecast, distance = forecaster(trips), forecaster.distance(trips)
         with jax.enable_x64(True):
             contract = pricing.terms.offer(trips, distance).on(forecast)[1]

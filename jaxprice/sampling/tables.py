@@ -11,7 +11,7 @@ import pyarrow as pa
 from jaxtyping import PyTree
 
 from jaxprice.compute import Hardware
-from jaxprice.errors import require
+from jaxprice.errors import require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import QUEBEC, FareKeywords, Tariff, Tensor
 from jaxprice.laws import Law, routes_of
@@ -71,8 +71,9 @@ class Simulation:
         require(0 <= self.seed < 2**32, "the seed must be from 0 to 2³² − 1")
 
     def sampler_name(self, law: Law | None) -> Dependence | Literal["law"]:
-        """The sampler asked for, or else the edge sampler wherever the law has edges."""
-        return self.sampler or ("full" if law and law.network else "law")
+        """The sampler asked for. Else the law that `price` uses, unless a correlation is given."""
+        by_edges = self.correlation is not None and law and law.network
+        return self.sampler or ("full" if by_edges else "law")
 
     def stream(
         self, source: Source, law: Law | None, reading: Reading, history: History | None = None
@@ -80,6 +81,8 @@ class Simulation:
         """Simulated premiums, a chunk at a time."""
         name = self.sampler_name(law)
         require(law or name == "law", "sampling edges needs a model")
+        if self.correlation is not None and name in ("law", "none"):
+            warn(f"the correlation is not used by the sampler {name!r}")
         sampler = None
         if law and name != "law":
             sampler = EdgeSampler.of(law, name, correlation=self.correlation)
@@ -134,7 +137,8 @@ def simulate(
 
     Args:
         sampler: the edges' dependence ("full", "first", "second" or "none"), or "law" for direct
-            draws from the law's own mixture. The default is "full" if the law has edges.
+            draws from the law's own mixture, which is what `price` prices. The default is "law",
+            or "full" if a `correlation` is given.
         correlation: ξ, in place of the fitted one.
 
     See `price` and `sampling.monte_carlo_premium` for the other arguments.

@@ -103,7 +103,7 @@ class Optimum:
         return (scores - scores.mean(0)) / step, (hessian + hessian.T) / (2 * step)
 
     def is_settled(self, tolerance: float) -> bool:
-        """Whether the gradient, and the Newton step that it calls for, are lost in sampling error."""
+        """Whether the gradient and its Newton step are both lost in sampling error."""
         slopes = self.found.gradient
         if np.abs(slopes).max() <= tolerance:
             return True

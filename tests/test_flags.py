@@ -92,6 +92,10 @@ ELSEWHERE = {
 }
 
 
+NEW_PROGRAMS = ("--rate", "--minimum-fare", "--max-payout", "--band")
+"""Slow to compile, so walked for three commands. test_fares takes them through the others."""
+
+
 def flags_of(command):
     found = typer.main.get_command(app)
     for word in command.split():
@@ -101,12 +105,12 @@ def flags_of(command):
         if flag.is_flag:
             yield name, [flag.secondary_opts[0] if flag.default and name != "--traffic" else name]
         else:
-            usual = "3" if "int" in flag.type.name.lower() else "0.05"
+            usual = "3" if type(flag.default) is int else "0.05"
             yield name, [name, VALUES.get(f"{command} {name}", VALUES.get(name, usual))]
 
 
 @pytest.fixture
-def folder(cli, live_law, shocked, law_of, city):
+def folder(cli, live_law, shocked, city):
     later = shocked[shocked.start_time >= "2024-05-13 03:00"]
     later[:600].to_csv("history.csv", index=False)
     later[300:1100:20].to_csv("trips.csv", index=False)
@@ -142,6 +146,8 @@ def test_each_flag_acts_or_is_reported(command, folder):
     assert plain[0] == 0, plain[1]
     assert plain == outcome()
     flags = [(name, words) for name, words in flags_of(command) if name not in ELSEWHERE]
+    if command not in ("price", "quote membership", "quote discount"):
+        flags = [(name, words) for name, words in flags if name not in NEW_PROGRAMS]
     assert [name for name, words in flags if outcome(*words) == plain] == []
 
 

@@ -47,6 +47,7 @@ def test_known_parameters_are_recovered(correlation, scale):
     assert_recovered(fitted.estimates["variance_scale"], scale, 0.08)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_estimates():
     fits = [calibrate.fit(normal_trips(250, 20, 0.3, seed=seed), "route") for seed in range(60)]
     for name in fits[0].estimates:
@@ -86,6 +87,7 @@ def test_stopping_short_warns(city):
         assert not calibrate.fit(city, "population", optimizer=optax.sgd(1e-4), steps=3).converged
 
 
+@pytest.mark.slow
 def test_quebec_parameters(quebec):
     found = {name: x.value for name, x in calibrate.fit(quebec, "route").estimates.items()}
     assert found["edge_mean"] == pytest.approx(16.682, abs=5e-4)
@@ -162,6 +164,7 @@ def test_figures_by_hand():
     assert found["loss_ratio_low"] < 0.5 < found["loss_ratio_high"]
 
 
+@pytest.mark.slow
 def test_folds_never_see_their_own_trips(city):
     result = calibrate.backtest(city, "route", folds=2)
     law = calibrate.fit(city[city.trip_id % 2 == 1], "route").law

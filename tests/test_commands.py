@@ -3,6 +3,7 @@ import http.server
 import io
 import json
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,7 @@ def test_fit_then_price_all_of_quebec(cli, shared):
     assert np.isfinite(quotes).all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_config_file_reaches_fit_price_and_backtest(cli, summary, tmp_path, city):
     (tmp_path / "city.toml").write_text(CONFIG)
     city.assign(Elapsed=city.duration_s / 60).drop(columns="duration_s").to_parquet("own.parquet")
@@ -113,6 +115,7 @@ def test_quote_commands_agree_with_the_library(summary, law_of, model_of, city):
     rides = products.Rides.of("trips.csv", law_of("mixture"), days=30)
     flat = quote("membership trips.csv --fee 9 --utilisation 0.8 --loading 1")
     terms = {"count": 30, "utilisation": 0.8, "loading": 1, "tariff": QUEBEC}
+    terms["shared_variance"] = rides.shared_variance(law_of("mixture"))
     assert flat["premium"] == pytest.approx(9)
     assert flat["total"] == pytest.approx(products.membership(rides, flat["strike"], **terms).total)
     assert quote("membership trips.csv --kind discount --counterfactual")["expected_rides"] == 40
@@ -123,7 +126,11 @@ def test_quote_commands_agree_with_the_library(summary, law_of, model_of, city):
     first, last = city[city.trip_id == city.trip_id.mode()[0]].edge_id.iloc[[0, -1]]
     pickup = "scheduled --at 2024-05-07T08:00"
     ride = f"{pickup} --origin {first} --destination {last} --strike 8 --rate 0.5"
-    today, ahead = quote(ride), quote(f"{ride} --now 2023-05-08T08:00")
+    jaxprice.save_model(replace(law_of("mixture"), live=None), "frozen")
+    today, ahead = (
+        summary("quote", *f"{ride} {now} -m frozen".split())
+        for now in ("", "--now 2023-05-08T08:00")
+    )
     assert len(today["routes"]) == 5
     assert ahead["premium"] == pytest.approx(today["premium"] * np.exp(-0.5))
     assert quote(f"{pickup} --distance 3000", "distance")["premium"] > 0

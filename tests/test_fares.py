@@ -119,6 +119,7 @@ def test_an_uncertain_distance_is_its_double_integral():
 
 
 @pytest.mark.parametrize("terms", KINDS)
+@pytest.mark.slow
 def test_tables_simulation_risk_and_memberships_agree(terms):
     table = {"trip_id": [1], "mean_s": [1000], "sd_s": [250], "distance_m": [5e3], "strike": [13.5]}
     times = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000, 1000, 250)
@@ -149,6 +150,7 @@ def test_tables_simulation_risk_and_memberships_agree(terms):
     )
 
 
+@pytest.mark.slow
 def test_solved_strikes_reprice_and_an_upfront_price_breaks_even():
     law = Mixture(SKEWED.weights, SKEWED.means * np.linspace(0.8, 3, 20)[:, None], SKEWED.variances)
     for target, terms in [
@@ -181,7 +183,7 @@ def test_monte_carlo_gradients_see_both_edges_of_a_band(city, law_of, x64):
         )
         return found.premium.sum()
 
-    assert jax.grad(total)(1.0) == pytest.approx((total(1.004) - total(0.996)) / 0.008, rel=0.1)
+    assert_allclose(jax.grad(total)(1.0), (total(1.004) - total(0.996)) / 0.008, rtol=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -208,6 +210,7 @@ def eta_law(rides):
     return calibrate.fit(dirty).law
 
 
+@pytest.mark.slow
 def test_the_law_learns_around_an_eta_and_the_distance_driven(rides, eta_law):
     test = rides[1::2]
     assert np.log(jaxprice.forecast(test, eta_law).mean / (test.eta_s / 0.9)).std() < 0.04
@@ -221,6 +224,7 @@ def test_the_law_learns_around_an_eta_and_the_distance_driven(rides, eta_law):
     assert [both.loss_ratio, blind.loss_ratio] == pytest.approx([1, 1], abs=0.12)
 
 
+@pytest.mark.slow
 def test_a_trip_without_an_eta_falls_back_and_pricing_reads_no_outcome(rides, eta_law):
     test = rides[1:200:2].reset_index(drop=True)
     mixed = jaxprice.price(

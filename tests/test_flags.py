@@ -70,6 +70,10 @@ VALUES = {
     "--law": "route",
     "--by": "hour",
     "risk --by": "all",
+    "prepare --unit": "length_m=km",
+    "prepare --column": "offset_m=length_m",
+    "fit --column": "length_m=duration_s",
+    "fit --unit": "length_m=ft",
     "--segment-by": "origin",
     "--contributions": "parts.csv",
     "--report": "page.html",
@@ -87,7 +91,9 @@ ELSEWHERE = {
     "--decimal": "settles doubtful cells only: test_forms",
     "--date-order": "settles doubtful cells only: test_forms",
     "--wall-clock": "acts on times that name a zone: test_shapes",
+    "--steps": "acts when a fit needs more: test_calibrate",
     "--timezone": "acts on times that name a zone: test_forms",
+    "--trim-kmh": "acts on trips with slow ends: test_prepare",
     "--max-idle-s": "acts on trips that idle: test_prepare",
 }
 

@@ -78,6 +78,7 @@ def test_contributions_add_up_and_follow_the_exposure(live_law, rides):
     assert (parts.cvar_95 > parts.premium).drop(2).all()
 
 
+@pytest.mark.slow
 def test_bands_hold_on_a_city_with_known_shocks(live_law):
     trips = taxis(150 * 380, 150, seed=9, shocks=0.06, first=DAY)
     held = bands_held(calibrate.backtest(trips, live_law, live=True).book("distance"))

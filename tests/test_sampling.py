@@ -243,6 +243,7 @@ def test_standard_errors_are_honest_and_reduction_works():
     assert spreads[0].var() > 3 * spreads[1].var()
 
 
+@pytest.mark.slow
 def test_a_trips_draws_depend_on_the_seed_and_its_id_alone(city, law_of):
     law, trips = law_of("route"), city[city.trip_id < 90]
     simulate = partial(jaxprice.simulate, sampler="full")

@@ -60,6 +60,7 @@ def test_each_row_says_why_it_has_no_solution(x64):
 
 
 @pytest.mark.parametrize("solver", ["strike", "variance", "cap"])
+@pytest.mark.slow
 def test_implicit_derivatives_match_finite_differences(x64, solver):
     law, distance = book(5)
 
@@ -80,6 +81,7 @@ def test_implicit_derivatives_match_finite_differences(x64, solver):
     assert_allclose(jax.jit(jax.jacrev(solve))(point), differences, rtol=2e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_cap_that_a_fee_buys():
     rides, use = (
         Rides(*book(50), np.full(50, 0.02), days=30),

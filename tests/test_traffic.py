@@ -47,13 +47,13 @@ def test_known_dynamics_are_recovered(live_law, later):
     found = np.exp(-lags[:, None] / hours[:3]) @ sd[:3] ** 2
     assert_allclose(found, 0.06**2 * np.exp(-lags / 6), atol=0.2 * 0.06**2)
     live, frozen = (
-        np.log(x.mean / later.true_mean).std()
+        np.log(x.mean / later.true_mean).groupby(later.start_time.dt.floor("h")).mean().std()
         for x in (
             jaxprice.forecast(later, live_law, history=later),
             jaxprice.forecast(later, replace(live_law, live=None)),
         )
     )
-    assert live < 0.75 * frozen
+    assert live < 0.7 * frozen  # the error in each hour's level; the best filter has about 0.65
 
 
 def test_a_trip_under_way_changes_no_quote(live_law, later):

@@ -107,8 +107,10 @@ class _Opener:
             with io.BufferedReader(cast(io.RawIOBase, decompress(stream))) as inner:
                 yield from self.sheets(name, inner, None, depth + 1)
         elif start.startswith(b"PAR1"):
+            self._report(name, "sheet", "encoding")
             yield from read_parquet(name, path or io.BytesIO(stream.read()), self.select)
         elif start.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
+            self._report(name, "sheet", "encoding")
             yield from read_arrow(name, path or io.BytesIO(stream.read()), start)
         elif start.startswith(b"PK\x03\x04"):
             yield from self._zipped(name, stream if path else io.BytesIO(stream.read()), depth)
@@ -119,9 +121,14 @@ class _Opener:
             require(len(names) == 1, f"{name} holds data frames {[*frames]}; choose with --sheet")
             yield Sheet.of(name, frames[names[0]])
         else:
+            self._report(name, "sheet")
             yield from delimited.read(
                 name, encoding.lines(name, stream, self.options.encoding), self.score
             )
+
+    def _report(self, name: str, *unused: str) -> None:
+        for option in (x for x in unused if getattr(self.options, x)):
+            warn(f"--{option} is not used for {name}, whose format has none")
 
     def _zipped(self, name: str, stream: IO[bytes], depth: int) -> Iterator[Sheet]:
         with zipfile.ZipFile(stream) as archive:

@@ -168,6 +168,8 @@ def optimize_strikes(
         law: each trip's forecast.
         budget: the most that the premiums may add up to. Without one, the default objective keeps
             caps above the expected fare, since below it a lower cap adds cost and hardly any risk.
+            With a `max_payout`, they stay within half of it below that fare, since further down
+            the premium levels off and a few trips would get caps of nothing.
         cvar_limit: the most that a ride may lose (payout less premium) on average in the worst 5%
             of rides. The result's `cvar` checks it on `draws` or more fresh durations of each trip.
         shocks: from `jaxprice.shocks_of`, for `book_cvar_limit`.
@@ -223,6 +225,8 @@ def optimize_strikes(
         size = int(problem.segment.max()) + 2
         if budget is None and objective is mean_strike:
             problem = _within_tail_limits(problem._replace(floor=problem.contract.strike), size)
+        elif contract.max_payout is not None and objective is mean_strike:
+            problem = problem._replace(floor=np.maximum(usual - 0.5 * contract.max_payout, 0))
         x, converged, taken = minimise_within(
             _Program(objective), size, problem, len(limits), optimizer, steps
         )
@@ -247,7 +251,9 @@ def optimize_strikes(
                 return tail + _MARGIN * own_error <= book_cvar_limit
             return True
 
-        x = x + _least_shift(within, 0.0, 14)
+        shift = _least_shift(within, 0.0, 14)
+        require(within(shift), "no strikes were found within these limits")
+        x = x + shift
         book = jax.tree.map(np.asarray, _book(problem, x))
         tail = _simulated_cvar(check, problem, x, draws)[0] if cvar_limit else None
         return Optimum(book, float(objective(book)), tail, converged, taken)

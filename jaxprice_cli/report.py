@@ -135,6 +135,7 @@ def _fan(days: pd.DataFrame, drivers: pd.DataFrame, columns: int) -> Figure:
         )
     left.plot(days.period, days.paid, ".", color="black", ms=3, label="paid")
     plots.date_axis(left)
+    left.set_ylim(0, 1.15 * left.get_ylim()[1])  # room for the legend
     plots.legend(left, ncols=3)
     top = drivers[:12][::-1]
     right.barh(range(len(top)), top.d_slower / 100)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ COMMANDS = {
     "risk": f"{PRICED} -o out.csv --draws 1000",
     "sensitivity": f"{PRICED} -o out.csv",
     "backtest": PRICED,
-    "frontier": PRICED,
+    "frontier": "trips.csv -m frozen",
     "abuse": f"{PRICED} --members 50",
     "quote scheduled": f"{PRICED} --at {AT}",
     "quote membership": PRICED,
@@ -125,6 +126,7 @@ def folder(cli, live_law, shocked, city):
     along = {"edge_id": np.arange(40) // 4, "offset_m": np.arange(40) % 4 * 125.0, "length_m": 500}
     pd.DataFrame({"trip_id": 1, "time": clock, **along}).to_csv("points.csv", index=False)
     jaxprice.save_model(live_law, "model")
+    jaxprice.save_model(replace(live_law, live=None), "frozen")
     jaxprice.save_model(jaxprice.update(live_law, later[:200]), "other")
     Path("config.toml").write_text("[units]\ndistance_m = 'ft'\nlength_m = 'ft'\n")
     return set(Path().iterdir())

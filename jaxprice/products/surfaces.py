@@ -18,7 +18,7 @@ from jaxprice.kernel import (
     gaussian,
 )
 from jaxprice.pricing import Offer, quote
-from jaxprice.risk import Shocks, book_cvar, cvar
+from jaxprice.risk import Shocks, book_cvars, cvar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +46,7 @@ def frontier(
     """
     import pandas as pd
 
-    rows = []
+    rows, struck = [], []
     with jax.enable_x64(True):
         contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead, **fare)
         durations, drawn = draw_trips(
@@ -60,9 +60,9 @@ def frontier(
             share = found["premium"].sum() / found["expected_fare"].sum()
             tail = cvar(np.asarray(payout) - found["premium"])
             rows.append({"strike_ratio": ratio, **means, "premium_share": share, "cvar_95": tail})
-            if shocks is not None:
-                struck = contract._replace(strike=found["strike"])
-                rows[-1]["book_cvar_95"] = book_cvar(law, struck, shocks, seed)[0]
+            struck.append(contract._replace(strike=found["strike"]))
+    if shocks is not None and struck:
+        return pd.DataFrame(rows).assign(book_cvar_95=book_cvars(law, struck, shocks, seed))
     return pd.DataFrame(rows)
 
 

@@ -23,4 +23,4 @@ from jaxprice.risk.sensitivities import (
     sensitivity,
     slopes_by_group,
 )
-from jaxprice.risk.totals import book_cvar, book_losses, worst_normals
+from jaxprice.risk.totals import book_cvar, book_cvars, book_losses, worst_normals

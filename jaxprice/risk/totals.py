@@ -8,6 +8,7 @@ Each function takes a weight for each segment and is homogeneous in them, so the
 mean in the weights divides it among the segments.
 """
 
+from collections.abc import Sequence
 from functools import cache, partial
 
 import jax
@@ -129,6 +130,17 @@ def worst_normals(
 def book_cvar(law: Mixture, contract: Contract, shocks: Shocks, seed: int) -> tuple[float, float]:
     """The mean of the worst `book_losses` over new draws, and its standard error."""
     return cvar_with_error(_new_losses(law, contract, shocks, seed)[1])
+
+
+def book_cvars(
+    law: Mixture, contracts: Sequence[Contract], shocks: Shocks, seed: int
+) -> list[float]:
+    """`book_cvar` under like contracts, whose worst draws lie in the middle one's worst quarter."""
+    normals, losses = _new_losses(law, contracts[len(contracts) // 2], shocks, seed)
+    bad, tail = normals[:, np.argsort(losses)[-len(losses) // 4 :]], tail_size(len(losses))
+    with jax.enable_x64(True):
+        each = (np.asarray(_book_losses(law, x, shocks, bad)) for x in contracts)
+        return [float(np.sort(x)[-tail:].mean()) for x in each]
 
 
 def _new_losses(

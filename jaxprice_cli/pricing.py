@@ -141,7 +141,7 @@ def simulate(
             output,
             chunk_rows,
         )
-    how = {"sampler": simulation.sampler_name(law), "draws": draws, "seed": seed}
+    how: dict[str, Any] = {"sampler": simulation.sampler_name(law), "draws": draws, "seed": seed}
     if how["sampler"] != "law":
         how["note"] = "edges are drawn from the paper's model, not the law; `price` will differ"
     return Summary(how | facts | describe(agreed) | {"output": output})

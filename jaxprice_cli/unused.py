@@ -46,7 +46,12 @@ _RULES = (
     ),
     Rule("scheduled", "lead", "with --now", lambda x: x.now),
     Rule("scheduled", _READING, "without a table", lambda x: not (x.trips or x.history)),
-    Rule("discount", "days", "without --rate", lambda x: not x.rate),
+    Rule(
+        "discount abuse",
+        "days",
+        "without --rate",
+        lambda x: not x.rate and getattr(x, "kind", "") != "commuter",
+    ),
     Rule("optimize", "rides utilisation", "without --fee", lambda x: x.fee is None),
     Rule("optimize", "chunk_rows", "with a limit, as the book is read whole", _whole_book),
     Rule("optimize", "seed", "without a limit on the book", lambda x: not _whole_book(x)),

@@ -223,3 +223,9 @@ def test_a_limit_on_the_whole_book_holds_in_its_risk(live_law):
         book.drop(columns="lead_s").assign(strike=strike), live_law, seed=5, draws=40_000
     )
     assert 0.9 * limit < (found.cvar_95 - found.premium)[0] <= limit
+
+
+def test_shocks_grow_when_a_city_turns_wilder_than_its_training(live_law):
+    wild = taxis(90 * 380, 90, seed=5, shocks=0.12, first=pd.Timestamp("2024-05-14"))
+    assert live_law.live.state.unrest < 1.25
+    assert jaxprice.update(live_law, wild).live.state.unrest == pytest.approx(2, rel=0.25)

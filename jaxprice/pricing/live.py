@@ -55,7 +55,7 @@ class Forecaster:
             return law, sd
         means, variances = np.array(law.means), np.array(law.variances)
         _, means[rows], variances[rows] = under_traffic(Mixture(*(x[rows] for x in law)), outlook)
-        sd[rows] = outlook.exposure * np.sqrt(outlook.city_variance)
+        sd[rows] = outlook.shared_sd
         return Mixture(law.weights, means, variances), sd
 
     def distance(self, trips: Trips) -> Distance:

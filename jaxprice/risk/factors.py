@@ -71,7 +71,7 @@ def shared_sd(traffic: Traffic | None, law: Mixture, sd: np.ndarray) -> Float[np
     """A `Forecaster`'s SD of shocks, with the usual one where it knew nothing of the traffic."""
     usual = 0.0 if traffic is None else np.linalg.norm(_within_training(traffic).sd)
     most = 0.99 * (np.sqrt(law.variances) / np.maximum(law.means, 1e-9)).min(-1)
-    return np.where(np.isnan(sd), np.minimum(usual, most), sd)
+    return np.minimum(np.where(np.isnan(sd), usual, sd), most)
 
 
 def given_score(law: Mixture, sd: Term, score: Term) -> Mixture:

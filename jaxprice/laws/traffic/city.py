@@ -18,6 +18,7 @@ FACTORS, FAST_FACTORS = 4, 2
 _SURPRISE = 4.0
 """SDs beyond which an observation's pull stops growing."""
 
+_UNREST_DAYS = 20
 _LEAST_NOISE = 0.003**2  # however many trips end at once
 
 
@@ -78,6 +79,26 @@ def level_covariance(
     kept, usual = _kept(dynamics, hours), ignorance(dynamics).covariance
     unknown = _kept(dynamics, np.abs(hours[:, None] - hours)) @ dynamics.sd**2
     return np.asarray(unknown - kept @ (usual - belief.covariance) @ kept.T)
+
+
+def next_unrest(
+    dynamics: Dynamics,
+    belief: Belief,
+    unrest: float,
+    hours: Float[np.ndarray, " times"],
+    level: float,
+    weight: float,
+) -> float:
+    """The shocks' size over their fitted size, after a day whose trips read `level` at these hours.
+
+    Calm weeks of training understate the rest of a year. So each day's surprise nudges the size
+    toward that at which surprises have the variance foretold, but never below 1.
+    """
+    shared = unrest**2 * level_covariance(dynamics, belief, hours).mean()
+    variance = shared + dynamics.noise / weight
+    surprise = abs(level - expected_level(dynamics, belief, hours)[0].sum(1).mean()) / variance**0.5
+    excess = 0.5 * (min(surprise, _SURPRISE) ** 2 - 1)
+    return max(unrest * float(np.exp(excess * shared / variance / _UNREST_DAYS)), 1.0)
 
 
 def follow(

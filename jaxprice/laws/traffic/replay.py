@@ -139,7 +139,9 @@ class Replay:
 
         rows, found = self.visit(moment, ask)
         none = np.zeros(0)
-        outlook, silence = concatenate(found) if found else (Outlook(*[none] * 4), none)
+        outlook, silence = (
+            concatenate(found) if found else (Outlook(*[none] * len(Outlook._fields)), none)
+        )
         return rows, outlook, silence
 
     def latest_belief(self) -> Belief:

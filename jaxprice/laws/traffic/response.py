@@ -20,6 +20,7 @@ class Conditions(NamedTuple):
     age: PerTrip  # hours from the last finished trip to this one's pickup
     city: Float[Tensor, "trips factors"]  # expected at pickup
     city_variance: PerTrip
+    unrest: PerTrip  # see `city.next_unrest`
     lasting: Float[Tensor, "trips 2"]
     recent: Float[Tensor, "trips fast memories 3"]
     recent_age: Float[Tensor, "trips fast"]  # hours
@@ -44,6 +45,7 @@ class Outlook(NamedTuple):
     stretch: PerTrip  # and on its own spread
     exposure: PerTrip  # how far it moves with the city's level
     city_variance: PerTrip
+    shared_sd: PerTrip  # the part of its relative spread that it shares with other trips
 
 
 def traits(pickups: Pickups, law: Mixture) -> Float[np.ndarray, "trips traits"]:
@@ -77,7 +79,8 @@ def respond(
     slow = xp.maximum(1 + known.city[:, FAST_FACTORS:].sum(1), 0.1)
     stretch = local[1] + rest[:, 1] + response.jam_spread * fast.clip(-0.3, 0.3)
     level = slow * xp.exp(fast.clip(-1, 1) + rest[:, 0])
-    return Outlook(level, xp.exp(stretch), exposure, known.city_variance)
+    shared = exposure * known.unrest * xp.sqrt(known.city_variance)
+    return Outlook(level, xp.exp(stretch), exposure, known.city_variance, shared)
 
 
 def given_city(law: Mixture, outlook: Outlook) -> Mixture:

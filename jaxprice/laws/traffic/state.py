@@ -16,6 +16,7 @@ from jaxprice.laws.traffic.city import (
     expected_level,
     follow,
     ignorance,
+    next_unrest,
 )
 from jaxprice.laws.traffic.lasting import Lasting, lasting_errors, learn
 from jaxprice.laws.traffic.places import HOUR_MS, Pickups, Places
@@ -72,6 +73,7 @@ class TrafficState(NamedTuple):
     day: Float[np.ndarray, ""]  # since 1970; it holds the trips known before this day began
     tick: Float[np.ndarray, ""]  # of the last of them
     city: Belief
+    unrest: Float[np.ndarray, ""]  # see `next_unrest`
     lasting: Lasting
     recent: Recent
 
@@ -163,8 +165,14 @@ class Traffic:
         )
         carry_over(state.recent, day.recent)
         city = Belief(*(x[-1] for x in day.city))
+        hours = (np.quantile(day.ticks, (np.arange(24) + 0.5) / 24) - state.tick) * TICK_HOURS
+        level, weight = np.average(day.ratio - 1, weights=day.weight), day.weight.sum()
+        unrest = next_unrest(self.dynamics, state.city, float(state.unrest), hours, level, weight)
         return state._replace(
-            day=np.array(number + 1.0), tick=np.array(day.ticks[-1], float), city=city
+            day=np.array(number + 1.0),
+            tick=np.array(day.ticks[-1], float),
+            city=city,
+            unrest=np.array(unrest),
         )
 
     def conditions(
@@ -178,7 +186,8 @@ class Traffic:
         recent = recall(state.recent, day and day.recent, cells[self.places.grid.fast], tick)
         lasting = lasting_errors(state.lasting, cells).T
         recent_age = (hour - recent.tick * TICK_HOURS).T
-        return Conditions(age, mean, variance, lasting, recent.sums.T, recent_age)
+        unrest = np.full(len(age), state.unrest)
+        return Conditions(age, mean, variance, unrest, lasting, recent.sums.T, recent_age)
 
 
 def city_at(
@@ -198,7 +207,9 @@ def initial_state(places: Places, dynamics: Dynamics) -> TrafficState:
     cells, fast = places.grid.cells, places.grid.fast_cells
     lasting = Lasting(np.zeros((2, cells)), np.ones((2, cells)))
     recent = Recent(np.zeros(fast), np.zeros((3, len(MEMORIES), fast)))
-    return TrafficState(np.zeros(()), np.zeros(()), ignorance(dynamics), lasting, recent)
+    return TrafficState(
+        np.zeros(()), np.zeros(()), ignorance(dynamics), np.ones(()), lasting, recent
+    )
 
 
 def read_ticks(

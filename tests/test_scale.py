@@ -16,9 +16,8 @@ from pandas.testing import assert_frame_equal
 import jaxprice
 from calibrate import paper, tail
 from calibrate.estimation import MeanLoss
-from jaxprice.compute import descent, options
+from jaxprice.compute import blocks, descent, options
 from jaxprice.kernel.tariff import QUEBEC
-from jaxprice.risk.scores import blocks
 from jaxprice.sampling import (
     EdgeSampler,
     Matcher,

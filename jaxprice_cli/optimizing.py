@@ -33,6 +33,11 @@ if TYPE_CHECKING:
     from jaxprice_cli.settings import Job
 
 
+def limits_a_book(*limits: float | None) -> bool:
+    """Whether any limit was given, so that the strikes are chosen together."""
+    return any(limit is not None for limit in limits)
+
+
 def _within_budget(
     run: "Job", model: Path | None, pricing: "Pricing", output: Path | None, by: str, **limits: Any
 ) -> dict[str, Any]:
@@ -148,7 +153,7 @@ def optimize(
     from jaxprice.pricing import Pricing, check_number
     from jaxprice_cli.settings import describe, job
 
-    whole_book = (budget, cvar_limit, book_cvar_limit) != (None, None, None)
+    whole_book = limits_a_book(budget, cvar_limit, book_cvar_limit)
     targets = [x for x in (premium_share, premium, fee) if x is not None]
     check_number("the target", targets, 0 if terms.band is None else -1e15)
     require(

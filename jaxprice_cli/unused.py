@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from jaxprice_cli.flags import ReadFlags
+from jaxprice_cli.optimizing import limits_a_book
 
 
 class Rule(NamedTuple):
@@ -18,7 +19,7 @@ class Rule(NamedTuple):
 
 
 def _whole_book(x: SimpleNamespace) -> bool:
-    return (x.budget, x.cvar_limit, x.book_cvar_limit) != (None, None, None)
+    return limits_a_book(x.budget, x.cvar_limit, x.book_cvar_limit)
 
 
 _MEMBERS = "membership abuse"

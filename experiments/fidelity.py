@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxprice
-from calibrate.markov import fit_hidden_markov
+from experiments.markov import fit_hidden_markov
 from experiments.setting import Results, Setting, mean_and_error
 from jaxprice.risk import covered, score_draws
 from jaxprice.sampling import EdgeSampler, Matcher, draw_durations, similar_trips

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import calibrate
-from calibrate.published import published_estimates
+from experiments.published import published_estimates
 from experiments.setting import Results, Setting
 from jaxprice import TimeBins
 from jaxprice.tables import RUSH_HOURS

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calibrate.markov import fit_hidden_markov
-from calibrate.published import published_estimates
 from experiments.__main__ import STUDIES, main
+from experiments.markov import fit_hidden_markov
+from experiments.published import published_estimates
 from jaxprice.files.reader import load
 from jaxprice.tables.bins import RUSH_HOURS
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Literal, Unpack
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from calibrate.fitting import default_law, fit
 from jaxprice.compute import Hardware, Mixture, concatenate, map_rows
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import QUEBEC, Distance, FareKeywords, Tariff
+from jaxprice.kernel import QUEBEC, Distance, Tariff
 from jaxprice.laws import Law
 from jaxprice.pricing import Forecaster, History, Terms, forecast, forecast_distance
 from jaxprice.risk import Ledger, Periods, distributions, figures, settle
@@ -28,6 +28,7 @@ from jaxprice.tables import (
     period_of,
     screen,
 )
+from jaxprice.terms import Amount
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -184,7 +185,7 @@ def backtest(
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
     on_fit: Callable[[int, int], None] = lambda done, total: None,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Backtest:
     """Forecast held-out trips under one or more laws.
 
@@ -201,7 +202,9 @@ def backtest(
         options, on_reject: see `jaxprice.read_trips`.
         on_fit: told how many fits are done, and of how many.
     """
-    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead, **fare)
+    terms = Terms.checked(
+        tariff, strike=strike, strike_ratio=strike_ratio, zeta=zeta, rate=rate, lead=lead, **fare
+    )
     laws = {laws.name: laws} if isinstance(laws, Law) else [laws] if isinstance(laws, str) else laws
     for law in laws.values() if isinstance(laws, Mapping) else ():
         options = in_zone(options, law.timezone)

@@ -5,4 +5,3 @@ DRAWS = 10_000_000
 LINE_BYTES = 1 << 20
 UNPACKED_BYTES = 2 << 30  # of a model, a workbook or an R file, which are held whole
 LARGEST_NUMBER = 1e15  # in a table; squares and products of such numbers fit float64 easily
-LARGEST_ZETA = 10

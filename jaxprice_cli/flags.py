@@ -1,11 +1,15 @@
 """Flags that several commands take."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from typer import Argument, Option
 
+from jaxprice.terms import DECLARED, DeclaredTerms, Part, terms_of
+
+Group = TypeVar("Group")
 Input = Annotated[
     list[str], Argument(metavar="TRIPS...", help="Files, folders or globs; - for standard input.")
 ]
@@ -31,9 +35,7 @@ Finished = Annotated[
         help="Finished trips; each quote uses those ended by its time.",
     ),
 ]
-Slower = Annotated[
-    float, Option(help="A scenario: every trip takes this share longer, at the same strike.")
-]
+Slower = Annotated[float, Option(help=DECLARED["slower"].help)]
 Device = Annotated[str | None, Option(help="cpu, gpu or tpu for all such devices; gpu:1 for one.")]
 Greeks = Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seed for all random draws.")]
@@ -71,7 +73,21 @@ class ReadFlags:
     ] = None
 
 
-@dataclass(frozen=True)
+def _with_flags_for(*parts: Part) -> Callable[[type[Group]], type[Group]]:
+    """Make a class a group of flags, adding one for each declared term in these parts."""
+
+    def decorate(group: type[Group]) -> type[Group]:
+        for name in terms_of(*parts):
+            default = getattr(DeclaredTerms, name)
+            kind = float | None if default is None else float
+            group.__annotations__ |= {name: Annotated[kind, Option(help=DECLARED[name].help)]}
+            setattr(group, name, default)
+        return dataclass(frozen=True)(group)
+
+    return decorate
+
+
+@_with_flags_for("option", "meter", "payout")
 class TermFlags:
     """The contract, but for its strike."""
 
@@ -79,26 +95,11 @@ class TermFlags:
         str | None,
         Option(metavar="BASE,PER_MINUTE,PER_KM", help="Default: Quebec's 3.17,0.31,0.90."),
     ] = None
-    zeta: Annotated[float, Option(help="Pay only when the fare reaches strike × e^zeta.")] = 0.0
-    rate: Annotated[float, Option(help="Continuous interest per year.")] = 0.0
-    lead: Annotated[float, Option(help="Seconds until pickup.")] = 0.0
-    minimum_fare: Annotated[float | None, Option(help="The least that a trip costs.")] = None
-    surge: Annotated[float | None, Option(help="A factor on the meter.")] = None
-    max_payout: Annotated[float | None, Option(help="The most that is paid on a trip.")] = None
-    band: Annotated[
-        float | None,
-        Option(help="The strike is an upfront price, honoured within this share of it."),
-    ] = None
 
 
-@dataclass(frozen=True)
+@_with_flags_for("cap")
 class StrikeFlags:
     """The cap."""
-
-    strike: Annotated[float | None, Option(help="One cap for all trips.")] = None
-    strike_ratio: Annotated[
-        float | None, Option(help="The cap as a multiple of the expected fare. Default: 1.")
-    ] = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from typer import Option
 
+from jaxprice.terms import METER_TERMS
+
 if TYPE_CHECKING:
     from jaxprice.kernel import Term
     from jaxprice.laws import Law
@@ -105,7 +107,7 @@ def on_rides(
         if discount is not None:
             warn("the table's strike column is used, not the discount")
         return Covered(rides, by_ride(trips["strike"]), pricing, law)
-    meter = {name: pricing.get(name) for name in ("minimum_fare", "surge")}
+    meter = {name: pricing.get(name) for name in METER_TERMS}
     fares = rides.expected_fares(terms.tariff, **meter)
     ratio = (1 - (discount or 0)) * (1.0 if terms.strike_ratio is None else terms.strike_ratio)
     cap = ratio * (fares if each else float(rides.average(fares)))

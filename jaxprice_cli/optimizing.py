@@ -155,7 +155,7 @@ def optimize(
 
     whole_book = limits_a_book(budget, cvar_limit, book_cvar_limit)
     targets = [x for x in (premium_share, premium, fee) if x is not None]
-    check_number("the target", targets, 0 if terms.band is None else -1e15)
+    check_number("the target", targets, 0 if vars(terms)["band"] is None else -1e15)
     require(
         len(targets) + whole_book < 2, "give one of --premium-share, --premium, --fee and --budget"
     )

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from jaxprice.terms import PAYOUT_TERMS
 from jaxprice_cli.display import Summary
 from jaxprice_cli.flags import (
     Finished,
@@ -192,7 +193,7 @@ def discount(
         agreed, (law, table) = run.terms(terms, None, slower), run.load(model)
         possible = products.Rides.of(table, law, days=days, lead=agreed.lead, history=run.history)
         pricing = on_rides(possible, table, law, agreed).pricing
-        given = [x for x in ("zeta", "max_payout", "band") if np.any(pricing.pop(x, None))]
+        given = [x for x in ("zeta", *PAYOUT_TERMS) if np.any(pricing.pop(x, None))]
         for name in given + ["strike"] * ("strike" in table.columns):
             warn(f"a fixed discount has no {name}, so that is not used")
         cost = products.fixed_discount(

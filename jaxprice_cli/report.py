@@ -20,6 +20,7 @@ from jaxprice.files import atomic
 from jaxprice.pricing import LawOnDevices
 from jaxprice.risk import Ledger, default_group, ratio, slopes_by_group
 from jaxprice.tables import period_of
+from jaxprice.terms import Amount
 from jaxprice_cli import plots
 from jaxprice_cli.display import Records, cell
 from jaxprice_cli.exploring import surface_terms
@@ -179,7 +180,7 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         result.forecasts[best["law"]],
         result.distances.get(best["law"], result.trips["distance_m"]),
     )
-    lead = result.trips.columns.get("lead_s", terms.lead)
+    lead: Amount = result.trips.columns.get("lead_s", terms.lead)
     frontier = products.frontier(*book, lead=lead, seed=result.seed, **own)
     surface = products.greeks_surface(*book, **surface_terms(own, terms))
     figures = {

@@ -4,7 +4,7 @@ import tomllib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +63,7 @@ def read_config(path: Path | None) -> dict[str, Any]:
                 set(config["tariff"]) == set(Tariff._fields),
                 f"tariff needs {', '.join(Tariff._fields)}",
             )
-            config["tariff"] = Terms(
+            config["tariff"] = Terms.checked(
                 Tariff(**{k: float(x) for k, x in config["tariff"].items()})
             ).tariff
         if "bins" in config:
@@ -103,9 +103,9 @@ class Job:
         charges = numbers("--tariff", flags.tariff)
         require(len(charges) in (0, 3), "--tariff takes three numbers: BASE,PER_MINUTE,PER_KM")
         tariff = Tariff(*charges) if charges else self.config.get("tariff", QUEBEC)
-        given = asdict(flags) | asdict(strike or StrikeFlags())
+        given = vars(flags) | vars(strike or StrikeFlags())
         given.update(tariff=tariff, slower=slower)
-        return Terms(**given)
+        return Terms.checked(**given)
 
     def load(self, model: Path | None) -> tuple[Law | None, Trips]:
         """The model's law, if there is one, and all the trips for it to price."""

@@ -5,7 +5,6 @@ These functions broadcast, keep their inputs' dtype, give NaN for invalid number
 """
 
 from collections.abc import Collection, Sequence
-from typing import Unpack
 
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.loops import together
@@ -14,7 +13,6 @@ from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
     Distance,
-    FareKeywords,
     Greeks,
     PerTrip,
     Tariff,
@@ -23,6 +21,7 @@ from jaxprice.kernel import (
     gaussian,
     mixture,
 )
+from jaxprice.terms import Amount
 
 
 def premium(
@@ -35,7 +34,7 @@ def premium(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> PerTrip:
     """The cost of paying P − K whenever the fare P reaches K·e^ζ, for a normal duration.
 
@@ -76,7 +75,7 @@ def greeks(
     rate: Term = 0.0,
     lead: Term = 0.0,
     only: Sequence[str] = Greeks._fields,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Greeks:
     """The `premium` and its derivatives. Greeks that `only` does not name are None, and free.
 
@@ -97,7 +96,7 @@ def mixture_premium(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> PerTrip:
     """The `premium` when the duration is a Gaussian mixture: the components' weighted sum.
 
@@ -117,7 +116,7 @@ def mixture_greeks(
     rate: Term = 0.0,
     lead: Term = 0.0,
     only: Sequence[str] = Greeks._fields,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Greeks:
     """The `greeks` under a mixture. `d_mean` shifts the whole law and `d_variance` stretches it."""
     contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)

@@ -1,7 +1,7 @@
 """What is promised on a trip, and the shape of the payout that follows."""
 
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypedDict
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxprice.kernel.normal import tail_moment
 from jaxprice.kernel.numbers import as_numbers, namespace
 from jaxprice.kernel.shapes import PerComponent, PerTrip, Term
 from jaxprice.kernel.tariff import Tariff
+from jaxprice.terms import FARE_TERMS, Amount
 
 
 class Distances(NamedTuple):
@@ -27,15 +28,6 @@ class Distances(NamedTuple):
 
 
 Distance: TypeAlias = Term | Distances
-
-
-class FareKeywords(TypedDict, total=False):
-    """The terms of a real fare. See `jaxprice.premium`."""
-
-    minimum_fare: Term | None
-    surge: Term | None
-    max_payout: Term | None
-    band: Term | None
 
 
 class Window(NamedTuple):
@@ -103,41 +95,36 @@ class Contract(NamedTuple):
         strike: Term,
         tariff: Tariff,
         zeta: Term = 0.0,
-        rate: Term = 0.0,
+        rate: Term | None = 0.0,
         lead: Term = 0.0,
-        *,
-        minimum_fare: Term | None = None,
-        surge: Term | None = None,
-        max_payout: Term | None = None,
-        band: Term | None = None,
+        **fare: Amount,
     ) -> "Contract":
         """A contract from a caller's terms, without interest if the rate is a plain zero."""
+        if unknown := fare.keys() - set(FARE_TERMS):
+            raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
         require(
             type(tariff).fare is Tariff.fare and type(tariff).per_second is Tariff.per_second,
             "prices are in closed form for the linear meter, so a Tariff cannot have its own fare. "
             "Use minimum_fare and surge, or sampling.monte_carlo_premium with a payoff",
         )
-        if band is not None:
+        if fare.get("band") is not None:
             require(
-                max_payout is None, "a band already bounds the payout, so it takes no max_payout"
+                fare.get("max_payout") is None,
+                "a band already bounds the payout, so it takes no max_payout",
             )
             cut = not isinstance(zeta, jax.core.Tracer) and np.any(np.asarray(as_numbers(zeta)) > 0)
             require(not cut, "a band pays from its lower edge, so it takes no cutoff zeta")
-        if surge is not None:
+        if (surge := fare.pop("surge", None)) is not None:
             factor = as_numbers(surge)
             tariff = Tariff(*(factor * as_numbers(charge) for charge in tariff))
         free = isinstance(rate, int | float) and rate == 0
-        return cls(
-            distance,
-            strike,
-            tariff,
-            zeta,
-            None if free else rate,
-            lead,
-            minimum_fare,
-            max_payout,
-            band,
-        )
+        return cls(distance, strike, tariff, zeta, None if free else rate, lead, **fare)
+
+    @property
+    def fare_terms(self) -> dict[str, Term]:
+        """The optional terms that this contract has, by name. A surge is already in its tariff."""
+        terms = self._asdict()
+        return {name: terms[name] for name in FARE_TERMS if terms.get(name) is not None}
 
     @property
     def gap(self) -> PerTrip:

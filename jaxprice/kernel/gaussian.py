@@ -18,12 +18,12 @@ def _valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, 
     if isinstance(contract.distance, Distances):
         sizes += [contract.distance.variances, 1 - jnp.abs(contract.distance.correlations)]
     if contract.band is not None:
-        sizes += [contract.band, contract.strike, -contract.zeta]
-    if contract.minimum_fare is not None:
-        sizes.append(contract.minimum_fare)
+        sizes += [contract.strike, -contract.zeta]
     for size in sizes:
         valid &= (size >= 0) & (size < jnp.inf)
-    return valid if contract.max_payout is None else valid & (contract.max_payout >= 0)
+    for name, size in contract.fare_terms.items():  # an infinite cap stands for none
+        valid &= (size >= 0) & ((size < jnp.inf) | (name == "max_payout"))
+    return valid
 
 
 def metered(

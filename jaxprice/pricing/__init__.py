@@ -12,4 +12,4 @@ from jaxprice.pricing.history import History, update, updated
 from jaxprice.pricing.live import Forecaster, forecast, warn_of_quotes
 from jaxprice.pricing.quotes import Pricing, price, quote, totals
 from jaxprice.pricing.stream import Reading, collect, read_parts, stream
-from jaxprice.pricing.terms import Offer, TermKeywords, Terms, check_number, for_each
+from jaxprice.pricing.terms import Offer, Terms, check_number, for_each

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from jaxprice.kernel import (
     QUEBEC,
     Distance,
     Distances,
-    FareKeywords,
     Greeks,
     PerTrip,
     Tariff,
@@ -33,6 +32,7 @@ from jaxprice.pricing.live import Forecaster, warn_of_quotes
 from jaxprice.pricing.stream import Reading, collect, stream
 from jaxprice.pricing.terms import Offer, Terms
 from jaxprice.tables import COMPONENT_COLUMNS, OnReject, ReadOptions, Trips
+from jaxprice.terms import Amount
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -156,7 +156,7 @@ def price(
     precision: str = "float64",
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> "pd.DataFrame":
     """A quote for each trip, in the order given, from what is known at pickup.
 
@@ -186,7 +186,16 @@ def price(
       trip_id  strike  premium
     0       a   22.87     0.41
     """
-    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead, slower, **fare)
+    terms = Terms.checked(
+        tariff,
+        strike=strike,
+        strike_ratio=strike_ratio,
+        zeta=zeta,
+        rate=rate,
+        lead=lead,
+        slower=slower,
+        **fare,
+    )
     pricing = Pricing(
         terms, greeks, tuple(map(float, quantiles)), Hardware(device, precision), components
     )

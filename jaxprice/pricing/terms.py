@@ -14,7 +14,6 @@ from jaxprice.kernel import (
     QUEBEC,
     Contract,
     Distance,
-    FareKeywords,
     Tariff,
     Term,
     as_numbers,
@@ -22,6 +21,7 @@ from jaxprice.kernel import (
     slowed,
 )
 from jaxprice.tables import Trips
+from jaxprice.terms import DECLARED, FARE_TERMS, DeclaredTerms
 
 Scalars = TypeVar("Scalars")
 
@@ -56,62 +56,36 @@ class Offer(NamedTuple):
         return law if self.slower is None else slowed(law, 1 + self.slower), contract
 
 
-class TermKeywords(FareKeywords, total=False):
-    """The fields of `Terms`, as a function's keywords."""
-
-    tariff: Tariff
-    strike: float | None
-    strike_ratio: float | None
-    zeta: float
-    rate: float
-    lead: float
-    slower: float
-
-
 @dataclass(frozen=True)
-class Terms:
+class Terms(DeclaredTerms):
     """Terms for a whole table. Its own columns, such as `strike` and `surge`, come first."""
 
     tariff: Tariff = QUEBEC
-    strike: float | None = None
-    strike_ratio: float | None = None
-    zeta: float = 0.0
-    rate: float = 0.0
-    lead: float = 0.0
-    slower: float = 0.0
-    minimum_fare: Term | None = None
-    surge: Term | None = None
-    max_payout: Term | None = None
-    band: Term | None = None
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if name != "tariff" and value is not None:
-                require(
-                    np.ndim(value) == 0,
-                    f"{name} is one number for the whole table. For one for each trip, add a"
-                    " column to the table, or use `forecast` and `mixture_premium`",
-                )
-                object.__setattr__(self, name, float(as_numbers(value)))
+    @classmethod
+    def checked(cls, tariff: Tariff = QUEBEC, **given: Term | None) -> "Terms":
+        """Terms for a whole table from a caller's keywords, each one number within its range."""
+        numbers = {}
+        for name, value in vars(DeclaredTerms(**given)).items():
+            if value is None:
+                continue
+            require(
+                np.ndim(value) == 0,
+                f"{name} is one number for the whole table. For one for each trip, add a"
+                " column to the table, or use `encode` and `price_arrays`",
+            )
+            numbers[name], declared = float(as_numbers(value)), DECLARED[name]
+            check_number(declared.label or name, numbers[name], declared.low, declared.high)
+        for name, charge in tariff._asdict().items():
+            check_number(f"the tariff's {name}", charge)
+        terms = cls(tariff, **numbers)
+        require(terms.slower > -1, "slower must be above -1, at which trips would take no time")
         require(
-            self.strike is None or self.strike_ratio is None,
+            terms.strike is None or terms.strike_ratio is None,
             "give a strike or a strike ratio, not both",
         )
-        for name, charge in self.tariff._asdict().items():
-            check_number(f"the tariff's {name}", charge)
-        check_number("the strike", 0 if self.strike is None else self.strike)
-        check_number("the strike ratio", self.strike_ratio or 0)
-        check_number("zeta", self.zeta, high=limits.LARGEST_ZETA)
-        check_number("the rate", self.rate, -10, 10)
-        check_number("the lead time", self.lead)
-        for name, value in self.fare.items():
-            check_number(name, value)
-        Contract.of(
-            0.0, 0.0, self.tariff, self.zeta, **self.fare
-        )  # which refuses what has no meaning
-        require(
-            -1 < self.slower <= 100, f"--slower must be above -1 and at most 100, not {self.slower}"
-        )
+        Contract.of(0.0, 0.0, **terms.pricing)  # which refuses terms that have no meaning together
+        return terms
 
     @property
     def pricing(self) -> dict[str, Any]:
@@ -125,8 +99,8 @@ class Terms:
 
     @property
     def fare(self) -> dict[str, Term]:
-        """Those of the `FareKeywords` that were given."""
-        given = {name: getattr(self, name) for name in FareKeywords.__annotations__}
+        """The terms of the meter and the payout that were given."""
+        given = {name: getattr(self, name) for name in FARE_TERMS}
         return {name: value for name, value in given.items() if value is not None}
 
     def on_table(self, trips: Trips) -> dict[str, Any]:
@@ -136,15 +110,13 @@ class Terms:
             name for name, x in (asked | self.fare).items() if x and name in trips.columns
         ):
             warn(f"the table's {column} column is used, not the value given for all trips")
-        own = trips.columns.keys() & {"zeta", *FareKeywords.__annotations__}
+        own = trips.columns.keys() & {"zeta", *FARE_TERMS}
         return self.pricing | {name: trips[name] for name in own}
 
     def offer(self, trips: Trips, distance: Distance | None = None) -> Offer:
         """These terms for these trips, whose `distance` may be uncertain."""
-        strike, lead = (
-            trips.columns.get("strike", self.strike),
-            trips.columns.get("lead_s", self.lead),
-        )
+        strike = trips.columns.get("strike", self.strike)
+        lead = trips["lead_s"] if "lead_s" in trips.columns else self.lead
         distance = trips["distance_m"] if distance is None else distance
         contract = Contract.of(
             distance, 0.0 if strike is None else strike, lead=lead, **self.on_table(trips)

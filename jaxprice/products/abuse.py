@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxprice.compute import in_own_precision
 from jaxprice.errors import require
-from jaxprice.kernel import Contract, FareKeywords, Tariff, Tensor, Term, draw_trips, gaussian
+from jaxprice.kernel import Contract, Tariff, Tensor, Term, draw_trips, gaussian
 from jaxprice.products.contracts import fixed_discount, membership
 from jaxprice.products.rides import DAY, Rides
 from jaxprice.risk import interval, ratio, resample
+from jaxprice.terms import METER_TERMS, Amount
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +42,7 @@ def simulate_months(
     tariff: Tariff,
     zeta: Term = 0.0,
     rate: Term = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Months:
     """Draw rides and their durations for the members of one `membership`."""
     require(
@@ -163,7 +164,7 @@ def long_ride_exposure(
     shifts: Sequence[float] = (0, 0.5, 1, 1.5, 2, 2.5, 3),
     zeta: Term = 0.0,
     rate: float = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> "pd.DataFrame":
     """What a flat cap and a fixed discount cost when a ride's chance grows as distance^shift.
 
@@ -175,15 +176,8 @@ def long_ride_exposure(
     quote = membership(shifted, strike, count=count, tariff=tariff, zeta=zeta, rate=rate, **fare)
     cap = np.asarray(quote.premium)
     amount = max(float(cap[0] / count), 0.0) if amount is None else amount
-    fixed = fixed_discount(
-        shifted,
-        amount,
-        count=count,
-        tariff=tariff,
-        rate=rate,
-        minimum_fare=fare.get("minimum_fare"),
-        surge=fare.get("surge"),
-    )
+    meter: dict[str, Amount] = {name: fare.get(name) for name in METER_TERMS}
+    fixed = fixed_discount(shifted, amount, count=count, tariff=tariff, rate=rate, **meter)
     columns = {
         "mean_km": shifted.average(rides.metres) / 1000,
         "flat_cap_cost": cap,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from jaxprice.errors import require, warn
 from jaxprice.kernel import (
     Contract,
     Distance,
-    FareKeywords,
     PerTrip,
     Tariff,
     Tensor,
@@ -32,6 +31,7 @@ from jaxprice.kernel import (
 from jaxprice.products.budget import spend
 from jaxprice.products.lagrangian import minimise_within
 from jaxprice.risk import TAIL_LEVEL, Shocks, book_cvar, book_losses, cvar_with_error, worst_normals
+from jaxprice.terms import Amount
 
 FEWEST_SCENARIOS, MOST_SCENARIOS = 4_000_000, 50_000_000
 _MARGIN = 3.0  # standard errors of a simulated CVaR, by which a limit is tightened
@@ -160,7 +160,7 @@ def optimize_strikes(
     lead: Term = 0.0,
     shocks: Shocks | None = None,
     book_cvar_limit: float | None = None,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Optimum:
     """The strikes that minimise `objective`, in float64. The limits always hold at the result.
 

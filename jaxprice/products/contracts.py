@@ -5,7 +5,7 @@ A strike or a discount broadcasts against the rides' axis: a scalar is one cap f
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxprice.compute import Mixture, elementwise, in_own_precision
 from jaxprice.kernel import (
     Contract,
-    FareKeywords,
     PerTrip,
     Tariff,
     Term,
@@ -24,6 +23,7 @@ from jaxprice.kernel import (
     precision,
 )
 from jaxprice.products.rides import DAY, Rides
+from jaxprice.terms import METER_TERMS, Amount
 
 
 class Quote(NamedTuple):
@@ -83,9 +83,7 @@ def _over_days(rides: Rides, contract: Contract, like: PerTrip, power: int = 1) 
 
 
 def _fares(rides: Rides, tariff: Tariff, terms: Mapping[str, Term]) -> PerTrip:
-    return rides.expected_fares(
-        tariff, minimum_fare=terms.get("minimum_fare"), surge=terms.get("surge")
-    )
+    return rides.expected_fares(tariff, **{name: terms.get(name) for name in METER_TERMS})
 
 
 def _kept(discount: Term) -> PerTrip:
@@ -110,7 +108,7 @@ def membership(
     rate: Term = 0.0,
     loading: Term = 0.0,
     shared_variance: Term | None = None,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Quote:
     """Up to `count` rides (M), each capped at `strike`.
 
@@ -143,7 +141,7 @@ def scheduled(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     loading: Term = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Quote:
     """One future ride whose route is not yet known, capped at `strike`."""
     return membership(
@@ -180,18 +178,13 @@ def fixed_discount(
     rate: Term = 0.0,
     minimum_fare: Term | None = None,
     surge: Term | None = None,
+    **meter: Term | None,
 ) -> DiscountCost:
     """`amount` (D) off each of `count` (N) rides, which costs N·(D − E[(D − P)⁺]), discounted."""
-    contract = Contract.of(
-        rides.distance,
-        amount,
-        tariff,
-        0.0,
-        rate,
-        rides.lead,
-        minimum_fare=minimum_fare,
-        surge=surge,
-    )
+    if unknown := meter.keys() - set(METER_TERMS):
+        raise TypeError(f"a fixed discount takes only terms of the meter, not {unknown.pop()!r}")
+    meter |= {"minimum_fare": minimum_fare, "surge": surge}
+    contract = Contract.of(rides.distance, amount, tariff, 0.0, rate, rides.lead, **meter)
     each, most = per_ride(rides, gaussian.rebate, contract), rides.average(jnp.asarray(amount))
     valid = _valid(count, utilisation, most, each)
     return DiscountCost(valid * count * utilisation * each, valid * count * most)

@@ -1,7 +1,7 @@
 """The rides that a contract may cover, each with its chance."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +12,6 @@ from jaxprice.files import Source
 from jaxprice.kernel import (
     Contract,
     Distances,
-    FareKeywords,
     PerTrip,
     Tariff,
     Tensor,
@@ -24,6 +23,7 @@ from jaxprice.kernel import (
 from jaxprice.laws import Law, at_rest, level_covariance
 from jaxprice.pricing import History, check_number, forecast, forecast_distance, read_for
 from jaxprice.tables import Moment, Trips, parse_moment
+from jaxprice.terms import Amount
 
 Weights = Sequence[float] | np.ndarray
 DAY = 86_400.0
@@ -154,7 +154,7 @@ class Rides(NamedTuple):
         return mean_distance(self.law, self.distance)
 
     @in_own_precision
-    def expected_fares(self, tariff: Tariff, **fare: Unpack[FareKeywords]) -> PerTrip:
+    def expected_fares(self, tariff: Tariff, **fare: Amount) -> PerTrip:
         """Each ride's fare, on average."""
         return expected_fare(self.law, Contract.of(self.distance, 0.0, tariff, **fare))
 

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 from functools import reduce
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxprice.kernel import (
     Contract,
     Curve,
     Distance,
-    FareKeywords,
     PerTrip,
     Tariff,
     Term,
@@ -26,6 +25,7 @@ from jaxprice.kernel import (
 )
 from jaxprice.products.contracts import per_ride
 from jaxprice.products.rides import Rides
+from jaxprice.terms import Amount
 
 
 class Status(IntEnum):
@@ -154,7 +154,7 @@ def strike_for(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Solution:
     """The strike whose premium is `premium`, or a `share` of the expected fare.
 
@@ -180,7 +180,7 @@ def cap_for_fee(
     utilisation: Term = 1.0,
     zeta: Term = 0.0,
     rate: Term = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Solution:
     """The flat cap at which a `membership`'s fair premium is `fee`."""
     contract = Contract.of(rides.distance, 0.0, tariff, zeta, rate, rides.lead, **fare)
@@ -205,8 +205,8 @@ def _cap(rides: Rides, contract: Contract, target: PerTrip) -> Solution:
 def solve_variance(mean: PerTrip, contract: Contract, premium: PerTrip) -> Solution:
     """The variance of a normal law that gives this premium."""
     require(
-        all(x is None for x in (contract.minimum_fare, contract.max_payout, contract.band)),
-        "with a minimum fare, a payout cap or a band, one premium can have many variances",
+        not contract.fare_terms,
+        f"with {' and '.join(contract.fare_terms)}, one premium can have many variances",
     )
     factor, overrun, _ = gaussian.discounted(mean, jnp.zeros_like(mean), contract)
     per_second = contract.tariff.per_second
@@ -250,7 +250,7 @@ def implied_variance(
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> Solution:
     """The variance at which `jaxprice.premium` gives `premium`. Of two (ζ > 0), the larger."""
     contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)

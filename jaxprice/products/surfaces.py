@@ -1,7 +1,7 @@
 """How a book's price and risk move with its terms, as tables."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -10,7 +10,6 @@ from jaxprice.compute import Hardware, Mixture, elementwise, map_rows, mixture_g
 from jaxprice.kernel import (
     Contract,
     Distance,
-    FareKeywords,
     Tariff,
     Term,
     draw_trips,
@@ -19,6 +18,7 @@ from jaxprice.kernel import (
 )
 from jaxprice.pricing import Offer, quote
 from jaxprice.risk import Shocks, book_cvars, cvar
+from jaxprice.terms import Amount
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ def frontier(
     lead: Term = 0.0,
     seed: int = 0,
     shocks: Shocks | None = None,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> "pd.DataFrame":
     """A book's mean cap, premium and simulated tail loss at each multiple of the expected fare.
 
@@ -76,7 +76,7 @@ def greeks_surface(
     variance_factors: Sequence[float] = (0.5, 1.0, 2.0),
     rate: float = 0.0,
     lead: float = 0.0,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> "pd.DataFrame":
     """The Greeks over a grid of terms, for one trip, or for a book's trip of median duration."""
     import pandas as pd

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,6 @@ from jaxprice.pricing import (
     Forecaster,
     History,
     Reading,
-    TermKeywords,
     Terms,
     read_for,
     read_parts,
@@ -189,7 +188,7 @@ def risk(
     device: str | None = None,
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
-    **terms: Unpack[TermKeywords],
+    **terms: Any,
 ) -> "pd.DataFrame":
     """The distribution of a book's total payout in each period, as known when that began.
 
@@ -210,7 +209,7 @@ def risk(
     found = book_risk(
         trips,
         law,
-        Terms(**terms),
+        Terms.checked(**terms),
         Reading(options, on_reject),
         History.of(history, options, on_reject),
         by=by,

@@ -1,7 +1,7 @@
 """Where a book's premium comes from: its derivative in a slowdown of each place or hour."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,6 @@ from jaxprice.pricing import (
     LawOnDevices,
     Offer,
     Reading,
-    TermKeywords,
     Terms,
     distance_of,
     read_parts,
@@ -95,7 +94,7 @@ def sensitivity(
     device: str | None = None,
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
-    **terms: Unpack[TermKeywords],
+    **terms: Any,
 ) -> "pd.DataFrame":
     """The change in the book's premium per unit of log duration in each group, largest first.
 
@@ -106,6 +105,6 @@ def sensitivity(
 
     See `price` for the other arguments.
     """
-    agreed, past = Terms(**terms), History.of(history, options, on_reject)
+    agreed, past = Terms.checked(**terms), History.of(history, options, on_reject)
     forecaster = Forecaster(law, Hardware(device), past, agreed.lead)
     return book_sensitivity(trips, forecaster, agreed, Reading(options, on_reject), by)

@@ -9,7 +9,7 @@ exactly zero for draws that agree with their twin on every bin, as nearly all do
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from jaxprice.compute import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
-    FareKeywords,
     PerTrip,
     Tariff,
     Tensor,
@@ -34,6 +33,7 @@ from jaxprice.kernel import (
 from jaxprice.sampling.edges import EdgeSampler, Visit
 from jaxprice.sampling.estimator import Draws, MonteCarlo, estimate
 from jaxprice.sampling.paths import Paths, own_key
+from jaxprice.terms import PAYOUT_TERMS, Amount
 
 Payoff = Callable[[PerTrip, Term], PerTrip]
 """Fares and the strike, to payouts before discounting."""
@@ -221,7 +221,7 @@ def monte_carlo_premium(
     antithetic: bool = True,
     control: bool = True,
     payoff: Payoff | None = None,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> MonteCarlo:
     """Each path's premium with its standard error. The terms are those of `jaxprice.premium`.
 
@@ -235,8 +235,8 @@ def monte_carlo_premium(
             if it is continuous.
     """
     contract = Contract.of(paths.length.sum(-1), strike, tariff, zeta, rate, lead, **fare)
-    own = contract.band is None and contract.max_payout is None
-    require(own or not payoff, "a payoff of your own takes the place of max_payout and band")
+    shaping = " and ".join(name for name in PAYOUT_TERMS if name in contract.fare_terms)
+    require(not (payoff and shaping), f"a payoff of your own takes the place of {shaping}")
     return _premiums(key, sampler, paths, contract, draws, antithetic, control, payoff)
 
 

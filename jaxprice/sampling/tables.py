@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxprice.compute import Hardware
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
-from jaxprice.kernel import QUEBEC, FareKeywords, Tariff, Tensor
+from jaxprice.kernel import QUEBEC, Tariff, Tensor
 from jaxprice.laws import Law, routes_of
 from jaxprice.pricing import (
     Forecaster,
@@ -32,6 +32,7 @@ from jaxprice.sampling.montecarlo import along_path, from_mixture
 from jaxprice.sampling.paths import own_key
 from jaxprice.sampling.tiles import Tiles
 from jaxprice.tables import OnReject, ReadOptions, Trips
+from jaxprice.terms import Amount
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,7 +130,7 @@ def simulate(
     precision: str = "float64",
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
-    **fare: Unpack[FareKeywords],
+    **fare: Amount,
 ) -> "pd.DataFrame":
     """Each trip's premium by Monte Carlo, at the strike that `price` would give it.
 
@@ -143,7 +144,9 @@ def simulate(
 
     See `price` and `sampling.monte_carlo_premium` for the other arguments.
     """
-    terms = Terms(tariff, strike, strike_ratio, zeta, rate, lead, **fare)
+    terms = Terms.checked(
+        tariff, strike=strike, strike_ratio=strike_ratio, zeta=zeta, rate=rate, lead=lead, **fare
+    )
     hardware = Hardware(device, precision)
     job = Simulation(terms, draws, seed, sampler, correlation, antithetic, control, hardware)
     past = History.of(history, options, on_reject)

@@ -17,6 +17,7 @@ from jaxprice.tables.units import (
     ask_unit,
     units_named,
 )
+from jaxprice.terms import columns_of
 
 Kind = Literal["edge", "trip", "forecast", "points"]
 Purpose = Literal["price", "fit", "follow", "read"]
@@ -65,14 +66,14 @@ ROLES = {
     "mean_s": Role("number", "mean", SECONDS),
     "variance_s2": Role("number", "variance", SQUARE_SECONDS),
     "sd_s": Role("number", "sd", SECONDS),
-    "strike": Role("number", "strike"),
-    "zeta": Role("number", "zeta"),
-    "lead_s": Role("number", "lead", SECONDS),
     "route_weight": Role("number", "routeweight"),
     "target_premium": Role("number", "targetpremium"),
-    "minimum_fare": Role("number", "minimumfare"),
-    "surge": Role("number", "surge"),
-    "max_payout": Role("number", "maxpayout"),
+}
+ROLES |= {  # a term's column is in seconds if its standard name says so
+    name: Role(
+        "number", name.removesuffix("_s").replace("_", ""), SECONDS if name.endswith("_s") else {}
+    )
+    for name in columns_of().values()
 }
 MOST_COMPONENTS = 8
 COMPONENT_COLUMNS = (
@@ -88,15 +89,13 @@ COMPONENT_COLUMNS = (
 _NUMBERED = [[name.format(k + 1) for k in range(MOST_COMPONENTS)] for name in COMPONENT_COLUMNS]
 ROLES |= {name: Role("number", name.replace("_", "")) for names in _NUMBERED for name in names}
 TERMS = (
-    "strike",
-    "zeta",
-    "lead_s",
+    *columns_of("cap", "option").values(),
     "route_weight",
     "target_premium",
-    "minimum_fare",
-    "surge",
-    "max_payout",
+    *columns_of("meter", "payout").values(),
 )
+"""Optional columns with one number for each trip."""
+
 _REQUIRED: dict[Kind, tuple[str, ...]] = {
     "edge": ("trip_id", "edge_id", "entry_time", "length_m"),
     "forecast": ("mean_s", "variance_s2", "distance_m"),

@@ -14,8 +14,10 @@ from jaxprice.tables.columns import ROLES, Layout
 from jaxprice.tables.sheet import Sheet
 from jaxprice.tables.trips import Columns, join_tables
 from jaxprice.tables.zones import to_instants
+from jaxprice.terms import DECLARED, columns_of
 
 _TIMES = ("entry_time", "time", "start_time")
+_LARGEST = {column: DECLARED[name].high for name, column in columns_of().items()}
 
 
 class Fault(Enum):
@@ -120,7 +122,7 @@ class Rows:
         if role.startswith("correlation"):
             self.flag(np.abs(column) > 1, role, Fault.NOT_A_CORRELATION)
             return
-        largest = limits.LARGEST_ZETA if role == "zeta" else limits.LARGEST_NUMBER
+        largest = _LARGEST.get(role, limits.LARGEST_NUMBER)
         if len(column) and not (column.min() >= 0 and column.max() <= largest):
             self.flag(column < 0, role, Fault.NEGATIVE)
             self.flag(column > largest, role, Fault.INFINITE)

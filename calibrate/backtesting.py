@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Literal
 import jax
 import numpy as np
 
-from calibrate.fitting import default_law, fit
+from calibrate.fitting import LAWS, default_law, fit
 from jaxprice.compute import Hardware, Mixture, concatenate, map_rows
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
 from jaxprice.kernel import QUEBEC, Distance, Tariff
 from jaxprice.laws import Law
-from jaxprice.pricing import Forecaster, History, Terms, forecast, forecast_distance
+from jaxprice.pricing import History, Terms, forecast, forecast_distance, forecaster_for
 from jaxprice.risk import Ledger, Periods, distributions, figures, settle
 from jaxprice.tables import (
     RUSH_HOURS,
@@ -57,13 +57,12 @@ class Backtest:
 
     def ledger(self, law: str, strike_ratio: float | None = None) -> Ledger:
         """Each trip's premium, payout, fare, strike, CRPS and level, perhaps at another strike."""
-        offer = self.terms.offer(self.trips, self.distances.get(law))
-        offer = offer if strike_ratio is None else offer._replace(ratio=strike_ratio)
-        found: Ledger = map_rows(
-            settle,
-            (self.forecasts[law], offer, self.trips["duration_s"], driven(self.trips)),
-            Hardware(),
-        )
+        terms = self.terms.for_trips(self.trips)
+        if strike_ratio is not None:
+            terms = replace(terms, strike=None, strike_ratio=strike_ratio)
+        foretold = self.forecasts[law], self.distances.get(law, self.trips["distance_m"])
+        real = self.trips["duration_s"], driven(self.trips)
+        found: Ledger = map_rows(settle, (*foretold, terms, *real), Hardware())
         return found
 
     def summary(self) -> "pd.DataFrame":
@@ -105,7 +104,7 @@ class Backtest:
             self.trips, columns={k: x for k, x in self.trips.columns.items() if k != "strike"}
         )
         cases = [replace(self.terms, strike=None, strike_ratio=x) for x in BOOK_STRIKES]
-        forecaster = Forecaster(self.live[law], Hardware(), History.of(trips), self.terms.lead)
+        forecaster = forecaster_for(self.live[law], Hardware(), History.of(trips), self.terms.lead)
         book = Periods(forecaster, period, None, None, cases)
         book.add(trips)
         found = distributions(book, (0.025, 0.25, 0.75, 0.975), 4000, self.seed)
@@ -169,7 +168,7 @@ def _splits(trips: Trips, folds: int, split_at: Moment | None) -> tuple[list[np.
 
 def backtest(
     trips: Source,
-    laws: str | Law | Sequence[str] | Mapping[str, Law] | None = None,
+    laws: str | Law | Sequence[str | Law] | Mapping[str, Law] | None = None,
     *,
     folds: int = 5,
     split_at: Moment | None = None,
@@ -191,7 +190,8 @@ def backtest(
 
     Args:
         trips: a table with durations. Impossible records are set aside, as in `fit`.
-        laws: names of laws to fit; or fitted laws by label, for which all trips are held out.
+        laws: laws to fit, as a name, or as a list of names and of your own laws at their starting
+            values. Or a fitted law, or a dict of them by label, for which all trips are held out.
         folds: hold out trips by `trip_id % folds`, or by a hash of ids that are not integers.
         split_at: or fit on the trips before this local date, and hold out the rest.
         live: walk forward, pricing each held-out trip with those that had ended `lead` before it.
@@ -205,9 +205,11 @@ def backtest(
     terms = Terms.checked(
         tariff, strike=strike, strike_ratio=strike_ratio, zeta=zeta, rate=rate, lead=lead, **fare
     )
-    laws = {laws.name: laws} if isinstance(laws, Law) else [laws] if isinstance(laws, str) else laws
-    for law in laws.values() if isinstance(laws, Mapping) else ():
-        options = in_zone(options, law.timezone)
+    if isinstance(laws, Law) and (split_at is None or laws.name in LAWS):
+        laws = {laws.name: laws}
+    laws = [laws] if isinstance(laws, str | Law) else laws
+    for law in laws.values() if isinstance(laws, Mapping) else laws or ():
+        options = in_zone(options, law.timezone if isinstance(law, Law) else None)
     table = load(trips, "fit", options, on_reject)
     kept, set_aside = screen(table)
     table = table.take(kept)
@@ -216,7 +218,9 @@ def backtest(
         require(split_at is None, "--split-at fits its own laws, so it takes --law and not -m")
         fitted, test, design = dict(laws), table, "laws fitted beforehand"
     else:
-        names = list(dict.fromkeys(laws or [default_law(table)]))
+        chosen = dict.fromkeys(laws or [default_law(table)])
+        names = {x if isinstance(x, str) else x.name: x for x in chosen}
+        require(len(names) == len(chosen), "the laws to fit must have different names")
         require(
             split_at is not None or not live, "--live walks forward, so it needs --split-at or -m"
         )
@@ -225,9 +229,9 @@ def backtest(
             forecasts, distances = _cross_validate(table, names, held_out, bins, on_fit)
             return Backtest(table, forecasts, terms, bins, design, set_aside, seed, {}, distances)
         fitted, test = {}, table.take(held_out[0])
-        for name in names:
+        for name, unfitted in names.items():
             on_fit(len(fitted), len(names))
-            fitted[name] = fit(table.take(~held_out[0]), name, bins=bins).law
+            fitted[name] = fit(table.take(~held_out[0]), unfitted, bins=bins).law
 
     forecasts, distances, history = {}, {}, History.of(test if live else None)
     for label, law in fitted.items():
@@ -244,7 +248,7 @@ def backtest(
 
 def _cross_validate(
     trips: Trips,
-    names: list[str],
+    names: Mapping[str, str | Law],
     held_out: list[np.ndarray],
     bins: TimeBins,
     on_fit: Callable[[int, int], None],
@@ -253,9 +257,9 @@ def _cross_validate(
     parts: dict[str, list[tuple[Mixture, Distance]]] = {name: [] for name in names}
     for held in held_out:
         training, test = trips.take(~held), trips.take(held)
-        for name in names:
+        for name, unfitted in names.items():
             on_fit(sum(map(len, parts.values())), len(names) * len(held_out))
-            law = fit(training, name, bins=bins, traffic=False).law
+            law = fit(training, unfitted, bins=bins, traffic=False).law
             parts[name].append((forecast(test, law), forecast_distance(test, law)))
     order = np.argsort(np.concatenate([np.flatnonzero(held) for held in held_out]))
     require(

@@ -8,7 +8,8 @@ from jaxtyping import PyTree
 
 from calibrate.estimation import Estimator, padded
 from calibrate.fairness import unfairness
-from calibrate.tail import MOST_TRIPS, forecast_loss
+from calibrate.loss import forecast_loss
+from calibrate.tail import MOST_TRIPS
 from jaxprice.compute import Mixture
 from jaxprice.kernel import Contract, Tariff, Tensor, metered_fare
 from jaxprice.laws import Detour

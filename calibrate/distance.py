@@ -1,7 +1,6 @@
 """Fit the `distance` law: a sparse ridge regression whose penalties come from the data."""
 
 import numpy as np
-import pyarrow as pa
 from jax import Array
 from scipy import sparse
 
@@ -22,19 +21,11 @@ from jaxprice.laws import (
     log_distance,
     summarise_journeys,
 )
-from jaxprice.tables import Trips, Vocabulary, join_ids
+from jaxprice.tables import Trips
 
 FEWEST_ETAS = 30
 TUNING_TRIPS = 30_000
 """A dozen penalties, which do not depend on the number of trips, gain little from more."""
-
-
-def _zones(trips: Trips) -> Zones:
-    ends = [trips.columns[end] for end in ("origin", "destination") if end in trips.columns]
-    nothing = pa.array([], pa.int64())
-    zones = Zones(Vocabulary.of(join_ids([*ends, nothing])), Vocabulary(nothing))
-    coded = zones.encode(trips)
-    return Zones(zones.zones, Vocabulary.of(zones.pair_keys(coded.origin, coded.destination)))
 
 
 def _matrix(
@@ -113,7 +104,7 @@ def _summary(trips: Journeys, effects: Array, visits: Array, line: Array) -> Sum
 
 def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> tuple[DistanceLaw, Mixture]:
     """The law for these trips, and each one's forecast from the other folds."""
-    zones = _zones(trips)
+    zones = Zones.of(trips)
     coded = zones.encode(trips)
     reach = np.quantile(log_distance(coded), [0.001, 0.999]) + np.array([-0.01, 0.01])
     groups, counts = [coded.origin, coded.destination, coded.pair], []

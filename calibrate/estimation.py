@@ -88,6 +88,12 @@ class Optimum:
         """The fitted values."""
         return self.loss.unpack(self.found.parameters)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether there are few enough parameters to afford a Hessian and each trip's score."""
+        size = len(self.found.gradient)
+        return size <= 200 and size * self.trips <= 30_000_000
+
     @cached_property
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """Each trip's centred score, and the mean loss's Hessian.
@@ -107,6 +113,8 @@ class Optimum:
         slopes = self.found.gradient
         if np.abs(slopes).max() <= tolerance:
             return True
+        if not self.is_small:
+            return False
         scores, hessian = self._derivatives
         inverse, noise = np.linalg.pinv(hessian), CLOSE_ENOUGH / np.sqrt(self.trips)
         level = np.abs(slopes) <= np.maximum(noise * scores.std(0), tolerance)

@@ -4,23 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import jax
-import numpy as np
 import optax
 
-from calibrate.edges import Common, Observed, edge_statistics
 from calibrate.estimation import Convergence, Estimate, Estimator
-from calibrate.mixture import fit_mixture
-from calibrate.paper import Groups, cross_fitted_route, fit_correlation, fit_population, fit_route
+from calibrate.recipes import RECIPES, Training, recipe_for
 from calibrate.traffic import fit_traffic
 from calibrate.training import training_trips
-from jaxprice.compute import LBFGS, Mixture
+from jaxprice.compute import LBFGS
 from jaxprice.errors import require
-from jaxprice.files import Source
-from jaxprice.laws import Law, PopulationLaw
-from jaxprice.pricing import forecast
+from jaxprice.files import Source, in_zone
+from jaxprice.laws import Law
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips, warn_of_clock
 
-LAWS = ("population", "route", "mixture", "distance")
+LAWS = tuple(RECIPES)
 FEWEST_TRIPS = 2
 
 
@@ -58,7 +54,7 @@ def default_law(trips: Trips) -> str:
 
 def fit(
     trips: Source,
-    law: str | None = None,
+    law: str | Law | None = None,
     *,
     bins: TimeBins = RUSH_HOURS,
     by_bin: bool = False,
@@ -74,6 +70,8 @@ def fit(
     Args:
         trips: an edge or trip table with durations, as anything that `read_trips` takes.
         law: "population", "route", "mixture" (the default for edges) or "distance" (for trips).
+            Or a `jaxprice.Law` of your own. Its floating-point leaves are then trained on
+            `forecast_loss`, from the values that they have.
         bins: time bins for the route law, the samplers and `by_bin`.
         by_bin: fit μ, σ, ξ and η for each bin of pickup time, not pooled.
         optimizer: any optax optimiser, for the law. Parameters are scaled to be of order 1.
@@ -89,49 +87,23 @@ def fit(
     >>> fitted.converged, sorted(fitted.estimates)
     (True, ['correlation', 'edge_mean', 'edge_sd'])
     """
-    require(law in (None, *LAWS), f"the law must be one of {', '.join(LAWS)}, not {law!r}")
+    recipe = None if law is None else recipe_for(law)
+    if isinstance(law, Law):
+        options, bins = in_zone(options, law.timezone), law.bins if bins is RUSH_HOURS else bins
     table, set_aside, usable = training_trips(
         trips, options, on_reject, lambda rows: on_stage(f"{rows:,} trips read")
     )
-    law = law or default_law(table)
-    require(table.kind == "edge" or law == "distance", f"the {law} law needs an edge table")
-    require(not by_bin or law in LAWS[:2], "only the population and route laws are fitted by bin")
+    recipe = recipe or recipe_for(default_law(table))
+    require(table.kind == "edge" or not recipe.needs_edges, f"the {law} law needs an edge table")
+    require(recipe.by_bin or not by_bin, "only the population and route laws are fitted by bin")
     aside = f" Set aside: {set_aside}. Are the units right?" if set_aside else ""
     require(len(table) >= FEWEST_TRIPS, f"only {len(table)} usable trips; too few to fit.{aside}")
 
     warn_of_clock(table)
     estimator = Estimator(optimizer, steps, on_stage)
     with jax.enable_x64(True):
-        fitted, cross_fit = _fit(table, law, bins, by_bin, estimator)
+        fitted, cross_fit = recipe.fit(Training.of(table, bins, by_bin, estimator))
         if traffic:
             own = replace(estimator, optimizer=LBFGS)
             fitted = replace(fitted, live=fit_traffic(table, fitted, cross_fit(), own))
     return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside, usable)
-
-
-def _fit(
-    trips: Trips, law: str, bins: TimeBins, by_bin: bool, estimator: Estimator
-) -> tuple[Law, Callable[[], Mixture]]:
-    """The law, and a way to get forecasts of its own trips that did not see them."""
-    fitted: Law
-    common = Common(bins=bins, timezone=trips.timezone, network=None, statistics=None)
-    if trips.kind == "edge":
-        seen = Observed.of(trips, bins)
-        groups = Groups.of(seen, by_bin)
-        correlation = fit_correlation(seen, groups, estimator)
-        pooled = np.asarray(correlation[0][groups.of_trip].mean())
-        common |= {"network": seen.network, "statistics": edge_statistics(seen, pooled)}
-        if law == "mixture":
-            fitted, forecasts = fit_mixture(seen, estimator, common)
-            return fitted, lambda: forecasts
-        if law != "distance":
-            mean, sd = fit_population(seen, groups, estimator)  # so a route fit reports all four
-            if law == "route":
-                route = fit_route(seen, groups, estimator, correlation, common)
-                return route, lambda: cross_fitted_route(seen, route)
-            fitted = PopulationLaw(**common, edge_mean=mean, edge_sd=sd)
-            return fitted, lambda: forecast(trips, fitted)  # two numbers cannot overfit
-    from calibrate.distance import fit_distance  # SciPy is slow to import
-
-    fitted, forecasts = fit_distance(trips, estimator, common)
-    return fitted, lambda: forecasts

@@ -1,24 +1,18 @@
 """Fit the skewed tail to forecasts that did not see their own trips."""
 
-from functools import reduce
-
-import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from calibrate.estimation import Estimator, padded
 from calibrate.fairness import unfairness
-from jaxprice.compute import Hardware, Mixture, log, map_rows
-from jaxprice.kernel import Gaussians, PerTrip, Scalar, Tensor, components, crps
+from calibrate.loss import forecast_loss
+from jaxprice.compute import Hardware, Mixture, map_rows
+from jaxprice.kernel import Tensor
 from jaxprice.laws import Shape, Summary, Tail
 
 MOST_TRIPS = 1 << 15
 """A few dozen parameters gain nothing from more."""
-
-LIKELIHOOD_SHARE = 0.5
-"""CRPS sees the middle of a law and the likelihood its tails; premiums depend on both."""
 
 PRIOR_SD = Shape(*map(np.array, (2.0, 2.0, 1.0, 0.15, 0.2)))
 
@@ -31,24 +25,6 @@ def _start(features: int, shifts: int) -> Shape:
         slopes=np.zeros((features, 3)),
         shift_slopes=np.zeros(shifts),
     )
-
-
-def _log_density(law: Gaussians, duration: Tensor) -> Tensor:
-    parts = components(law)
-    exponents = [-0.5 * (duration - mean) ** 2 / variance for _, mean, variance in parts]
-    largest = jax.lax.stop_gradient(reduce(jnp.maximum, exponents))
-    scaled = (
-        w * jax.lax.rsqrt(v) * jnp.exp(x - largest)
-        for (w, _, v), x in zip(parts, exponents, strict=True)
-    )
-    return largest + log(reduce(jnp.add, scaled))
-
-
-def forecast_loss(law: Gaussians, duration: PerTrip, error: Scalar) -> PerTrip:
-    """A blend of CRPS and minus the log likelihood, in units of a typical `error`."""
-    chex.assert_equal_shape([law.mean, duration])
-    likelihood = _log_density(law, duration) + jnp.log(error)
-    return (1 - LIKELIHOOD_SHARE) * crps(law, duration) / error - LIKELIHOOD_SHARE * likelihood
 
 
 def _losses(shape: Shape, data: tuple[Tail, Summary, Array, Array, Array]) -> Tensor:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxprice.files import prepare, read_trips
     from jaxprice.kernel import Distances, Greeks, Tariff
     from jaxprice.laws import Law, load_model, save_model
-    from jaxprice.pricing import forecast, forecast_distance, price, update
+    from jaxprice.pricing import encode, forecast, forecast_distance, price, price_arrays, update
     from jaxprice.risk import Shocks, risk, sensitivity, shocks_of
     from jaxprice.sampling import simulate
     from jaxprice.tables import Cleaning, ReadOptions, TimeBins, synthetic_trips
@@ -32,6 +32,7 @@ __all__ = [
     "Shocks",
     "Tariff",
     "TimeBins",
+    "encode",
     "forecast",
     "forecast_distance",
     "greeks",
@@ -41,6 +42,7 @@ __all__ = [
     "premium",
     "prepare",
     "price",
+    "price_arrays",
     "read_trips",
     "risk",
     "save_model",

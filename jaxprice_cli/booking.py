@@ -123,7 +123,7 @@ def sensitivity(
     from jaxprice import load_model
     from jaxprice.compute import Hardware
     from jaxprice.files import write_table
-    from jaxprice.pricing import Forecaster
+    from jaxprice.pricing import forecaster_for
     from jaxprice.risk import book_sensitivity
     from jaxprice_cli.settings import describe, job
 
@@ -132,7 +132,7 @@ def sensitivity(
         counted(run, chunk_rows) as (how, _),
     ):
         agreed = run.terms(terms, strike)
-        forecaster = Forecaster(load_model(model), Hardware(device), run.history, agreed.lead)
+        forecaster = forecaster_for(load_model(model), Hardware(device), run.history, agreed.lead)
         table = book_sensitivity(run.source, forecaster, agreed, how, by)
         write_table(table, output)
     facts = {"groups": len(table), "d_slower": float(table.d_slower.sum())}

@@ -41,11 +41,13 @@ def limits_a_book(*limits: float | None) -> bool:
 def _within_budget(
     run: "Job", model: Path | None, pricing: "Pricing", output: Path | None, by: str, **limits: Any
 ) -> dict[str, Any]:
+    import jax
     import numpy as np
 
-    from jaxprice import forecast, forecast_distance, products
+    from jaxprice import products
     from jaxprice.errors import require, warn
     from jaxprice.files import write_table
+    from jaxprice.pricing import warn_of_quotes
     from jaxprice.risk import book_cvar
     from jaxprice.tables import fingerprints
     from jaxprice_cli.settings import needed
@@ -63,16 +65,16 @@ def _within_budget(
         segments = np.quantile(trips[column], np.arange(1, 10) / 10).searchsorted(trips[column])
     elif by != "trip":
         segments = fingerprints(trips[column])
-    forecasts = forecast(trips, law, history=run.history, lead=pricing.terms.lead)
-    contract = pricing.terms.offer(trips, forecast_distance(trips, law)).contract
+    forecaster = pricing.forecaster(law, run.history)
+    forecasts, distance = jax.tree.map(lambda x: x.astype(float), forecaster(trips)[:2])
+    warn_of_quotes(forecaster.tally)
+    contract = pricing.terms.for_trips(trips).contract(distance)
     terms: dict[str, Any] = pricing.terms.on_table(trips) | {"lead": contract.lead}
     shocks = run.shocks(trips, law, pricing.terms.lead)
     book, _, tail, converged, steps = products.optimize_strikes(
         forecasts, contract.distance, segments=segments, shocks=shocks, **terms, **limits
     )
-    write_table(
-        pricing.table(trips.with_columns(strike=book.strike), forecasts, contract.distance), output
-    )
+    write_table(pricing.table(forecaster, trips.with_columns(strike=book.strike)), output)
     totals = {"mean_strike": float(book.strike.mean()), "total_premium": float(book.premium.sum())}
     return {
         "trips": len(trips),
@@ -150,7 +152,7 @@ def optimize(
     """Solve for each trip's strike, or choose a book's strikes within a budget."""
     from jaxprice.compute import Hardware
     from jaxprice.errors import require
-    from jaxprice.pricing import Pricing, check_number
+    from jaxprice.pricing import Outputs, Pricing, check_number
     from jaxprice_cli.settings import describe, job
 
     whole_book = limits_a_book(budget, cvar_limit, book_cvar_limit)
@@ -167,7 +169,7 @@ def optimize(
     require(whole_book or segment_by == "trip", "--segment-by needs --budget")
     require(utilisation > 0, "--utilisation must be above 0")
     with job(trips, reading, [output], [model], history=history) as run:
-        pricing = Pricing(run.terms(terms, strike), greeks, (), Hardware(**asdict(device)))
+        pricing = Pricing(run.terms(terms, strike), Outputs(greeks), Hardware(**asdict(device)))
         if whole_book:
             limits = {
                 "budget": budget,

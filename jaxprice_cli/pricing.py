@@ -61,14 +61,12 @@ def price(
     """Quote a premium for each trip. A forecast table needs no model."""
     from jaxprice import load_model
     from jaxprice.compute import Hardware
-    from jaxprice.pricing import Pricing
+    from jaxprice.pricing import Outputs, Pricing
     from jaxprice_cli.settings import describe, job, numbers
 
     with job(trips, reading, [output], [model], collect=not scheduler, history=history) as run:
-        levels = numbers("--quantiles", quantiles)
-        pricing = Pricing(
-            run.terms(terms, strike, slower), greeks, levels, Hardware(**asdict(device)), components
-        )
+        outputs = Outputs.checked(greeks, numbers("--quantiles", quantiles), components)
+        pricing = Pricing(run.terms(terms, strike, slower), outputs, Hardware(**asdict(device)))
         law = load_model(model) if model else None
         if scheduler:
             facts = _on_cluster(scheduler, run, reading, law, pricing, output)

@@ -17,8 +17,8 @@ from calibrate.backtesting import FROZEN
 from jaxprice import products
 from jaxprice.compute import Hardware
 from jaxprice.files import atomic
-from jaxprice.pricing import LawOnDevices
-from jaxprice.risk import Ledger, default_group, ratio, slopes_by_group
+from jaxprice.pricing import History, forecaster_for
+from jaxprice.risk import Ledger, ratio, slopes_by_group
 from jaxprice.tables import period_of
 from jaxprice.terms import Amount
 from jaxprice_cli import plots
@@ -199,8 +199,9 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
                 if (x["law"], x["by"], x["strike_ratio"]) == (name, "day", 1)
             ]
         )
-        law, priced = result.live[name], [(result.trips, result.forecasts[name])]
-        drivers = slopes_by_group(priced, LawOnDevices(law, Hardware()), terms, default_group(law))
+        law = result.live[name]
+        forecaster = forecaster_for(law, Hardware(), History.of(result.trips), terms.lead)
+        drivers = slopes_by_group([result.trips], forecaster, terms, law.finest_group)
         figures["book"] = partial(_fan, days[-_FAN_DAYS:], drivers)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxprice_cli", "."),

@@ -15,12 +15,11 @@ import pyarrow as pa
 from jaxprice.cluster.folder import REJECTS, Folder, quotes_file, rejects_file
 from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
 from jaxprice.cluster.row_groups import RowGroups, row_groups
-from jaxprice.cluster.workers import connect, finished, opened, packed
+from jaxprice.cluster.workers import Packed, connect, finished, opened, packed
 from jaxprice.errors import require
 from jaxprice.files import Source, files, reject_writer, table_writer
 from jaxprice.laws import Law
 from jaxprice.pricing import (
-    Forecaster,
     History,
     Pricing,
     Reading,
@@ -44,7 +43,7 @@ class Job(NamedTuple):
 
 
 @lru_cache(maxsize=1)
-def _history(job: bytes, model: bytes) -> History | None:
+def _history(job: bytes, model: Packed) -> History | None:
     """A worker reads the finished trips once for each job and model."""
     _, options, skip, stamps = pickle.loads(job)
     reading = Reading(options, (lambda rows: None) if skip else None)  # the client keeps those
@@ -58,7 +57,7 @@ def _outline(part: RowGroups, kinds: tuple[Kind, ...], options: ReadOptions) -> 
 
 
 def _price(
-    number: int, task: Task, parts: list[RowGroups], job: Job, staging: Path, model: bytes
+    number: int, task: Task, parts: list[RowGroups], job: Job, staging: Path, model: Packed
 ) -> dict[str, float]:
     """Price one task's rows, and return their totals."""
     (pricing, options, skip, _), law = job, opened(model)
@@ -70,7 +69,7 @@ def _price(
 
     tally: Counter[str] = Counter()
     history = _history(pickle.dumps(job), model)
-    forecaster = Forecaster(law, pricing.hardware, history, pricing.terms.lead)
+    forecaster = pricing.forecaster(law, history)
     reading = Reading(options, on_rows=lambda rows: tally.update(rows=rows), position=task.position)
     with ExitStack() as stack:
         write = stack.enter_context(table_writer(quotes_file(staging, number)))
@@ -128,7 +127,7 @@ def price_partitions(
                         reject_writer(output / REJECTS / "history.csv", tally)
                     )
                     history.reading = history.reading._replace(on_reject=keep)
-                history.replay(law)
+                history.replay(law, job.pricing.hardware)
         for number, task in enumerate(tasks):
             if (known := folder.done(number)) is not None:
                 tally.update(known, resumed=1)

@@ -8,7 +8,7 @@ import distributed
 import pyarrow as pa
 
 from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
-from jaxprice.cluster.workers import check_workers, opened, packed
+from jaxprice.cluster.workers import Packed, check_workers, opened, packed
 from jaxprice.files import frame_table
 from jaxprice.laws import Law
 from jaxprice.pricing import kinds_for, options_for, price
@@ -22,7 +22,7 @@ def _outline(frame: "pd.DataFrame", index: int, ids: str | None, ragged: bool) -
 
 
 def _price(
-    frames: list["pd.DataFrame"], task: Task, model: bytes, named: bool, terms: dict[str, Any]
+    frames: list["pd.DataFrame"], task: Task, model: Packed, named: bool, terms: dict[str, Any]
 ) -> "pd.DataFrame":
     pieces = zip(frames, task.pieces, strict=True)
     tables = [frame_table(frame)[piece.start : piece.stop] for frame, piece in pieces]

@@ -5,16 +5,19 @@ import io
 import os
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from importlib.metadata import version
+from typing import NamedTuple
 
 import dask
 import distributed
+import jax
+from dask.base import tokenize
 from dask.delayed import Delayed
 
 from jaxprice.errors import InputError, require, warn
-from jaxprice.laws import Law, read_model, write_model
+from jaxprice.laws import BUILT_IN, Law, read_model, write_model
 
 WORKER_WAIT = 60.0
 _LOCAL = {
@@ -73,6 +76,13 @@ def check_workers(client: distributed.Client) -> None:
         require(theirs == ours, f"jaxprice is {ours} here, but {theirs} on the worker at {worker}")
 
 
+class Packed(NamedTuple):
+    """A model file, with the class of its law where that is a user's own."""
+
+    content: bytes
+    classes: tuple[type[Law], ...]
+
+
 def packed(law: Law | None) -> Delayed:
     """A model as one node of the task graph, named after its hash.
 
@@ -81,14 +91,19 @@ def packed(law: Law | None) -> Delayed:
     stream = io.BytesIO()
     if law:
         write_model(law, stream)
-    model = stream.getvalue()
-    return dask.delayed(model, name=f"model-{hashlib.sha256(model).hexdigest()}", traverse=False)
+    model = Packed(stream.getvalue(), (type(law),) if law and law.name not in BUILT_IN else ())
+    name = hashlib.sha256(model.content).hexdigest() + "".join(map(tokenize, model.classes))
+    return dask.delayed(model, name=f"model-{name}", traverse=False)
 
 
 @lru_cache(maxsize=1)
-def opened(model: bytes) -> Law | None:
+def opened(model: Packed) -> Law | None:
     """The law in a `packed` node. A worker opens it once."""
-    return read_model(io.BytesIO(model), "the model") if model else None
+    for kind in model.classes:
+        with suppress(ValueError):  # already registered, unless the class travelled by value
+            jax.tree_util.register_dataclass(kind)
+    content, classes = model
+    return read_model(io.BytesIO(content), "the model", classes) if content else None
 
 
 def _as_completed(

@@ -4,14 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from jaxprice.compute.arrays import greeks, mixture_greeks, mixture_premium, premium, some_greeks
-from jaxprice.compute.blocks import concatenate, map_rows, pad, padded_size, run_blocks
+from jaxprice.compute.blocks import Gathered, concatenate, map_rows, pad, padded_size, run_blocks
 from jaxprice.compute.composing import apart
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.hardware import Hardware, on_host
-from jaxprice.compute.loops import exp, log, lookup, running_total, together
+from jaxprice.compute.loops import exp, log, lookup, on_circle, running_total, take_rows, together
 from jaxprice.compute.mixtures import Mixture
 from jaxprice.compute.options import accepted, jit_once
-from jaxprice.compute.precision import in_own_precision
+from jaxprice.compute.precision import float_type, in_own_precision, tracing
+from jaxprice.compute.stages import row_stage, stage
 from jaxprice.compute.threads import THREADS, ahead, overlapped
 
 if TYPE_CHECKING:

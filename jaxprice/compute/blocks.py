@@ -66,15 +66,20 @@ def run_blocks(
     store: Callable[[In, Out], None],
     shared: PyTree,
     hardware: Hardware,
+    *,
+    staged: bool = False,
     **static: Hashable,
 ) -> None:
     """For each job, `store(job, function(load(job), shared, **static))`, in no fixed order.
 
-    Blocks must have one shape. `shared` goes to the devices once.
+    Blocks must have one shape. `shared` goes to the devices once. A `staged` function is made of
+    `stage`s alone, and so needs no compiling of its own on one device.
     """
     devices = hardware.devices
     count = len(devices)
     program = compiled(function, tuple(static.items()), devices)
+    if staged and count == 1:
+        program = partial(function, **static)
     shared = hardware.cast(shared)
     if len(jobs) > count:
         with hardware.scope():
@@ -105,6 +110,30 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = int(np.prod(shape)) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+class Gathered:
+    """Results for `total` rows, filled in from padded blocks. The first block comes alone."""
+
+    def __init__(self, total: int) -> None:
+        self.total, self._results = total, list[PyTree]()
+
+    def store(self, rows: slice, block: PyTree) -> None:
+        """Keep the first rows of a block as these rows of the whole."""
+        count = rows.stop - rows.start
+        if count == self.total:
+            self._results = [jax.tree.map(lambda x: x[:count].copy(), block)]
+            return
+        if not self._results:
+            whole = jax.tree.map(lambda x: _empty((self.total, *x.shape[1:]), x.dtype), block)
+            self._results = [whole]
+        for whole, part in zip(*map(jax.tree.leaves, (self._results, block)), strict=True):
+            whole[rows] = part[:count]
+
+    @property
+    def result(self) -> PyTree:
+        """The whole, in NumPy."""
+        return self._results[0]
 
 
 def _on_rows(
@@ -152,20 +181,23 @@ def map_rows(
     aligned = _aligned_start(arrays) if total > 8 * size else 0
     starts = [0, *range(aligned or size, total, size)]
     jobs = [slice(start, stop) for start, stop in zip(starts, [*starts[1:], total], strict=True)]
-    results: list[Out] = []
+    found = Gathered(total)
 
     def load(rows: slice) -> list[Tensor | None]:
         return [pad(x[rows], size) if x.ndim else None for x in leaves]
 
-    def store(rows: slice, block: Out) -> None:
-        if len(jobs) == 1:
-            results.append(jax.tree.map(lambda x: x[:total].copy(), block))
-            return
-        if not results:
-            results.append(jax.tree.map(lambda x: _empty((total, *x.shape[1:]), x.dtype), block))
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(block), strict=True):
-            whole[rows] = part[: rows.stop - rows.start]
-
     common = np.array([x for x in leaves if not x.ndim], hardware.precision), shared
-    run_blocks(_on_rows, jobs, load, store, common, hardware, kernel=kernel, tree=tree, **static)
-    return results[0]
+    run_blocks(
+        _on_rows,
+        jobs,
+        load,
+        found.store,
+        common,
+        hardware,
+        staged=False,
+        kernel=kernel,
+        tree=tree,
+        **static,
+    )
+    result: Out = found.result
+    return result

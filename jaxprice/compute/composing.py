@@ -27,7 +27,8 @@ _FEW_ROWS = 256
 
 def apart(function: Callable[[In], Out], given: In) -> Out:
     """`function(given)`, compiled apart from what surrounds it on a CPU."""
-    if max(x.size for x in jax.tree.leaves(given)) < _FEW_ROWS:
+    sizes = [np.size(x) for x in jax.tree.leaves(given)]
+    if not any(jax.export.is_symbolic_dim(size) or size >= _FEW_ROWS for size in sizes):
         return function(given)
 
     def never(given: In) -> Out:

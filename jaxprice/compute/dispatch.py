@@ -51,9 +51,9 @@ def _broadcast(leaves: Sequence[Tensor], tree: Structure) -> tuple[list[Tensor],
     cuts = [x.ndim - own for x, own in zip(leaves, mixed, strict=True)]
     require(min(cuts) >= 0, "a mixture's arrays need a last axis of components")
     try:
-        shape = np.broadcast_shapes(*{x.shape[:cut] for x, cut in zip(leaves, cuts, strict=True)})
-        last = np.broadcast_shapes(*{x.shape[cut:] for x, cut in zip(leaves, cuts, strict=True)})
-    except ValueError:
+        shape = jnp.broadcast_shapes(*{x.shape[:cut] for x, cut in zip(leaves, cuts, strict=True)})
+        last = jnp.broadcast_shapes(*{x.shape[cut:] for x, cut in zip(leaves, cuts, strict=True)})
+    except (TypeError, ValueError):
         raise InputError(
             f"these shapes do not broadcast: {[x.shape for x in leaves if x.ndim]}"
         ) from None

@@ -42,7 +42,16 @@ def lookup(
 ) -> Shaped[Array, " rows"]:
     """`table[row]` or `table[row, column]`, for indices that are in range and not negative."""
     index = row if column is None else row * table.shape[1] + column
-    return jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(take_rows(jnp.ravel(table), index))
+
+
+def take_rows(
+    table: Shaped[Tensor, "size ..."], row: Int[Tensor, " rows"]
+) -> Shaped[Tensor, "rows ..."]:
+    """`table[row]` in NumPy or JAX, for indices that are in range and not negative."""
+    if namespace(table, row) is not jnp:
+        return table.take(row, 0)
+    return jnp.asarray(table).at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:
@@ -107,3 +116,20 @@ def _exp_double(x: Array) -> Array:
 
 
 _exp_double.defjvps(lambda dx, value, _: dx * value)
+
+
+def on_circle(angle: Float[Array, "*shape"]) -> tuple[Array, Array]:
+    """The cosine and sine of angles from 0 to 2π. XLA takes those from libm, one by one."""
+
+    def by_series(angle: Array) -> tuple[Array, Array]:
+        x = 0.5 * (angle - math.pi)  # within a right angle of zero, where eleven terms are exact
+        cosine, sine = (
+            horner([(-1) ** k / math.factorial(2 * k + odd) for k in range(10, -1, -1)], x * x)
+            for odd in (0, 1)
+        )
+        sine = x * sine
+        return sine**2 - cosine**2, -2 * sine * cosine
+
+    return jax.lax.platform_dependent(
+        angle, cpu=by_series, default=lambda x: (jnp.cos(x), jnp.sin(x))
+    )

@@ -1,5 +1,6 @@
 """What is promised on a trip, and the shape of the payout that follows."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -74,6 +75,24 @@ class Window(NamedTuple):
         return jnp.where(variance > 0, total, self.at(mean, power))  # a band includes its top
 
 
+def check_together(tariff: Tariff, zeta: Term, fare: Mapping[str, Term | None]) -> None:
+    """Refuse terms that are unknown, or that have no meaning together."""
+    if unknown := fare.keys() - set(FARE_TERMS):
+        raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
+    require(
+        type(tariff).fare is Tariff.fare and type(tariff).per_second is Tariff.per_second,
+        "prices are in closed form for the linear meter, so a Tariff cannot have its own fare. "
+        "Use minimum_fare and surge, or sampling.monte_carlo_premium with a payoff",
+    )
+    if fare.get("band") is not None:
+        require(
+            fare.get("max_payout") is None,
+            "a band already bounds the payout, so it takes no max_payout",
+        )
+        cut = not isinstance(zeta, jax.core.Tracer) and np.any(np.asarray(as_numbers(zeta)) > 0)
+        require(not cut, "a band pays from its lower edge, so it takes no cutoff zeta")
+
+
 class Contract(NamedTuple):
     """The provider pays P − K at drop-off when the fare P is at least K·e^ζ, or within a band."""
 
@@ -100,20 +119,7 @@ class Contract(NamedTuple):
         **fare: Amount,
     ) -> "Contract":
         """A contract from a caller's terms, without interest if the rate is a plain zero."""
-        if unknown := fare.keys() - set(FARE_TERMS):
-            raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
-        require(
-            type(tariff).fare is Tariff.fare and type(tariff).per_second is Tariff.per_second,
-            "prices are in closed form for the linear meter, so a Tariff cannot have its own fare. "
-            "Use minimum_fare and surge, or sampling.monte_carlo_premium with a payoff",
-        )
-        if fare.get("band") is not None:
-            require(
-                fare.get("max_payout") is None,
-                "a band already bounds the payout, so it takes no max_payout",
-            )
-            cut = not isinstance(zeta, jax.core.Tracer) and np.any(np.asarray(as_numbers(zeta)) > 0)
-            require(not cut, "a band pays from its lower edge, so it takes no cutoff zeta")
+        check_together(tariff, zeta, fare)
         if (surge := fare.pop("surge", None)) is not None:
             factor = as_numbers(surge)
             tariff = Tariff(*(factor * as_numbers(charge) for charge in tariff))

@@ -7,11 +7,12 @@ A law is an immutable pytree. `law.encode(trips)` codes a table as arrays on the
 from jaxprice.laws.base import (
     STATIC,
     Coded,
+    Group,
     Law,
-    edge_seconds,
+    check_law,
+    coded,
     routes_of,
     streets,
-    tally,
     trips_for,
 )
 from jaxprice.laws.detours import Detour
@@ -21,7 +22,6 @@ from jaxprice.laws.distance import (
     Journeys,
     Zones,
     design,
-    driven_distance,
     log_distance,
     summarise_journeys,
 )
@@ -36,38 +36,34 @@ from jaxprice.laws.mixture import (
     slots,
     summarise_routes,
 )
-from jaxprice.laws.model_file import load_model, read_model, save_model, write_model
+from jaxprice.laws.model_file import BUILT_IN, load_model, read_model, save_model, write_model
 from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
-from jaxprice.laws.routes import Routes
+from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.tail import Shape, Summary, Tail
 from jaxprice.laws.traffic.city import (
     FAST_FACTORS,
     Belief,
     Dynamics,
-    Readings,
-    follow,
-    ignorance,
+    Observations,
+    kalman_filter,
     level_covariance,
+    stationary,
 )
-from jaxprice.laws.traffic.places import HOUR_MS, Pickups, Places, milliseconds
-from jaxprice.laws.traffic.recent import MEMORIES, TICK_MS
-from jaxprice.laws.traffic.replay import Beliefs, Replay, at_rest, finished_trips, last_sure_end
-from jaxprice.laws.traffic.response import (
-    TRAITS,
-    Conditions,
-    Response,
-    respond,
-    traits,
-    under_traffic,
-)
-from jaxprice.laws.traffic.state import (
-    Day,
-    Finished,
+from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_MS, TICK_HOURS, TICK_MS, milliseconds
+from jaxprice.laws.traffic.evidence import Evidence, News
+from jaxprice.laws.traffic.finished import Expected, Finished, expected
+from jaxprice.laws.traffic.layer import (
+    RecentEffects,
     Traffic,
-    TrafficState,
-    initial_state,
-    read_ticks,
+    adjust,
+    is_cheaper_by_cell,
+    recent_effects,
 )
+from jaxprice.laws.traffic.places import Pickups, Places
+from jaxprice.laws.traffic.recent import MEMORIES
+from jaxprice.laws.traffic.replay import Replay, at_rest, last_sure_end, snapshots_expire
+from jaxprice.laws.traffic.response import COVARIATES, Response, covariates
+from jaxprice.laws.traffic.state import initial_state, observe
 
 __all__ = ["DistanceLaw", "Law", "MixtureLaw", "PopulationLaw", "RouteLaw"]

@@ -1,66 +1,149 @@
-"""What all laws have in common."""
+"""The base class of all laws, and the helpers that any law's `encode` may use."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxprice.compute import Mixture
-from jaxprice.errors import InputError
+from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import PerRow
+from jaxprice.kernel import Distances, PerRow
 from jaxprice.laws.network import EdgeStatistics, Network
-from jaxprice.laws.routes import Routes
-from jaxprice.laws.traffic.state import Traffic
-from jaxprice.tables import TimeBins, Trips
+from jaxprice.laws.routes import Routes, is_routes, routes_in
+from jaxprice.laws.traffic.layer import Traffic
+from jaxprice.tables import RUSH_HOURS, TimeBins, Trips
 
 Shapes = dict[str, list[tuple[int, ...]]]
 Coded: TypeAlias = PyTree
-"""Trips as the integer-coded arrays that one kind of law takes."""
+"""Trips as the arrays that one kind of law takes."""
 
+Group = Literal["edge", "origin", "destination", "hour"]
 STATIC = {"static": True}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Law(ABC):
-    """A law of travel time. Change one with `dataclasses.replace`."""
+    """A law of travel time: an immutable pytree that turns trips into Gaussian mixtures.
+
+    To make your own, subclass it as a frozen dataclass that is registered with JAX. Give it a
+    `name`, a field for each of its parameters, `encode` and `forecast`. The other methods are
+    optional. It can then be fitted by `calibrate.fit`, priced, updated, saved and backtested.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxprice
+    >>> @jax.tree_util.register_dataclass
+    ... @dataclass(frozen=True, kw_only=True, eq=False)
+    ... class Steady(Law):
+    ...     name = "steady"
+    ...     log_pace: jax.Array
+    ...
+    ...     def encode(self, trips):
+    ...         return trips["distance_m"]
+    ...
+    ...     def forecast(self, metres):
+    ...         mean = metres * jnp.exp(self.log_pace)
+    ...         return Mixture.normal(mean, (0.2 * mean) ** 2)
+    >>> trip = {"start_time": ["2024-04-01 08:00"], "distance_m": [5000]}
+    >>> float(jaxprice.price(trip, Steady(log_pace=np.log(0.12))).mean_s[0].round())
+    600.0
+
+    Attributes:
+        bins: named parts of the week, for the route law, the samplers and reports.
+        timezone: the city's, to which times that name another are converted.
+        network: the edges and turns of the edge table that the law was fitted to, if any.
+        statistics: of those edges, for the samplers.
+        live: the layer that follows traffic as trips finish. `jaxprice.price_arrays` and every
+            function of a table apply it. `Law.forecast` does not.
+    """
 
     name: ClassVar[str]
-    bins: TimeBins = field(metadata=STATIC)
-    timezone: str | None = field(metadata=STATIC)
-    # For the samplers, in any model fitted to an edge table:
-    network: Network | None = field(metadata=STATIC, repr=False)
-    statistics: EdgeStatistics | None = field(repr=False)
-    # Follows the traffic as trips finish. `jaxprice.forecast` applies it, and `forecast` does not.
-    live: Traffic | None = field(default=None, metadata=STATIC, repr=False)
+    """Stands for the class in model files, summaries and backtests."""
+
+    bins: TimeBins = field(default=RUSH_HOURS, metadata=STATIC)
+    timezone: str | None = field(default=None, metadata=STATIC)
+    network: Network | None = field(default=None, metadata=STATIC, repr=False)
+    statistics: EdgeStatistics | None = field(default=None, repr=False)
+    live: Traffic | None = field(default=None, repr=False)
 
     def encode(self, trips: Source) -> Coded:
-        """The arrays that `forecast` takes, from a file or a frame."""
+        """The arrays that `forecast` takes. This runs on the host, and is never differentiated.
+
+        jaxprice passes a checked table, in which `trips["distance_m"]` and `trips["start_time"]`
+        are NumPy arrays. Return any pytree of arrays that have the trips on their first axis. The
+        default codes an edge table's routes, which may be a part of that pytree too.
+        """
         return routes_of(self, trips)
 
     @abstractmethod
     def forecast(self, arrays: Coded) -> Mixture:
-        """Each trip's law of duration."""
+        """Each trip's distribution of duration, in seconds, as a pure JAX function.
 
-    def _edge_seconds(self, routes: Routes) -> PerRow:
-        """Numbers in proportion to each edge's part in its trip's mean."""
+        A trip's forecast must not depend on the other trips, as tables are priced in blocks.
+        """
+
+    def forecast_distance(self, arrays: Coded) -> Distances | None:
+        """Each trip's distribution of distance driven, or None to take the one planned."""
+        return None
+
+    def edge_seconds(self, arrays: Coded) -> PerRow:
+        """Numbers in proportion to the time expected on each edge of a route, for `sensitivity`."""
+        routes = routes_in(arrays)
+        assert routes is not None
         return routes.length
 
-    def _tally(self, arrays: Coded) -> dict[str, int]:
-        """Counts of what is in `arrays`, and of what in it is new to this law."""
-        assert self.network is not None
-        unknown = int(np.count_nonzero(arrays.edge == len(self.network.edges)))
-        return {"edges": len(arrays.edge), "unknown edges": unknown}
+    def tally(self, arrays: Coded) -> dict[str, int]:
+        """Counts of what is in `arrays` and of what is new to this law, from which pricing warns.
 
-    def _shapes(self) -> Shapes:
-        """The shapes that each array may have, by its name in a model file."""
+        Those in use are "edges" and "unknown edges", "zones" and "unknown zones", "far trips" and
+        "unused ETAs".
+        """
+        routes = routes_in(arrays)
+        if routes is None or self.network is None:
+            return {}
+        unknown = int(np.count_nonzero(routes.edge == len(self.network.edges)))
+        return {"edges": len(routes.edge), "unknown edges": unknown}
+
+    def shapes(self) -> Shapes:
+        """The shapes that arrays may have, by dotted name. A file with any other is refused."""
         if self.network is None:
             return {}
         edges, turns, bins = len(self.network.edges), len(self.network.turns), len(self.bins)
         sizes = [(edges, bins), *[(edges + 1, bins)] * 2, (edges,), (turns,), ()]
         return {f"statistics.{k}": [s] for k, s in zip(EdgeStatistics._fields, sizes, strict=True)}
+
+    @property
+    def finest_group(self) -> Group:
+        """The finest division of trips that the law knows, which is `sensitivity`'s default."""
+        return "edge" if self.network else "hour"
+
+
+def check_law(law: Law) -> None:
+    """Refuse a law whose class JAX could not take apart, and say how to mend it."""
+    kind = type(law)
+    require(isinstance(law, Law), f"expected a jaxprice.Law, not a {kind.__name__}")
+    require(
+        kind.__hash__ is object.__hash__ and not jax.tree_util.all_leaves([law]),
+        f"decorate {kind.__name__} with @jax.tree_util.register_dataclass, above "
+        "@dataclass(frozen=True, kw_only=True, eq=False)",
+    )
+    require(isinstance(getattr(law, "name", None), str), f"give {kind.__name__} a `name`")
+
+
+def coded(law: Law, trips: Trips) -> Coded:
+    """`law.encode` in NumPy, checked to have a row for each trip."""
+    arrays = jax.tree.map(np.asarray, law.encode(trips))
+    for part in jax.tree.leaves(arrays, is_leaf=is_routes):
+        rows = part.start if is_routes(part) else part
+        if rows.shape[:1] != (len(trips),) or rows.dtype.kind not in "fiub":
+            raise InputError(
+                f"{type(law).__name__}.encode must give arrays of numbers with the {len(trips):,} "
+                f"trips on their first axis, not {rows.dtype} of shape {rows.shape}"
+            )
+    return arrays
 
 
 def trips_for(law: Law, trips: Source) -> Trips:
@@ -79,13 +162,3 @@ def routes_of(law: Law, trips: Source) -> Routes:
     """An edge table in the numbers of a law's network."""
     network = law.network or streets(law)[0]  # which refuses a law with none
     return network.encode(trips_for(law, trips))
-
-
-def edge_seconds(law: Law, routes: Routes) -> PerRow:
-    """Numbers in proportion to the time that a law expects on each edge of a route."""
-    return law._edge_seconds(routes)
-
-
-def tally(law: Law, arrays: Coded) -> dict[str, int]:
-    """Counts of what is in `arrays`, and of what in it is new to the law."""
-    return law._tally(arrays)

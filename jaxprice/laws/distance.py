@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,18 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int, UInt32
 
-from jaxprice.compute import Mixture, apart, log, lookup
+from jaxprice.compute import Mixture, apart, log, lookup, take_rows
 from jaxprice.files import Source
-from jaxprice.kernel import Distance, PerTrip, Tensor
-from jaxprice.laws.base import STATIC, Law, Shapes, trips_for
+from jaxprice.kernel import Distances, PerTrip, Tensor
+from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
-from jaxprice.tables import DAY_MS, WEEK_MS, Trips, Vocabulary, values, week_clock
+from jaxprice.tables import DAY_MS, WEEK_MS, Trips, Vocabulary, join_ids, values, week_clock
 
 SHORTEST_TRIP = 50.0  # metres; anything shorter is timed as this
 FEATURES = 7
+Parts = TypeVar("Parts", Mixture, Distances)
 
 
 class Journeys(NamedTuple):
@@ -47,6 +48,14 @@ class Zones:
 
     zones: Vocabulary
     pairs: Vocabulary
+
+    @classmethod
+    def of(cls, trips: Trips) -> "Zones":
+        """The zones and pairs that these trips drove between."""
+        ends = [trips.columns[end] for end in ("origin", "destination") if end in trips.columns]
+        nothing = pa.array([], pa.int64())
+        zones = cls(Vocabulary.of(join_ids([*ends, nothing])), Vocabulary(nothing))
+        return cls(zones.zones, Vocabulary.of(zones.pair_keys(*zone_codes(zones.zones, trips))))
 
     def encode(self, trips: Trips) -> Journeys:
         """Trips in these numbers."""
@@ -155,6 +164,12 @@ class AroundEta(NamedTuple):
     detour: Detour | None
 
 
+def _by_eta(eta: PerTrip, without: Parts, with_eta: Parts) -> Parts:
+    """For each trip, one of two forecasts, by whether it has an ETA."""
+    chosen: Parts = jax.tree.map(partial(jnp.where, jnp.isnan(eta)[:, None]), without, with_eta)
+    return chosen
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DistanceLaw(Law):
@@ -181,21 +196,14 @@ class DistanceLaw(Law):
         plain = self._forecast(trips, self.line, self.coefficients, self.tail)
         if self.eta is None or trips.eta is None:
             return plain
-        unknown = jnp.isnan(trips.eta)[:, None]
-        return jax.tree.map(
-            partial(jnp.where, unknown), plain, self._forecast(trips, *self.eta[:3])
-        )
+        return _by_eta(trips.eta, plain, self._forecast(trips, *self.eta[:3]))
 
     def _forecast(self, trips: Journeys, line: Tensor, coefficients: Tensor, tail: Tail) -> Mixture:
         def looked_up(given: tuple[Journeys, Tensor]) -> tuple[Tensor, Tensor]:
             trips, table, offset, parts = *given, 0, []
             for term in design(trips, self.zones, self.reach).values():
                 for column, weight in term.parts:
-                    rows = jnp.asarray(table).at[offset + column]
-                    parts.append(
-                        weight[:, None]
-                        * rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
-                    )
+                    parts.append(weight[:, None] * take_rows(table, offset + column))
                 offset += term.size
             ends = (
                 lookup(self.zone_visits[0], trips.origin),
@@ -209,8 +217,17 @@ class DistanceLaw(Law):
             summarise_journeys(trips, line, *apart(looked_up, (trips, coefficients)))
         )
 
-    def _tally(self, trips: Journeys) -> dict[str, int]:
-        """See `Law._tally`."""
+    def forecast_distance(self, trips: Journeys) -> Distances | None:
+        """See `Law.forecast_distance`. It is None unless the law was fitted to `driven_m`."""
+        if self.detour is None:
+            return None
+        plain = self.detour.around(trips.distance)
+        if self.eta is None or self.eta.detour is None or trips.eta is None:
+            return plain
+        return _by_eta(trips.eta, plain, self.eta.detour.around(trips.distance))
+
+    def tally(self, trips: Journeys) -> dict[str, int]:
+        """See `Law.tally`."""
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
         far = int(np.count_nonzero(trips.distance > 10 * np.exp(self.reach[1])))
@@ -222,8 +239,8 @@ class DistanceLaw(Law):
             "unused ETAs": unused,
         }
 
-    def _shapes(self) -> Shapes:
-        """See `Law._shapes`."""
+    def shapes(self) -> Shapes:
+        """See `Law.shapes`."""
         none = np.zeros(0, int)
         nothing = Journeys(none, np.zeros(0), none, none, none, none)
         columns = sum(term.size for term in design(nothing, self.zones, np.arange(2)).values())
@@ -240,17 +257,9 @@ class DistanceLaw(Law):
                 f"eta.{k}": x for k, x in own.items() if k.startswith(("tail", "coefficients"))
             }
             own |= shared | {"eta.line": [(4,)]}
-        return super()._shapes() | own
+        return super().shapes() | own
 
-
-def driven_distance(law: DistanceLaw, trips: Trips) -> Distance:
-    """The law of each trip's distance, or the planned one if the law has not seen any driven."""
-    planned, eta = trips["distance_m"], eta_of(trips)
-    if law.detour is None:
-        return planned
-    plain = law.detour.around(planned)
-    if law.eta is None or law.eta.detour is None or eta is None:
-        return plain
-    return jax.tree.map(
-        partial(np.where, np.isnan(eta)[:, None]), plain, law.eta.detour.around(planned)
-    )
+    @property
+    def finest_group(self) -> Group:
+        """See `Law.finest_group`."""
+        return "origin" if len(self.zones.zones) else "hour"

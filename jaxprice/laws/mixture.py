@@ -92,7 +92,8 @@ class MixtureLaw(Law):
         """Each trip's law of duration."""
         return self.tail.around(summarise_routes(routes, self._terms(routes)))
 
-    def _edge_seconds(self, routes: Routes) -> PerRow:
+    def edge_seconds(self, routes: Routes) -> PerRow:
+        """See `Law.edge_seconds`."""
         terms = self._terms(routes)
         return terms.seconds * terms.traffic
 
@@ -107,8 +108,8 @@ class MixtureLaw(Law):
             novelty=lookup(self.novelty, routes.edge),
         )
 
-    def _shapes(self) -> Shapes:
-        """See `Law._shapes`."""
+    def shapes(self) -> Shapes:
+        """See `Law.shapes`."""
         assert self.network is not None
         edges = len(self.network.edges) + 1
         own: Shapes = {
@@ -119,4 +120,4 @@ class MixtureLaw(Law):
             "spread": [(edges,)],
             "novelty": [(edges,)],
         }
-        return super()._shapes() | own | tail_shapes(FEATURES, SHIFTS)
+        return super().shapes() | own | tail_shapes(FEATURES, SHIFTS)

@@ -1,89 +1,66 @@
 """A fitted law as one file: a zip of `.npy` arrays and a JSON manifest, with no pickle."""
 
-import dataclasses
 import io
 import json
 import math
-import typing
 import zipfile
+from collections.abc import Iterable
 from typing import IO, Any
 
+import jax
 import numpy as np
-import pyarrow as pa
 
 from jaxprice import limits
 from jaxprice.errors import InputError, require
 from jaxprice.files import PathLike, atomic, local
-from jaxprice.laws.base import Law
+from jaxprice.laws.base import Law, check_law
 from jaxprice.laws.distance import DistanceLaw
+from jaxprice.laws.entries import OPTIONAL_PARTS, from_entries, to_entries
 from jaxprice.laws.mixture import MixtureLaw
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
-from jaxprice.tables import TimeBins, Vocabulary, check_timezone
+from jaxprice.tables import check_timezone
 
 FORMAT, VERSION = "jaxprice model", 2
-_SINCE_VERSION_2 = ("live", "eta", "detour")
-"""Optional parts. A law with none of them is still written as version 1."""
+"""A law with none of the `OPTIONAL_PARTS` is still written as version 1."""
 
+BUILT_IN: dict[str, type[Law]] = {
+    law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw)
+}
 _COUNTS = {"statistics.count", "statistics.turn_count"}  # integers in a file, and floats in a law
 _MANIFEST = "manifest.json"
-_LAWS = {law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw)}
+_NUMBERS = "fiub"
 
 
-def _fields(kind: type) -> dict[str, Any]:
-    """A record's fields and their types; nothing for any other type."""
-    if dataclasses.is_dataclass(kind):
-        return {field.name: field.type for field in dataclasses.fields(kind)}
-    return typing.get_type_hints(kind) if hasattr(kind, "_fields") else {}
-
-
-def _entries(record: object, prefix: str = "") -> dict[str, object]:
-    """A record's leaves by dotted name: arrays, and values fit for JSON."""
-    found: dict[str, object] = {}
-    for name in _fields(type(record)):
-        value = getattr(record, name)
-        if value is None and prefix + name in _SINCE_VERSION_2:
-            continue
-        if _fields(type(value)):
-            found |= _entries(value, f"{prefix}{name}.")
-        elif isinstance(value, TimeBins):
-            found[prefix + name] = {"spans": value.spans, "rest": value.rest}
-        elif isinstance(value, Vocabulary):
-            ids = value.ids
-            found[prefix + name] = ids.to_pylist() if ids.type == "string" else ids.to_numpy()
-        else:
-            found[prefix + name] = value if isinstance(value, str | None) else np.asarray(value)
-    return found
-
-
-def _build(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
-    if type(None) in typing.get_args(kind):
-        absent = name in _SINCE_VERSION_2 and not any(x.startswith(name) for x in entries)
-        if absent or entries.get(name, ...) is None:
-            return None
-        kind = typing.get_args(kind)[0]
-    if fields := _fields(kind):
-        return kind(**{k: _build(t, entries, f"{name}.{k}".lstrip(".")) for k, t in fields.items()})
-    value = entries[name]
-    if kind is Vocabulary:
-        return Vocabulary(pa.array(value, "string" if isinstance(value, list) else "int64"))
-    if kind not in (TimeBins, str) and not (
-        isinstance(value, np.ndarray) and np.isfinite(value).all()
-    ):
-        raise ValueError(f"{name} is not an array of finite numbers")
-    return TimeBins(**value) if kind is TimeBins else value
+def _check_reopens(law: Law, arrays: dict[str, np.ndarray], values: dict[str, Any]) -> None:
+    """Refuse to write a user's law that would not open as it is now."""
+    advice = (
+        f"this {type(law).__name__} cannot be saved. Its fields may hold finite numbers, arrays and"
+        " text; dicts, lists and tuples of those; and named tuples or dataclasses that are annotated"
+        " with their class"
+    )
+    for name, array in arrays.items():
+        require(array.dtype.kind in _NUMBERS, f"{advice} ({name} holds {array.dtype})")
+    try:
+        again = from_entries(type(law), json.loads(json.dumps(values)) | arrays)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{advice} ({type(error).__name__}: {error})") from error
+    require(jax.tree.structure(again) == jax.tree.structure(law), advice)
 
 
 def write_model(law: Law, stream: IO[bytes]) -> None:
     """Write a law to an open file. The same law gives the same bytes."""
+    check_law(law)
     require(
-        _LAWS.get(getattr(law, "name", "")) is type(law),
-        f"a model file holds one of jaxprice's own laws, and cannot hold a {type(law).__name__}",
+        BUILT_IN.get(law.name, type(law)) is type(law),
+        f"{type(law).__name__} needs a name of its own, as {law.name!r} is one of jaxprice's laws",
     )
-    entries = _entries(law)
+    entries = to_entries(law)
     arrays = {name: x for name, x in entries.items() if isinstance(x, np.ndarray)}
-    arrays |= {name: arrays[name].astype(np.int32) for name in _COUNTS & arrays.keys()}
     values = {name: x for name, x in entries.items() if name not in arrays}
-    version = VERSION if any(x.startswith(_SINCE_VERSION_2) for x in entries) else 1
+    if law.name not in BUILT_IN:
+        _check_reopens(law, arrays, values)
+    arrays |= {name: arrays[name].astype(np.int32) for name in _COUNTS & arrays.keys()}
+    version = VERSION if any(x.startswith(OPTIONAL_PARTS) for x in entries) else 1
     manifest = {"format": FORMAT, "version": version, "law": law.name, "values": values}
     size = sum(x.nbytes for x in arrays.values())
     require(size < limits.UNPACKED_BYTES, "the model is beyond the limit of 2 GiB")
@@ -95,7 +72,7 @@ def write_model(law: Law, stream: IO[bytes]) -> None:
 
 
 def save_model(law: Law, path: PathLike) -> None:
-    """Save a law, atomically."""
+    """Save a law with its traffic, atomically. The file holds numbers and text, and no code."""
     with atomic(path) as stream:
         write_model(law, stream)
 
@@ -105,13 +82,13 @@ def _array(data: bytes) -> np.ndarray:
     stream = io.BytesIO(data)
     np.lib.format.read_magic(stream)
     shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
-    if dtype.kind not in "fiu":
+    if dtype.kind not in _NUMBERS:
         raise ValueError(f"an array holds {dtype}")
     array = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
     return array.reshape(shape, order="F" if fortran else "C")
 
 
-def _read(archive: zipfile.ZipFile, name: str) -> Law:
+def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) -> Law:
     size = sum(member.file_size for member in archive.infolist())
     require(size <= limits.UNPACKED_BYTES, f"{name} unpacks beyond the limit of 2 GiB")
     manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else {}
@@ -121,23 +98,37 @@ def _read(archive: zipfile.ZipFile, name: str) -> Law:
         f"{name} has format version {manifest['version']}, from a newer jaxprice. This one reads "
         f"up to version {VERSION}; upgrade it",
     )
+    require(
+        manifest["law"] in classes,
+        f"{name} holds the law {manifest['law']!r}, which is not one of jaxprice's own. Open it in "
+        "Python, with load_model(path, laws=[its class])",
+    )
     members = [member for member in archive.namelist() if member.endswith(".npy")]
     arrays = {member.removesuffix(".npy"): _array(archive.read(member)) for member in members}
     arrays |= {name: arrays[name].astype(float) for name in _COUNTS & arrays.keys()}
-    law: Law = _build(_LAWS[manifest["law"]], manifest["values"] | arrays)
+    law: Law = from_entries(classes[manifest["law"]], manifest["values"] | arrays)
     check_timezone(law.timezone)
-    live = law.live.shapes() if law.live else {}
-    for key, shapes in (law._shapes() | {f"live.{k}": [x] for k, x in live.items()}).items():
+    for path, leaf in jax.tree.leaves_with_path(law):
+        if not isinstance(leaf, np.ndarray | np.generic):
+            raise ValueError(f"{jax.tree_util.keystr(path)[1:]} is not an array")
+    for key, shapes in law.shapes().items():
         if arrays[key].shape not in shapes:
             raise ValueError(f"{key} has shape {arrays[key].shape}")
     return law
 
 
-def read_model(source: PathLike | IO[bytes], name: str) -> Law:
-    """The law in a file, which is called `name` in errors."""
+def read_model(source: PathLike | IO[bytes], name: str, laws: Iterable[type[Law]] = ()) -> Law:
+    """The law in a file, which is called `name` in errors. See `load_model`."""
+    classes: dict[str, type[Law]] = {}
+    for kind in laws:
+        require(
+            isinstance(kind, type) and issubclass(kind, Law) and hasattr(kind, "name"),
+            f"`laws` takes subclasses of jaxprice.Law that have a name, not {kind!r}",
+        )
+        classes[kind.name] = kind
     try:
         with zipfile.ZipFile(source) as archive:
-            return _read(archive, name)
+            return _read(archive, name, classes | BUILT_IN)
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -149,6 +140,11 @@ def read_model(source: PathLike | IO[bytes], name: str) -> Law:
         ) from error
 
 
-def load_model(path: PathLike) -> Law:
-    """Open a saved law. Truncated, foreign and newer files raise `InputError`."""
-    return read_model(local(path), str(path))
+def load_model(path: PathLike, *, laws: Iterable[type[Law]] = ()) -> Law:
+    """Open a saved law. Truncated, foreign and newer files raise `InputError`.
+
+    Args:
+        path: a file from `save_model` or `jaxprice fit`.
+        laws: your own subclasses of `Law`, of which the file may hold one. They go by their `name`.
+    """
+    return read_model(local(path), str(path), laws)

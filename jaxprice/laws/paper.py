@@ -39,12 +39,13 @@ class PopulationLaw(Law):
         count = routes.count.astype(routes.length.dtype)
         return Mixture.normal(count * mean, count * sd**2)
 
-    def _edge_seconds(self, routes: Routes) -> PerRow:
+    def edge_seconds(self, routes: Routes) -> PerRow:
+        """See `Law.edge_seconds`."""
         return jnp.ones_like(routes.length)
 
-    def _shapes(self) -> Shapes:
-        """See `Law._shapes`."""
-        return super()._shapes() | {k: [(), (len(self.bins),)] for k in ("edge_mean", "edge_sd")}
+    def shapes(self) -> Shapes:
+        """See `Law.shapes`."""
+        return super().shapes() | {k: [(), (len(self.bins),)] for k in ("edge_mean", "edge_sd")}
 
 
 @jax.tree_util.register_dataclass
@@ -67,7 +68,8 @@ class RouteLaw(Law):
         variance = routes.total(sd**2) + 2 * correlation * routes.total(sd * sd_before)
         return Mixture.normal(routes.total(seconds), scale * jnp.maximum(variance, 0))
 
-    def _edge_seconds(self, routes: Routes) -> PerRow:
+    def edge_seconds(self, routes: Routes) -> PerRow:
+        """See `Law.edge_seconds`."""
         return self._walk(routes)[0]
 
     def _walk(self, routes: Routes) -> tuple[PerRow, PerRow]:
@@ -79,9 +81,9 @@ class RouteLaw(Law):
         bins = routes.walk(self.bins, lambda bins: seconds(self.pace_mean, bins))
         return seconds(self.pace_mean, bins), seconds(self.pace_sd, bins)
 
-    def _shapes(self) -> Shapes:
-        """See `Law._shapes`."""
+    def shapes(self) -> Shapes:
+        """See `Law.shapes`."""
         assert self.network is not None
         table: list[tuple[int, ...]] = [(len(self.network.edge_of_turn), len(self.bins))]
         scalars: Shapes = {k: [(), (len(self.bins),)] for k in ("correlation", "variance_scale")}
-        return super()._shapes() | {"pace_mean": table, "pace_sd": table} | scalars
+        return super().shapes() | {"pace_mean": table, "pace_sd": table} | scalars

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, UInt32
+from jaxtyping import Int, PyTree, UInt32
 
 from jaxprice.compute import running_total
 from jaxprice.kernel import PerRow, PerTrip, Scalar, Tensor, check_shapes
@@ -75,3 +75,13 @@ class Routes(NamedTuple):
             turn=padded(self.turn[own], rows, 0),
             length=padded(self.length[own], rows, 0),
         )
+
+
+def is_routes(node: object) -> bool:
+    """Whether a part of a pytree is `Routes`, whose arrays do not all have a row for each trip."""
+    return isinstance(node, Routes)
+
+
+def routes_in(arrays: PyTree) -> Routes | None:
+    """The routes in a pytree of coded trips, if it has any."""
+    return next(filter(is_routes, jax.tree.leaves(arrays, is_leaf=is_routes)), None)

@@ -68,7 +68,7 @@ class Tail(NamedTuple):
 
 
 def tail_shapes(features: int, shifts: int) -> Shapes:
-    """See `Law._shapes`."""
+    """See `Law.shapes`."""
     sizes: list[tuple[int, ...]] = [*[(COMPONENTS,)] * 3, (features, 3), (shifts,)]
     fitted = {f"tail.shape.{k}": [size] for k, size in zip(Shape._fields, sizes, strict=True)}
     return fitted | {"tail.centre": [(features,)], "tail.spread": [(features,)], "tail.unit": [()]}

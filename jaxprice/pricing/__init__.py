@@ -1,15 +1,18 @@
-"""A table of trips to a table of quotes: terms, forecasts and the stream."""
+"""Trips to quotes: the batch, the pure pass, and the blocks and streams that run it on tables."""
 
-from jaxprice.pricing.forecasts import (
-    LawOnDevices,
-    distance_of,
-    forecast_distance,
+from jaxprice.pricing.arrays import encode, price_arrays
+from jaxprice.pricing.forecaster import Forecaster, warn_of_quotes
+from jaxprice.pricing.forecasts import forecast, forecast_distance
+from jaxprice.pricing.history import History, forecaster_for, update, updated
+from jaxprice.pricing.pure import Forecast, Outputs, quotes
+from jaxprice.pricing.quoting import Pricing, price, totals
+from jaxprice.pricing.stream import (
+    Reading,
+    collect,
     kinds_for,
     options_for,
     read_for,
+    read_parts,
+    stream,
 )
-from jaxprice.pricing.history import History, update, updated
-from jaxprice.pricing.live import Forecaster, forecast, warn_of_quotes
-from jaxprice.pricing.quotes import Pricing, price, quote, totals
-from jaxprice.pricing.stream import Reading, collect, read_parts, stream
-from jaxprice.pricing.terms import Offer, Terms, check_number, for_each
+from jaxprice.pricing.terms import Terms, check_number, for_each

@@ -4,11 +4,12 @@ import threading
 from collections import Counter
 from dataclasses import replace
 
-from jaxprice.compute import Hardware, overlapped
+from jaxprice.compute import Hardware, overlapped, stage
 from jaxprice.errors import InputError, warn
 from jaxprice.files import Source
-from jaxprice.laws import Finished, Law, Replay, Traffic, finished_trips
-from jaxprice.pricing.forecasts import LawOnDevices, warn_if_lost
+from jaxprice.laws import Expected, Finished, Law, Replay, Traffic, expected
+from jaxprice.pricing.forecaster import Forecaster, warn_if_lost
+from jaxprice.pricing.pure import Forecast
 from jaxprice.pricing.stream import Reading, read_parts
 from jaxprice.tables import OnReject, ReadOptions, Trips, screen
 
@@ -20,13 +21,17 @@ LATE, REPEATED, FED, IMPOSSIBLE = (
 )
 
 
+def _expected(forecast: Forecast) -> Expected:
+    return stage(expected, forecast.duration)
+
+
 class History:
     """Finished trips, which are read when first needed, and a tally of what became of them."""
 
     def __init__(self, source: Source, reading: Reading) -> None:
         self.source, self.reading = source, reading
         self.tally: Counter[str] = Counter()
-        self._replays: dict[Law, Replay] = {}
+        self._replays: dict[tuple[Law, Hardware], Replay] = {}
         self._lock = threading.Lock()
 
     @classmethod
@@ -41,25 +46,26 @@ class History:
             return finished
         return cls(finished, Reading(options, on_reject))
 
-    def replay(self, law: Law | None) -> Replay:
-        """These trips after the law's own."""
+    def replay(self, law: Law | None, hardware: Hardware) -> Replay:
+        """These trips after the law's own, beside their forecasts from this hardware."""
         if law is None:
             raise InputError("finished trips update a model; give one with -m")
         if law.live is None:
             raise InputError("this model does not follow traffic. Refit it with `jaxprice fit`")
         with self._lock:
-            if law not in self._replays:
-                self._replays[law] = self._read(law, law.live)
-            return self._replays[law]
+            if (law, hardware) not in self._replays:
+                self._replays[law, hardware] = self._read(law, law.live, hardware)
+            return self._replays[law, hardware]
 
-    def _read(self, law: Law, traffic: Traffic) -> Replay:
-        frozen, replay = LawOnDevices(law, Hardware()), Replay(traffic)
+    def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Replay:
+        frozen, replay = Forecaster(replace(law, live=None), hardware), Replay(traffic)
 
         def observe(trips: Trips) -> tuple[Finished, int]:
             kept = screen(trips)[0]
             usable = trips if kept.all() else trips.take(kept)
-            found = finished_trips(traffic.places, float(traffic.grain), usable, frozen(usable))
-            return found, len(trips)
+            pickups, foretold = traffic.places.encode(usable), frozen.run(_expected, usable)
+            rounding = float(traffic.start_rounding)
+            return Finished.of(pickups, usable["duration_s"], foretold, rounding), len(trips)
 
         parts = read_parts(self.source, law, self.reading, "follow")
         for found, read in overlapped(observe, parts, 2):
@@ -70,10 +76,17 @@ class History:
         return replay
 
 
+def forecaster_for(
+    law: Law | None, hardware: Hardware, history: History | None, lead: float
+) -> Forecaster:
+    """A law on its devices, which knows the trips of any history as they finish."""
+    return Forecaster(law, hardware, history and history.replay(law, hardware), lead)
+
+
 def updated(law: Law, finished: History) -> Law:
     """`update`. The tally of `finished` says what became of its trips."""
     tally = finished.tally
-    traffic, tally[REPEATED] = finished.replay(law).caught_up()
+    traffic, tally[REPEATED] = finished.replay(law, Hardware()).caught_up()
     if tally[LATE] or tally[REPEATED]:
         warn(
             f"{tally[LATE]:,} trips ended on days that the model has closed, and "

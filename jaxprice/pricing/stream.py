@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.compute import ahead, overlapped
-from jaxprice.files import Source, files, read_rows
+from jaxprice.files import ANY_KIND, MODELLED, Source, files, in_zone, load, read_rows
 from jaxprice.laws import Law
-from jaxprice.pricing.forecasts import kinds_for, options_for
 from jaxprice.tables import (
     Chunk,
     Fault,
+    Kind,
     OnReject,
     Purpose,
     ReadOptions,
@@ -41,6 +41,26 @@ class Reading(NamedTuple):
     on_rows: Callable[[int], None] = lambda count: None  # told of each finished chunk
     on_work: Callable[[int], None] = lambda count: None  # and of rows within one, if it is slow
     position: int = 0  # the first row's number, for tables without trip ids
+
+
+def kinds_for(law: Law | None) -> tuple[Kind, ...]:
+    """The kinds of table to look for. With no law, all are found, to be refused clearly."""
+    return MODELLED if law else ANY_KIND
+
+
+def options_for(law: Law | None, options: ReadOptions | None) -> ReadOptions:
+    """`options` on the law's clock."""
+    return in_zone(options, law.timezone if law else None)
+
+
+def read_for(
+    trips: Source,
+    law: Law | None,
+    options: ReadOptions | None = None,
+    on_reject: OnReject | None = None,
+) -> Trips:
+    """All the trips of a source that `law` could price."""
+    return load(trips, "price", options_for(law, options), on_reject, kinds_for(law))
 
 
 def _finite(table: pa.Table, chunk: Chunk, on_reject: OnReject | None) -> pa.Table:

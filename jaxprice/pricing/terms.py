@@ -1,8 +1,8 @@
 """The terms on which a table of trips is priced."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,14 +14,16 @@ from jaxprice.kernel import (
     QUEBEC,
     Contract,
     Distance,
+    PerTrip,
     Tariff,
     Term,
     as_numbers,
+    check_together,
     expected_fare,
     slowed,
 )
 from jaxprice.tables import Trips
-from jaxprice.terms import DECLARED, FARE_TERMS, DeclaredTerms
+from jaxprice.terms import DECLARED, FARE_TERMS, Amount, DeclaredTerms, columns_of
 
 Scalars = TypeVar("Scalars")
 
@@ -41,24 +43,20 @@ def check_number(
     require(((numbers >= low) & (numbers <= high)).all(), f"{name} must be {bounds}, not {value}")
 
 
-class Offer(NamedTuple):
-    """A contract whose strike may still be a multiple of the expected fare."""
-
-    contract: Contract
-    ratio: Term | None
-    slower: Term | None = None  # a scenario, which the strike does not foresee
-
-    def on(self, law: Mixture) -> tuple[Mixture, Contract]:
-        """The law to price under, and the contract, for trips with this forecast."""
-        contract = self.contract
-        if self.ratio is not None:
-            contract = contract._replace(strike=self.ratio * expected_fare(law, contract))
-        return law if self.slower is None else slowed(law, 1 + self.slower), contract
+def term_columns(trips: Trips) -> dict[str, PerTrip]:
+    """The terms that a table sets trip by trip, by their keywords."""
+    return {name: trips[column] for name, column in columns_of().items() if column in trips.columns}
 
 
+def _is_unset(value: Amount) -> bool:
+    """Whether a term is absent or a plain zero, and so needs no place in a compiled program."""
+    return value is None or (isinstance(value, int | float) and value == 0)
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Terms(DeclaredTerms):
-    """Terms for a whole table. Its own columns, such as `strike` and `surge`, come first."""
+    """The terms of some trips' contracts, as a pytree. Each is one number, or one for each trip."""
 
     tariff: Tariff = QUEBEC
 
@@ -80,11 +78,7 @@ class Terms(DeclaredTerms):
             check_number(f"the tariff's {name}", charge)
         terms = cls(tariff, **numbers)
         require(terms.slower > -1, "slower must be above -1, at which trips would take no time")
-        require(
-            terms.strike is None or terms.strike_ratio is None,
-            "give a strike or a strike ratio, not both",
-        )
-        Contract.of(0.0, 0.0, **terms.pricing)  # which refuses terms that have no meaning together
+        terms.with_columns({})  # which refuses terms that have no meaning together
         return terms
 
     @property
@@ -103,24 +97,49 @@ class Terms(DeclaredTerms):
         given = {name: getattr(self, name) for name in FARE_TERMS}
         return {name: value for name, value in given.items() if value is not None}
 
+    def with_columns(self, columns: Mapping[str, PerTrip]) -> "Terms":
+        """These terms ready for `on`, with a table's `term_columns` in place of their own."""
+        require(
+            self.strike is None or self.strike_ratio is None,
+            "give a strike or a strike ratio, not both",
+        )
+        asked = vars(self) | ({"strike": self.strike_ratio} if self.strike is None else {})
+        for name in (name for name in columns if not _is_unset(asked[name])):
+            column = DECLARED[name].column
+            warn(f"the table's {column} column is used, not the value given for all trips")
+        found = vars(self) | dict(columns)
+        if found["strike"] is not None:
+            found["strike_ratio"] = None
+        elif found["strike_ratio"] is None:
+            found["strike_ratio"] = 1.0
+        terms = Terms(
+            **found | {name: None for name in ("rate", "slower") if _is_unset(found[name])}
+        )
+        check_together(terms.tariff, terms.zeta, terms.fare)
+        return terms
+
+    def for_trips(self, trips: Trips) -> "Terms":
+        """`with_columns` for a table, in NumPy."""
+        terms = self.with_columns(term_columns(trips))
+        found: Terms = jax.tree.map(lambda x: np.asarray(x, float), terms)
+        return found
+
     def on_table(self, trips: Trips) -> dict[str, Any]:
         """`pricing` for these trips, whose columns come first."""
-        asked = {"strike": self.strike or self.strike_ratio, "zeta": self.zeta, "lead_s": self.lead}
-        for column in (
-            name for name, x in (asked | self.fare).items() if x and name in trips.columns
-        ):
-            warn(f"the table's {column} column is used, not the value given for all trips")
-        own = trips.columns.keys() & {"zeta", *FARE_TERMS}
-        return self.pricing | {name: trips[name] for name in own}
+        return self.with_columns(term_columns(trips)).pricing | {"rate": self.rate}
 
-    def offer(self, trips: Trips, distance: Distance | None = None) -> Offer:
-        """These terms for these trips, whose `distance` may be uncertain."""
-        strike = trips.columns.get("strike", self.strike)
-        lead = trips["lead_s"] if "lead_s" in trips.columns else self.lead
-        distance = trips["distance_m"] if distance is None else distance
-        contract = Contract.of(
-            distance, 0.0 if strike is None else strike, lead=lead, **self.on_table(trips)
-        )
-        ratio = 1.0 if self.strike_ratio is None else self.strike_ratio
-        offer = Offer(contract, ratio if strike is None else None, self.slower or None)
-        return jax.tree.map(lambda x: np.asarray(x, float), offer)
+    def contract(self, distance: Distance) -> Contract:
+        """The contract on trips of this distance. A strike that is still a ratio is left at zero."""
+        strike = 0.0 if self.strike is None else self.strike
+        return Contract.of(distance, strike, lead=self.lead, **self.pricing)
+
+    def on(self, forecast: Mixture, distance: Distance) -> tuple[Mixture, Contract]:
+        """The law to price under, and the contract, for trips with these forecasts.
+
+        A strike that is a multiple of the expected fare does not foresee a `slower` scenario.
+        """
+        contract = self.contract(distance)
+        if self.strike_ratio is not None:
+            strike = self.strike_ratio * expected_fare(forecast, contract)
+            contract = contract._replace(strike=strike)
+        return forecast if self.slower is None else slowed(forecast, 1 + self.slower), contract

@@ -178,7 +178,7 @@ class Rides(NamedTuple):
         )
         hours += 24 * self.days * (self.days > 1) * (np.arange(500) * 0.618034 % 1)
         covariance = level_covariance(law.live.dynamics, at_rest(law.live).latest_belief(), hours)
-        return float(covariance[~np.eye(500, dtype=bool)].mean() * law.live.state.unrest**2)
+        return float(covariance[~np.eye(500, dtype=bool)].mean() * law.live.state.volatility**2)
 
     def average(self, per_ride: Term) -> Float[Tensor, "*contracts"]:
         """The weighted sum over rides."""

@@ -10,13 +10,16 @@ from jaxprice.compute import Hardware, Mixture, elementwise, map_rows, mixture_g
 from jaxprice.kernel import (
     Contract,
     Distance,
+    PerTrip,
     Tariff,
     Term,
+    as_floats,
     draw_trips,
     expected_fare,
     gaussian,
+    mean_distance,
 )
-from jaxprice.pricing import Offer, quote
+from jaxprice.pricing import Forecast, Outputs, Terms, quotes
 from jaxprice.risk import Shocks, book_cvars, cvar
 from jaxprice.terms import Amount
 
@@ -24,6 +27,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SCENARIOS = 1_000_000
+
+
+def _quotes(duration: Mixture, distance: Distance, terms: Terms) -> dict[str, PerTrip]:
+    forecast = Forecast(duration, distance, mean_distance(duration, distance))
+    return quotes(forecast, terms, outputs=Outputs())
 
 
 def frontier(
@@ -53,8 +61,11 @@ def frontier(
             jax.random.key(seed), law, contract, max(_SCENARIOS // len(law.means), 1)
         )
         for ratio in strike_ratios:
-            offer = Offer(contract, float(ratio))
-            found = map_rows(quote, (law, offer), Hardware(), greeks=False, levels=())
+            terms = Terms(
+                tariff, strike_ratio=float(ratio), zeta=zeta, rate=rate, lead=lead, **fare
+            )
+            given = jax.tree.map(as_floats, (law, distance, terms.with_columns({})))
+            found = map_rows(_quotes, given, Hardware())
             payout = gaussian.payout(durations, drawn._replace(strike=found["strike"]))
             means = {k: found[k].mean() for k in ("strike", "premium", "exercise_probability")}
             share = found["premium"].sum() / found["expected_fare"].sum()

@@ -1,31 +1,63 @@
 """Quotes tables at solved strikes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
-import jax
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.compute import map_rows
+from jaxprice.compute import Mixture, stage
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
-from jaxprice.kernel import Distances, Tensor
+from jaxprice.kernel import Distance, Distances, PerTrip, Tensor, Term
 from jaxprice.laws import Law
-from jaxprice.pricing import Forecaster, History, Pricing, Reading, stream, warn_of_quotes
-from jaxprice.products.solving import Status, solve_strike, solve_variance
+from jaxprice.pricing import (
+    Forecast,
+    History,
+    Outputs,
+    Pricing,
+    Reading,
+    Terms,
+    quotes,
+    stream,
+    warn_of_quotes,
+)
+from jaxprice.products.solving import Solution, Status, solve_strike, solve_variance
 from jaxprice.tables import Trips
 
+Goal = Literal["premium", "share", "variance"]
 _NAMES = [status.name.lower() for status in Status]
 _ALWAYS_KNOWN = ("trip_id", "mean_s", "variance_s2", "distance_m", "expected_fare")
 
 
-def _blanked(quotes: pa.Table, unsolved: Tensor) -> pa.Table:
+def _solve(
+    duration: Mixture, distance: Distance, terms: Terms, target: Term, goal: Goal
+) -> Solution:
+    contract = terms.on(duration, distance)[1]
+    if goal != "variance":
+        return solve_strike(duration, contract, target, share=goal == "share")
+    certain = not isinstance(distance, Distances)
+    require(certain, "a variance is implied only for a certain distance")
+    return solve_variance(duration.mean, contract, target)
+
+
+def _solved(
+    forecast: Forecast, terms: Terms, target: Term, *, goal: Goal, outputs: Outputs
+) -> tuple[dict[str, PerTrip], Solution]:
+    """The pass, with a solver before its last stage."""
+    solution = stage(_solve, forecast.duration, forecast.distance, terms, target, goal=goal)
+    if goal != "variance":
+        terms = replace(terms, strike=solution.value, strike_ratio=None)
+    return quotes(forecast, terms, outputs=outputs), solution
+
+
+def _blanked(table: pa.Table, unsolved: Tensor) -> pa.Table:
     def column(name: str) -> pa.Array:
         known = name in _ALWAYS_KNOWN
-        return quotes[name] if known else pa.array(quotes[name].to_numpy(), mask=unsolved)
+        return table[name] if known else pa.array(table[name].to_numpy(), mask=unsolved)
 
-    return pa.table({name: column(name) for name in quotes.column_names})
+    return pa.table({name: column(name) for name in table.column_names})
 
 
 def solved_quotes(
@@ -33,7 +65,7 @@ def solved_quotes(
     law: Law | None,
     reading: Reading,
     pricing: Pricing,
-    goal: Literal["premium", "share", "variance"],
+    goal: Goal,
     target: float | None,
     history: History | None = None,
 ) -> Iterator[pa.Table]:
@@ -41,8 +73,7 @@ def solved_quotes(
 
     A `target_premium` column sets the target per trip. Rows with no solution are left blank.
     """
-    hardware = pricing.hardware
-    forecaster = Forecaster(law, hardware, history, pricing.terms.lead)
+    forecaster = pricing.forecaster(law, history)
 
     def table(trips: Trips) -> pa.Table:
         wanted = target if goal == "share" else trips.columns.get("target_premium", target)
@@ -59,25 +90,16 @@ def solved_quotes(
             warn(f"the table's target_premium column is {used}")
         if "strike" in trips.columns and goal != "variance":
             warn("the table's strike column is not used, as the strike is solved for")
-        forecast, distance = forecaster(trips), forecaster.distance(trips)
-        with jax.enable_x64(True):
-            contract = pricing.terms.offer(trips, distance).on(forecast)[1]
+        terms = pricing.terms.for_trips(trips)
+        numbers, (value, status) = forecaster.run(
+            _solved, trips, terms, wanted, goal=goal, outputs=pricing.outputs
+        )
+        found, unsolved = pricing.as_table(trips, numbers), status != 0
         if goal == "variance":
-            require(
-                not isinstance(distance, Distances),
-                "a variance is implied only for a certain distance",
-            )
-            value, status = map_rows(solve_variance, (forecast.mean, contract, wanted), hardware)
-            implied = pa.array(value, mask=status != 0)
-            quotes = pricing.table(trips, forecast, distance).append_column(
-                "implied_variance_s2", implied
-            )
+            found = found.append_column("implied_variance_s2", pa.array(value, mask=unsolved))
         else:
-            given = (forecast, contract, wanted)
-            value, status = map_rows(solve_strike, given, hardware, share=goal == "share")
-            quotes = pricing.table(trips.with_columns(strike=value), forecast, distance)
-            quotes = _blanked(quotes, status != 0)
-        return quotes.append_column("status", pa.array(_NAMES).take(np.asarray(status)))
+            found = _blanked(found, unsolved)
+        return found.append_column("status", pa.array(_NAMES).take(np.asarray(status)))
 
     yield from stream(source, law, reading, table)
     warn_of_quotes(forecaster.tally)

@@ -17,10 +17,5 @@ from jaxprice.risk.scores import (
     score_draws,
     settle,
 )
-from jaxprice.risk.sensitivities import (
-    book_sensitivity,
-    default_group,
-    sensitivity,
-    slopes_by_group,
-)
+from jaxprice.risk.sensitivities import book_sensitivity, sensitivity, slopes_by_group
 from jaxprice.risk.totals import book_cvar, book_cvars, book_losses, worst_normals

@@ -14,10 +14,10 @@ from jaxprice.errors import require, warn
 from jaxprice.files import Source, files
 from jaxprice.laws import Law, Traffic, milliseconds
 from jaxprice.pricing import (
-    Forecaster,
     History,
     Reading,
     Terms,
+    forecaster_for,
     read_for,
     read_parts,
     warn_of_quotes,
@@ -79,7 +79,7 @@ def _period(
     size = padded_size(len(present) + 1, 2, 8)  # the last is for padding
     weights, root = (
         (np.arange(size) < len(present)).astype(float),
-        sums.span.root(traffic, sums.known),
+        sums.span.root(traffic, sums.news),
     )
     mean, variance, third = sums.cumulants[:, -1].sum(0)
     totals: Callable[..., Array]
@@ -160,7 +160,7 @@ def book_risk(
     hardware: Hardware,
 ) -> Risk:
     """See `risk`."""
-    forecaster, extent = Forecaster(law, hardware, history, terms.lead), None
+    forecaster, extent = forecaster_for(law, hardware, history, terms.lead), None
     if by == "all":  # which begins with its first trip, wherever in the input that is
         source = source if files(source) else read_for(source, law, *reading[:2])
         quietly = Reading(reading.options, reading.on_reject and (lambda rows: None))

@@ -13,16 +13,16 @@ from jaxprice.files import Source
 from jaxprice.kernel import Tensor, Term
 from jaxprice.laws import (
     HOUR_MS,
-    Belief,
-    Beliefs,
+    TICK_HOURS,
     Dynamics,
     Law,
+    News,
     Traffic,
-    ignorance,
     level_covariance,
     milliseconds,
+    stationary,
 )
-from jaxprice.pricing import Forecaster, History, read_for
+from jaxprice.pricing import Forecast, History, forecaster_for, read_for
 
 SLOT_MS = 1_800_000
 MOST_SLOTS = 336
@@ -49,14 +49,17 @@ class Span(NamedTuple):
         slots = min(padded_size(math.ceil((end - start) / SLOT_MS), 48, 7), MOST_SLOTS)
         return cls(start, max((end - start) / slots, SLOT_MS), slots)
 
-    def root(self, traffic: Traffic | None, known: tuple[float, Belief] | None) -> np.ndarray:
-        """See `Shocks`. `known` is the hour of the last news, and the belief then."""
+    def root(self, traffic: Traffic | None, news: News | None) -> np.ndarray:
+        """See `Shocks`. `news` is what was known of the city when the rides were sold."""
         if traffic is None:
             return np.eye(self.slots)
         hours = (self.start + self.width * (np.arange(self.slots) + 0.5)) / HOUR_MS
-        dynamics = traffic.dynamics if known else _within_training(traffic)
-        last, belief = known or (hours[0], ignorance(dynamics))
-        covariance = level_covariance(dynamics, belief, (hours - last).clip(0))
+        if news is None:
+            dynamics = _within_training(traffic)
+            covariance = level_covariance(dynamics, stationary(dynamics), hours - hours[0])
+        else:
+            later = (hours - news.tick * TICK_HOURS).clip(0)
+            covariance = level_covariance(traffic.dynamics, news.city, later)
         scale = np.diag(covariance) ** -0.5
         return np.linalg.cholesky(covariance * scale * scale[:, None] + 1e-9 * np.eye(self.slots))
 
@@ -67,9 +70,12 @@ def _within_training(traffic: Traffic) -> Dynamics:
     return Dynamics(hours[:-1], sd[:-1], noise)
 
 
-def shared_sd(traffic: Traffic | None, law: Mixture, sd: np.ndarray) -> Float[np.ndarray, " trips"]:
-    """A `Forecaster`'s SD of shocks, with the usual one where it knew nothing of the traffic."""
-    usual = 0.0 if traffic is None else np.linalg.norm(_within_training(traffic).sd)
+def shared_sd(traffic: Traffic | None, forecast: Forecast) -> Float[np.ndarray, " trips"]:
+    """A forecast's SD of shocks, with the usual one where it knew nothing of the traffic."""
+    law, sd = forecast.duration, forecast.shared_sd
+    if traffic is None or sd is None:
+        return np.zeros(len(law.means))
+    usual = np.linalg.norm(_within_training(traffic).sd)
     most = 0.99 * (np.sqrt(law.variances) / np.maximum(law.means, 1e-9)).min(-1)
     return np.minimum(np.where(np.isnan(sd), usual, sd), most)
 
@@ -91,12 +97,11 @@ def shocks_of(
     They are correlated as if the whole book were sold at its first quote.
     """
     require(law.live, "this model has no shared shocks. Refit it with `jaxprice fit`")
-    table, forecaster = read_for(trips, law), Forecaster(law, Hardware(), History.of(history), lead)
+    table = read_for(trips, law)
     require(len(table), "there are no trips")
-    forecasts, sd = forecaster.with_shocks(table)
-    start, beliefs = milliseconds(table["start_time"]), Beliefs()
-    forecaster.with_shocks(table.take(np.array([start.argmin()])), None, beliefs)
+    forecaster = forecaster_for(law, Hardware(), History.of(history), lead)
+    sd, start = shared_sd(law.live, forecaster(table)), milliseconds(table["start_time"])
+    news = forecaster.news((start - 1000 * forecaster.leads(table))[start.argmin()])
     span = Span.between(start.min(), start.max() + 1)
     slot = ((start - span.start) // span.width).astype(np.int32)
-    root = span.root(law.live, next(iter(beliefs.values()), None))
-    return Shocks(shared_sd(law.live, forecasts, sd), slot, root)
+    return Shocks(sd, slot, span.root(law.live, news))

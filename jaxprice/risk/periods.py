@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, PyTree
 from jaxprice.compute import Hardware, map_rows
 from jaxprice.errors import require
 from jaxprice.kernel import Contract, Tensor, gaussian
-from jaxprice.laws import TICK_MS, Belief, Beliefs, Traffic, milliseconds
+from jaxprice.laws import News, Traffic, milliseconds
 from jaxprice.pricing import Forecaster, Terms, for_each
 from jaxprice.risk.factors import Span, shared_sd
 from jaxprice.risk.totals import SCORES, cumulants_by_score
@@ -77,7 +77,7 @@ class Sums:
     """One period's trips."""
 
     span: Span
-    known: tuple[float, Belief] | None  # see `Span.root`
+    news: News | None  # see `Span.root`
     trips: int = 0
     paid: float = 0.0  # if their durations are known
     keys: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # segment, then slot
@@ -112,7 +112,7 @@ class Periods:
     @property
     def traffic(self) -> Traffic | None:
         """The layer whose shocks the rides share."""
-        return self.forecaster.replay.traffic if self.forecaster.replay else None
+        return self.forecaster.law.live if self.forecaster.law else None
 
     def add(self, trips: Trips) -> None:
         """Some more trips, in any order."""
@@ -124,24 +124,25 @@ class Periods:
             if self.extent is None
             else np.full(len(trips), int(self.extent.start), "M8[ms]")
         )
-        moments, beliefs = self.forecaster.moments(trips, began), Beliefs()
-        law, sd = self.forecaster.with_shocks(trips, moments, beliefs)
-        sd = shared_sd(self.traffic, law, sd)
+        start = milliseconds(times)
+        moments = milliseconds(began) - 1000 * self.forecaster.leads(trips)
+        forecast = self.forecaster(trips, (start - moments) / 1000)
+        sd = shared_sd(self.traffic, forecast)
         segment = (
             self.labels.codes(groups(trips, self.segments))
             if self.segments
             else np.zeros(len(trips), np.int64)
         )
-        start, day = milliseconds(times), began.astype("M8[D]").view(np.int64)
+        day = began.astype("M8[D]").view(np.int64)
         order = np.argsort(day, kind="stable")
         for terms, periods in self.cases:
             with jax.enable_x64(True):
-                priced, contract = terms.offer(trips, self.forecaster.distance(trips)).on(law)
+                priced, contract = terms.for_trips(trips).on(forecast.duration, forecast.distance)
             contract = for_each(jax.tree.map(np.asarray, contract), len(trips))
             for first in range(0, len(order), _ROWS):
                 rows = order[first : first + _ROWS]
                 block = jax.tree.map(lambda x, rows=rows: x[rows], (priced, contract, sd))
-                found = map_rows(cumulants_by_score, block, self.forecaster.frozen.hardware)
+                found = map_rows(cumulants_by_score, block, self.forecaster.hardware)
                 require(
                     np.isfinite(found).all(),
                     "some trips' numbers are so extreme that their risk overflows",
@@ -151,8 +152,10 @@ class Periods:
                     *np.unique(day[rows], return_index=True, return_counts=True), strict=True
                 ):
                     own = slice(at, at + count)
-                    known = beliefs.get(int(moments[rows[own]].min() // TICK_MS))
-                    sums = periods.setdefault(int(number), Sums(self._span(int(number)), known))
+                    if int(number) not in periods:
+                        news = self.forecaster.news(moments[rows[own]].min())
+                        periods[int(number)] = Sums(self._span(int(number)), news)
+                    sums = periods[int(number)]
                     slot = ((start[rows[own]] - sums.span.start) // sums.span.width).astype(
                         np.int64
                     )

@@ -6,8 +6,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture
-from jaxprice.kernel import PerTrip, Tensor, Term, check_shapes, crps, gaussian, mixture, survival
-from jaxprice.pricing import Offer
+from jaxprice.kernel import (
+    Distance,
+    PerTrip,
+    Tensor,
+    Term,
+    check_shapes,
+    crps,
+    gaussian,
+    mixture,
+    survival,
+)
+from jaxprice.pricing import Terms
 
 RESAMPLES = 1000
 TAIL_LEVEL = 0.95
@@ -25,11 +35,13 @@ class Ledger(NamedTuple):
     level: PerTrip  # the forecast's chance of a shorter trip; uniform if it is calibrated
 
 
-def settle(law: Mixture, offer: Offer, duration: PerTrip, distance: PerTrip) -> Ledger:
-    """Price trips, and pay out on their real durations and distances."""
+def settle(
+    law: Mixture, distance: Distance, terms: Terms, duration: PerTrip, driven: PerTrip
+) -> Ledger:
+    """Price trips on their forecasts, and pay out on their real durations and distances."""
     check_shapes(law.mean, duration)
-    law, contract = offer.on(law)
-    real = contract._replace(distance=distance)
+    law, contract = terms.on(law, distance)
+    real = contract._replace(distance=driven)
     return Ledger(
         premium=mixture.premium(law, contract),
         payout=gaussian.payout(duration, real),

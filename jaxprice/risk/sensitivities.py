@@ -1,24 +1,23 @@
 """Where a book's premium comes from: its derivative in a slowdown of each place or hour."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.compute import Hardware, Mixture, map_rows
+from jaxprice.compute import Hardware, Mixture, stage
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import PerTrip, slowing_slope
-from jaxprice.laws import DistanceLaw, Law
+from jaxprice.kernel import Distance, PerTrip, slowing_slope
+from jaxprice.laws import Group, Law
 from jaxprice.pricing import (
+    Forecast,
     Forecaster,
     History,
-    LawOnDevices,
-    Offer,
     Reading,
     Terms,
-    distance_of,
+    forecaster_for,
     read_parts,
     warn_of_quotes,
 )
@@ -28,29 +27,26 @@ from jaxprice.tables import OnReject, ReadOptions, Trips
 if TYPE_CHECKING:
     import pandas as pd
 
-Group = Literal["edge", "origin", "destination", "hour"]
+
+def _slopes(duration: Mixture, distance: Distance, terms: Terms) -> PerTrip:
+    return slowing_slope(*terms.on(duration, distance))
 
 
-def _slopes(law: Mixture, offer: Offer) -> PerTrip:
-    return slowing_slope(*offer.on(law))
+def _slopes_stage(forecast: Forecast, terms: Terms) -> PerTrip:
+    return stage(_slopes, forecast.duration, forecast.distance, terms)
 
 
 def slopes_by_group(
-    parts: Iterable[tuple[Trips, Mixture]], frozen: LawOnDevices, terms: Terms, by: Group
+    parts: Iterable[Trips], forecaster: Forecaster, terms: Terms, by: Group
 ) -> "pd.DataFrame":
-    """See `sensitivity`. `parts` are trips with their forecasts."""
+    """See `sensitivity`. `parts` are checked trips."""
     labels, sums = Labels(), np.zeros((2, 0))
-    for trips, law in parts:
-        slope = np.asarray(
-            map_rows(
-                _slopes, (law, terms.offer(trips, distance_of(trips, frozen.law))), frozen.hardware
-            ),
-            float,
-        )
+    for trips in parts:
+        slope = np.asarray(forecaster.run(_slopes_stage, trips, terms.for_trips(trips)), float)
         if by == "edge":
             require(trips.kind == "edge", "groups by edge need an edge table")
             # A trip's duration moves with an edge's by that edge's share of it.
-            trip, seconds = trips.trip_of_edge, frozen.edge_seconds(trips) + 1e-12
+            trip, seconds = trips.trip_of_edge, forecaster.edge_seconds(trips) + 1e-12
             group = labels.codes(trips.edges["edge_id"])
             slope = (slope / np.bincount(trip, seconds))[trip] * seconds
             visits = np.sort(group * len(trips) + trip)
@@ -72,17 +68,10 @@ def book_sensitivity(
 ) -> "pd.DataFrame":
     """See `sensitivity`."""
     law = forecaster.law
-    parts = ((trips, forecaster(trips)) for trips in read_parts(source, law, reading))
-    found = slopes_by_group(parts, forecaster.frozen, terms, by or default_group(law))
+    by = by or (law.finest_group if law else "edge")
+    found = slopes_by_group(read_parts(source, law, reading), forecaster, terms, by)
     warn_of_quotes(forecaster.tally)
     return found
-
-
-def default_group(law: Law | None) -> Group:
-    """The finest that a law knows."""
-    if isinstance(law, DistanceLaw):
-        return "origin" if len(law.zones.zones) else "hour"
-    return "edge"
 
 
 def sensitivity(
@@ -106,5 +95,5 @@ def sensitivity(
     See `price` for the other arguments.
     """
     agreed, past = Terms.checked(**terms), History.of(history, options, on_reject)
-    forecaster = Forecaster(law, Hardware(device), past, agreed.lead)
+    forecaster = forecaster_for(law, Hardware(device), past, agreed.lead)
     return book_sensitivity(trips, forecaster, agreed, Reading(options, on_reject), by)

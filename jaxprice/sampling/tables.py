@@ -16,12 +16,12 @@ from jaxprice.files import Source
 from jaxprice.kernel import QUEBEC, Tariff, Tensor
 from jaxprice.laws import Law, routes_of
 from jaxprice.pricing import (
-    Forecaster,
     History,
     Reading,
     Terms,
     collect,
     for_each,
+    forecaster_for,
     stream,
     warn_of_quotes,
 )
@@ -42,8 +42,8 @@ _COLUMNS = ("mean_s", "variance_s2", "strike", "premium", "premium_se")
 
 
 def _premiums(block: PyTree, shared: PyTree, **static: Any) -> dict[str, Tensor]:
-    (paths, (forecast, offer)), (seed, sampler) = block, shared
-    key, contract = jax.random.key(seed), offer.on(forecast)[1]
+    (paths, (forecast, distance, terms)), (seed, sampler) = block, shared
+    key, contract = jax.random.key(seed), terms.on(forecast, distance)[1]
     if sampler is None:
         keys = jax.vmap(partial(own_key, key))(paths)
         found = jax.vmap(lambda *trip: from_mixture(*trip, **static))(keys, forecast, contract)
@@ -88,7 +88,7 @@ class Simulation:
         if law and name != "law":
             sampler = EdgeSampler.of(law, name, correlation=self.correlation)
         forecaster, width = (
-            Forecaster(law, self.hardware, history, self.terms.lead),
+            forecaster_for(law, self.hardware, history, self.terms.lead),
             min(self.draws, BLOCK),
         )
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
@@ -96,10 +96,10 @@ class Simulation:
         def columns(trips: Trips) -> dict[str, np.ndarray]:
             if not len(trips):
                 return dict.fromkeys(_COLUMNS, np.zeros(0, self.hardware.precision))
-            offer = for_each(self.terms.offer(trips, forecaster.distance(trips)), len(trips))
+            given = *forecaster(trips)[:2], for_each(self.terms.for_trips(trips), len(trips))
             routes = routes_of(law, trips) if law and sampler else None
             tiles = Tiles(trips, routes, width, self.hardware, reading.on_work)
-            return tiles.map(_premiums, (forecaster(trips), offer), self.seed, sampler, **static)
+            return tiles.map(_premiums, given, self.seed, sampler, **static)
 
         def table(trips: Trips) -> pa.Table:
             found = columns(trips)

@@ -112,6 +112,20 @@ class Trips:
             edges={name: x.take(rows) for name, x in self.edges.items()},
         )
 
+    def part(self, trips: slice) -> "Trips":
+        """Some consecutive trips, without a copy."""
+        if trips.stop - trips.start == len(self):
+            return self
+        rows = slice(None)
+        if self.edges:
+            first = self.first[trips.start]
+            rows = slice(first, first + self["edge_count"][trips].sum())
+        return replace(
+            self,
+            columns={name: x[trips] for name, x in self.columns.items()},
+            edges={name: x[rows] for name, x in self.edges.items()},
+        )
+
     def with_columns(self, **columns: Values) -> "Trips":
         """The same trips with some values changed, such as their start times."""
         return replace(self, columns=self.columns | columns)

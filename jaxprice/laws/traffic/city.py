@@ -1,9 +1,12 @@
-"""The city's level: a sum of factors that revert at their own rates, followed by Kalman's filter.
+"""The city's level: a sum of factors that revert at their own rates, followed by a Kalman filter.
 
 Each factor is an Ornstein–Uhlenbeck process. A level of 0.1 means that trips take 10% longer than
 the law says. The factors are the shocks that all rides share.
 """
 
+import operator
+from functools import reduce
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
@@ -12,14 +15,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxprice.kernel import Tensor, namespace
+from jaxprice.kernel import PerTrip, Tensor, namespace
 
 FACTORS, FAST_FACTORS = 4, 2
-_SURPRISE = 4.0
-"""SDs beyond which an observation's pull stops growing."""
+_MOST_SDS = 4.0
+"""A surprise of more SDs than this moves a belief no further than one of this many."""
 
-_UNREST_DAYS = 20
-_LEAST_NOISE = 0.003**2  # however many trips end at once
+_VOLATILITY_DAYS = 20  # over which the size of shocks follows the size of surprises
+_LEAST_NOISE = 0.003**2  # the variance of an observation, however many trips are in it
 
 
 class Dynamics(NamedTuple):
@@ -31,13 +34,13 @@ class Dynamics(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """A normal law for the factors."""
+    """A normal distribution for the factors."""
 
     mean: Float[Tensor, "*times factors"]
     covariance: Float[Tensor, "*times factors factors"]
 
 
-class Readings(NamedTuple):
+class Observations(NamedTuple):
     """The trips that ended in each of some ticks."""
 
     wait: Float[Tensor, " ticks"]  # hours since the tick before
@@ -45,78 +48,95 @@ class Readings(NamedTuple):
     level: Float[Tensor, " ticks"]  # the weighted mean of duration / forecast − 1
 
 
-def ignorance(dynamics: Dynamics) -> Belief:
-    """The belief before any trip, to which every belief reverts."""
+def stationary(dynamics: Dynamics) -> Belief:
+    """The factors' long-run distribution: the belief before any trip, and long after the last."""
     xp = namespace(dynamics.sd)
     return Belief(xp.zeros_like(dynamics.sd), xp.diag(dynamics.sd**2))
 
 
-def _kept(dynamics: Dynamics, hours: Float[Tensor, "*times"]) -> Float[Tensor, "*times factors"]:
-    return namespace(hours, dynamics.hours).exp(-hours[..., None] / dynamics.hours)
+def _decay(dynamics: Dynamics, hours: Float[Tensor, "*times"]) -> list[Float[Tensor, "*times"]]:
+    """The share of each factor that is left after some hours."""
+    xp = namespace(hours, dynamics.hours)
+    return [xp.exp(hours * (-1 / own)) for own in dynamics.hours]
 
 
-def aged(dynamics: Dynamics, belief: Belief, hours: Float[Tensor, "*times"]) -> Belief:
+def predict(dynamics: Dynamics, belief: Belief, hours: Float[Tensor, ""]) -> Belief:
     """The belief some hours later, with no news."""
-    kept = _kept(dynamics, hours)
-    usual = ignorance(dynamics).covariance
-    covariance = usual + (belief.covariance - usual) * kept[..., None] * kept[..., None, :]
-    return Belief(belief.mean * kept, covariance)
+    decay, usual = jnp.stack(_decay(dynamics, hours)), stationary(dynamics).covariance
+    covariance = usual + (belief.covariance - usual) * jnp.outer(decay, decay)
+    return Belief(belief.mean * decay, covariance)
 
 
 def expected_level(
-    dynamics: Dynamics, belief: Belief, hours: Float[np.ndarray, " times"]
-) -> tuple[Float[np.ndarray, "times factors"], Float[np.ndarray, " times"]]:
-    """The means of the `aged` factors and the variance of their sum."""
-    kept, usual = _kept(dynamics, hours), ignorance(dynamics).covariance
-    known = np.einsum("...i,...ij,...j->...", kept, usual - belief.covariance, kept)
-    return np.multiply(belief.mean, kept), np.sum(usual) - known
+    dynamics: Dynamics, belief: Belief, hours: PerTrip
+) -> tuple[list[PerTrip], PerTrip]:
+    """Each factor's mean some hours later, and the variance of their sum, in NumPy or JAX.
+
+    This is `predict` for many times at once, factor by factor so that it vectorises over them.
+    """
+    decay, usual = _decay(dynamics, hours), stationary(dynamics).covariance
+    explained = (
+        (1 if i == j else 2) * decay[i] * decay[j] * (usual[i, j] - belief.covariance[..., i, j])
+        for i, j in combinations_with_replacement(range(len(decay)), 2)
+    )
+    means = [belief.mean[..., i] * own for i, own in enumerate(decay)]
+    return means, usual.sum() - reduce(operator.add, explained)
 
 
 def level_covariance(
     dynamics: Dynamics, belief: Belief, hours: Float[np.ndarray, " times"]
 ) -> Float[np.ndarray, "times times"]:
-    """Between the city's levels at each pair of later times."""
-    kept, usual = _kept(dynamics, hours), ignorance(dynamics).covariance
-    unknown = _kept(dynamics, np.abs(hours[:, None] - hours)) @ dynamics.sd**2
-    return np.asarray(unknown - kept @ (usual - belief.covariance) @ kept.T)
+    """The covariance between the city's levels at each pair of later times."""
+    decay, usual = np.stack(_decay(dynamics, hours), -1), stationary(dynamics).covariance
+    prior = np.stack(_decay(dynamics, np.abs(hours[:, None] - hours)), -1) @ dynamics.sd**2
+    return np.asarray(prior - decay @ (usual - belief.covariance) @ decay.T)
 
 
-def next_unrest(
+def next_volatility(
     dynamics: Dynamics,
     belief: Belief,
-    unrest: float,
+    volatility: float,
     hours: Float[np.ndarray, " times"],
     level: float,
     weight: float,
 ) -> float:
-    """The shocks' size over their fitted size, after a day whose trips read `level` at these hours.
+    """The size of shocks over their fitted size, after one more day.
 
     Calm weeks of training understate the rest of a year. So each day's surprise nudges the size
     toward that at which surprises have the variance foretold, but never below 1.
+
+    Args:
+        belief: at the start of the day.
+        hours: when the day's trips ended, counted from that belief.
+        level: their weighted mean of duration / forecast − 1.
+        weight: the sum of their weights.
     """
-    shared = unrest**2 * level_covariance(dynamics, belief, hours).mean()
+    shared = volatility**2 * level_covariance(dynamics, belief, hours).mean()
     variance = shared + dynamics.noise / weight
-    surprise = abs(level - expected_level(dynamics, belief, hours)[0].sum(1).mean()) / variance**0.5
-    excess = 0.5 * (min(surprise, _SURPRISE) ** 2 - 1)
-    return max(unrest * float(np.exp(excess * shared / variance / _UNREST_DAYS)), 1.0)
+    expected = np.sum(expected_level(dynamics, belief, hours)[0], 0).mean()
+    excess = 0.5 * (min(abs(level - expected) / variance**0.5, _MOST_SDS) ** 2 - 1)
+    return max(volatility * float(np.exp(excess * shared / variance / _VOLATILITY_DAYS)), 1.0)
 
 
-def follow(
-    dynamics: Dynamics, start: Belief, readings: Readings
+def kalman_filter(
+    dynamics: Dynamics, start: Belief, observations: Observations
 ) -> tuple[Belief, Float[Array, " ticks"]]:
-    """The belief after each reading, and minus the log likelihood of each, with heavy tails."""
+    """The belief after each observation, and minus the log likelihood of each.
 
-    def step(belief: Belief, reading: Readings) -> tuple[Belief, tuple[Belief, Tensor, Tensor]]:
-        mean, covariance = aged(dynamics, belief, reading.wait)
-        shared, error = covariance.sum(1), reading.level - mean.sum()
-        own = dynamics.noise + _LEAST_NOISE * reading.weight
-        precision = reading.weight / (own + reading.weight * shared.sum())
-        gain = shared * precision
-        pull = error * jax.lax.rsqrt(jnp.maximum(error**2 * precision / _SURPRISE**2, 1))
-        belief = Belief(mean + gain * pull, covariance - gain[:, None] * shared)
+    Both allow for outliers: surprises are clipped, and scored by Student's t.
+    """
+
+    def step(belief: Belief, seen: Observations) -> tuple[Belief, tuple[Belief, Tensor, Tensor]]:
+        mean, covariance = predict(dynamics, belief, seen.wait)
+        with_level, error = covariance.sum(1), seen.level - mean.sum()
+        noise = dynamics.noise + _LEAST_NOISE * seen.weight
+        precision = seen.weight / (noise + seen.weight * with_level.sum())
+        gain = with_level * precision
+        clipped = error * jax.lax.rsqrt(jnp.maximum(error**2 * precision / _MOST_SDS**2, 1))
+        belief = Belief(mean + gain * clipped, covariance - gain[:, None] * with_level)
         return belief, (belief, error, precision)
 
-    beliefs, error, precision = jax.lax.scan(step, start, readings)[1]
-    precision = jnp.where(readings.weight > 0, precision, 1)
+    beliefs, error, precision = jax.lax.scan(step, start, observations)[1]
+    precision = jnp.where(observations.weight > 0, precision, 1)
     # Student's t with 30 degrees of freedom.
     return beliefs, 15.5 * jnp.log1p(error**2 * precision / 28) - 0.5 * jnp.log(precision)

@@ -5,70 +5,86 @@ measured against what has been learned so far, so the filter steers toward fair 
 day of the week learns from the day's mean level, which is otherwise left to `city`.
 """
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.laws.traffic.places import Crossing
+from jaxprice.compute import take_rows
+from jaxprice.kernel import Tensor
+from jaxprice.laws.traffic.places import FeatureCross
 
 DRIFT_DAYS = 365
-"""In this time a cell drifts by the SD of its `Crossing`."""
+"""In this time a cell drifts by the prior SD of its `FeatureCross`."""
 
 _DAILY_SD = (0.02, 0.04)  # of a cell's level and spread on one day, however many trips it has
 
 
 class Lasting(NamedTuple):
-    """Logarithms of factors on the level, then on the spread."""
+    """For each cell, the logarithm of a factor on the level, then of one on the spread.
 
-    mean: Float[np.ndarray, "2 cells"]
-    doubt: Float[np.ndarray, "2 cells"]  # its variance, over the crossing's, less the drift to date
+    The variance is in units of the prior's. It grows with drift in every cell alike, so it is
+    stored less the drift since 1970, and a cell without trips need not be touched.
+    """
+
+    mean: Float[Tensor, "cells 2"]
+    posterior_variance: Float[Tensor, "cells 2"]
 
 
 def lasting_errors(
-    lasting: Lasting, cells: Int[np.ndarray, "crossings trips"]
-) -> Float[np.ndarray, "2 trips"]:
-    """The logarithms of each trip's factors."""
-    return lasting.mean.take(cells, 1).sum(1)
+    mean: Float[Tensor, "cells 2"], cells: Sequence[Int[Tensor, " trips"]]
+) -> Float[Tensor, "trips 2"]:
+    """The logarithms of each trip's two factors, summed over its cells, in NumPy or JAX."""
+    return reduce(operator.add, (take_rows(mean, cell) for cell in cells))
 
 
 def learn(
     lasting: Lasting,
-    crossings: Sequence[Crossing],
-    cells: Int[np.ndarray, "crossings trips"],
+    crosses: Sequence[FeatureCross],
+    cells: Sequence[Int[np.ndarray, " trips"]],
     errors: Float[np.ndarray, "2 trips"],
     weight: Float[np.ndarray, " trips"],
     day: int,
-    surprise: float,
+    daily_error: float,
     *,
-    fitted: bool,
-) -> None:
-    """Move `lasting` by one day's errors about its mean level, and by the `surprise` in that level.
+    in_training: bool,
+) -> Lasting:
+    """The lasting errors after one more day.
 
-    Trips that the law was `fitted` to have already taught it about places. They only lessen the
-    doubt there, or each of their accidents would count twice.
+    Args:
+        cells: each trip's cell in each of the `crosses`.
+        errors: each trip's error in level and in spread, about the day's mean level.
+        weight: of each trip's error in level.
+        day: since 1970.
+        daily_error: the error in the day's mean level.
+        in_training: whether the law was fitted to these trips. They have then already taught it
+            about places, and only lessen the variance there, or their noise would count twice.
     """
+    means, variances = (np.array(table) for table in lasting)
     errors, drift = errors.copy(), day / DRIFT_DAYS
-    member, trips = np.empty(lasting.mean.shape[1], np.intp), np.arange(len(weight))
-    for crossing, cell in zip(crossings, cells, strict=True):
+    member, trips = np.empty(len(means), np.intp), np.arange(len(weight))
+    for cross, cell in zip(crosses, cells, strict=True):
         member[cell] = trips
         group = member[cell]  # one trip stands for each cell, which spares a sort
-        for channel, sd in enumerate((crossing.level_sd, crossing.spread_sd)):
-            if not sd:
+        for channel, prior_sd in enumerate((cross.level_sd, cross.spread_sd)):
+            if not prior_sd:
                 continue
-            mean, doubt, error = lasting.mean[channel], lasting.doubt[channel], errors[channel]
+            mean, variance, error = means[:, channel], variances[:, channel], errors[channel]
             each = np.ones_like(weight) if channel else weight
             total = np.bincount(group, each)[group]
-            worth = sd**2 / (1 + total * _DAILY_SD[channel] ** 2)
-            left = 1 / (1 / np.minimum(doubt[cell] + drift, 1) + total * worth)
-            doubt[cell] = left - drift
-            if not (fitted and crossing.by):
-                daily = crossing.by == ("day",)
-                step = (
-                    left
-                    * worth
-                    * (total * surprise if daily else np.bincount(group, each * error)[group])
-                )
-                mean[cell] = mean[cell] + step
-                error -= 0 if daily else step
+            # The precision that a unit of weight brings, in units of the prior's.
+            precision = prior_sd**2 / (1 + total * _DAILY_SD[channel] ** 2)
+            posterior = 1 / (1 / np.minimum(variance[cell] + drift, 1) + total * precision)
+            variance[cell] = posterior - drift
+            if in_training and cross.features:
+                continue
+            if cross.features == ("day",):
+                mean[cell] += posterior * precision * (total * daily_error)
+            else:
+                step = posterior * precision * np.bincount(group, each * error)[group]
+                mean[cell] += step
+                error -= step
+    return Lasting(means, variances)

@@ -6,8 +6,8 @@ import weakref
 
 import numpy as np
 
-from jaxprice.laws.traffic.recent import DAY_TICKS
-from jaxprice.laws.traffic.state import Finished
+from jaxprice.laws.traffic.clock import DAY_TICKS
+from jaxprice.laws.traffic.finished import Finished
 
 _IN_MEMORY_BYTES = 1 << 24
 
@@ -57,9 +57,9 @@ class TripLog:
             parts.append(self._file.read(size))
         table = np.frombuffer(b"".join(parts)).reshape(-1, self._columns)
         trips = Finished.unpack(table)
-        start, distance, places = trips.pickups
+        start, distance, _, places = trips.pickups
         place = places @ (1 + 30_011 ** np.arange(places.shape[1]))
-        keys = np.stack([place, distance, start, trips.end])
+        keys = np.stack([place, distance, start.milliseconds, trips.end])
         order = np.lexsort(keys)
         order = order[np.diff(keys[:, order], prepend=np.nan).any(0)]
         self._repeats[day] = len(table) - len(order)

@@ -1,68 +1,88 @@
-"""The cells that a trip falls in: its distance, hour, zones or corridors, and their crossings."""
+"""The cells that a trip falls in, by its distance, its hour, and its zones or corridors."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
+from jaxprice.kernel import PerTrip, Tensor, namespace
 from jaxprice.laws.network import zone_codes
+from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, Time, milliseconds
 from jaxprice.tables import Trips, Vocabulary
 
-HOUR_MS = 3_600_000
 STOPS = 4
 """A route is placed by the corridors of this many of its edges, evenly spaced."""
 
 
-class Crossing(NamedTuple):
-    """One way to divide trips into cells."""
+class FeatureCross(NamedTuple):
+    """One way to divide trips into cells: a cell for each combination of some features."""
 
-    by: tuple[str, ...]
-    level_sd: float  # of lasting errors in the level, between its cells
-    spread_sd: float  # and in the spread
-    fast: bool = False  # whether recent errors are kept too
+    features: tuple[str, ...]
+    level_sd: float  # the prior SD of a cell's lasting error in the level
+    spread_sd: float  # and in the spread; zero if that is not learned
+    has_recent: bool = False  # whether its cells also keep their recent errors
 
 
-# Coarse before fine, since each learns from what those before it leave.
+# Coarse before fine, since each learns from the errors that those before it leave.
 _ANYWHERE = (
-    Crossing((), 0, 0.2, fast=True),
-    Crossing(("day",), 0.04, 0),
-    Crossing(("band",), 0.06, 0.1, fast=True),
-    Crossing(("hour",), 0.05, 0.1),
-    Crossing(("band", "period"), 0.04, 0),
+    FeatureCross((), 0, 0.2, has_recent=True),
+    FeatureCross(("day",), 0.04, 0),
+    FeatureCross(("band",), 0.06, 0.1, has_recent=True),
+    FeatureCross(("hour",), 0.05, 0.1),
+    FeatureCross(("band", "period"), 0.04, 0),
 )
 _ZONES = (
-    Crossing(("origin",), 0.05, 0.1, fast=True),
-    Crossing(("destination",), 0.05, 0.1, fast=True),
-    Crossing(("origin", "band"), 0.05, 0),
-    Crossing(("destination", "band"), 0.05, 0, fast=True),
-    Crossing(("origin", "period"), 0.04, 0),
-    Crossing(("destination", "period"), 0.04, 0),
-    Crossing(("origin", "destination"), 0.05, 0.1, fast=True),
-    Crossing(("origin", "destination", "distance"), 0.05, 0),
-    Crossing(("origin", "destination", "period"), 0.035, 0),
+    FeatureCross(("origin",), 0.05, 0.1, has_recent=True),
+    FeatureCross(("destination",), 0.05, 0.1, has_recent=True),
+    FeatureCross(("origin", "band"), 0.05, 0),
+    FeatureCross(("destination", "band"), 0.05, 0, has_recent=True),
+    FeatureCross(("origin", "period"), 0.04, 0),
+    FeatureCross(("destination", "period"), 0.04, 0),
+    FeatureCross(("origin", "destination"), 0.05, 0.1, has_recent=True),
+    FeatureCross(("origin", "destination", "distance"), 0.05, 0),
+    FeatureCross(("origin", "destination", "period"), 0.035, 0),
 )
-_CORRIDORS = (Crossing(("corridor",), 0.02, 0.03, fast=True),) * STOPS
-_SIZES = {"distance": 16, "band": 8, "hour": 48, "period": 16, "day": 7}
+_CORRIDORS = (FeatureCross(("corridor",), 0.02, 0.03, has_recent=True),) * STOPS
+_SIZES = {
+    "distance": 16,  # bins of log distance, from 400 m to 23 km
+    "band": 8,  # pairs of those bins
+    "hour": 48,  # of a weekday, then of a day of the weekend
+    "period": 16,  # three such hours
+    "day": 7,
+}
 
 
 class Pickups(NamedTuple):
     """What the traffic layer knows of trips before they start."""
 
-    start: Float[np.ndarray, " trips"]  # milliseconds since 1970, on the wall clock
-    distance: Float[np.ndarray, " trips"]
-    places: Int[np.ndarray, "trips ends"]  # two zones, or a corridor for each stop
+    start: Time
+    distance: PerTrip  # metres
+    distance_bin: Int[Tensor, " trips"]  # found on the host, so that no precision moves a trip
+    places: Int[Tensor, "trips ends"]  # two zones, or a corridor for each stop
+
+    @classmethod
+    def of(
+        cls,
+        start: Float[np.ndarray, " trips"],
+        distance: Float[np.ndarray, " trips"],
+        places: Int[np.ndarray, "trips ends"],
+    ) -> "Pickups":
+        """From start times in milliseconds since 1970."""
+        bins = np.log(distance.clip(400, 40_000) / 400) / 0.27
+        last = _SIZES["distance"] - 1
+        return cls(Time.of(start), distance, bins.astype(np.int32).clip(max=last), places)
 
 
 class Grid(NamedTuple):
-    """How to number cells. Those of `fast` crossings come first."""
+    """Where each cross's cells lie in a table of them all. Those with recent errors come first."""
 
-    strides: Float[np.ndarray, "attributes crossings"]
-    sizes: Int[np.ndarray, " crossings"]
-    offsets: Int[np.ndarray, " crossings"]
-    fast: Int[np.ndarray, " fast"]  # which crossings are
-    fast_cells: int
+    sizes: tuple[int, ...]
+    offsets: tuple[int, ...]
+    recent: tuple[int, ...]  # the positions of the crosses that keep recent errors
+    recent_cells: int
     cells: int
 
 
@@ -72,41 +92,50 @@ class Places:
 
     ids: Vocabulary
     corridor: Int[np.ndarray, " ids+1"] | None  # the last is for unseen edges
-    room: Int[np.ndarray, ""]  # the most cells in a crossing; beyond that, cells are shared
-
-    @property
-    def crossings(self) -> tuple[Crossing, ...]:
-        """Those that this city's trips allow."""
-        return _ANYWHERE + (_ZONES * bool(len(self.ids)) if self.corridor is None else _CORRIDORS)
+    most_cells: int  # in one cross. Beyond that its cells are hashed, and so shared
 
     @cached_property
-    def grid(self) -> Grid:
-        """The numbering of cells. All stops share one set of corridors."""
-        count = len(self.ids) + 1 if self.corridor is None else int(self.corridor.max()) + 1
-        row = {name: row for row, name in enumerate([*_SIZES, "origin", "destination"])}
-        crossings, stop = self.crossings, iter(range(len(_SIZES), len(_SIZES) + STOPS))
-        strides = np.zeros((len(_SIZES) + self.ends, len(crossings)))
-        sizes = np.ones(len(crossings), np.int64)
-        for column, crossing in enumerate(crossings):
-            for name in crossing.by:
-                strides[next(stop) if name == "corridor" else row[name], column] = sizes[column]
-                sizes[column] *= _SIZES.get(name, count)
-        sizes = np.minimum(sizes, self.room)
-        own = dict(sorted(zip(crossings, sizes, strict=True), key=lambda x: not x[0].fast))
-        first = dict(zip(own, np.cumsum([0, *own.values()]), strict=False))
-        return Grid(
-            strides,
-            sizes,
-            offsets=np.array([first[x] for x in crossings]),
-            fast=np.flatnonzero([x.fast for x in crossings]),
-            fast_cells=sum(size for x, size in own.items() if x.fast),
-            cells=sum(own.values()),
-        )
+    def _key(self) -> tuple[object, ...]:
+        corridors = None if self.corridor is None else self.corridor.astype(np.int32).tobytes()
+        return self.ids, corridors, self.most_cells
+
+    def __eq__(self, other: object) -> bool:
+        """By value, so that a model that is loaded again does not compile again."""
+        return isinstance(other, Places) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def crosses(self) -> tuple[FeatureCross, ...]:
+        """Those that this city's trips allow."""
+        return _ANYWHERE + (_ZONES * bool(len(self.ids)) if self.corridor is None else _CORRIDORS)
 
     @property
     def ends(self) -> int:
         """How many places describe a trip."""
         return 2 if self.corridor is None else STOPS
+
+    def _size(self, feature: str) -> int:
+        """How many values a feature takes."""
+        places = len(self.ids) if self.corridor is None else int(self.corridor.max())
+        return _SIZES.get(feature, places + 1)
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The numbering of cells. All stops share one set of corridors."""
+        crosses = self.crosses
+        size = {x: min(prod(map(self._size, x.features)), self.most_cells) for x in crosses}
+        offset, total = {}, 0
+        for cross in sorted(size, key=lambda cross: not cross.has_recent):
+            offset[cross], total = total, total + size[cross]
+        return Grid(
+            sizes=tuple(size[cross] for cross in crosses),
+            offsets=tuple(offset[cross] for cross in crosses),
+            recent=tuple(k for k, cross in enumerate(crosses) if cross.has_recent),
+            recent_cells=sum(own for cross, own in size.items() if cross.has_recent),
+            cells=total,
+        )
 
     def encode(self, trips: Trips) -> Pickups:
         """Trips in these numbers."""
@@ -116,28 +145,38 @@ class Places:
             along = trips["edge_count"][:, None] * (2 * np.arange(STOPS) + 1) // (2 * STOPS)
             edges = trips.edges["edge_id"].take((trips.first[:, None] + along).ravel())
             places = self.corridor[self.ids.codes(edges)].reshape(-1, STOPS)
-        return Pickups(milliseconds(trips["start_time"]), trips["distance_m"], places)
+        start = milliseconds(trips["start_time"])
+        return Pickups.of(start, trips["distance_m"], places.astype(np.int32, copy=False))
 
-    def cells(self, trips: Pickups) -> Int[np.ndarray, "crossings trips"]:
-        """Each trip's cell in each crossing."""
-        distance = (np.log(np.maximum(trips.distance, 400) / 400) / 0.27).astype(int).clip(max=15)
-        hour = (trips.start / HOUR_MS).astype(int)
-        day, hour = hour // 24 % 7, hour % 24 + 24 * is_weekend(hour)
-        attributes = np.vstack(
-            [distance, distance // 2, hour, hour // 3, day, trips.places.T], dtype=float
-        )
-        strides, sizes, offsets, *_ = self.grid
-        cells = np.einsum("ac,at->ct", strides, attributes).astype(np.int64)
-        shared = sizes == self.room
-        cells[shared] %= self.room
-        return cells + offsets[:, None]
+    def cells(self, trips: Pickups) -> list[Int[Tensor, " trips"]]:
+        """Each trip's cell in each cross, as a row of the whole table, in NumPy or JAX."""
+        tick = trips.start.tick
+        hour = tick // HOUR_TICKS % 24 + 24 * trips.start.is_weekend.astype(np.int32)
+        codes = {
+            "distance": trips.distance_bin,
+            "band": trips.distance_bin // 2,
+            "hour": hour,
+            "period": hour // 3,
+            "day": tick // DAY_TICKS % 7,
+            "origin": trips.places[:, 0],
+            "destination": trips.places[:, 1],
+        }
+        stops, found = iter(range(STOPS)), []
+        for cross, size, offset in zip(self.crosses, *self.grid[:2], strict=True):
+            cell, stride = 0 * tick, 1
+            for feature in cross.features:
+                code = trips.places[:, next(stops)] if feature == "corridor" else codes[feature]
+                cell = cell + _times_modulo(code, self._size(feature), stride, size)
+                stride *= self._size(feature)
+            found.append(offset + (cell % size if stride > size else cell))
+        return found
 
 
-def milliseconds(times: np.ndarray) -> Float[np.ndarray, "*times"]:
-    """Wall-clock times, since 1970."""
-    return times.astype("M8[ms]").view(np.int64).astype(float)
-
-
-def is_weekend(hour: Int[np.ndarray, " trips"]) -> Bool[np.ndarray, " trips"]:
-    """For hours since 1970, which began on a Thursday."""
-    return (hour // 24 + 3) % 7 >= 5
+def _times_modulo(
+    code: Int[Tensor, " trips"], codes: int, stride: int, modulus: int
+) -> Int[Tensor, " trips"]:
+    """A number congruent to `code` × `stride`, of which a few can be added within 32 bits."""
+    stride %= modulus
+    if codes * stride < 2**29:
+        return code * stride
+    return namespace(code).asarray(np.arange(codes) * stride % modulus, np.int32)[code]

@@ -1,85 +1,96 @@
-"""Each place's recent errors, as sums that fade at a few rates."""
+"""Each place's recent errors, as sums that fade at a few rates.
 
-from typing import NamedTuple
+A cell is one row of `ROW` numbers, so that it can be fetched at once. The first is the tick of its
+last trip. Then come, for each of the `MEMORIES`, its sums of weight; its sums of weighted error in
+the level; and its sums of weighted error in the spread. They are as they stood at that tick.
+"""
+
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.laws.traffic.places import HOUR_MS
+from jaxprice.kernel import Tensor
+from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS
 
 MEMORIES = np.array([1.0, 8.0, 96.0])
 """Hours in which a sum fades by a factor of e."""
 
-TICK_MS, DAY_TICKS = 300_000, 288
-TICK_HOURS = TICK_MS / HOUR_MS
+ROW = 1 + 3 * len(MEMORIES)
+Recent: TypeAlias = Float[Tensor, "*cells row"]
 
 
-class Recent(NamedTuple):
-    """Sums of weight, weighted error in the level, and weighted error in the spread."""
+def split(rows: Recent) -> tuple[Float[Tensor, "*cells"], Float[Tensor, "*cells 3 memories"]]:
+    """The ticks and the sums."""
+    return rows[..., 0], rows[..., 1:].reshape(*rows.shape[:-1], 3, len(MEMORIES))
 
-    tick: Float[np.ndarray, "*cells"]  # of the last trip in them
-    sums: Float[np.ndarray, "3 memories *cells"]  # NumPy is quickest along a long last axis
+
+def join(tick: Float[np.ndarray, " cells"], sums: Float[np.ndarray, "3 memories cells"]) -> Recent:
+    """Rows from ticks, and from sums that have cells on their last axis."""
+    return np.ascontiguousarray(np.vstack([tick, sums.reshape(ROW - 1, len(tick))]).T)
 
 
 class Timeline(NamedTuple):
-    """The sums after each tick of one day, for the cells that had trips in it."""
+    """One day's changes: a cell's row after each tick in which it had a trip."""
 
     keys: Int[np.ndarray, " entries"]  # cell × DAY_TICKS + tick of the day, ascending
-    after: Recent
+    rows: Float[np.ndarray, "entries row"]
 
 
-def _accumulate(kept: Float[np.ndarray, "memories entries"], added: np.ndarray) -> np.ndarray:
-    """totalᵢ = keptᵢ · totalᵢ₋₁ + addedᵢ along the last axis, in place, by doubling the reach."""
-    reach = 1
-    while reach < DAY_TICKS and kept[-1].any():
-        added[..., reach:] += kept[:, reach:] * added[..., :-reach]
-        kept[:, reach:] *= kept[:, :-reach].copy()
+def _accumulate(decay: Float[np.ndarray, "memories entries"], added: np.ndarray) -> np.ndarray:
+    """totalᵢ = decayᵢ · totalᵢ₋₁ + addedᵢ along the last axis, as a parallel prefix scan."""
+    decay, total, reach = decay.copy(), added.copy(), 1
+    while reach < DAY_TICKS and decay[-1].any():
+        total[..., reach:] += decay[:, reach:] * total[..., :-reach]
+        decay[:, reach:] *= decay[:, :-reach].copy()
         reach *= 2
-    return added
+    return total
 
 
 def timeline(
-    before: Recent,
-    cells: Int[np.ndarray, "fast trips"],
+    at_midnight: Recent,
+    cells: Int[np.ndarray, "crosses trips"],
     tick: Int[np.ndarray, " trips"],
     terms: Float[np.ndarray, "3 trips"],
 ) -> Timeline:
-    """Add one day's trips to the sums that it began with."""
+    """The changes from one day's trips, each of which adds its `terms` to its cells at its tick."""
     keys, entry = np.unique(cells * DAY_TICKS + tick % DAY_TICKS, return_inverse=True)
     cell, when = np.divmod(keys, DAY_TICKS)
     when = when + tick[0] // DAY_TICKS * DAY_TICKS
-    first = np.flatnonzero(np.diff(cell, prepend=-1))
-    last = np.roll(when, 1).astype(float)
-    last[first] = before.tick[cell[first]]
+    first = np.flatnonzero(np.diff(cell, prepend=-1))  # each cell's first entry
+    previous = np.roll(when, 1).astype(float)
+    previous[first], opening = split(at_midnight[cell[first]])
 
-    kept = np.exp(np.outer(TICK_HOURS / MEMORIES, last - when))
+    decay = np.exp(np.outer(TICK_HOURS / MEMORIES, previous - when))
     totals = [np.bincount(entry.ravel(), np.tile(x, len(cells))) for x in terms]
     added = np.stack(totals)[:, None].repeat(len(MEMORIES), 1)
-    added[..., first] += kept[:, first] * before.sums.take(cell[first], -1)
-    kept[:, first] = 0
-    return Timeline(keys, Recent(when.astype(float), _accumulate(kept, added)))
+    added[..., first] += decay[:, first] * opening.transpose(1, 2, 0)
+    decay[:, first] = 0  # so that no cell carries over into the next
+    return Timeline(keys, join(when, _accumulate(decay, added)))
 
 
-def recall(
-    before: Recent,
+def rows_at(
+    at_midnight: Recent,
     today: Timeline | None,
-    cells: Int[np.ndarray, "fast trips"],
+    cells: Int[np.ndarray, "trips crosses"],
     tick: Int[np.ndarray, " trips"],
-) -> Recent:
-    """The sums of these cells, as they stood at each trip's tick."""
-    if today is None:
-        return Recent(*(x.take(cells, -1) for x in before))
-    opening = cells * DAY_TICKS
-    entry = today.keys.searchsorted(opening + tick % DAY_TICKS, "right") - 1
-    still = np.flatnonzero((entry < 0) | (today.keys[entry] < opening))
-    entry.ravel()[still] = len(today.keys) + np.arange(len(still))
-    pairs = zip(today.after, recall(before, None, cells.ravel()[still], tick), strict=True)
-    return Recent(*(np.concatenate(pair, -1).take(entry, -1) for pair in pairs))
+) -> Float[np.ndarray, "trips crosses row"]:
+    """The rows of each trip's cells, as they stood at a tick of today."""
+    rows = np.take(at_midnight, cells, 0)
+    if today is not None:
+        opening = cells * DAY_TICKS
+        entry = today.keys.searchsorted(opening + tick[:, None] % DAY_TICKS, "right") - 1
+        changed = (entry >= 0) & (today.keys[entry] >= opening)
+        rows[changed] = today.rows.take(entry[changed], 0)
+    return rows
 
 
-def carry_over(sums: Recent, today: Timeline) -> None:
-    """Put each cell's last entry of the day into `sums`."""
-    cell = today.keys // DAY_TICKS
-    last = np.flatnonzero(np.diff(cell, append=-1))
-    for old, new in zip(sums, today.after, strict=True):
-        old[..., cell[last]] = new.take(last, -1)
+def table_at(at_midnight: Recent, today: Timeline | None, tick: int) -> Recent:
+    """The whole table as it stood at a tick of today."""
+    table = np.array(at_midnight)
+    if today is not None:
+        past = np.flatnonzero(today.rows[:, 0] <= tick)
+        cell = today.keys[past] // DAY_TICKS
+        last = np.flatnonzero(np.diff(cell, append=-1))
+        table[cell[last]] = today.rows[past[last]]
+    return table

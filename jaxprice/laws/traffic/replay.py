@@ -1,50 +1,52 @@
 """Run a traffic layer through finished trips, and stop at any moment to ask what was known."""
 
 import threading
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
-from jaxprice.compute import Hardware, Mixture, concatenate, map_rows, overlapped
-from jaxprice.kernel import mean_deviation
+from jaxprice.compute import concatenate, padded_size
 from jaxprice.laws.traffic.city import Belief
+from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_MS, TICK_MS, Time
+from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
+from jaxprice.laws.traffic.finished import Finished
+from jaxprice.laws.traffic.lasting import lasting_errors
+from jaxprice.laws.traffic.layer import Traffic
 from jaxprice.laws.traffic.log import TripLog
-from jaxprice.laws.traffic.places import HOUR_MS, Pickups, Places
-from jaxprice.laws.traffic.recent import DAY_TICKS, TICK_HOURS, TICK_MS
-from jaxprice.laws.traffic.response import Outlook, relative_variance, respond, traits
-from jaxprice.laws.traffic.state import Day, Finished, Traffic, TrafficState, city_at
-from jaxprice.tables import DAY_MS, Trips
+from jaxprice.laws.traffic.places import Pickups
+from jaxprice.laws.traffic.recent import rows_at, table_at
+from jaxprice.laws.traffic.state import Day, TrafficState, close_day, open_day
+from jaxprice.tables import DAY_MS
 
 GRACE_MS = 4 * HOUR_MS
 """Trips may arrive at least this much out of order."""
 
 _STRAYS = 200  # so many of the latest trips may have a wrong date, and harm nothing
-_SNAPSHOTS = 4
-_ROWS = 1 << 13  # of evidence at a time, which then stays in cache
-
-Out = TypeVar("Out")
-Ask: TypeAlias = Callable[[np.ndarray, TrafficState, Day | None, np.ndarray], Out]
-Beliefs = dict[int, tuple[float, Belief]]
-"""For each tick, the hour of the last news and the belief about the city then."""
+_CHECKPOINTS = 4
 
 
 class Replay:
-    """A layer's state and the trips that finished after it. Add them all before asking anything."""
+    """A layer's state and the trips that finished after it. Add them all before asking anything.
+
+    It holds one day's state at a time, so asking in order of time is quickest.
+    """
 
     def __init__(self, traffic: Traffic) -> None:
-        self.traffic, self._lock = traffic, threading.RLock()
+        self.traffic = traffic = jax.tree.map(
+            lambda x: np.asarray(x, float), replace(traffic, snapshots=None)
+        )
+        self._lock = threading.RLock()
         self._log = TripLog(traffic.pending.shape[1])
         self._log.add(Finished.unpack(traffic.pending), _STRAYS)
-        self._snapshots: dict[int, TrafficState] = {}
-        # The state before the log's day of this index, and that day once it has been followed.
-        self._position, self._state = 0, traffic.state
+        # How many of the log's days are closed, the state then, and the next day once it is open.
+        self._closed, self._state = 0, traffic.state
         self._today: Day | None = None
+        self._checkpoints: dict[int, TrafficState] = {}  # by the number of days closed
+        self._news: dict[tuple[int, bool], News] = {}  # see `_news_of`
 
     def add(self, trips: Finished) -> int:
         """Take in finished trips, and count those that are too late to be used."""
@@ -53,120 +55,158 @@ class Replay:
             self._log.add(jax.tree.map(lambda x: x[timely], trips), _STRAYS)
         return int((~timely).sum())
 
-    def _open(self, days: list[int]) -> Day:
+    def _open(self) -> Day:
+        """The first day that is not closed."""
         if self._today is None:
-            trips = self._log.read(days[self._position])
-            self._today = self.traffic.open_day(self._state, trips)
+            trips = self._log.read(self._log.days[self._closed])
+            self._today = open_day(self.traffic.places, self.traffic.dynamics, self._state, trips)
         return self._today
 
-    def _seek(self, days: list[int], position: int) -> None:
-        """Go to the start of the day with this index, from the nearest state before it."""
-        if position < self._position:
-            self._position = max((x for x in self._snapshots if x <= position), default=0)
-            self._state, self._today = self._snapshots.get(self._position, self.traffic.state), None
-        while self._position < position:
-            today = self._open(days)
-            if self._position == 0 or self._position in self._snapshots:  # which must not change
-                self._state = jax.tree.map(np.array, self._state)
-            self._state, self._today = self.traffic.close_day(self._state, today), None
-            self._position += 1
-
-    def _remember(self) -> None:
-        """Keep the present state, for the next chunk of trips, which may overlap this one."""
-        self._snapshots[self._position] = self._state
-        if len(self._snapshots) > _SNAPSHOTS:
-            del self._snapshots[next(iter(self._snapshots))]
-
-    def _ask(
-        self, ask: Ask[Out], today: Day | None, rows: np.ndarray, tick: np.ndarray
-    ) -> Iterator[Out]:
-        def part(first: int) -> Out:
-            return ask(rows[first : first + _ROWS], self._state, today, tick[first : first + _ROWS])
-
-        return overlapped(part, range(0, len(rows), _ROWS), 2 * (len(rows) > 2 * _ROWS))
-
-    def visit(
-        self,
-        moment: Float[np.ndarray, " trips"],
-        ask: Ask[Out],
-    ) -> tuple[Int[np.ndarray, " asked"], list[Out]]:
-        """`ask(rows, state, open day, ticks)` for groups of moments, and their rows end to end.
-
-        Moments before the layer's own time are left out.
-        """
-        rows = np.flatnonzero(moment >= self.traffic.time)
-        tick, found = (moment[rows] // TICK_MS).astype(np.int64), list[Out]()
-        with self._lock:
-            days = self._log.days
-            # Twice the number of days that are over, plus one within a day that has trips.
-            stage = sum(
-                np.searchsorted(days, tick // DAY_TICKS, side) for side in ("left", "right")
+    def _seek(self, closed: int) -> TrafficState:
+        """The state once so many days are closed, reached from the nearest state before it."""
+        layer = self.traffic
+        if closed < self._closed:
+            self._closed = max((x for x in self._checkpoints if x <= closed), default=0)
+            self._state, self._today = self._checkpoints.get(self._closed, layer.state), None
+        while self._closed < closed:
+            self._state = close_day(
+                layer.places, layer.dynamics, self._state, self._open(), float(layer.fitted_until)
             )
-            order = np.argsort(stage, kind="stable")
-            rows, tick, stage = rows[order], tick[order], np.asarray(stage)[order]
-            for first, last in pairwise([*np.flatnonzero(np.diff(stage, prepend=-1)), len(rows)]):
-                position, within = divmod(int(stage[first]), 2)
-                self._seek(days, position)
-                if first == 0 or stage[first] >= stage[-1] - 2:
-                    self._remember()
-                today = self._open(days) if within else None
-                found += self._ask(ask, today, rows[first:last], tick[first:last])
-        return rows, found
+            self._closed, self._today = self._closed + 1, None
+        return self._state
 
-    def outlook(
-        self,
-        trips: Pickups,
-        law: Mixture,
-        moment: Float[np.ndarray, " trips"],
-        beliefs: Beliefs | None = None,
-    ) -> tuple[Int[np.ndarray, " live"], Outlook, Float[np.ndarray, " live"]]:
-        """The trips that traffic bears on, its effect, and the hours without news at each moment.
+    def _checkpoint(self) -> None:
+        """Keep the present state, for the next chunk of trips, which may overlap this one."""
+        self._checkpoints[self._closed] = self._state
+        if len(self._checkpoints) > _CHECKPOINTS:
+            del self._checkpoints[next(iter(self._checkpoints))]
 
-        Any `beliefs` get those of the ticks asked about.
+    def _position(self, tick: Int[np.ndarray, "*ticks"]) -> tuple[np.ndarray, np.ndarray]:
+        """How many days with trips are over at each tick, and whether its own day has any."""
+        days, day = self._log.days, tick // DAY_TICKS
+        closed = np.searchsorted(days, day)
+        return closed, np.searchsorted(days, day, "right") > closed
+
+    def _stretch(self, tick: Int[np.ndarray, " ticks"]) -> Int[np.ndarray, " ticks"]:
+        """Numbers that rise by one into each day that has trips, and again out of it."""
+        closed, has_trips = self._position(tick)
+        return 2 * closed + has_trips
+
+    def in_order(self, moments: Float[np.ndarray, " trips"]) -> Int[np.ndarray, " trips"]:
+        """An order for times in milliseconds in which this replay need never go back."""
+        return np.argsort(self._stretch(Time.of(moments).tick), kind="stable")
+
+    def _at(self, tick: Int[np.ndarray, ""]) -> tuple[TrafficState, Day | None]:
+        """The state at the midnight before a tick, and that day's trips if it has any."""
+        closed, has_trips = self._position(tick)
+        return self._seek(int(closed)), self._open() if has_trips else None
+
+    def _news_of(self, tick: Int[np.ndarray, ""]) -> News:
+        """The news at the start of a tick's day, and after each of its ticks that had trips.
+
+        These are small, and are kept so that asking again replays nothing.
         """
-        traffic = self.traffic
+        closed, has_trips = self._position(tick)
+        key = int(closed), bool(has_trips)
+        if key not in self._news:
+            state, today = self._at(tick)
+            parts = [jax.tree.map(lambda x: x[None], (state.tick, state.city))]
+            ticks, city = concatenate(parts + ([(today.ticks, today.city)] if today else []))
+            self._news[key] = News(ticks, city, np.full(len(ticks), state.volatility))
+        return self._news[key]
 
-        def ask(rows: np.ndarray, state: TrafficState, day: Day | None, tick: np.ndarray) -> PyTree:
-            own = Pickups(*(x[rows] for x in trips))
-            known = traffic.conditions(state, day, own, tick)
-            for each in np.unique(tick) if beliefs is not None else ():
-                last, belief = city_at(state, day, each)
-                assert beliefs is not None
-                beliefs[int(each)] = float(last) * TICK_HOURS, belief
-            centred = traits(own, Mixture(*(x[rows] for x in law))) - traffic.centre
-            silence = known.age - (own.start - moment[rows]) / HOUR_MS
-            return respond(traffic.response, known, centred), silence
+    def news(self, tick: Int[np.ndarray, "*ticks"]) -> News:
+        """What was known of the city at some ticks of one day."""
+        with self._lock:
+            news = self._news_of(np.ravel(tick)[0])
+        latest = np.searchsorted(news.tick[1:], tick, "right")
+        return jax.tree.map(lambda x: x.take(latest, 0), news)
 
-        rows, found = self.visit(moment, ask)
-        none = np.zeros(0)
-        outlook, silence = (
-            concatenate(found) if found else (Outlook(*[none] * len(Outlook._fields)), none)
-        )
-        return rows, outlook, silence
+    def news_at(self, moment: float) -> News | None:
+        """What a quote knew of the city at a time in milliseconds; None if it had the law alone."""
+        tick, applies = self._known_tick(Time.of(np.array([moment])), np.zeros(1))
+        return self.news(tick[0]) if applies[0] else None
+
+    def _known_tick(
+        self, start: Time, lead: Float[np.ndarray, " trips"]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`moment_known` for this layer. A quote that knows no traffic gets the layer's tick."""
+        time = Time.of(self.traffic.time)
+        tick, applies = moment_known(time, start, lead)
+        return np.maximum(tick, time.tick), np.asarray(applies)
+
+    def evidence(self, trips: Pickups, lead: Float[np.ndarray, " trips"]) -> Evidence:
+        """What was known of each trip, `lead` seconds before it starts."""
+        tick, applies = self._known_tick(trips.start, lead)
+        places, state = self.traffic.places, self.traffic.state
+        cells = np.stack(places.cells(trips), 1).astype(np.intp)
+        one = News(state.tick, state.city, state.volatility), state.lasting.mean[0]
+        shapes = (*one, state.recent[: len(places.grid.recent)])
+        found = jax.tree.map(lambda x: np.empty((len(tick), *x.shape)), shapes)
+        with self._lock:
+            stretch = self._stretch(tick)
+            order = np.argsort(stretch, kind="stable")
+            bounds = [*np.flatnonzero(np.diff(stretch[order], prepend=-1)), len(order)]
+            for number, (first, last) in enumerate(pairwise(bounds)):
+                rows = order[first:last]
+                state, today = self._at(tick[rows[0]])
+                if number == 0 or number >= len(bounds) - 3:
+                    self._checkpoint()
+                own = cells[rows]
+                parts = (
+                    self.news(tick[rows]),
+                    lasting_errors(state.lasting.mean, list(own.T)),
+                    rows_at(
+                        state.recent, today and today.recent, own[:, places.grid.recent], tick[rows]
+                    ),
+                )
+                for whole, part in zip(*map(jax.tree.leaves, (found, parts)), strict=True):
+                    whole[rows] = part
+        return Evidence(applies, *found)
 
     def latest_belief(self) -> Belief:
         """About the city, once the layer's own last trip had ended."""
-        moment = np.array([self.traffic.time + TICK_MS])
-        return self.visit(moment, lambda _, state, day, tick: city_at(state, day, tick[0])[1])[1][0]
+        return self.news(Time.of(self.traffic.time).tick + 1).city
+
+    def snapshots(self, time: float) -> Snapshots:
+        """The tables that quotes read from `time` on, if no trip ends after it."""
+        ticks, parts = Snapshots.ticks_for(time), []
+        with self._lock:
+            for tick in ticks:
+                state, today = self._at(tick)
+                recent = table_at(state.recent, today and today.recent, tick)
+                parts.append((self.news(tick), state.lasting.mean, recent))
+        tables = jax.tree.map(lambda *x: np.stack(x), *parts)
+        return Snapshots(ticks.astype(float), np.array(time % TICK_MS), *tables)
 
     def caught_up(self) -> tuple[Traffic, int]:
         """The layer with all the trips folded in, and how many of them were repeats."""
         days, latest, old = self._log.days, self._log.latest, self.traffic
-        if not days:
-            return old, 0
         # The state stays well behind the latest trips, however the feed is divided into calls.
-        open_from = max((latest[0] - GRACE_MS) // DAY_MS, float(old.state.day))
-        open_from = open_from if len(latest) == _STRAYS else float(old.state.day)
+        open_from, time = float(old.state.day), float(old.time)
+        if len(latest) == _STRAYS:
+            open_from = max((latest[0] - GRACE_MS) // DAY_MS, open_from)
+        if len(latest):
+            time = max(last_sure_end(latest), time)
         closed = int(np.searchsorted(days, open_from))
         with self._lock:
-            self._seek(days, closed)
-            self._remember()
-            waiting = [self._log.read(day).pack() for day in days[closed:]]
-        state = self._state._replace(day=np.array(open_from))
-        time = np.array(max(last_sure_end(latest), old.time))
-        return replace(
-            old, state=state, pending=np.concatenate(waiting), time=time
-        ), self._log.repeats
+            state = self._seek(closed)._replace(day=np.array(open_from))
+            self._checkpoint()
+            waiting = [old.pending[:0], *(self._log.read(day).pack() for day in days[closed:])]
+            snapshots = self.snapshots(time)
+        pending = _padded(np.concatenate(waiting))
+        new = replace(old, time=np.array(time), state=state, pending=pending, snapshots=snapshots)
+        return new, self._log.repeats
+
+
+def _padded(pending: Float[np.ndarray, "trips columns"]) -> Float[np.ndarray, "size columns"]:
+    return np.pad(pending, [(0, padded_size(len(pending)) - len(pending)), (0, 0)])
+
+
+def with_snapshots(traffic: Traffic) -> Traffic:
+    """A layer made ready for quotes, from its state and its pending trips."""
+    snapshots = Replay(traffic).snapshots(float(traffic.time))
+    return replace(traffic, pending=_padded(traffic.pending), snapshots=snapshots)
 
 
 def last_sure_end(ends: Float[np.ndarray, " trips"]) -> float:
@@ -182,10 +222,10 @@ def at_rest(traffic: Traffic) -> Replay:
     return Replay(traffic)
 
 
-def finished_trips(places: Places, grain: float, trips: Trips, law: Mixture) -> Finished:
-    """Trips with durations, beside their forecasts. A rounded start may hide a later end."""
-    pickups, mean = places.encode(trips), np.maximum(law.mean, 1.0)
-    end = pickups.start + np.ceil(1000 * trips["duration_s"]) + grain
-    deviation = map_rows(mean_deviation, (law,), Hardware()) / mean
-    ratio = trips["duration_s"] / mean
-    return Finished(end, pickups, ratio, relative_variance(law), np.maximum(deviation, 0.008))
+def snapshots_expire(traffic: Traffic) -> float:
+    """The end of the first pending trip that lies beyond the layer's time; infinite if none does.
+
+    The snapshots know nothing of such trips, so a quote from then on needs a replay.
+    """
+    ends = np.asarray(traffic.pending)[:, 0]
+    return float(ends.min(initial=np.inf, where=ends > np.asarray(traffic.time)))

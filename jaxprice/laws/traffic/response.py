@@ -1,96 +1,143 @@
-"""From what is known of the traffic to a change in each trip's mixture, in NumPy or JAX."""
+"""From what is known of the traffic to a change in each trip's mixture.
 
+Formulas are written out over their few factors and memories, on arrays with one number for each
+trip, because that is the form that a CPU vectorises.
+"""
+
+import math
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture
-from jaxprice.kernel import PerTrip, Tensor, namespace
+from jaxprice.compute import Mixture, log, on_circle
+from jaxprice.kernel import PerTrip, Tensor
 from jaxprice.laws.traffic.city import FAST_FACTORS
-from jaxprice.laws.traffic.places import HOUR_MS, Pickups, is_weekend
+from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS, TICK_MS
+from jaxprice.laws.traffic.places import Pickups
+from jaxprice.laws.traffic.recent import Recent, split
 
-TRAITS = 6
-_LASTING_HOURS = 2 * 365 * 24.0
-
-
-class Conditions(NamedTuple):
-    """The traffic as it was known for each trip's quote."""
-
-    age: PerTrip  # hours from the last finished trip to this one's pickup
-    city: Float[Tensor, "trips factors"]  # expected at pickup
-    city_variance: PerTrip
-    unrest: PerTrip  # see `city.next_unrest`
-    lasting: Float[Tensor, "trips 2"]
-    recent: Float[Tensor, "trips fast memories 3"]
-    recent_age: Float[Tensor, "trips fast"]  # hours
+COVARIATES = 6
+_LASTING_HOURS = 2 * 365 * 24.0  # in which lasting errors fade, if no trip confirms them
 
 
 class Response(NamedTuple):
     """How much each piece of evidence counts. A last axis of 2 is the level, then the spread."""
 
-    weight: Float[Tensor, "fast memories 2"]
-    log_shrinkage: Float[Tensor, "fast memories 2"]  # the weight of "no error", in a place's mean
+    weight: Float[Tensor, "crosses memories 2"]  # of a cell's recent mean error
+    log_shrinkage: Float[Tensor, "crosses memories 2"]  # the weight of "no error" in that mean
     log_hours: Float[Tensor, " memories"]  # in which that mean reverts
     city_weight: Float[Tensor, " fast_factors"]
-    loadings: Float[Tensor, "traits 2"]  # how a trip's traits expose it to the city, then to places
+    loadings: Float[Tensor, "covariates 2"]  # on a trip's log exposure to the city, then to places
     bias: Float[Tensor, "2"]  # as trips that have ended lean toward quick ones
     jam_spread: Float[Tensor, ""]  # how the spread moves with the fast level
 
 
-class Outlook(NamedTuple):
+class Conditions(NamedTuple):
+    """The traffic expected at each trip's pickup."""
+
+    age: PerTrip  # hours from the last news to the pickup
+    factors: list[PerTrip]  # the city's
+    city_variance: PerTrip  # of their sum
+    volatility: PerTrip
+    lasting: Float[Tensor, "trips 2"]
+    recent: Float[Tensor, "trips 2 memories"]  # `recent_effect`, summed over the trip's cells
+
+
+class Effect(NamedTuple):
     """What traffic does to each trip."""
 
     level: PerTrip  # a factor on its duration
-    stretch: PerTrip  # and on its own spread
-    exposure: PerTrip  # how far it moves with the city's level
-    city_variance: PerTrip
-    shared_sd: PerTrip  # the part of its relative spread that it shares with other trips
+    spread: PerTrip  # a factor on its SD, relative to that duration
+    city_variance: PerTrip  # the relative variance that doubt about the city's level adds
+    shared_sd: PerTrip  # the part of its relative SD that it shares with other trips
 
 
-def traits(pickups: Pickups, law: Mixture) -> Float[np.ndarray, "trips traits"]:
-    """What makes a trip more or less exposed to traffic."""
-    mean, hour = np.maximum(law.mean, 1.0), pickups.start / HOUR_MS
-    sizes = [relative_variance(law) ** 0.5, mean, mean / np.maximum(pickups.distance, 1)]
-    angle = (hour - 24 * np.floor(hour / 24)).astype(np.float32) * np.float32(np.pi / 12)
-    clock = [np.cos(angle), np.sin(angle), is_weekend(hour.astype(int))]
-    return np.stack([*np.log(sizes), *clock]).T
+def total(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of some arrays, in order."""
+    return reduce(operator.add, terms)
 
 
-def relative_variance(law: Mixture) -> Float[np.ndarray, " trips"]:
+def floored_mean(forecast: Mixture) -> PerTrip:
+    """The mean duration, kept to a second or more so that it can divide."""
+    return jnp.maximum(forecast.mean, 1.0)
+
+
+def relative_variance(forecast: Mixture) -> PerTrip:
     """The variance over the squared mean, kept from zero."""
-    return np.maximum(law.variance / np.maximum(law.mean, 1.0) ** 2, 1e-4)
+    return jnp.maximum(forecast.variance / floored_mean(forecast) ** 2, 1e-4)
 
 
-def respond(
-    response: Response, known: Conditions, centred: Float[Tensor, "trips traits"]
-) -> Outlook:
-    """Weigh the evidence for trips with these traits."""
-    xp, sums = namespace(response.weight, centred), known.recent.T  # so trips are on the last axis
-    means = sums[1:] / (sums[:1] + xp.exp(response.log_shrinkage).T[..., None])
-    kept = xp.exp(-xp.exp(-response.log_hours)[:, None, None] * known.recent_age.T)
-    local = xp.einsum("cmft,fmc->ct", means * kept, response.weight)
-    exposure, local_exposure = xp.exp(
-        xp.einsum("ti,ij->jt", centred.clip(-2, 2), response.loadings)
+def covariates(pickups: Pickups, forecast: Mixture) -> list[PerTrip]:
+    """What makes a trip more or less exposed to traffic.
+
+    They are the logarithms of its relative SD, its duration and its pace; the cosine and sine of
+    its time of day; and whether it is at the weekend.
+    """
+    mean, (tick, offset) = floored_mean(forecast), pickups.start
+    of_day = ((tick % DAY_TICKS) * TICK_MS + offset).astype(mean.dtype)
+    return [
+        0.5 * log(relative_variance(forecast)),
+        log(mean),
+        log(mean / jnp.maximum(pickups.distance, 1)),
+        *on_circle(of_day * (2 * math.pi / (DAY_TICKS * TICK_MS))),
+        pickups.start.is_weekend.astype(mean.dtype),
+    ]
+
+
+def _reversion(response: Response, hours: Float[Tensor, "*shape"]) -> list[Tensor]:
+    """The share of a recent mean error that is left after some hours, for each memory."""
+    return [jnp.exp(hours * -rate) for rate in jnp.exp(-response.log_hours)]
+
+
+def recent_effect(
+    response: Response, cross: int, rows: Recent, news_tick: Float[Tensor, "*#cells"]
+) -> Float[Tensor, "*cells 2 memories"]:
+    """What some cells of one cross add to the log level and log spread, as of the last news.
+
+    Each cell's mean error is shrunk toward zero, weighed, and aged since its own last trip.
+    """
+    tick, sums = split(rows)
+    shrinkage, weight = (
+        jnp.expand_dims(x[cross].T, range(tick.ndim))
+        for x in (jnp.exp(response.log_shrinkage), response.weight)
     )
-    fast = exposure * (known.city[:, :FAST_FACTORS] * response.city_weight).sum(1)
-    fast += local_exposure * local[0]
-    rest = response.bias + known.lasting * xp.exp(-known.age / _LASTING_HOURS)[:, None]
-    slow = xp.maximum(1 + known.city[:, FAST_FACTORS:].sum(1), 0.1)
-    stretch = local[1] + rest[:, 1] + response.jam_spread * fast.clip(-0.3, 0.3)
-    level = slow * xp.exp(fast.clip(-1, 1) + rest[:, 0])
-    shared = exposure * known.unrest * xp.sqrt(known.city_variance)
-    return Outlook(level, xp.exp(stretch), exposure, known.city_variance, shared)
+    left = jnp.stack(_reversion(response, (news_tick - tick) * TICK_HOURS), -1)
+    return sums[..., 1:, :] / (sums[..., :1, :] + shrinkage) * weight * left[..., None, :]
 
 
-def given_city(law: Mixture, outlook: Outlook) -> Mixture:
-    """The law if the city's level turns out just as expected."""
-    level, stretch, mean = outlook.level[:, None], outlook.stretch[:, None], law.mean[:, None]
-    means = level * (mean + stretch * (law.means - mean)).clip(0)
-    return Mixture(law.weights, means, (level * stretch) ** 2 * law.variances)
+def respond(response: Response, known: Conditions, centred: list[PerTrip]) -> Effect:
+    """The effect of the traffic on trips whose `covariates`, less their usual values, are these."""
+    left = _reversion(response, known.age)
+    local_level, local_spread = (
+        total(known.recent[:, channel, k] * own for k, own in enumerate(left)) for channel in (0, 1)
+    )
+    exposure, local_exposure = (
+        jnp.exp(total(x.clip(-2, 2) * loading for x, loading in zip(centred, column, strict=True)))
+        for column in response.loadings.T
+    )
+    city = total(known.factors[k] * response.city_weight[k] for k in range(FAST_FACTORS))
+    fast = exposure * city + local_exposure * local_level
+    slow = jnp.maximum(1 + total(known.factors[FAST_FACTORS:]), 0.1)
+    fading = jnp.exp(known.age * (-1 / _LASTING_HOURS))
+    level, spread = (response.bias[k] + known.lasting[:, k] * fading for k in (0, 1))
+    return Effect(
+        level=slow * jnp.exp(fast.clip(-1, 1) + level),
+        spread=jnp.exp(local_spread + spread + response.jam_spread * fast.clip(-0.3, 0.3)),
+        city_variance=exposure**2 * known.city_variance,
+        shared_sd=exposure * known.volatility * jnp.sqrt(known.city_variance),
+    )
 
 
-def under_traffic(law: Mixture, outlook: Outlook) -> Mixture:
-    """The law averaged over the city's level, a surprise in which moves each component's mean."""
-    own, shared = given_city(law, outlook), outlook.exposure**2 * outlook.city_variance
-    return own._replace(variances=own.variances + own.means**2 * shared[:, None])
+def under_traffic(forecast: Mixture, effect: Effect) -> Mixture:
+    """The forecast scaled by the level, and stretched about its mean by the spread.
+
+    A surprise in the city's level would move each component's mean, which adds to its variance.
+    """
+    level, spread, city_variance, mean = (x[:, None] for x in (*effect[:3], forecast.mean))
+    means = level * (mean + spread * (forecast.means - mean)).clip(0)
+    variances = (level * spread) ** 2 * forecast.variances + means**2 * city_variance
+    return Mixture(forecast.weights, means, variances)

@@ -2,85 +2,36 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.compute import Hardware, Mixture, map_rows, some_greeks, together
-from jaxprice.errors import require
+from jaxprice.compute import Hardware
 from jaxprice.files import Source
 from jaxprice.kernel import (
     QUEBEC,
-    Distance,
-    Distances,
-    Greeks,
     PerTrip,
     Tariff,
-    expect,
-    expected_fare,
-    gaussian,
-    mixture,
-    quantile,
-    slowed,
 )
 from jaxprice.laws import Law
-from jaxprice.pricing.history import History
-from jaxprice.pricing.live import Forecaster, warn_of_quotes
+from jaxprice.pricing.forecaster import Forecaster, warn_of_quotes
+from jaxprice.pricing.history import History, forecaster_for
+from jaxprice.pricing.pure import Outputs, quotes
 from jaxprice.pricing.stream import Reading, collect, stream
-from jaxprice.pricing.terms import Offer, Terms
-from jaxprice.tables import COMPONENT_COLUMNS, OnReject, ReadOptions, Trips
+from jaxprice.pricing.terms import Terms
+from jaxprice.tables import OnReject, ReadOptions, Trips
 from jaxprice.terms import Amount
 
 if TYPE_CHECKING:
     import pandas as pd
 
-COLUMNS = (
-    "mean_s",
-    "variance_s2",
-    "distance_m",
-    "expected_fare",
-    "strike",
-    "premium",
-    "exercise_probability",
-)
 
-
-def quote(
-    law: Mixture, offer: Offer, *, greeks: bool, levels: tuple[float, ...]
-) -> dict[str, PerTrip]:
-    """The numbers in a quotes table."""
-    law, contract = offer.on(law)
-    fare = expected_fare(law, contract)
-    found = {
-        "mean_s": law.mean,
-        "variance_s2": law.variance,
-        "expected_fare": fare,
-        "strike": jnp.broadcast_to(contract.strike, fare.shape),
-        "exercise_probability": expect(law, gaussian.exercise_probability, contract),
-    }
-    if greeks:
-        found |= some_greeks(law, contract)._asdict()
-    else:
-        found["premium"] = mixture.premium(law, contract)
-    if levels:
-        quantiles = jax.lax.map(
-            lambda x: quantile(law, x, together).clip(0), jnp.asarray(levels, fare.dtype)
-        )
-        found |= dict(zip(map(_quantile_name, levels), quantiles, strict=True))
-    return found
-
-
-def totals(quotes: pa.Table) -> dict[str, float]:
+def totals(table: pa.Table) -> dict[str, float]:
     """Sums over a quotes table, which add up across chunks."""
-    sums = {name: pc.sum(quotes[name]).as_py() or 0.0 for name in ("strike", "premium")}
-    return sums | {"trips": len(quotes), "quoted": len(quotes) - quotes["strike"].null_count}
-
-
-def _quantile_name(level: float) -> str:
-    return f"q{level}_s"
+    sums = {name: pc.sum(table[name]).as_py() or 0.0 for name in ("strike", "premium")}
+    return sums | {"trips": len(table), "quoted": len(table) - table["strike"].null_count}
 
 
 @dataclass(frozen=True)
@@ -88,51 +39,33 @@ class Pricing:
     """Everything that decides a quotes table, but for the trips and the law."""
 
     terms: Terms = field(default_factory=Terms)
-    greeks: bool = False
-    quantiles: tuple[float, ...] = ()
+    outputs: Outputs = field(default_factory=Outputs)
     hardware: Hardware = field(default_factory=Hardware)
-    components: bool = False
 
-    def __post_init__(self) -> None:
-        require(all(0 < q < 1 for q in self.quantiles), "quantile levels must lie between 0 and 1")
+    def forecaster(self, law: Law | None, history: History | None) -> Forecaster:
+        """A law on this hardware, for quotes at this lead."""
+        return forecaster_for(law, self.hardware, history, self.terms.lead)
 
-    def table(self, trips: Trips, law: Mixture, distance: Distance) -> pa.Table:
-        """Quotes for trips with these forecasts."""
-        arguments = (law, self.terms.offer(trips, distance))
-        found = map_rows(quote, arguments, self.hardware, greeks=self.greeks, levels=self.quantiles)
-        found["distance_m"] = self.hardware.cast(trips["distance_m"])
-        names = [*COLUMNS, *Greeks._fields[1:] * self.greeks, *map(_quantile_name, self.quantiles)]
-        parts: dict[str, PerTrip] = {}
-        if self.components:
-            fields = [
-                *slowed(law, 1 + self.terms.slower),
-                *(distance if isinstance(distance, Distances) else ()),
-            ]
-            for k in range(law.weights.shape[-1]):
-                parts |= {
-                    name.format(k + 1): x[:, k]
-                    for name, x in zip(COMPONENT_COLUMNS, fields, strict=False)
-                }
-        return pa.table(
-            {"trip_id": trips["trip_id"]} | {name: found[name] for name in names} | parts
-        )
+    def as_table(self, trips: Trips, found: dict[str, PerTrip]) -> pa.Table:
+        """The results of `quotes`, beside their trips' ids."""
+        return pa.table({"trip_id": trips["trip_id"]} | self.outputs.in_order(found))
+
+    def table(self, forecaster: Forecaster, trips: Trips) -> pa.Table:
+        """Quotes for checked trips."""
+        terms = self.terms.for_trips(trips)
+        return self.as_table(trips, forecaster.run(quotes, trips, terms, outputs=self.outputs))
 
     def stream(
         self, source: Source, forecaster: Forecaster, reading: Reading
     ) -> Iterator[pa.Table]:
         """Quotes, a chunk at a time."""
-        return stream(
-            source,
-            forecaster.law,
-            reading,
-            lambda x: self.table(x, forecaster(x), forecaster.distance(x)),
-        )
+        return stream(source, forecaster.law, reading, partial(self.table, forecaster))
 
     def run(
         self, source: Source, law: Law | None, reading: Reading, history: History | None = None
     ) -> Iterator[pa.Table]:
         """`stream`, with a warning at the end if the law was stale or did not know the city."""
-        forecaster = Forecaster(law, self.hardware, history, self.terms.lead)
+        forecaster = self.forecaster(law, history)
         yield from self.stream(source, forecaster, reading)
         warn_of_quotes(forecaster.tally)
 
@@ -177,7 +110,7 @@ def price(
         fare: `minimum_fare`, `surge`, `max_payout` and `band`; see `premium`. Columns of the first
             three names set them per trip.
         device: "cpu" or "gpu" for all such devices, or "gpu:1" for one.
-        precision: "float64" or "float32".
+        precision: "float64" or "float32". Both hold for the history's forecasts too.
         options: see `read_trips`.
         on_reject: see `read_trips`.
 
@@ -196,8 +129,7 @@ def price(
         slower=slower,
         **fare,
     )
-    pricing = Pricing(
-        terms, greeks, tuple(map(float, quantiles)), Hardware(device, precision), components
-    )
+    outputs = Outputs.checked(greeks, quantiles, components)
+    pricing = Pricing(terms, outputs, Hardware(device, precision))
     past = History.of(history, options, on_reject)
     return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0), past))

@@ -1,0 +1,48 @@
+"""The loss that forecasts are trained on."""
+
+from functools import reduce
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jaxprice.compute import log
+from jaxprice.kernel import Gaussians, PerTrip, Scalar, Tensor, as_floats, components, crps
+
+LIKELIHOOD_SHARE = 0.5
+"""CRPS sees the middle of a law and the likelihood its tails; premiums depend on both."""
+
+
+def _log_density(law: Gaussians, duration: Tensor) -> Tensor:
+    parts = components(law)
+    exponents = [-0.5 * (duration - mean) ** 2 / variance for _, mean, variance in parts]
+    largest = jax.lax.stop_gradient(reduce(jnp.maximum, exponents))
+    scaled = (
+        w * jax.lax.rsqrt(v) * jnp.exp(x - largest)
+        for (w, _, v), x in zip(parts, exponents, strict=True)
+    )
+    return largest + log(reduce(jnp.add, scaled))
+
+
+def forecast_loss(forecast: Gaussians, duration: PerTrip, scale: Scalar | None = None) -> PerTrip:
+    """Each trip's loss: half its CRPS over `scale`, plus half of minus its log likelihood.
+
+    Both are proper scores, so the true distribution has the lowest expected loss. This is a pure
+    JAX function, for `fit` or for a training loop of your own.
+
+    Args:
+        forecast: a `jaxprice.Mixture` for each trip, as from `Law.forecast`.
+        duration: the seconds that each trip took.
+        scale: a typical CRPS in seconds, which frees the loss of units. The default is a tenth of
+            the mean duration.
+
+    >>> from jaxprice import Mixture
+    >>> near, far = (Mixture.normal(jnp.array([mean]), 60.0**2) for mean in (610.0, 700.0))
+    >>> [round(float(forecast_loss(x, jnp.array([600.0]))[0]), 2) for x in (near, far)]
+    [0.13, 1.27]
+    """
+    forecast, duration = jax.tree.map(jnp.asarray, forecast), jnp.asarray(as_floats(duration))
+    chex.assert_equal_shape([forecast.mean, duration])
+    scale = 0.1 * duration.mean() if scale is None else scale
+    likelihood = _log_density(forecast, duration) + jnp.log(scale)
+    return (1 - LIKELIHOOD_SHARE) * crps(forecast, duration) / scale - LIKELIHOOD_SHARE * likelihood

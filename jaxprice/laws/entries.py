@@ -1,0 +1,106 @@
+"""A law as named entries, which are arrays and values fit for JSON, and back again.
+
+Records are rebuilt from their classes' annotations, so nothing in a file names code to run.
+"""
+
+import dataclasses
+import typing
+from contextlib import suppress
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from jaxprice.laws.traffic.layer import Traffic
+from jaxprice.laws.traffic.storage import restored, stored
+from jaxprice.tables import TimeBins, Vocabulary
+
+OPTIONAL_PARTS = ("live", "eta", "detour")
+"""Fields that came with version 2 of the format, and have no entry when they are None."""
+
+_CONTAINERS = {kind.__name__: kind for kind in (dict, list, tuple)}
+
+
+def _fields(kind: Any) -> dict[str, Any]:
+    """A record's fields and their types; nothing for any other type."""
+    if dataclasses.is_dataclass(kind):
+        found = {field.name: field.type for field in dataclasses.fields(kind)}
+    else:
+        found = dict.fromkeys(getattr(kind, "_fields", ()), Any)
+    if found:
+        with suppress(NameError):  # annotations as text may name what only a function could see
+            hints = typing.get_type_hints(kind)
+            found = {name: hints.get(name, Any) for name in found}
+    return found
+
+
+def _static_fields(record: object) -> set[str]:
+    fields = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
+    return {field.name for field in fields if field.metadata.get("static")}
+
+
+def _children(name: str, parts: dict[Any, Any], static: set[Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, part in parts.items():
+        found |= to_entries(part, f"{name}.{key}".lstrip("."), static=key in static)
+    return found
+
+
+def to_entries(value: Any, name: str = "", *, static: bool = False) -> dict[str, Any]:
+    """The parts of a value by dotted name. Numbers become arrays, unless they are `static`."""
+    if value is None:
+        return {} if name in OPTIONAL_PARTS else {name: None}
+    if isinstance(value, Traffic):
+        return _children(name, stored(value), set())
+    if fields := _fields(type(value)):
+        parts = {key: getattr(value, key) for key in fields}
+        return _children(name, parts, set(parts) if static else _static_fields(value))
+    if type(value) in _CONTAINERS.values():
+        parts = value if isinstance(value, dict) else dict(enumerate(value))
+        outline = {name: {"container": type(value).__name__, "keys": list(parts)}}
+        return outline | _children(name, parts, set(parts) if static else set())
+    if isinstance(value, TimeBins):
+        return {name: {"spans": value.spans, "rest": value.rest}}
+    if isinstance(value, Vocabulary):
+        return {name: value.ids.to_pylist() if value.ids.type == "string" else value.ids.to_numpy()}
+    plain = isinstance(value, str) or (static and not isinstance(value, np.ndarray | jax.Array))
+    return {name: value if plain else np.asarray(value)}
+
+
+def _item_kind(container: Any, key: Any) -> Any:
+    """The type of one item, from an annotation such as `list[Layer]` or `tuple[Layer, Head]`."""
+    kinds = [x for x in typing.get_args(container) if x is not ...] or [Any]
+    return kinds[key] if typing.get_origin(container) is tuple and kinds[1:] else kinds[-1]
+
+
+def _checked(entries: dict[str, Any], name: str) -> Any:
+    value = entries[name]
+    if isinstance(value, np.ndarray) and not np.isfinite(value).all():
+        raise ValueError(f"{name} is not an array of finite numbers")
+    return value
+
+
+def from_entries(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
+    """The inverse of `to_entries`, for a value of the type `kind`."""
+    prefix = f"{name}." if name else ""
+    inside = [key for key in entries if key.startswith(prefix)]
+    if not inside and entries.get(name, None if name in OPTIONAL_PARTS else ...) is None:
+        return None
+    if type(None) in typing.get_args(kind):
+        kind = typing.get_args(kind)[0]
+    if kind is Traffic:
+        arrays = {key.removeprefix(prefix): _checked(entries, key) for key in inside}
+        return restored(from_entries(Vocabulary, entries, f"{prefix}places.ids"), arrays)
+    if fields := _fields(kind):
+        return kind(**{k: from_entries(own, entries, prefix + k) for k, own in fields.items()})
+    value = _checked(entries, name)
+    if kind is Vocabulary:
+        return Vocabulary(pa.array(value, "string" if isinstance(value, list) else "int64"))
+    if not isinstance(value, dict):
+        return value
+    if "container" not in value:
+        return TimeBins(**value)
+    items = {k: from_entries(_item_kind(kind, k), entries, f"{prefix}{k}") for k in value["keys"]}
+    container = _CONTAINERS[value["container"]]
+    return items if container is dict else container(items.values())

@@ -1,0 +1,56 @@
+"""The traffic layer's clock: the city's wall clock, in ticks of five minutes since 1970."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxprice.kernel import PerTrip, Tensor, namespace
+
+HOUR_MS, TICK_MS = 3_600_000, 300_000
+HOUR_TICKS, DAY_TICKS = 12, 288
+TICK_HOURS = TICK_MS / HOUR_MS
+_MOST_TICKS = 2**30  # ten thousand years, so that a difference of two fits 32 bits
+
+
+def milliseconds(times: np.ndarray) -> Float[np.ndarray, "*times"]:
+    """Wall-clock times, since 1970."""
+    return times.astype("M8[ms]").view(np.int64).astype(float)
+
+
+class Time(NamedTuple):
+    """Times as two 32-bit integers. Milliseconds since 1970 would not survive float32."""
+
+    tick: Int[Tensor, "*times"]  # whole ticks since 1970
+    offset: Int[Tensor, "*times"]  # milliseconds into that tick
+
+    @classmethod
+    def of(cls, since_1970: Float[np.ndarray, "*times"]) -> "Time":
+        """From milliseconds, on the host."""
+        whole = since_1970.astype(np.int64)
+        tick = whole // TICK_MS
+        offset = (whole - tick * TICK_MS).astype(np.int32)
+        return cls(tick.clip(-_MOST_TICKS, _MOST_TICKS).astype(np.int32), offset)
+
+    @property
+    def milliseconds(self) -> Float[np.ndarray, "*times"]:
+        """The inverse of `of`."""
+        return np.asarray(self.tick, float) * TICK_MS + np.asarray(self.offset)
+
+    @property
+    def is_weekend(self) -> Bool[Tensor, "*times"]:
+        """Whether each is on a Saturday or a Sunday. 1970 began on a Thursday."""
+        return (self.tick // DAY_TICKS + 3) % 7 >= 5
+
+    def before(self, seconds: PerTrip) -> "Time":
+        """These times less some seconds, to the nearest millisecond."""
+        xp, tick_seconds = namespace(*self, seconds), TICK_MS // 1000
+        ticks = xp.floor(xp.clip(seconds / tick_seconds, 0, _MOST_TICKS - 64))
+        rest = xp.clip(1000 * (seconds - tick_seconds * ticks), -TICK_MS, TICK_MS)
+        offset = self.offset - xp.round(rest).astype(np.int32)
+        return Time(self.tick - ticks.astype(np.int32) + offset // TICK_MS, offset % TICK_MS)
+
+    def hours_since(self, tick: Float[Tensor, "*#times"]) -> Float[Tensor, "*times"]:
+        """The hours from the start of a tick to these times."""
+        ticks = self.tick.astype(tick.dtype) - tick
+        return ticks * TICK_HOURS + self.offset.astype(tick.dtype) * (1 / HOUR_MS)

@@ -1,0 +1,85 @@
+"""What was known of the traffic when each trip was quoted.
+
+With a history, a replay on the host finds that. Without one it is looked up on the device, in the
+model's own `Snapshots`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.laws.traffic.city import Belief
+from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time
+
+
+class News(NamedTuple):
+    """What is known of the whole city."""
+
+    tick: Float[Tensor, "*times"]  # in which the last finished trip ended
+    city: Belief  # at that tick
+    volatility: Float[Tensor, "*times"]  # see `next_volatility`
+
+
+class Evidence(NamedTuple):
+    """What a replay knew at each trip's quote."""
+
+    applies: Bool[Tensor, " trips"]  # see `moment_known`
+    news: News
+    lasting: Float[Tensor, "trips 2"]  # see `lasting_errors`
+    recent: Float[Tensor, "trips crosses row"]
+
+
+class Snapshots(NamedTuple):
+    """The tables that quotes read, from the model's own time on.
+
+    There are three: for the rest of the tick in which the latest trip ended, which does not see
+    that tick's trips; for the rest of that day; and from midnight on, when the lasting errors have
+    learned from the day. They follow from the model's state and its pending trips.
+    """
+
+    first_tick: Float[Tensor, " snapshots"]  # from which each holds
+    first_offset: Float[Tensor, ""]  # milliseconds from the first of those to the model's time
+    news: News
+    lasting: Float[Tensor, "snapshots cells 2"]
+    recent: Float[Tensor, "snapshots recent_cells row"]
+
+    @staticmethod
+    def ticks_for(time: float) -> Int[np.ndarray, " snapshots"]:
+        """The `first_tick` of each, for a model whose time is this."""
+        known = -(-int(time) // TICK_MS)
+        return np.array([int(time) // TICK_MS, known, (known // DAY_TICKS + 1) * DAY_TICKS])
+
+    @property
+    def time(self) -> Time:
+        """The model's time."""
+        return Time(self.first_tick[0].astype(np.int32), self.first_offset.astype(np.int32))
+
+    def at(self, tick: Int[Tensor, " trips"]) -> tuple[Int[Tensor, " trips"], News]:
+        """Which snapshot holds at each tick, and its news."""
+        begun = [tick >= first.astype(np.int32) for first in self.first_tick[1:]]
+
+        def chosen(each: Tensor) -> Tensor:  # by selection, which vectorises where a gather may not
+            found = jnp.broadcast_to(each[0], (*tick.shape, *each.shape[1:]))
+            for later, own in zip(begun, each[1:], strict=True):
+                found = jnp.where(jnp.expand_dims(later, range(1, each.ndim)), own[None], found)
+            return found
+
+        index = chosen(jnp.arange(len(self.first_tick), dtype=np.int32))
+        return index, jax.tree.map(chosen, self.news)
+
+
+def moment_known(
+    model_time: Time, start: Time, lead: PerTrip
+) -> tuple[Int[Tensor, " trips"], Bool[Tensor, " trips"]]:
+    """The tick whose traffic each quote knows, and whether it knows any, in NumPy or JAX.
+
+    A quote is made `lead` seconds before its trip starts. One from before the model's time gets
+    the law alone, as the model has seen trips that ended after it.
+    """
+    tick, offset = start.before(lead)
+    same_tick = (tick == model_time.tick) & (offset >= model_time.offset)
+    return tick, (tick > model_time.tick) | same_tick

@@ -1,0 +1,67 @@
+"""Trips that have ended, which are what the traffic layer learns from."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.compute import Mixture
+from jaxprice.kernel import PerTrip, mean_deviation
+from jaxprice.laws.traffic.clock import TICK_MS
+from jaxprice.laws.traffic.places import Pickups
+from jaxprice.laws.traffic.response import floored_mean, relative_variance
+
+OWN_COLUMNS = 6
+"""Those of a packed table, before the trip's places."""
+
+
+class Expected(NamedTuple):
+    """What a law without its traffic expected of each trip."""
+
+    mean: PerTrip  # seconds
+    variance: PerTrip  # of the duration over that mean
+    deviation: PerTrip  # the mean distance of that ratio from 1
+
+
+def expected(forecast: Mixture) -> Expected:
+    """The parts of a forecast that its trip's duration is measured against."""
+    mean = floored_mean(forecast)
+    deviation = (mean_deviation(forecast) / mean).clip(0.008)
+    return Expected(mean, relative_variance(forecast), deviation)
+
+
+class Finished(NamedTuple):
+    """Trips with their durations, beside the law's forecasts for them."""
+
+    end: Float[np.ndarray, " trips"]  # milliseconds since 1970, by which each had surely ended
+    pickups: Pickups
+    ratio: Float[np.ndarray, " trips"]  # of its duration to the forecast mean
+    variance: Float[np.ndarray, " trips"]  # see `Expected`
+    deviation: Float[np.ndarray, " trips"]
+
+    @classmethod
+    def of(
+        cls, pickups: Pickups, duration: PerTrip, foretold: Expected, start_rounding: float
+    ) -> "Finished":
+        """A start that was rounded to `start_rounding` milliseconds may hide an end that late."""
+        mean, variance, deviation = (np.asarray(x, float) for x in foretold)
+        end = pickups.start.milliseconds + np.ceil(1000 * duration) + start_rounding
+        return cls(end, pickups, np.divide(duration, mean), variance, deviation)
+
+    @property
+    def tick(self) -> Int[np.ndarray, " trips"]:
+        """The first tick at which each is known."""
+        return np.ceil(self.end / TICK_MS).astype(np.int64)
+
+    def pack(self) -> Float[np.ndarray, "trips columns"]:
+        """As one table."""
+        start, distance, _, places = self.pickups
+        return np.column_stack([self.end, *self[2:], start.milliseconds, distance, places])
+
+    @classmethod
+    def unpack(cls, table: Float[np.ndarray, "trips columns"]) -> "Finished":
+        """The inverse of `pack`. Rows of zeros are padding, and are left out."""
+        table = table[table.any(1)]
+        end, *errors, start, distance = np.ascontiguousarray(table[:, :OWN_COLUMNS].T)
+        pickups = Pickups.of(start, distance, table[:, OWN_COLUMNS:].astype(np.int32))
+        return cls(end, pickups, *errors)

@@ -1,0 +1,114 @@
+"""A traffic layer as the named arrays of a model file.
+
+The file's names and layouts are fixed by its format. Snapshots are not stored, but made again.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprice.errors import warn
+from jaxprice.laws.traffic.city import FACTORS, FAST_FACTORS, Belief, Dynamics
+from jaxprice.laws.traffic.finished import OWN_COLUMNS, Finished
+from jaxprice.laws.traffic.lasting import Lasting
+from jaxprice.laws.traffic.layer import Traffic
+from jaxprice.laws.traffic.places import Places
+from jaxprice.laws.traffic.recent import MEMORIES, join, split
+from jaxprice.laws.traffic.replay import with_snapshots
+from jaxprice.laws.traffic.response import COVARIATES, Response
+from jaxprice.laws.traffic.state import TrafficState
+from jaxprice.tables import Vocabulary
+
+
+def _named(prefix: str, record: Dynamics | Response | Belief) -> dict[str, Any]:
+    return {f"{prefix}.{name}": x for name, x in record._asdict().items()}
+
+
+def stored(traffic: Traffic) -> dict[str, Any]:
+    """The layer's parts by name: its ids, and arrays."""
+    traffic = jax.tree.map(lambda x: np.asarray(x, float), traffic)
+    _warn_if_snapshots_differ(traffic)
+    places, state = traffic.places, traffic.state
+    tick, sums = split(state.recent)
+    arrays = {
+        "places.corridor": places.corridor,
+        "places.room": np.array(places.most_cells, np.int64),
+        **_named("dynamics", traffic.dynamics),
+        **_named("response", traffic.response),
+        "centre": traffic.centre,
+        "grain": traffic.start_rounding,
+        "fitted_until": traffic.fitted_until,
+        "time": traffic.time,
+        "state.day": state.day,
+        "state.tick": state.tick,
+        **_named("state.city", state.city),
+        "state.unrest": state.volatility,
+        "state.lasting.mean": state.lasting.mean.T.copy(),
+        "state.lasting.doubt": state.lasting.posterior_variance.T.copy(),
+        "state.recent.tick": tick.copy(),
+        "state.recent.sums": sums.transpose(1, 2, 0).copy(),
+        "pending": Finished.unpack(traffic.pending).pack(),
+    }
+    return {"places.ids": places.ids} | arrays
+
+
+def _warn_if_snapshots_differ(traffic: Traffic) -> None:
+    held, made = (jax.tree.leaves(x.snapshots) for x in (traffic, with_snapshots(traffic)))
+    if not all(np.allclose(x, y, 1e-9, 1e-12) for x, y in zip(held, made, strict=False)):
+        warn(
+            "the traffic's snapshots no longer follow from its state and dynamics, as after a "
+            "gradient step or a cast to float32. They are made again on loading, so the saved "
+            "model will quote a little differently"
+        )
+
+
+def _shapes(places: Places, pending: int) -> dict[str, tuple[int, ...]]:
+    """The shape that each stored array must have."""
+    grid, memories = places.grid, len(MEMORIES)
+    by_cross = (len(grid.recent), memories, 2)
+    response = [by_cross, by_cross, (memories,), (FAST_FACTORS,), (COVARIATES, 2), (2,), ()]
+    scalars = ("grain", "fitted_until", "time", "state.day", "state.tick", "state.unrest")
+    return {
+        **dict.fromkeys((*scalars, "dynamics.noise"), ()),
+        **dict.fromkeys(("dynamics.hours", "dynamics.sd", "state.city.mean"), (FACTORS,)),
+        **_named("response", Response._make(response)),
+        "centre": (COVARIATES,),
+        "state.city.covariance": (FACTORS, FACTORS),
+        **dict.fromkeys(("state.lasting.mean", "state.lasting.doubt"), (2, grid.cells)),
+        "state.recent.tick": (grid.recent_cells,),
+        "state.recent.sums": (3, memories, grid.recent_cells),
+        "pending": (pending, OWN_COLUMNS + places.ends),
+    } | ({} if places.corridor is None else {"places.corridor": (len(places.ids) + 1,)})
+
+
+def restored(ids: Vocabulary, arrays: dict[str, Any]) -> Traffic:
+    """The inverse of `stored`. Raises `ValueError` or `KeyError` if the arrays do not fit."""
+    places = Places(ids, arrays["places.corridor"], int(arrays["places.room"]))
+    for name, shape in _shapes(places, len(arrays["pending"])).items():
+        if arrays[name].shape != shape:
+            raise ValueError(f"live.{name} has shape {arrays[name].shape}")
+
+    def record(prefix: str, kind: Any) -> Any:
+        return kind._make(arrays[f"{prefix}.{name}"] for name in kind._fields)
+
+    state = TrafficState(
+        day=arrays["state.day"],
+        tick=arrays["state.tick"],
+        city=record("state.city", Belief),
+        volatility=arrays["state.unrest"],
+        lasting=Lasting(*(arrays[f"state.lasting.{x}"].T.copy() for x in ("mean", "doubt"))),
+        recent=join(arrays["state.recent.tick"], arrays["state.recent.sums"]),
+    )
+    traffic = Traffic(
+        places,
+        dynamics=record("dynamics", Dynamics),
+        response=record("response", Response),
+        centre=arrays["centre"],
+        start_rounding=arrays["grain"],
+        fitted_until=arrays["fitted_until"],
+        time=arrays["time"],
+        state=state,
+        pending=arrays["pending"],
+    )
+    return with_snapshots(traffic)

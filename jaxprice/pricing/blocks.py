@@ -1,0 +1,137 @@
+"""Run the pass over a batch in blocks of a few sizes, from NumPy arrays to NumPy arrays."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxprice.compute import Gathered, Hardware, pad, padded_size, run_blocks, stage
+from jaxprice.kernel import PerRow, PerTrip
+from jaxprice.laws import (
+    Coded,
+    Law,
+    RecentEffects,
+    Routes,
+    is_cheaper_by_cell,
+    is_routes,
+    recent_effects,
+    routes_in,
+)
+from jaxprice.pricing.batch import Batch
+from jaxprice.pricing.pure import forecasts
+
+Out = TypeVar("Out")
+
+
+@lru_cache(maxsize=2)
+def _placed(law: Law, hardware: Hardware) -> Law:
+    """The arrays that quotes read, which stay on their devices for the next call."""
+    needed = replace(law, statistics=None, live=law.live and law.live.for_quotes())
+    with hardware.scope():
+        placed: Law = jax.device_put(hardware.cast(needed), hardware.everywhere)
+    return placed
+
+
+@lru_cache(maxsize=2)
+def _placed_effects(law: Law, hardware: Hardware) -> RecentEffects:
+    """Found once for a model, where each block would otherwise weigh its own trips' cells."""
+    with hardware.scope():
+        return stage(recent_effects, _placed(law, hardware).live)
+
+
+def _cuts(ends: np.ndarray, rows: int) -> Iterator[int]:
+    """Where to divide trips, given the row that each ends at, so that no part exceeds `rows`."""
+    trip = 0
+    yield trip
+    while trip < len(ends):
+        trip = int(ends.searchsorted((ends[trip - 1] if trip else 0) + rows, "right"))
+        yield trip
+
+
+def _plan(trips: int, routes: Routes | None, hardware: Hardware) -> tuple[list[slice], int, int]:
+    """The trips of each block, and the numbers of trips and of edges that all are padded to."""
+    devices = len(hardware.devices)
+    if routes is None:
+        size = min(padded_size(-(-trips // devices)), hardware.block_rows // 8)
+        cuts, rows = [*range(0, trips, size), trips], 0
+    else:
+        each = padded_size(int(routes.count.sum()) // devices, 4096)
+        longest = padded_size(int(np.max(routes.count, initial=0)), 4096, 2)
+        rows = max(min(each, hardware.block_rows), longest)
+        cuts = list(_cuts(np.cumsum(routes.count), rows))
+        size = padded_size(1 + int(np.max(np.diff(cuts), initial=0)), factor=2)
+    return [slice(*ends) for ends in pairwise(cuts)] or [slice(0, 0)], size, rows
+
+
+def _block(tree: PyTree, size: int, rows: int, trips: slice) -> PyTree:
+    """Some trips of a tree, padded."""
+
+    def part(x: Routes | np.ndarray) -> Routes | np.ndarray:
+        return x.block(trips, size, rows) if isinstance(x, Routes) else pad(x[trips], size)
+
+    return jax.tree.map(part, tree, is_leaf=is_routes)
+
+
+def _pass(
+    block: tuple[Batch, list[PerTrip | None]],
+    shared: tuple[Law | None, RecentEffects | None, list[Float[np.ndarray, ""] | None]],
+    *,
+    finish: Callable[..., Out],
+    structure: jax.tree_util.PyTreeDef,
+    **static: Hashable,
+) -> tuple[Out, PerTrip | None]:
+    (batch, per_trip), (law, effects, scalars) = block, shared
+    leaves = [y if x is None else x for x, y in zip(per_trip, scalars, strict=True)]
+    forecast = forecasts(law, batch, effects)
+    return finish(forecast, *structure.unflatten(leaves), **static), forecast.hours_without_news
+
+
+def run_pass(
+    finish: Callable[..., Out],
+    law: Law | None,
+    batch: Batch,
+    hardware: Hardware,
+    /,
+    *arguments: PyTree,
+    **static: Hashable,
+) -> tuple[Out, PerTrip | None]:
+    """`finish(forecasts(law, batch), *arguments, **static)`, and each trip's hours without news.
+
+    `finish` works trip by trip, and is made of `stage`s. The arrays in `arguments` have a row for
+    each trip, and their scalars apply to all.
+    """
+    trips, effects = len(batch.distance), None
+    if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
+        effects = _placed_effects(law, hardware)
+    leaves, structure = jax.tree.flatten(arguments)
+    per_trip = [x if np.ndim(x) else None for x in leaves]
+    shared = law and _placed(law, hardware), effects, [None if np.ndim(x) else x for x in leaves]
+    jobs, size, rows = _plan(trips, routes_in(batch.arrays), hardware)
+    load, found = partial(_block, (batch._replace(terms={}), per_trip), size, rows), Gathered(trips)
+    settings = {"finish": finish, "structure": structure, **static}
+    run_blocks(_pass, jobs, load, found.store, shared, hardware, staged=True, **settings)
+    result: tuple[Out, PerTrip | None] = found.result
+    return result
+
+
+def _edge_seconds(arrays: Coded, law: Law) -> PerRow:
+    return law.edge_seconds(arrays)
+
+
+def edge_seconds(law: Law, arrays: Coded, hardware: Hardware) -> Float[np.ndarray, " rows"]:
+    """`law.edge_seconds` for coded trips that have routes."""
+    routes, parts = routes_in(arrays), {}
+    assert routes is not None
+    jobs, size, rows = _plan(len(routes.count), routes, hardware)
+
+    def store(trips: slice, seconds: PerRow) -> None:
+        parts[trips.start] = seconds[: routes.count[trips].sum()]
+
+    alone = replace(_placed(law, hardware), live=None)
+    run_blocks(_edge_seconds, jobs, partial(_block, arrays, size, rows), store, alone, hardware)
+    return np.concatenate([parts[job.start] for job in jobs], dtype=float)

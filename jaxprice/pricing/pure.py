@@ -1,0 +1,163 @@
+"""The pass: from a model and a batch to quotes, as pure JAX functions.
+
+    law → traffic → terms, premium and Greeks
+
+Every function of a table runs these in blocks, so no two can disagree.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxprice.compute import Mixture, row_stage, some_greeks, stage, together
+from jaxprice.errors import require
+from jaxprice.kernel import (
+    Distance,
+    Distances,
+    Greeks,
+    PerTrip,
+    expect,
+    expected_fare,
+    gaussian,
+    mixture,
+    quantile,
+)
+from jaxprice.laws import Coded, Law, RecentEffects, adjust
+from jaxprice.pricing.batch import Batch
+from jaxprice.pricing.terms import Terms
+from jaxprice.tables import COMPONENT_COLUMNS
+
+Tree = TypeVar("Tree")
+
+COLUMNS = (
+    "mean_s",
+    "variance_s2",
+    "distance_m",
+    "expected_fare",
+    "strike",
+    "premium",
+    "exercise_probability",
+)
+
+
+class Forecast(NamedTuple):
+    """What a model expects of each trip, with its traffic."""
+
+    duration: Mixture
+    distance: Distance  # as planned, or the `Distances` that the model learned
+    planned: PerTrip  # metres
+    shared_sd: PerTrip | None = None  # see `laws.traffic.layer.Adjusted`; None with no traffic
+    hours_without_news: PerTrip | None = None
+
+
+class Outputs(NamedTuple):
+    """The optional columns of a quotes table."""
+
+    greeks: bool = False
+    quantiles: tuple[float, ...] = ()
+    components: bool = False
+
+    @classmethod
+    def checked(cls, greeks: bool, quantiles: Sequence[float], components: bool) -> "Outputs":
+        """From a caller's keywords."""
+        levels = tuple(map(float, quantiles))
+        require(all(0 < level < 1 for level in levels), "quantile levels must lie between 0 and 1")
+        return cls(bool(greeks), levels, bool(components))
+
+    @property
+    def quantile_names(self) -> list[str]:
+        """The column for each level."""
+        return [f"q{level}_s" for level in self.quantiles]
+
+    def in_order(self, found: dict[str, Tree]) -> dict[str, Tree]:
+        """The results of `quotes` in the order of the table's columns. JAX sorts a dict's keys."""
+        numbered = [name.format(k + 1) for k in range(len(found)) for name in COMPONENT_COLUMNS]
+        names = [*COLUMNS, *Greeks._fields[1:], *self.quantile_names, *numbered]
+        return {name: found[name] for name in names if name in found}
+
+
+def _in_precision_of(like: PerTrip, tree: Tree) -> Tree:
+    """A tree with its floats in the dtype of `like`. The batch decides, and the model follows."""
+
+    def cast(x: jax.Array) -> jax.Array:
+        return x.astype(like.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    found: Tree = jax.tree.map(cast, tree)
+    return found
+
+
+def _law_alone(law: Law, arrays: Coded, planned: PerTrip) -> tuple[Mixture, Distances | None]:
+    law, arrays = _in_precision_of(planned, (law, arrays))
+    duration = law.forecast(arrays)
+    require(
+        isinstance(duration, Mixture),
+        f"{type(law).__name__}.forecast must return a Mixture, not a {type(duration).__name__}",
+    )
+    # A law may give all trips one set of weights.
+    shape = (*planned.shape, jnp.broadcast_shapes(*map(jnp.shape, duration))[-1])
+    found = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, shape), (duration, law.forecast_distance(arrays))
+    )
+    return _in_precision_of(planned, found)
+
+
+def _adjusted(planned: PerTrip, *arguments: object) -> tuple[Mixture, PerTrip, PerTrip]:
+    return adjust(*_in_precision_of(planned, arguments))  # type: ignore[arg-type]
+
+
+def forecasts(law: Law | None, batch: Batch, effects: RecentEffects | None = None) -> Forecast:
+    """Each trip's forecast under the traffic known at its quote. See `adjust` for `effects`."""
+    planned = batch.distance
+    if law is None:
+        duration, driven = batch.arrays
+    else:
+        alone = replace(law, statistics=None, live=None)
+        duration, driven = stage(_law_alone, alone, batch.arrays, planned)
+    found = Forecast(duration, planned if driven is None else driven, planned)
+    if law is None or law.live is None:
+        return found
+    require(batch.pickups, "this batch was encoded for a law without traffic; encode it again")
+    traffic = law.live.for_quotes()
+    if batch.evidence is not None:
+        traffic, effects = replace(traffic, snapshots=None), None
+    duration, shared_sd, hours = stage(
+        _adjusted, planned, traffic, duration, batch.pickups, batch.lead, batch.evidence, effects
+    )
+    return found._replace(duration=duration, shared_sd=shared_sd, hours_without_news=hours)
+
+
+def _quotes(
+    duration: Mixture, distance: Distance, terms: Terms, outputs: Outputs
+) -> dict[str, PerTrip]:
+    duration, distance, terms = _in_precision_of(duration.means, (duration, distance, terms))
+    duration, contract = terms.on(duration, distance)
+    fare = expected_fare(duration, contract)
+    found = {
+        "mean_s": duration.mean,
+        "variance_s2": duration.variance,
+        "expected_fare": fare,
+        "strike": jnp.broadcast_to(contract.strike, fare.shape),
+        "exercise_probability": expect(duration, gaussian.exercise_probability, contract),
+    }
+    if outputs.greeks:
+        found |= some_greeks(duration, contract)._asdict()
+    else:
+        found["premium"] = mixture.premium(duration, contract)
+    if outputs.quantiles:
+        levels = jnp.asarray(outputs.quantiles, fare.dtype)
+        each = jax.lax.map(lambda level: quantile(duration, level, together).clip(0), levels)
+        found |= dict(zip(outputs.quantile_names, each, strict=True))
+    if outputs.components:
+        parts = [*duration, *(distance if isinstance(distance, Distances) else ())]
+        for name, part in zip(COMPONENT_COLUMNS, parts, strict=False):
+            found |= {name.format(k + 1): part[..., k] for k in range(part.shape[-1])}
+    return found
+
+
+def quotes(forecast: Forecast, terms: Terms, *, outputs: Outputs) -> dict[str, PerTrip]:
+    """The numbers in a quotes table, for terms from `Terms.with_columns`."""
+    found = row_stage(_quotes, forecast.duration, forecast.distance, terms, outputs=outputs)
+    return found | {"distance_m": forecast.planned}

@@ -1,7 +1,7 @@
 """Fit the traffic layer to forecasts that did not see their own trips.
 
-The city's factors are fitted on the likelihood of each next observation. The layer then runs through
-the training trips, and its response is fitted on forecasts made with what was known at the time.
+The city's factors are fitted on the likelihood of each next observation. The layer then runs
+through the training trips, and its response is fitted to forecasts from what was known at the time.
 """
 
 from dataclasses import replace
@@ -164,9 +164,9 @@ def _response(moves: Response) -> Response:
 
 
 def _response_losses(moves: Response, data: tuple[Quotes, Traffic, Array, Array]) -> Tensor:
-    (*quoted, duration), traffic, error, count = data
-    live = adjust(replace(traffic, response=_response(moves)), *quoted).duration
-    return forecast_loss(live, duration, error) + _penalty(moves) / count
+    quotes, traffic, error, count = data
+    live = adjust(replace(traffic, response=_response(moves)), *quotes[:-1]).duration
+    return forecast_loss(live, quotes.duration, error) + _penalty(moves) / count
 
 
 def _quotes(replay: Replay, trips: Finished, forecasts: Mixture) -> Quotes:

@@ -31,7 +31,8 @@ def _program(
 def _platform(leaves: list[object]) -> str:
     """Where a call on these arrays will run."""
     placed = (next(iter(x.devices())) for x in leaves if isinstance(x, jax.Array))
-    device = next(placed, None) or jax.config.jax_default_device or jax.default_backend()
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = next(placed, None) or chosen or jax.default_backend()
     return device if isinstance(device, str) else device.platform
 
 

@@ -150,9 +150,8 @@ def summarise_journeys(
         (log_typical - line[2]) ** 2,
         *jax.lax.rsqrt(1 + visits.T),
     ]
-    return Summary(
-        jnp.exp(log_typical), jnp.stack(features, 1), jnp.zeros((len(pace), 0), pace.dtype)
-    )
+    no_shifts = jnp.zeros((*pace.shape, 0), pace.dtype)
+    return Summary(jnp.exp(log_typical), jnp.stack(features, 1), no_shifts)
 
 
 class AroundEta(NamedTuple):

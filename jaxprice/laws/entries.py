@@ -57,9 +57,9 @@ def to_entries(value: Any, name: str = "", *, static: bool = False) -> dict[str,
         parts = {key: getattr(value, key) for key in fields}
         return _children(name, parts, set(parts) if static else _static_fields(value))
     if type(value) in _CONTAINERS.values():
-        parts = value if isinstance(value, dict) else dict(enumerate(value))
-        outline = {name: {"container": type(value).__name__, "keys": list(parts)}}
-        return outline | _children(name, parts, set(parts) if static else set())
+        items = value if isinstance(value, dict) else dict(enumerate(value))
+        outline = {name: {"container": type(value).__name__, "keys": list(items)}}
+        return outline | _children(name, items, set(items) if static else set())
     if isinstance(value, TimeBins):
         return {name: {"spans": value.spans, "rest": value.rest}}
     if isinstance(value, Vocabulary):

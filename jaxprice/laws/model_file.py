@@ -34,9 +34,9 @@ _NUMBERS = "fiub"
 def _check_reopens(law: Law, arrays: dict[str, np.ndarray], values: dict[str, Any]) -> None:
     """Refuse to write a user's law that would not open as it is now."""
     advice = (
-        f"this {type(law).__name__} cannot be saved. Its fields may hold finite numbers, arrays and"
-        " text; dicts, lists and tuples of those; and named tuples or dataclasses that are annotated"
-        " with their class"
+        f"this {type(law).__name__} cannot be saved. Its fields may hold finite numbers, arrays "
+        "and text; dicts, lists and tuples of those; and named tuples or dataclasses that are "
+        "annotated with their class"
     )
     for name, array in arrays.items():
         require(array.dtype.kind in _NUMBERS, f"{advice} ({name} holds {array.dtype})")
@@ -44,7 +44,7 @@ def _check_reopens(law: Law, arrays: dict[str, np.ndarray], values: dict[str, An
         again = from_entries(type(law), json.loads(json.dumps(values)) | arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{advice} ({type(error).__name__}: {error})") from error
-    require(jax.tree.structure(again) == jax.tree.structure(law), advice)
+    require(len({jax.tree.structure(x) for x in (again, law)}) == 1, advice)
 
 
 def write_model(law: Law, stream: IO[bytes]) -> None:

@@ -1,4 +1,4 @@
-"""The pass as users call it: `encode` a table once, then `price_arrays` under any transformation."""
+"""The pass as users call it: `encode` a table once, then transform `price_arrays` at will."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -53,7 +53,7 @@ def encode(
     table, past = read_for(trips, law, options, on_reject), History.of(history, options, on_reject)
     own = {k: x for k, x in term_columns(table).items() if k == "lead"}
     lead = Terms.checked(lead=lead).with_columns(own).lead
-    batch = batch_of(table, law, lead, past and past.replay(law, Hardware()))
+    batch = batch_of(table, law, lead, past.replay(law, Hardware()) if past else None)
     warn_if_lost(law.tally(batch.arrays) if law else {})
     return batch
 

@@ -51,4 +51,5 @@ def batch_of(trips: Trips, law: Law | None, lead: Term, replay: Replay | None = 
     if replay is None and (expiry := snapshots_expire(law.live)) < np.inf:
         beyond = (pickups.start.milliseconds - 1000 * lead >= expiry).any()
         replay = at_rest(law.live) if beyond else None
-    return batch._replace(pickups=pickups, evidence=replay and replay.evidence(pickups, lead))
+    evidence = replay.evidence(pickups, lead) if replay else None
+    return batch._replace(pickups=pickups, evidence=evidence)

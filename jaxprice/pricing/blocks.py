@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxprice.compute import Gathered, Hardware, pad, padded_size, run_blocks, stage
-from jaxprice.kernel import PerRow, PerTrip
+from jaxprice.kernel import PerRow, PerTrip, Tensor
 from jaxprice.laws import (
     Coded,
     Law,
@@ -71,7 +71,7 @@ def _plan(trips: int, routes: Routes | None, hardware: Hardware) -> tuple[list[s
 def _block(tree: PyTree, size: int, rows: int, trips: slice) -> PyTree:
     """Some trips of a tree, padded."""
 
-    def part(x: Routes | np.ndarray) -> Routes | np.ndarray:
+    def part(x: Routes | np.ndarray) -> Routes | Tensor:
         return x.block(trips, size, rows) if isinstance(x, Routes) else pad(x[trips], size)
 
     return jax.tree.map(part, tree, is_leaf=is_routes)

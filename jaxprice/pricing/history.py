@@ -80,7 +80,7 @@ def forecaster_for(
     law: Law | None, hardware: Hardware, history: History | None, lead: float
 ) -> Forecaster:
     """A law on its devices, which knows the trips of any history as they finish."""
-    return Forecaster(law, hardware, history and history.replay(law, hardware), lead)
+    return Forecaster(law, hardware, history.replay(law, hardware) if history else None, lead)
 
 
 def updated(law: Law, finished: History) -> Law:

@@ -107,7 +107,7 @@ class Terms(DeclaredTerms):
         for name in (name for name in columns if not _is_unset(asked[name])):
             column = DECLARED[name].column
             warn(f"the table's {column} column is used, not the value given for all trips")
-        found = vars(self) | dict(columns)
+        found: dict[str, Any] = vars(self) | dict(columns)
         if found["strike"] is not None:
             found["strike_ratio"] = None
         elif found["strike_ratio"] is None:
@@ -129,7 +129,7 @@ class Terms(DeclaredTerms):
         return self.with_columns(term_columns(trips)).pricing | {"rate": self.rate}
 
     def contract(self, distance: Distance) -> Contract:
-        """The contract on trips of this distance. A strike that is still a ratio is left at zero."""
+        """The contract on trips of this distance. A strike that is still a ratio is left at 0."""
         strike = 0.0 if self.strike is None else self.strike
         return Contract.of(distance, strike, lead=self.lead, **self.pricing)
 

@@ -30,7 +30,7 @@ _SCENARIOS = 1_000_000
 
 
 def _quotes(duration: Mixture, distance: Distance, terms: Terms) -> dict[str, PerTrip]:
-    forecast = Forecast(duration, distance, mean_distance(duration, distance))
+    forecast = Forecast(duration, distance, as_floats(mean_distance(duration, distance)))
     return quotes(forecast, terms, outputs=Outputs())
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from jaxprice.compute import Mixture, stage
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
-from jaxprice.kernel import Distance, Distances, PerTrip, Tensor, Term
+from jaxprice.kernel import Distance, Distances, PerTrip, Tensor
 from jaxprice.laws import Law
 from jaxprice.pricing import (
     Forecast,
@@ -32,7 +32,7 @@ _ALWAYS_KNOWN = ("trip_id", "mean_s", "variance_s2", "distance_m", "expected_far
 
 
 def _solve(
-    duration: Mixture, distance: Distance, terms: Terms, target: Term, goal: Goal
+    duration: Mixture, distance: Distance, terms: Terms, target: PerTrip, goal: Goal
 ) -> Solution:
     contract = terms.on(duration, distance)[1]
     if goal != "variance":
@@ -43,7 +43,7 @@ def _solve(
 
 
 def _solved(
-    forecast: Forecast, terms: Terms, target: Term, *, goal: Goal, outputs: Outputs
+    forecast: Forecast, terms: Terms, target: PerTrip, *, goal: Goal, outputs: Outputs
 ) -> tuple[dict[str, PerTrip], Solution]:
     """The pass, with a solver before its last stage."""
     solution = stage(_solve, forecast.duration, forecast.distance, terms, target, goal=goal)

@@ -87,6 +87,7 @@ class Tiles:
                 store,
                 (seed, sampler),
                 self.hardware,
+                staged=False,
                 **static,
             )
 

@@ -1,5 +1,6 @@
 """The fitted traffic layer, and the pure function that applies it to a law's forecasts."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -77,7 +78,7 @@ def recent_effects(traffic: Traffic) -> RecentEffects:
 def is_cheaper_by_cell(traffic: Traffic, trips: int) -> bool:
     """Whether so many trips would read more rows than `recent_effects` weighs."""
     assert traffic.snapshots is not None
-    rows = np.prod(traffic.snapshots.recent.shape[:2])
+    rows = math.prod(traffic.snapshots.recent.shape[:2])
     return not jax.export.is_symbolic_dim(trips) and trips * len(traffic.places.grid.recent) > rows
 
 

@@ -25,7 +25,9 @@ def split(rows: Recent) -> tuple[Float[Tensor, "*cells"], Float[Tensor, "*cells 
     return rows[..., 0], rows[..., 1:].reshape(*rows.shape[:-1], 3, len(MEMORIES))
 
 
-def join(tick: Float[np.ndarray, " cells"], sums: Float[np.ndarray, "3 memories cells"]) -> Recent:
+def join(
+    tick: Float[np.ndarray, " cells"], sums: Float[np.ndarray, "3 memories cells"]
+) -> Float[np.ndarray, "cells row"]:
     """Rows from ticks, and from sums that have cells on their last axis."""
     return np.ascontiguousarray(np.vstack([tick, sums.reshape(ROW - 1, len(tick))]).T)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.compute import concatenate, padded_size
+from jaxprice.kernel import Tensor
 from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_MS, TICK_MS, Time
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
@@ -81,13 +82,13 @@ class Replay:
         if len(self._checkpoints) > _CHECKPOINTS:
             del self._checkpoints[next(iter(self._checkpoints))]
 
-    def _position(self, tick: Int[np.ndarray, "*ticks"]) -> tuple[np.ndarray, np.ndarray]:
+    def _position(self, tick: Int[Tensor, "*ticks"]) -> tuple[np.ndarray, np.ndarray]:
         """How many days with trips are over at each tick, and whether its own day has any."""
         days, day = self._log.days, tick // DAY_TICKS
         closed = np.searchsorted(days, day)
         return closed, np.searchsorted(days, day, "right") > closed
 
-    def _stretch(self, tick: Int[np.ndarray, " ticks"]) -> Int[np.ndarray, " ticks"]:
+    def _stretch(self, tick: Int[Tensor, " ticks"]) -> Int[np.ndarray, " ticks"]:
         """Numbers that rise by one into each day that has trips, and again out of it."""
         closed, has_trips = self._position(tick)
         return 2 * closed + has_trips
@@ -115,7 +116,7 @@ class Replay:
             self._news[key] = News(ticks, city, np.full(len(ticks), state.volatility))
         return self._news[key]
 
-    def news(self, tick: Int[np.ndarray, "*ticks"]) -> News:
+    def news(self, tick: Int[Tensor, "*ticks"]) -> News:
         """What was known of the city at some ticks of one day."""
         with self._lock:
             news = self._news_of(np.ravel(tick)[0])

@@ -8,7 +8,16 @@ from jaxprice.compute.blocks import Gathered, concatenate, map_rows, pad, padded
 from jaxprice.compute.composing import apart
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.hardware import Hardware, on_host
-from jaxprice.compute.loops import exp, log, lookup, on_circle, running_total, take_rows, together
+from jaxprice.compute.loops import (
+    exp,
+    log,
+    lookup,
+    on_circle,
+    running_total,
+    take_rows,
+    together,
+    total,
+)
 from jaxprice.compute.mixtures import Mixture
 from jaxprice.compute.options import accepted, jit_once
 from jaxprice.compute.precision import float_type, in_own_precision, tracing

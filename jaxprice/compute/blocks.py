@@ -72,15 +72,15 @@ def run_blocks(
 ) -> None:
     """For each job, `store(job, function(load(job), shared, **static))`, in no fixed order.
 
-    Blocks must have one shape. `shared` goes to the devices once. A `staged` function is made of
-    `stage`s alone, and so needs no compiling of its own on one device.
+    Blocks must have one shape. `shared` goes to the devices once, and its floats must be in the
+    hardware's precision. A `staged` function is made of `stage`s alone, and so needs no compiling
+    of its own on one device.
     """
     devices = hardware.devices
     count = len(devices)
     program = compiled(function, tuple(static.items()), devices)
     if staged and count == 1:
         program = partial(function, **static)
-    shared = hardware.cast(shared)
     if len(jobs) > count:
         with hardware.scope():
             shared = jax.device_put(shared, hardware.everywhere)
@@ -186,7 +186,7 @@ def map_rows(
     def load(rows: slice) -> list[Tensor | None]:
         return [pad(x[rows], size) if x.ndim else None for x in leaves]
 
-    common = np.array([x for x in leaves if not x.ndim], hardware.precision), shared
+    common = np.array([x for x in leaves if not x.ndim], hardware.precision), hardware.cast(shared)
     run_blocks(
         _on_rows,
         jobs,

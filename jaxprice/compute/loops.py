@@ -4,6 +4,9 @@ Other platforms get the plain form. `python -m benchmarks choices` times each ag
 """
 
 import math
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import TypeVar
 
 import jax
@@ -33,6 +36,11 @@ def together(arrays: Arrays) -> Arrays:
 
 
 together.defjvp(lambda primals, tangents: (together(*primals), *tangents))
+
+
+def total(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of a few arrays, which vectorises where a sum over a short axis does not."""
+    return reduce(operator.add, terms)
 
 
 def lookup(

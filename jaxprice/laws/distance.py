@@ -1,7 +1,7 @@
 """The `distance` law, for trips with no route: distance, time of week and zones."""
 
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int, UInt32
 
-from jaxprice.compute import Mixture, apart, log, lookup, take_rows
+from jaxprice.compute import Mixture, apart, log, lookup, take_rows, total
 from jaxprice.files import Source
 from jaxprice.kernel import Distances, PerTrip, Tensor
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
@@ -55,22 +55,24 @@ class Zones:
         ends = [trips.columns[end] for end in ("origin", "destination") if end in trips.columns]
         nothing = pa.array([], pa.int64())
         zones = cls(Vocabulary.of(join_ids([*ends, nothing])), Vocabulary(nothing))
-        return cls(zones.zones, Vocabulary.of(zones.pair_keys(*zone_codes(zones.zones, trips))))
+        keys = zones.pair_keys(*zone_codes(zones.zones, trips))
+        return cls(zones.zones, Vocabulary.of(pa.array(keys[keys >= 0])))
 
     def encode(self, trips: Trips) -> Journeys:
         """Trips in these numbers."""
         origin, destination = zone_codes(self.zones, trips)
-        pair = self.pairs.codes(self.pair_keys(origin, destination))
+        pair = self.pairs.integer_codes(self.pair_keys(origin, destination))
         named = np.zeros(len(trips), np.int8)
         for end in trips.columns.keys() & {"origin", "destination"}:
             named += values(trips[end].is_valid(), False) if trips[end].null_count else True
         start = week_clock(trips["start_time"])
         return Journeys(start, trips["distance_m"], origin, destination, pair, named, eta_of(trips))
 
-    def pair_keys(self, origin: Tensor, destination: Tensor) -> pa.Array:
-        """One id for each pair; null if either end is unknown."""
+    def pair_keys(self, origin: np.ndarray, destination: np.ndarray) -> np.ndarray:
+        """One id for each pair; −1 if either end is unknown."""
         keys = origin.astype(np.int64) * len(self.zones) + destination
-        return pa.array(keys, mask=np.maximum(origin, destination) == len(self.zones))
+        keys[np.maximum(origin, destination) == len(self.zones)] = -1
+        return keys
 
 
 @dataclass(frozen=True)
@@ -208,9 +210,7 @@ class DistanceLaw(Law):
                 lookup(self.zone_visits[0], trips.origin),
                 lookup(self.zone_visits[1], trips.destination),
             )
-            return reduce(jnp.add, parts), jnp.stack(
-                [*ends, lookup(self.pair_visits, trips.pair)], 1
-            )
+            return total(parts), jnp.stack([*ends, lookup(self.pair_visits, trips.pair)], 1)
 
         return tail.around(
             summarise_journeys(trips, line, *apart(looked_up, (trips, coefficients)))

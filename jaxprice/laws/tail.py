@@ -1,12 +1,12 @@
 """The skewed tail that the `mixture` and `distance` laws put around a point forecast."""
 
-from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture
+from jaxprice.compute import Mixture, together, total
 from jaxprice.kernel import PerTrip, Tensor, check_shapes, namespace
 from jaxprice.laws.base import Shapes
 
@@ -49,22 +49,25 @@ class Tail(NamedTuple):
     def around(self, trips: Summary) -> Mixture:
         """Each trip's law of duration."""
         check_shapes(trips.typical, trips.features[:, 0])
-        product = partial(jnp.matmul, precision="highest")  # accelerators would round float32
-        scores = (trips.features - self.centre[None]) * (1 / self.spread[None])
-        location, log_scale, skew = product(jnp.clip(scores, -REACH, REACH), self.shape.slopes).T
-        location += product(trips.shifts, self.shape.shift_slopes)
-        middle = (trips.typical * jnp.exp(self.unit * location))[None]
-        scale = (self.unit * jnp.exp(log_scale))[None]
-        logits, offsets, log_sds = (
-            x[:, None] for x in self.shape[:3]
-        )  # with trips on the last axis
-        tilt = jnp.linspace(-1, 1, COMPONENTS, dtype=skew.dtype)[:, None]
-        odds = jnp.exp(logits + tilt * skew[None])
-        return Mixture(
-            weights=(odds / reduce(jnp.add, odds)[None]).T,
-            means=(middle * growth(scale * offsets)).T,
-            variances=((middle * scale * jnp.exp(log_sds)) ** 2).T,
+        shape, scores = self.shape, []
+        # Written out over features and components, as that is the form that a CPU vectorises.
+        for k, (centre, spread) in enumerate(zip(self.centre, self.spread, strict=True)):
+            scores.append(jnp.clip((trips.features[:, k] - centre) * (1 / spread), -REACH, REACH))
+        location, log_scale, skew = together(
+            [total(map(jnp.multiply, scores, slopes)) for slopes in shape.slopes.T]
         )
+        # Accelerators would round a product in float32.
+        location += jnp.matmul(trips.shifts, shape.shift_slopes, precision="highest")
+        middle = trips.typical * jnp.exp(self.unit * location)
+        scale = self.unit * jnp.exp(log_scale)
+        tilts = np.linspace(-1, 1, COMPONENTS).tolist()
+        odds = [jnp.exp(x + tilt * skew) for x, tilt in zip(shape.logits, tilts, strict=True)]
+        parts = (
+            [own / total(odds) for own in odds],
+            [middle * growth(scale * offset) for offset in shape.offsets],
+            [(middle * scale * sd) ** 2 for sd in jnp.exp(shape.log_sds)],
+        )
+        return Mixture(*(jnp.stack(x, -1) for x in together(parts)))
 
 
 def tail_shapes(features: int, shifts: int) -> Shapes:

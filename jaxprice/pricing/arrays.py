@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprice.compute import Hardware, stage, tracing
+from jaxprice.compute import Gathered, Hardware, stage, tracing
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import QUEBEC, PerTrip, Tariff, as_numbers
 from jaxprice.laws import Law, check_law, is_cheaper_by_cell, recent_effects
 from jaxprice.pricing.batch import Batch, batch_of
-from jaxprice.pricing.blocks import run_pass
+from jaxprice.pricing.blocks import Placed
 from jaxprice.pricing.forecaster import warn_if_lost
 from jaxprice.pricing.history import History
 from jaxprice.pricing.pure import Outputs, forecasts, quotes
@@ -104,7 +104,11 @@ def price_arrays(
     ):
         hardware = Hardware(precision=batch.distance.dtype.name)
         batch, agreed = jax.tree.map(np.asarray, (batch, agreed))
-        return outputs.in_order(run_pass(quotes, law, batch, hardware, agreed, outputs=outputs)[0])
+        found = Gathered(len(batch.distance))
+        Placed(law, hardware, found.total).run(
+            quotes, batch, lambda rows, block: found.store(rows, block[0]), agreed, outputs=outputs
+        )
+        return outputs.in_order(found.result)
     effects, trips = None, batch.distance.shape[0]
     if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
         effects = stage(recent_effects, law.live.for_quotes())

@@ -4,13 +4,13 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import pairwise
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxprice.compute import Gathered, Hardware, pad, padded_size, run_blocks, stage
+from jaxprice.compute import Hardware, pad, padded_size, run_blocks, stage
 from jaxprice.kernel import PerRow, PerTrip, Tensor
 from jaxprice.laws import (
     Coded,
@@ -44,6 +44,11 @@ def _placed_effects(law: Law, hardware: Hardware) -> RecentEffects:
         return stage(recent_effects, _placed(law, hardware).live)
 
 
+def block_trips(hardware: Hardware) -> int:
+    """The most trips in a block without routes. The pass holds many numbers for each."""
+    return hardware.block_rows // 8
+
+
 def _cuts(ends: np.ndarray, rows: int) -> Iterator[int]:
     """Where to divide trips, given the row that each ends at, so that no part exceeds `rows`."""
     trip = 0
@@ -57,7 +62,7 @@ def _plan(trips: int, routes: Routes | None, hardware: Hardware) -> tuple[list[s
     """The trips of each block, and the numbers of trips and of edges that all are padded to."""
     devices = len(hardware.devices)
     if routes is None:
-        size = min(padded_size(-(-trips // devices)), hardware.block_rows // 8)
+        size = min(padded_size(-(-trips // devices)), block_trips(hardware))
         cuts, rows = [*range(0, trips, size), trips], 0
     else:
         each = padded_size(int(routes.count.sum()) // devices, 4096)
@@ -91,32 +96,42 @@ def _pass(
     return finish(forecast, *structure.unflatten(leaves), **static), forecast.hours_without_news
 
 
-def run_pass(
-    finish: Callable[..., Out],
-    law: Law | None,
-    batch: Batch,
-    hardware: Hardware,
-    /,
-    *arguments: PyTree,
-    **static: Hashable,
-) -> tuple[Out, PerTrip | None]:
-    """`finish(forecasts(law, batch), *arguments, **static)`, and each trip's hours without news.
+class Placed(NamedTuple):
+    """A law on its devices, for a table of so many trips."""
 
-    `finish` works trip by trip, and is made of `stage`s. The arrays in `arguments` have a row for
-    each trip, and their scalars apply to all.
-    """
-    trips, effects = len(batch.distance), None
-    if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
-        effects = _placed_effects(law, hardware)
-    leaves, structure = jax.tree.flatten(arguments)
-    per_trip = [x if np.ndim(x) else None for x in leaves]
-    shared = law and _placed(law, hardware), effects, [None if np.ndim(x) else x for x in leaves]
-    jobs, size, rows = _plan(trips, routes_in(batch.arrays), hardware)
-    load, found = partial(_block, (batch._replace(terms={}), per_trip), size, rows), Gathered(trips)
-    settings = {"finish": finish, "structure": structure, **static}
-    run_blocks(_pass, jobs, load, found.store, shared, hardware, staged=True, **settings)
-    result: tuple[Out, PerTrip | None] = found.result
-    return result
+    law: Law | None
+    hardware: Hardware
+    trips: int
+
+    def run(
+        self,
+        finish: Callable[..., Out],
+        batch: Batch,
+        store: Callable[[slice, tuple[Out, PerTrip | None]], None],
+        /,
+        *arguments: PyTree,
+        **static: Hashable,
+    ) -> None:
+        """Find `finish(forecasts(law, batch), *arguments, **static)`, a block at a time.
+
+        Args:
+            finish: works trip by trip, and is made of `stage`s.
+            batch: all of the table, or a part.
+            store: is given each block's rows of the batch, then its padded results beside its
+                trips' hours without news.
+            arguments: their arrays have a row for each trip, and their scalars apply to all.
+        """
+        (law, hardware, trips), effects = self, None
+        if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
+            effects = _placed_effects(law, hardware)
+        leaves, structure = jax.tree.flatten(arguments)
+        per_trip = [x if np.ndim(x) else None for x in leaves]
+        scalars = hardware.cast([None if np.ndim(x) else x for x in leaves])
+        shared = law and _placed(law, hardware), effects, scalars
+        jobs, size, rows = _plan(len(batch.distance), routes_in(batch.arrays), hardware)
+        load = partial(_block, (batch._replace(terms={}), per_trip), size, rows)
+        settings = {"finish": finish, "structure": structure, **static}
+        run_blocks(_pass, jobs, load, store, shared, hardware, staged=True, **settings)
 
 
 def _edge_seconds(arrays: Coded, law: Law) -> PerRow:

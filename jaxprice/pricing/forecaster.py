@@ -1,7 +1,7 @@
 """A model on its devices, which takes tables of trips through the pass and tallies what it met."""
 
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TypeVar
 
@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxprice.compute import Gathered, Hardware, ahead
+from jaxprice.compute import THREADS, Gathered, Hardware, overlapped
 from jaxprice.errors import warn
-from jaxprice.kernel import Term
+from jaxprice.kernel import PerTrip, Term
 from jaxprice.laws import Law, News, Replay, at_rest, check_law, coded, milliseconds, routes_in
 from jaxprice.pricing.batch import Batch, batch_of
-from jaxprice.pricing.blocks import edge_seconds, run_pass
+from jaxprice.pricing.blocks import Placed, block_trips, edge_seconds
 from jaxprice.pricing.pure import Forecast
 from jaxprice.tables import Trips
 
@@ -60,8 +60,8 @@ class Forecaster:
         return order if (np.diff(order) < 0).any() else None
 
     def _batches(self, trips: Trips, lead: np.ndarray) -> Iterator[tuple[slice, Batch]]:
-        """The trips in pieces, so that one is coded while the last is on the device."""
-        size = self.hardware.block_rows // 2 if self.replay else 2 * self.hardware.block_rows
+        """The trips in pieces, so that one is coded while others are on the devices."""
+        size = block_trips(self.hardware) * len(self.hardware.devices)
         count = max(-(-len(trips) // size), 1)
         for piece in range(count):  # of equal sizes, which one program then serves
             rows = slice(len(trips) * piece // count, len(trips) * (piece + 1) // count)
@@ -78,7 +78,7 @@ class Forecaster:
         lead: Term | None = None,
         **static: Hashable,
     ) -> Out:
-        """`run_pass` on checked trips, as known `lead` seconds ahead, or else at their quotes."""
+        """`Placed.run` on checked trips, as known `lead` seconds ahead, or else at their quotes."""
         leads = np.broadcast_to(self.leads(trips) if lead is None else lead, len(trips))
 
         def rows_of(tree: PyTree, rows: slice | np.ndarray) -> PyTree:
@@ -87,14 +87,21 @@ class Forecaster:
         if (order := self._order(trips, leads)) is not None:
             trips, leads, arguments = trips.take(order), leads[order], rows_of(arguments, order)
         found, batches = Gathered(len(trips)), self._batches(trips, leads)
-        for rows, batch in (
-            ahead(batches) if len(trips) > self.hardware.block_rows // 2 else batches
-        ):
-            own = rows_of(arguments, rows)
-            part, hours = run_pass(finish, self.law, batch, self.hardware, *own, **static)
-            found.store(rows, part)
-            if hours is not None:
-                self._count({"stale trips": int(np.count_nonzero(hours > STALE_HOURS))})
+
+        def work(piece: tuple[slice, Batch]) -> None:
+            rows, batch = piece
+
+            def store(own: slice, block: tuple[Out, PerTrip | None]) -> None:
+                found.store(slice(rows.start + own.start, rows.start + own.stop), block[0])
+                if block[1] is not None:
+                    stale = block[1][: own.stop - own.start] > STALE_HOURS
+                    self._count({"stale trips": int(np.count_nonzero(stale))})
+
+            placed.run(finish, batch, store, *rows_of(arguments, rows), **static)
+
+        placed = Placed(self.law, self.hardware, len(trips))
+        work(next(batches))  # alone, so that the programs compile once
+        deque(overlapped(work, batches, THREADS), 0)
         result: Out = found.result if order is None else rows_of(found.result, np.argsort(order))
         return result
 

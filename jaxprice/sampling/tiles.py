@@ -85,7 +85,7 @@ class Tiles:
                 jobs,
                 partial(load, edges),
                 store,
-                (seed, sampler),
+                self.hardware.cast((seed, sampler)),
                 self.hardware,
                 staged=False,
                 **static,

@@ -24,7 +24,7 @@ _SPAN = re.compile(
 def week_clock(times: np.ndarray) -> np.ndarray:
     """Milliseconds since Monday 00:00 for wall-clock times. Laws tell the time this way."""
     since_monday = times.astype("M8[ms]").view(np.int64) + 3 * DAY_MS  # 1970 began on a Thursday
-    return (since_monday % WEEK_MS).astype(np.uint32)
+    return (since_monday - since_monday // WEEK_MS * WEEK_MS).astype(np.uint32)  # `%` is slower
 
 
 def _minutes(span: str) -> np.ndarray:

@@ -70,15 +70,36 @@ class Vocabulary:
         table[_slot(known, len(table))] = np.arange(len(known))
         return known, table
 
+    @cached_property
+    def _by_id(self) -> np.ndarray | None:
+        """Where the ids are small counting numbers, each one's code at its own place plus one."""
+        known = values(self.ids, 0)
+        if known[0] < 0 or known[-1] > max(1 << 17, 4 * len(known)):
+            return None
+        table = np.full(known[-1] + 3, len(known), np.int32)
+        table[known + 1] = np.arange(len(known))
+        return table
+
+    def integer_codes(self, keys: np.ndarray) -> np.ndarray:
+        """`codes` for 64-bit integers, in a vocabulary of them."""
+        if not len(self):
+            return np.zeros(len(keys), np.int32)
+        if self._by_id is not None:
+            return self._by_id.take(keys + 1, mode="clip")
+        known, table = self._table
+        codes = table.take(_slot(keys, len(table)), mode="clip")
+        missed = np.flatnonzero(known.take(codes, mode="clip") != keys)
+        nearest = known.searchsorted(keys[missed])
+        exact = known.take(nearest, mode="clip") == keys[missed]
+        codes[missed] = np.where(exact, nearest, len(self))
+        return codes
+
     def codes(self, ids: pa.Array) -> np.ndarray:
         """Each id's number. Where one side was read as numbers, "007" is 7."""
-        if len(self) and not (is_text(ids) or is_text(self.ids) or ids.null_count):
-            (known, table), keys = self._table, values(ids, 0)
-            codes = table.take(_slot(keys, len(table)), mode="clip")
-            missed = np.flatnonzero(known.take(codes, mode="clip") != keys)
-            nearest = known.searchsorted(keys[missed])
-            exact = known.take(nearest, mode="clip") == keys[missed]
-            codes[missed] = np.where(exact, nearest, len(self))
+        if not (is_text(ids) or is_text(self.ids)):
+            codes = self.integer_codes(values(ids, 0))
+            if ids.null_count:
+                codes[values(ids.is_null(), True)] = len(self)
             return codes
         coded = ids.dictionary_encode()
         asked, known = _meanings(coded.dictionary.cast("string")), self.ids.cast("string")

@@ -4,8 +4,6 @@ Each factor is an Ornstein–Uhlenbeck process. A level of 0.1 means that trips 
 the law says. The factors are the shocks that all rides share.
 """
 
-import operator
-from functools import reduce
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -15,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxprice.compute import total
 from jaxprice.kernel import PerTrip, Tensor, namespace
 
 FACTORS, FAST_FACTORS = 4, 2
@@ -54,7 +53,7 @@ def stationary(dynamics: Dynamics) -> Belief:
     return Belief(xp.zeros_like(dynamics.sd), xp.diag(dynamics.sd**2))
 
 
-def _decay(dynamics: Dynamics, hours: Float[Tensor, "*times"]) -> list[Float[Tensor, "*times"]]:
+def decay(dynamics: Dynamics, hours: Float[Tensor, "*times"]) -> list[Float[Tensor, "*times"]]:
     """The share of each factor that is left after some hours."""
     xp = namespace(hours, dynamics.hours)
     return [xp.exp(hours * (-1 / own)) for own in dynamics.hours]
@@ -62,34 +61,34 @@ def _decay(dynamics: Dynamics, hours: Float[Tensor, "*times"]) -> list[Float[Ten
 
 def predict(dynamics: Dynamics, belief: Belief, hours: Float[Tensor, ""]) -> Belief:
     """The belief some hours later, with no news."""
-    decay, usual = jnp.stack(_decay(dynamics, hours)), stationary(dynamics).covariance
-    covariance = usual + (belief.covariance - usual) * jnp.outer(decay, decay)
-    return Belief(belief.mean * decay, covariance)
+    left, usual = jnp.stack(decay(dynamics, hours)), stationary(dynamics).covariance
+    covariance = usual + (belief.covariance - usual) * jnp.outer(left, left)
+    return Belief(belief.mean * left, covariance)
 
 
 def expected_level(
-    dynamics: Dynamics, belief: Belief, hours: PerTrip
+    dynamics: Dynamics, belief: Belief, left: list[PerTrip]
 ) -> tuple[list[PerTrip], PerTrip]:
-    """Each factor's mean some hours later, and the variance of their sum, in NumPy or JAX.
+    """Each factor's mean after some `decay`, and the variance of their sum, in NumPy or JAX.
 
     This is `predict` for many times at once, factor by factor so that it vectorises over them.
     """
-    decay, usual = _decay(dynamics, hours), stationary(dynamics).covariance
+    usual = stationary(dynamics).covariance
     explained = (
-        (1 if i == j else 2) * decay[i] * decay[j] * (usual[i, j] - belief.covariance[..., i, j])
-        for i, j in combinations_with_replacement(range(len(decay)), 2)
+        (1 if i == j else 2) * left[i] * left[j] * (usual[i, j] - belief.covariance[..., i, j])
+        for i, j in combinations_with_replacement(range(len(left)), 2)
     )
-    means = [belief.mean[..., i] * own for i, own in enumerate(decay)]
-    return means, usual.sum() - reduce(operator.add, explained)
+    means = [belief.mean[..., i] * own for i, own in enumerate(left)]
+    return means, usual.sum() - total(explained)
 
 
 def level_covariance(
     dynamics: Dynamics, belief: Belief, hours: Float[np.ndarray, " times"]
 ) -> Float[np.ndarray, "times times"]:
     """The covariance between the city's levels at each pair of later times."""
-    decay, usual = np.stack(_decay(dynamics, hours), -1), stationary(dynamics).covariance
-    prior = np.stack(_decay(dynamics, np.abs(hours[:, None] - hours)), -1) @ dynamics.sd**2
-    return np.asarray(prior - decay @ (usual - belief.covariance) @ decay.T)
+    left, usual = np.stack(decay(dynamics, hours), -1), stationary(dynamics).covariance
+    prior = np.stack(decay(dynamics, np.abs(hours[:, None] - hours)), -1) @ dynamics.sd**2
+    return np.asarray(prior - left @ (usual - belief.covariance) @ left.T)
 
 
 def next_volatility(
@@ -113,7 +112,7 @@ def next_volatility(
     """
     shared = volatility**2 * level_covariance(dynamics, belief, hours).mean()
     variance = shared + dynamics.noise / weight
-    expected = np.sum(expected_level(dynamics, belief, hours)[0], 0).mean()
+    expected = np.sum(expected_level(dynamics, belief, decay(dynamics, hours))[0], 0).mean()
     excess = 0.5 * (min(abs(level - expected) / variance**0.5, _MOST_SDS) ** 2 - 1)
     return max(volatility * float(np.exp(excess * shared / variance / _VOLATILITY_DAYS)), 1.0)
 

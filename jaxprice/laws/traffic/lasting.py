@@ -5,15 +5,13 @@ measured against what has been learned so far, so the filter steers toward fair 
 day of the week learns from the day's mean level, which is otherwise left to `city`.
 """
 
-import operator
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import take_rows
+from jaxprice.compute import take_rows, total
 from jaxprice.kernel import Tensor
 from jaxprice.laws.traffic.places import FeatureCross
 
@@ -38,7 +36,7 @@ def lasting_errors(
     mean: Float[Tensor, "cells 2"], cells: Sequence[Int[Tensor, " trips"]]
 ) -> Float[Tensor, "trips 2"]:
     """The logarithms of each trip's two factors, summed over its cells, in NumPy or JAX."""
-    return reduce(operator.add, (take_rows(mean, cell) for cell in cells))
+    return total(take_rows(mean, cell) for cell in cells)
 
 
 def learn(
@@ -74,15 +72,15 @@ def learn(
                 continue
             mean, variance, error = means[:, channel], variances[:, channel], errors[channel]
             each = np.ones_like(weight) if channel else weight
-            total = np.bincount(group, each)[group]
+            summed = np.bincount(group, each)[group]
             # The precision that a unit of weight brings, in units of the prior's.
-            precision = prior_sd**2 / (1 + total * _DAILY_SD[channel] ** 2)
-            posterior = 1 / (1 / np.minimum(variance[cell] + drift, 1) + total * precision)
+            precision = prior_sd**2 / (1 + summed * _DAILY_SD[channel] ** 2)
+            posterior = 1 / (1 / np.minimum(variance[cell] + drift, 1) + summed * precision)
             variance[cell] = posterior - drift
             if in_training and cross.features:
                 continue
             if cross.features == ("day",):
-                mean[cell] += posterior * precision * (total * daily_error)
+                mean[cell] += posterior * precision * (summed * daily_error)
             else:
                 step = posterior * precision * np.bincount(group, each * error)[group]
                 mean[cell] += step

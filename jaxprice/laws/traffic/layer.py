@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, apart, take_rows, together
+from jaxprice.compute import Mixture, apart, take_rows, together, total
 from jaxprice.kernel import PerTrip, Tensor
-from jaxprice.laws.traffic.city import Dynamics, expected_level
+from jaxprice.laws.traffic.city import Dynamics, decay, expected_level
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
 from jaxprice.laws.traffic.lasting import lasting_errors
 from jaxprice.laws.traffic.places import Pickups, Places
@@ -21,7 +21,6 @@ from jaxprice.laws.traffic.response import (
     covariates,
     recent_effect,
     respond,
-    total,
     under_traffic,
 )
 from jaxprice.laws.traffic.state import TrafficState
@@ -143,7 +142,9 @@ def adjust(
     errors = apart(lambda same: same, errors)
 
     age = jnp.maximum(pickups.start.hours_since(news.tick), 0)
-    factors, variance = together(expected_level(traffic.dynamics, news.city, age))
+    left = together(decay(traffic.dynamics, age))
+    factors, variance = expected_level(traffic.dynamics, news.city, left)
+    factors, variance = apart(lambda same: same, (factors, variance))
     known = Conditions(age, factors, variance, news.volatility, *errors)
     own = together(covariates(pickups, forecast))
     centred = [x - usual for x, usual in zip(own, traffic.centre, strict=True)]

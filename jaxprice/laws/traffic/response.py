@@ -5,15 +5,12 @@ trip, because that is the form that a CPU vectorises.
 """
 
 import math
-import operator
-from collections.abc import Iterable
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, log, on_circle
+from jaxprice.compute import Mixture, log, on_circle, together, total
 from jaxprice.kernel import PerTrip, Tensor
 from jaxprice.laws.traffic.city import FAST_FACTORS
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS, TICK_MS
@@ -54,11 +51,6 @@ class Effect(NamedTuple):
     spread: PerTrip  # a factor on its SD, relative to that duration
     city_variance: PerTrip  # the relative variance that doubt about the city's level adds
     shared_sd: PerTrip  # the part of its relative SD that it shares with other trips
-
-
-def total(terms: Iterable[Tensor]) -> Tensor:
-    """The sum of some arrays, in order."""
-    return reduce(operator.add, terms)
 
 
 def floored_mean(forecast: Mixture) -> PerTrip:
@@ -137,7 +129,10 @@ def under_traffic(forecast: Mixture, effect: Effect) -> Mixture:
 
     A surprise in the city's level would move each component's mean, which adds to its variance.
     """
-    level, spread, city_variance, mean = (x[:, None] for x in (*effect[:3], forecast.mean))
-    means = level * (mean + spread * (forecast.means - mean)).clip(0)
-    variances = (level * spread) ** 2 * forecast.variances + means**2 * city_variance
-    return Mixture(forecast.weights, means, variances)
+    (level, spread, city_variance, _), middle = effect, forecast.mean
+    means = [level * (middle + spread * (mean - middle)).clip(0) for mean in forecast.means.T]
+    variances = [
+        (level * spread) ** 2 * variance + mean**2 * city_variance
+        for mean, variance in zip(means, forecast.variances.T, strict=True)
+    ]
+    return Mixture(forecast.weights, *(jnp.stack(x, 1) for x in together((means, variances))))

@@ -58,11 +58,16 @@ def _cuts(ends: np.ndarray, rows: int) -> Iterator[int]:
         yield trip
 
 
-def _plan(trips: int, routes: Routes | None, hardware: Hardware) -> tuple[list[slice], int, int]:
-    """The trips of each block, and the numbers of trips and of edges that all are padded to."""
+def _plan(
+    trips: int, routes: Routes | None, hardware: Hardware, out_of: int = 0
+) -> tuple[list[slice], int, int]:
+    """The trips of each block, and the numbers of trips and of edges that all are padded to.
+
+    The last few trips `out_of` a larger table are padded like the others, to share their program.
+    """
     devices = len(hardware.devices)
     if routes is None:
-        size = min(padded_size(-(-trips // devices)), block_trips(hardware))
+        size = min(padded_size(-(-max(trips, out_of) // devices)), block_trips(hardware))
         cuts, rows = [*range(0, trips, size), trips], 0
     else:
         each = padded_size(int(routes.count.sum()) // devices, 4096)
@@ -128,7 +133,7 @@ class Placed(NamedTuple):
         per_trip = [x if np.ndim(x) else None for x in leaves]
         scalars = hardware.cast([None if np.ndim(x) else x for x in leaves])
         shared = law and _placed(law, hardware), effects, scalars
-        jobs, size, rows = _plan(len(batch.distance), routes_in(batch.arrays), hardware)
+        jobs, size, rows = _plan(len(batch.distance), routes_in(batch.arrays), hardware, trips)
         load = partial(_block, (batch._replace(terms={}), per_trip), size, rows)
         settings = {"finish": finish, "structure": structure, **static}
         run_blocks(_pass, jobs, load, store, shared, hardware, staged=True, **settings)

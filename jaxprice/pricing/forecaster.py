@@ -62,9 +62,8 @@ class Forecaster:
     def _batches(self, trips: Trips, lead: np.ndarray) -> Iterator[tuple[slice, Batch]]:
         """The trips in pieces, so that one is coded while others are on the devices."""
         size = block_trips(self.hardware) * len(self.hardware.devices)
-        count = max(-(-len(trips) // size), 1)
-        for piece in range(count):  # of equal sizes, which one program then serves
-            rows = slice(len(trips) * piece // count, len(trips) * (piece + 1) // count)
+        for first in range(0, max(len(trips), 1), size):
+            rows = slice(first, min(first + size, len(trips)))
             batch = batch_of(trips.part(rows), self.law, lead[rows], self.replay)
             self._count(self.law.tally(batch.arrays) if self.law else {})
             yield rows, batch

@@ -132,4 +132,4 @@ def price(
     outputs = Outputs.checked(greeks, quantiles, components)
     pricing = Pricing(terms, outputs, Hardware(device, precision))
     past = History.of(history, options, on_reject)
-    return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0), past))
+    return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0), past), owned=True)

@@ -119,10 +119,27 @@ def stream(
         yield table
 
 
-def collect(source: Source, tables: Iterable[pa.Table]) -> "pd.DataFrame":
-    """Results as one frame. Ids from files become integers if all spell one, as in `read_trips`."""
+def _taken_over(column: pa.ChunkedArray) -> np.ndarray:
+    """A column of floats that can be written to, in the same memory if that allows it."""
+    array = flat(column)
+    memory = array.buffers()[1]
+    if array.null_count or array.offset or memory is None or not memory.is_mutable:
+        return np.array(array.to_numpy(zero_copy_only=False))
+    return np.frombuffer(memory, array.type.to_pandas_dtype(), len(array))
+
+
+def collect(source: Source, tables: Iterable[pa.Table], *, owned: bool = False) -> "pd.DataFrame":
+    """Results as one frame. Ids from files become integers if all spell one, as in `read_trips`.
+
+    If the tables are `owned`, their other columns are floats that the frame need not copy.
+    """
+    import pandas as pd
+
     table = pa.concat_tables(tables)
     if files(source):
         table = table.set_column(0, "trip_id", as_integers(flat(table["trip_id"])))
-    frame: pd.DataFrame = table.to_pandas()
-    return frame
+    frame: pd.DataFrame = (table.select([0]) if owned else table).to_pandas()
+    if not owned:
+        return frame
+    numbers = {name: _taken_over(table[name]) for name in table.column_names[1:]}
+    return pd.DataFrame({"trip_id": frame["trip_id"]} | numbers, copy=False)

@@ -11,6 +11,7 @@ from jaxprice.tables.bins import (
     bin_at,
     period_of,
     week_clock,
+    whole_milliseconds,
 )
 from jaxprice.tables.chunks import Chunk, checked_chunks
 from jaxprice.tables.columns import (

@@ -21,9 +21,14 @@ _SPAN = re.compile(
 )
 
 
+def whole_milliseconds(times: np.ndarray) -> np.ndarray:
+    """Times as integers since 1970. Dividing is ten times as quick as NumPy's change of unit."""
+    return times.astype("M8[us]", copy=False).view(np.int64) // 1000
+
+
 def week_clock(times: np.ndarray) -> np.ndarray:
     """Milliseconds since Monday 00:00 for wall-clock times. Laws tell the time this way."""
-    since_monday = times.astype("M8[ms]").view(np.int64) + 3 * DAY_MS  # 1970 began on a Thursday
+    since_monday = whole_milliseconds(times) + 3 * DAY_MS  # 1970 began on a Thursday
     return (since_monday - since_monday // WEEK_MS * WEEK_MS).astype(np.uint32)  # `%` is slower
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
+from jaxprice.tables import whole_milliseconds
 
 HOUR_MS, TICK_MS = 3_600_000, 300_000
 HOUR_TICKS, DAY_TICKS = 12, 288
@@ -15,7 +16,7 @@ _MOST_TICKS = 2**30  # ten thousand years, so that a difference of two fits 32 b
 
 def milliseconds(times: np.ndarray) -> Float[np.ndarray, "*times"]:
     """Wall-clock times, since 1970."""
-    return times.astype("M8[ms]").view(np.int64).astype(float)
+    return whole_milliseconds(times).astype(float)
 
 
 class Time(NamedTuple):

@@ -40,6 +40,17 @@ def apart(function: Callable[[In], Out], given: In) -> Out:
     return jax.lax.platform_dependent(given, cpu=in_a_branch, default=function)
 
 
+def materialised(arrays: In) -> In:
+    """The same arrays, which a CPU computes in full before anything reads them.
+
+    XLA would otherwise repeat their arithmetic inside each loop that uses them, and a loop that
+    looks rows up in a table is not vectorised. NumPy arrays are returned as they are.
+    """
+    if not any(isinstance(x, Array) for x in jax.tree.leaves(arrays)):
+        return arrays
+    return apart(lambda same: same, arrays)
+
+
 def _is_float(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 

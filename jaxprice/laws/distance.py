@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int, UInt32
 
-from jaxprice.compute import Mixture, apart, log, lookup, take_rows, total
+from jaxprice.compute import Mixture, apart, log, lookup, materialised, take_rows, total
 from jaxprice.files import Source
-from jaxprice.kernel import Distances, PerTrip, Tensor
+from jaxprice.kernel import Distances, PerTrip, Tensor, namespace
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes
@@ -92,22 +92,24 @@ def _hats(position: PerTrip, size: int, *, periodic: bool = False) -> Basis:
     scaled = position * size if periodic else position.clip(0, 1 - 1e-6) * (size - 1)
     below = scaled.astype(np.int32)
     beyond = scaled - below.astype(scaled.dtype)
-    return Basis(size, [(below % size, 1 - beyond), ((below + 1) % size, beyond)])
+    below, above, beyond = materialised((below % size, (below + 1) % size, beyond))
+    return Basis(size, [(below, 1 - beyond), (above, beyond)])
 
 
 def design(trips: Journeys, zones: Zones, reach: Float[Tensor, " 2"]) -> dict[str, Basis]:
     """The additive terms, in NumPy or JAX. `reach` is the range of log distance that they span."""
     dtype = trips.distance.dtype
-    one = trips.distance * 0 + 1
-    far = (log_distance(trips) - reach[0]) / (reach[1] - reach[0])
+    one = namespace(*trips[:2]).ones_like(trips.distance)
+    far = materialised((log_distance(trips) - reach[0]) / (reach[1] - reach[0]))
     week = trips.start.astype(dtype) / WEEK_MS
     hour = (trips.start % DAY_MS).astype(dtype) / DAY_MS
     # The weekend's traffic begins and ends in the small hours, when it matters least.
     weekend = ((trips.start + (WEEK_MS - DAY_MS // 6)) % WEEK_MS >= 5 * DAY_MS).astype(np.int32)
-    day = Basis(2, [(weekend, one)])
+    day = Basis(2, [(materialised(weekend), one)])
     origin, destination = (Basis(len(zones.zones) + 1, [(end, one)]) for end in trips[2:4])
     pair = Basis(len(zones.pairs) + 1, [(trips.pair, one)])
     hours = day * _hats(hour, 8, periodic=True)
+    lengths = _hats(far, 8)
     return {
         "distance": _hats(far, 16),
         "hour": day * _hats(hour, 24, periodic=True),
@@ -116,9 +118,9 @@ def design(trips: Journeys, zones: Zones, reach: Float[Tensor, " 2"]) -> dict[st
         "origin": origin,
         "destination": destination,
         "pair": pair,
-        "origin × distance": origin * _hats(far, 8),
-        "destination × distance": destination * _hats(far, 8),
-        "pair × distance": pair * _hats(far, 8),
+        "origin × distance": origin * lengths,
+        "destination × distance": destination * lengths,
+        "pair × distance": pair * lengths,
         "origin × hour": origin * hours,
         "destination × hour": destination * hours,
     }

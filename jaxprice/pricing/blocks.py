@@ -45,8 +45,12 @@ def _placed_effects(law: Law, hardware: Hardware) -> RecentEffects:
 
 
 def block_trips(hardware: Hardware) -> int:
-    """The most trips in a block without routes. The pass holds many numbers for each."""
-    return hardware.block_rows // 8
+    """The most trips in a block without routes. The pass holds many numbers for each.
+
+    It is not a power of two. A loop here reads dozens of arrays that lie end to end, and their
+    rows would then all compete for one set of a CPU's cache.
+    """
+    return hardware.block_rows // 4 + 48
 
 
 def _cuts(ends: np.ndarray, rows: int) -> Iterator[int]:

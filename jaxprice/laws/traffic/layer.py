@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, apart, take_rows, together, total
+from jaxprice.compute import Mixture, apart, materialised, take_rows, together, total
 from jaxprice.kernel import PerTrip, Tensor
 from jaxprice.laws.traffic.city import Dynamics, decay, expected_level
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
@@ -98,7 +98,7 @@ def _look_up(
     """Each trip's lasting and recent errors, from its snapshot."""
     assert traffic.snapshots is not None
     grid, tables = traffic.places.grid, traffic.snapshots
-    cells = apart(traffic.places.cells, pickups)
+    cells, snapshot = materialised((traffic.places.cells(pickups), snapshot))
 
     def merged(table: Tensor) -> Tensor:
         return table.reshape(-1, *table.shape[2:])
@@ -132,19 +132,19 @@ def adjust(
     if evidence is None:
         assert traffic.snapshots is not None
         tick, applies = moment_known(traffic.snapshots.time, pickups.start, lead)
-        tick, applies = apart(lambda same: same, (tick, applies))
+        tick, applies = materialised((tick, applies))
         snapshot, news = traffic.snapshots.at(tick)
         errors = _look_up(traffic, effects, pickups, snapshot, news)
     else:
         applies, news, lasting, recent = evidence
         rows = [recent[:, k] for k in range(recent.shape[1])]
         errors = lasting, _summed_effects((traffic.response, rows, news.tick))
-    errors = apart(lambda same: same, errors)
+    errors = materialised(errors)
 
     age = jnp.maximum(pickups.start.hours_since(news.tick), 0)
     left = together(decay(traffic.dynamics, age))
     factors, variance = expected_level(traffic.dynamics, news.city, left)
-    factors, variance = apart(lambda same: same, (factors, variance))
+    factors, variance = materialised((factors, variance))
     known = Conditions(age, factors, variance, news.volatility, *errors)
     own = together(covariates(pickups, forecast))
     centred = [x - usual for x, usual in zip(own, traffic.centre, strict=True)]

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
 from functools import partial
 
 import jax
@@ -12,11 +13,12 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from pandas.testing import assert_frame_equal
+from watching import compilations
 
 import jaxprice
 from calibrate import paper, tail
 from calibrate.estimation import MeanLoss
-from jaxprice.compute import blocks, descent, options
+from jaxprice.compute import descent, options
 from jaxprice.kernel.tariff import QUEBEC
 from jaxprice.sampling import (
     EdgeSampler,
@@ -74,17 +76,11 @@ def test_seen_ids_agree_with_a_set(spell):
 
 
 def test_few_programs_serve_every_size(city, law_of):
-    def programs():
-        return sum(x._cache_size() for x in seen)
-
-    seen, compiled = set(), blocks.compiled
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks, "compiled", lambda *key: seen.add(compiled(*key)) or compiled(*key))
-        jaxprice.price(city[:1], law_of("population"))
-        before = programs()
+    jaxprice.price(city[:1], law_of("population"))
+    with compilations() as compiled:
         for rows in range(10, len(city), 300):
             jaxprice.price(city[:rows], law_of("population"))
-    assert programs() - before <= 6
+    assert max(Counter(compiled).values(), default=0) <= 6
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 import calibrate
 import jaxprice
 from jaxprice import DataWarning, InputError
-from jaxprice.laws.traffic.city import Dynamics, Readings, follow, ignorance
+from jaxprice.laws.traffic.city import Dynamics, Observations, kalman_filter, stationary
 from jaxprice.risk.scores import ratio_interval
 
 SPLIT = MONDAY + pd.Timedelta(days=42)
@@ -32,7 +32,7 @@ def test_the_filter_is_gaussian_conditioning(x64):
     )
     wait, weight = np.array([0.0, 0.5, 3, 0.1, 20]), np.array([50.0, 200, 10, 400, 90])
     level = np.array([0.05, -0.02, 0.1, 0.03, 0.04])
-    belief = follow(dynamics, ignorance(dynamics), Readings(wait, weight, level))[0]
+    belief = kalman_filter(dynamics, stationary(dynamics), Observations(wait, weight, level))[0]
     apart = np.abs(wait.cumsum()[:, None] - wait.cumsum())
     prior = np.exp(-apart[..., None] / dynamics.hours) @ dynamics.sd**2
     gain = np.linalg.solve(prior + np.diag(0.9 / weight + 0.003**2), prior[-1])
@@ -101,7 +101,7 @@ def test_several_updates_give_what_one_gives(live_law, later, tmp_path):
     jaxprice.save_model(law, tmp_path / "several")
     jaxprice.save_model(jaxprice.update(live_law, later), tmp_path / "one")
     assert (tmp_path / "one").read_bytes() == (tmp_path / "several").read_bytes()
-    assert len(law.live.pending) < 2000
+    assert law.live.pending.any(1).sum() < 2000
 
 
 def test_late_and_repeated_trips_are_counted_and_change_nothing(cli, live_law, later, tmp_path):

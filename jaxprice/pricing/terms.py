@@ -112,9 +112,8 @@ class Terms(DeclaredTerms):
             found["strike_ratio"] = None
         elif found["strike_ratio"] is None:
             found["strike_ratio"] = 1.0
-        terms = Terms(
-            **found | {name: None for name in ("rate", "slower") if _is_unset(found[name])}
-        )
+        found |= {name: None for name in ("rate", "slower") if _is_unset(found[name])}
+        terms = Terms(**found)
         check_together(terms.tariff, terms.zeta, terms.fare)
         return terms
 

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from benchmarks.harness import Row, race
 from benchmarks.kernel import book
-from jaxprice.compute import Mixture, accepted, apart, exp, log, running_total, together
+from jaxprice.compute import Mixture, accepted, apart, exp, log, on_circle, running_total, together
 from jaxprice.kernel import QUEBEC, Contract, Tensor, all_greeks
 
 ROWS = 1 << 17
@@ -63,6 +63,13 @@ def run(scale: float) -> Iterator[Row]:
             "`jnp.exp`",
             ours(partial(_chain, jnp.exp)),
             [mean],
+        ),
+        (
+            "`on_circle`",
+            ours(on_circle),
+            "`cos` and `sin`",
+            ours(lambda x: (jnp.cos(x), jnp.sin(x))),
+            [mean % 6.28],
         ),
         (
             "`running_total`",

@@ -1,6 +1,7 @@
 """The path that users take: three components, their own `jit`, and small calls."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -54,7 +55,7 @@ def _repeated(call: Callable[[], object]) -> Callable[[], object]:
 
 
 def run(scale: float) -> Iterator[Row]:
-    """Five million trips from NumPy arrays; then single ones, and the `distance` law's forecast."""
+    """Five million trips from NumPy arrays; then single ones, and the whole pass."""
     yield from _large(int(5e6 * scale))
     add = jax.jit(lambda a, b: a + b)
     scalar = partial(jaxprice.premium, 1200.0, 4e4, 15e3, 22.87, tariff=QUEBEC)
@@ -75,16 +76,22 @@ def run(scale: float) -> Iterator[Row]:
         start_time=np.datetime64("2025-12-02")
         + (many["start_time"] - many["start_time"].astype("M8[D]"))
     )
-    for name, trips in (("without traffic", many), ("with traffic", later)):
-        one = trips.take(np.arange(1)).to_table().to_pandas()
-        best = race(
-            {
-                "one": _repeated(partial(jaxprice.price, one, law)),
-                "many": partial(jaxprice.forecast, trips, law),
-            },
-            3,
-        )
-        yield Row(f"`price` on one trip, {name}", "ms", best["one"] / CALLS * 1e3)
-        yield Row(
-            f"The `distance` law's forecast, {name}", "ns/trip", best["many"] / len(trips) * 1e9
-        )
+    frame = later.to_table().to_pandas()[["start_time", "distance_m", "origin", "destination"]]
+    mean, variance, distance, strike = book(len(frame))
+    in_c = partial(
+        peers.build_c_loop("mixture_premiums", 5), *skewed(mean, variance), distance, strike
+    )
+    batch = jax.device_put(jaxprice.encode(frame, law))
+    runners = {
+        "`price` on a frame, with traffic": partial(jaxprice.price, frame, law),
+        "The same without traffic": partial(jaxprice.price, frame, replace(law, live=None)),
+        "`price_arrays` in the caller's `jit`": partial(
+            jax.jit(jaxprice.price_arrays), jax.device_put(law), batch
+        ),
+        "C": in_c,
+    }
+    ns = {name: time / len(frame) * 1e9 for name, time in race(runners, 5).items()}
+    for name in list(ns)[:-1]:
+        yield Row(name, "ns/trip", ns[name], "C's premium alone", ns["C"])
+    one = race({"one": _repeated(partial(jaxprice.price, frame[:1], law))}, 3)["one"]
+    yield Row("`price` on one trip", "ms", one / CALLS * 1e3)

@@ -18,8 +18,11 @@ from watching import compilations
 import jaxprice
 from calibrate import paper, tail
 from calibrate.estimation import MeanLoss
+from jaxprice import products
 from jaxprice.compute import descent, options
+from jaxprice.kernel import Contract, slowing_slope
 from jaxprice.kernel.tariff import QUEBEC
+from jaxprice.risk import book_losses, totals
 from jaxprice.sampling import (
     EdgeSampler,
     Matcher,
@@ -137,7 +140,26 @@ def test_programs_lower_for_accelerators(city, taxi_trips, law_of, platform, dou
     def priced(sampler):
         return monte_carlo_premium(key, sampler, paths, 6.0, tariff=QUEBEC, draws=64).premium.sum()
 
+    def whole_pass(law, batch):
+        return jaxprice.price_arrays(law, batch, greeks=True, quantiles=[0.9], minimum_fare=5.0)
+
+    def passes():
+        for name, trips in (("route", few), ("mixture", few), ("distance", taxi_trips[:300])):
+            for history in (None, trips):
+                yield whole_pass, law_of(name), jaxprice.encode(trips, law_of(name), history)
+
+    forecast = jax.tree.map(np.float32, jaxprice.forecast(few, law))
+    contract = Contract.of(ones, ones, QUEBEC, 0.1 * ones, lead=ones)
+    shocks, normals = jaxprice.Shocks(ones, np.arange(8), np.eye(8)), np.ones((9, 400))
+    rides = jax.tree.map(partial(np.resize, new_shape=8), contract), ones, *[np.arange(8)] * 2
     programs = [
+        *passes(),
+        (book_losses, forecast, contract, shocks, normals),
+        (totals.from_rides, ones, key, (forecast, *rides), shocks.root, normals),
+        (slowing_slope, forecast, contract),
+        (partial(products.strike_for, tariff=QUEBEC, share=0.01), forecast, ones),
+        (partial(products.strike_for, tariff=QUEBEC, premium=0.0, band=0.1), forecast, ones),
+        (partial(products.implied_variance, tariff=QUEBEC), ones, ones, ones, ones),
         (partial(jaxprice.greeks, tariff=QUEBEC, rate=0.1), ones, ones, ones, ones),
         *((law_of(name).forecast, law_of(name).encode(few)) for name in ("route", "mixture")),
         (law_of("distance").forecast, law_of("distance").encode(taxi_trips[:8])),

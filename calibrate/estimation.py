@@ -101,7 +101,7 @@ class Optimum:
         Differences of the program that is already compiled give standard errors their few digits
         sooner than a second-order program would compile.
         """
-        x, _, gradient, each, _ = self.found
+        x, _, gradient, each, *_ = self.found
         step, size = 1e-6, len(gradient)
         moved = [evaluate(self.loss, y, self.data) for y in x + step * np.eye(size, len(x))]
         scores = np.stack([np.subtract(own, each)[: self.trips] for (_, own), _ in moved], 1)
@@ -109,13 +109,19 @@ class Optimum:
         return (scores - scores.mean(0)) / step, (hessian + hessian.T) / (2 * step)
 
     def is_settled(self, tolerance: float) -> bool:
-        """Whether the gradient and its Newton step are both lost in sampling error."""
+        """Whether the gradient and its Newton step are both lost in sampling error.
+
+        A descent may stall at a kink in one trip's loss. The gradient then jumps past zero, by
+        about that trip's score, and a Newton step means nothing.
+        """
         slopes = self.found.gradient
         if np.abs(slopes).max() <= tolerance:
             return True
         if not self.is_small:
             return False
         scores, hessian = self._derivatives
+        if self.found.stalled and np.abs(slopes).max() <= np.abs(scores).max() / self.trips:
+            return True
         inverse, noise = np.linalg.pinv(hessian), CLOSE_ENOUGH / np.sqrt(self.trips)
         level = np.abs(slopes) <= np.maximum(noise * scores.std(0), tolerance)
         near = np.abs(slopes @ inverse) <= np.maximum(noise * (scores @ inverse).std(0), tolerance)

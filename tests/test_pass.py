@@ -103,7 +103,7 @@ def test_gradients_are_those_of_the_quoted_price(x64, live_law, later, replayed)
 
     squares = sum((x**2).sum() for x in jax.tree.leaves((slope.line, slope.live.response)))
     step = 1e-6 / float(squares) ** 0.5
-    assert (quoted(step) - quoted(-step)) / (2 * step) == pytest.approx(squares, rel=1e-6)
+    assert (quoted(step) - quoted(-step)) / (2 * step) == pytest.approx(float(squares), rel=1e-6)
     assert np.any(slope.live.response.weight)
     assert np.any(slope.live.dynamics.sd)
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(slope))

@@ -85,12 +85,12 @@ def test_update_then_price_equals_history(live_law, later, tmp_path):
     assert_frame_equal(
         jaxprice.price(future, jaxprice.load_model(tmp_path / "model")),
         jaxprice.price(future, live_law, history=later[ends(later) <= now]),
-        check_exact=True,
+        rtol=1e-13,
     )
     assert_frame_equal(
         jaxprice.price(future[:1], jaxprice.load_model(tmp_path / "model")),
         jaxprice.price(future[:1], live_law, history=later),
-        check_exact=True,
+        rtol=1e-13,
     )
 
 

@@ -23,6 +23,7 @@ Loss = Callable[[Array, PyTree], tuple[Array, PyTree]]
 _CONVENTIONS = (("value", "grad", "value_fn"), ("obj_fn",), ("grad_fn",), ())
 """The keywords that optax's updates take: line searches, Sophia, opaque SAM, and the rest."""
 
+_PATIENCE = 100  # steps without progress
 _dot = partial(jnp.dot, precision="highest")
 
 
@@ -72,6 +73,7 @@ class Descent(NamedTuple):
     gradient: np.ndarray
     kept: PyTree  # the loss's second result
     steps: int
+    stalled: bool = False  # the line search found no lower point, as at a kink in the loss
 
 
 @partial(jit_once, static=("loss",))
@@ -124,9 +126,13 @@ def minimise(
     steps: int,
     tolerance: float,
 ) -> Descent:
-    """Descend until no entry of the gradient exceeds `tolerance`, or for `steps` steps."""
+    """Descend until no entry of the gradient exceeds `tolerance`, or for `steps` steps.
+
+    `LBFGS` also stops once it has stalled. Another optimiser may just be waiting on its schedule.
+    """
     x, data = jax.device_put((start, data))
     state, best = _start(optimizer, x), None
+    milestone, reached_at = np.inf, 0  # the last value that was clearly lower than those before
     paired = isinstance(state, optax.LookaheadState)  # which keeps fast and slow parameters
     held = optax.LookaheadParams.init_synced(x) if paired else x
     searched = () if optimizer is LBFGS else (loss, data)  # so ours compiles once for all losses
@@ -137,6 +143,10 @@ def minimise(
             best = here
         if np.abs(best.gradient).max() <= tolerance:
             break
+        if best.value + tolerance**2 < milestone:
+            milestone, reached_at = best.value, step
+        elif optimizer is LBFGS and step - reached_at >= _PATIENCE:
+            return best._replace(steps=step, stalled=True)
         held, state = advance(optimizer, held, state, value, gradient, *searched)
         x = held.fast if paired else held
     assert best is not None

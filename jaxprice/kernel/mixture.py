@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxprice.kernel import gaussian
@@ -106,15 +107,28 @@ def sample_durations(
     return _normal(pick(law.means), pick(law.variances), score + 0 * law.mean[None])
 
 
+def _variates(
+    sample: Callable[..., Array], key: Array, shape: tuple[int, ...], dtype: DTypeLike
+) -> Array:
+    """`sample(key, shape, dtype)`. A TPU cannot make a float64 from random bits, so it widens."""
+    return jax.lax.platform_dependent(
+        key,
+        tpu=lambda key: sample(key, shape, jnp.float32).astype(dtype),
+        default=lambda key: sample(key, shape, dtype),
+    )
+
+
 def _draw(
     key: Array, law: Gaussians, draws: int, mirrored: bool
 ) -> tuple[Callable[[PerComponent], Array], Array]:
     """A way to pick each draw's component out of an array, and the draw's score within that."""
     choose, spread = jax.random.split(key)
     shape, dtype = (draws, *law.weights.shape[:-1]), jnp.result_type(law.means)
-    passed = jax.random.uniform(choose, (*shape, 1), dtype) >= law.weights.cumsum(-1)[None]
+    passed = (
+        _variates(jax.random.uniform, choose, (*shape, 1), dtype) >= law.weights.cumsum(-1)[None]
+    )
     component = passed[..., :-1].sum(-1, keepdims=True)
-    score = jax.random.normal(spread, shape, dtype)
+    score = _variates(jax.random.normal, spread, shape, dtype)
 
     def pick(x: PerComponent) -> Array:
         return jnp.take_along_axis(jnp.broadcast_to(x, law.weights.shape)[None], component, -1)[
@@ -135,7 +149,7 @@ def draw_trips(
     pick, score = _draw(key, law, draws, mirrored)
     if isinstance(contract.distance, Distances):
         mean, variance, correlation = map(pick, contract.distance)
-        own = jax.random.normal(jax.random.fold_in(key, 2), score.shape, score.dtype)
+        own = _variates(jax.random.normal, jax.random.fold_in(key, 2), score.shape, score.dtype)
         own = correlation * score + jnp.sqrt(1 - correlation**2) * (-own if mirrored else own)
         contract = contract._replace(distance=_normal(mean, variance, own))
     return sample_durations(key, law, draws, mirrored), contract

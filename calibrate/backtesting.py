@@ -10,11 +10,21 @@ import numpy as np
 
 from calibrate.fitting import LAWS, default_law, fit
 from jaxprice.compute import Hardware, Mixture, concatenate, map_rows
-from jaxprice.errors import InputError, require
+from jaxprice.errors import InputError, require, warn
 from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import QUEBEC, Distance, Tariff
-from jaxprice.laws import Law
-from jaxprice.pricing import History, Terms, forecast, forecast_distance, forecaster_for
+from jaxprice.kernel import QUEBEC, Distance, Distances, Tariff
+from jaxprice.laws import Law, milliseconds
+from jaxprice.pricing import (
+    STALE,
+    Forecast,
+    Forecaster,
+    History,
+    Terms,
+    forecast_trips,
+    forecaster_for,
+    warn_if_lost,
+    with_distance,
+)
 from jaxprice.risk import Ledger, Periods, distributions, figures, settle
 from jaxprice.tables import (
     RUSH_HOURS,
@@ -235,15 +245,45 @@ def backtest(
 
     forecasts, distances, history = {}, {}, History.of(test if live else None)
     for label, law in fitted.items():
-        forecasts[label] = forecast(test, law, history=history, lead=lead)
-        distances[label] = forecast_distance(test, law)
+        found, alone = _held_out(test, law, history, lead, shuffled=split_at is None)
+        forecasts[label], distances[label] = found[:2]
         if live:
-            distances[label + FROZEN] = distances[label]
-            forecasts[label + FROZEN] = forecast(test, replace(law, live=None))
+            forecasts[label + FROZEN], distances[label + FROZEN] = alone[:2]
+        if isinstance(found.distance, Distances) and not with_distance(test).all():
+            warn(
+                f"{label} prices an uncertain distance, but {(~with_distance(test)).sum():,} trips "
+                "have no driven_m. They are settled on the distance planned, which cannot be fair"
+            )
     design += ", priced live" if live else ""
     return Backtest(
         test, forecasts, terms, bins, design, set_aside, seed, fitted if live else {}, distances
     )
+
+
+def _held_out(
+    trips: Trips, law: Law, history: History | None, lead: float, *, shuffled: bool
+) -> tuple[Forecast, Forecast]:
+    """Forecasts by a fitted law, with its traffic and alone.
+
+    A trip that began before the model's time gets the law alone, as the traffic has seen what came
+    after it. If the trips may have been `shuffled` among the training ones, that is reported.
+    """
+    frozen = Forecaster(replace(law, live=None), Hardware())
+    alone = frozen(trips)
+    warn_if_lost(frozen.tally)
+    if law.live is None and history is None:
+        return alone, alone
+    forecaster = forecaster_for(law, Hardware(), history, lead)
+    assert law.live is not None
+    found, early = forecaster(trips), milliseconds(trips["start_time"]) < law.live.time
+    if shuffled and early.any():
+        warn(f"{early.sum():,} trips began before the model's own time, and get its law alone")
+    if stale := forecaster.tally[STALE]:
+        advice = "" if history else ". Pass --live to follow the traffic"
+        warn(f"the model is stale for {stale:,} trips: it knows of none in the week before{advice}")
+    for live, plain in zip(*map(jax.tree.leaves, (found[:2], alone[:2])), strict=True):
+        live[early] = plain[early]
+    return found, alone
 
 
 def _cross_validate(
@@ -260,7 +300,7 @@ def _cross_validate(
         for name, unfitted in names.items():
             on_fit(sum(map(len, parts.values())), len(names) * len(held_out))
             law = fit(training, unfitted, bins=bins, traffic=False).law
-            parts[name].append((forecast(test, law), forecast_distance(test, law)))
+            parts[name].append(forecast_trips(test, law)[:2])
     order = np.argsort(np.concatenate([np.flatnonzero(held) for held in held_out]))
     require(
         all(len({type(x) for _, x in own}) == 1 for own in parts.values()),

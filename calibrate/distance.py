@@ -21,6 +21,7 @@ from jaxprice.laws import (
     log_distance,
     summarise_journeys,
 )
+from jaxprice.pricing import warn_if_lost
 from jaxprice.tables import Trips
 
 FEWEST_ETAS = 30
@@ -102,8 +103,10 @@ def _summary(trips: Journeys, effects: Array, visits: Array, line: Array) -> Sum
     return summarise_journeys(trips, line, effects, visits)
 
 
-def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> tuple[DistanceLaw, Mixture]:
-    """The law for these trips, and each one's forecast from the other folds."""
+def fit_distance(
+    trips: Trips, estimator: Estimator, common: Common
+) -> tuple[DistanceLaw, Mixture, Mixture]:
+    """The law for these trips, and each one's forecast from other folds, with and without ETA."""
     zones = Zones.of(trips)
     coded = zones.encode(trips)
     reach = np.quantile(log_distance(coded), [0.001, 0.999]) + np.array([-0.01, 0.01])
@@ -112,7 +115,8 @@ def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> tuple[Di
         counts.append(np.bincount(group, group < len(known), len(known) + 1))
     others = np.stack([(n[group] - 1).clip(0) for n, group in zip(counts, groups, strict=True)], 1)
 
-    plain, forecasts = _regress(trips, zones, reach, others, estimator, eta=False)
+    plain, without_eta = _regress(trips, zones, reach, others, estimator, eta=False)
+    forecasts = Mixture(*map(np.array, without_eta))
     estimated = np.flatnonzero(np.isfinite(np.nan if coded.eta is None else coded.eta))
     eta = None
     if len(estimated) >= FEWEST_ETAS:
@@ -136,4 +140,5 @@ def fit_distance(trips: Trips, estimator: Estimator, common: Common) -> tuple[Di
         detour=plain.detour,
         eta=eta,
     )
-    return law, forecasts
+    warn_if_lost({"implausible ETAs": law.tally(coded).get("implausible ETAs", 0)})
+    return law, forecasts, without_eta

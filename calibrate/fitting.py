@@ -102,8 +102,7 @@ def fit(
     warn_of_clock(table)
     estimator = Estimator(optimizer, steps, on_stage)
     with jax.enable_x64(True):
-        fitted, cross_fit = recipe.fit(Training.of(table, bins, by_bin, estimator))
-        if traffic:
-            own = replace(estimator, optimizer=LBFGS)
-            fitted = replace(fitted, live=fit_traffic(table, fitted, cross_fit(), own))
+        found = recipe.fit(Training.of(table, bins, by_bin, estimator))
+        live = fit_traffic(table, found, replace(estimator, optimizer=LBFGS)) if traffic else None
+    fitted = replace(found.law, live=live)
     return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside, usable)

@@ -17,8 +17,13 @@ from jaxprice.laws import Law, PopulationLaw, check_law
 from jaxprice.pricing import forecast
 from jaxprice.tables import TimeBins, Trips
 
-Fitted = tuple[Law, Callable[[], Mixture]]
-"""A law, and a way to get forecasts of its training trips that did not see them."""
+
+class Fitted(NamedTuple):
+    """A law, and forecasts of its training trips that did not see them."""
+
+    law: Law
+    forecasts: Callable[[], Mixture]  # a function, as only the traffic layer needs them
+    without_eta: Mixture | None = None  # as if no trip had an ETA
 
 
 class Edges(NamedTuple):
@@ -63,7 +68,7 @@ def _population(given: Training) -> Fitted:
     assert given.edges is not None
     mean, sd = fit_population(given.edges.seen, given.edges.groups, given.estimator)
     law = PopulationLaw(**given.common, edge_mean=mean, edge_sd=sd)
-    return law, partial(forecast, given.trips, law)  # two numbers cannot overfit
+    return Fitted(law, partial(forecast, given.trips, law))  # two numbers cannot overfit
 
 
 def _route(given: Training) -> Fitted:
@@ -71,20 +76,20 @@ def _route(given: Training) -> Fitted:
     seen, groups, correlation = given.edges
     fit_population(seen, groups, given.estimator)  # so that the fit reports all four parameters
     law = fit_route(seen, groups, given.estimator, correlation, given.common)
-    return law, partial(cross_fitted_route, seen, law)
+    return Fitted(law, partial(cross_fitted_route, seen, law))
 
 
 def _mixture(given: Training) -> Fitted:
     assert given.edges is not None
     law, forecasts = fit_mixture(given.edges.seen, given.estimator, given.common)
-    return law, lambda: forecasts
+    return Fitted(law, lambda: forecasts)
 
 
 def _distance(given: Training) -> Fitted:
     from calibrate.distance import fit_distance  # SciPy is slow to import
 
-    law, forecasts = fit_distance(given.trips, given.estimator, given.common)
-    return law, lambda: forecasts
+    law, forecasts, plain = fit_distance(given.trips, given.estimator, given.common)
+    return Fitted(law, lambda: forecasts, plain)
 
 
 RECIPES = {
@@ -101,4 +106,6 @@ def recipe_for(law: str | Law) -> Recipe:
         require(law in RECIPES, f"the law must be one of {', '.join(RECIPES)}, not {law!r}")
         return RECIPES[law]
     check_law(law)
-    return Recipe(lambda given: fit_leaves(given.trips, law, given.estimator, given.common))
+    return Recipe(
+        lambda given: Fitted(*fit_leaves(given.trips, law, given.estimator, given.common))
+    )

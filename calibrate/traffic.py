@@ -16,16 +16,22 @@ from jaxtyping import Int, PyTree
 
 from calibrate.estimation import Estimator, padded
 from calibrate.loss import forecast_loss
+from calibrate.recipes import Fitted
 from jaxprice.compute import Hardware, Mixture, map_rows
-from jaxprice.kernel import PerTrip, Scalar, Tensor, mean_deviation, namespace
+from jaxprice.kernel import Distances, PerTrip, Scalar, Tensor, mean_deviation, namespace
 from jaxprice.laws import (
     COVARIATES,
+    DISTANCE,
+    DURATION,
     FAST_FACTORS,
     HOUR_MS,
     MEMORIES,
+    REMEMBERED,
     TICK_MS,
+    WITH_ETA,
     Dynamics,
     Evidence,
+    Feed,
     Finished,
     Law,
     Observations,
@@ -38,16 +44,19 @@ from jaxprice.laws import (
     adjust,
     coded,
     covariates,
+    end_times,
     expected,
+    feed_time,
     initial_state,
     kalman_filter,
-    last_sure_end,
     milliseconds,
     observe,
     routes_in,
     stationary,
     streets,
+    warn_if_ahead,
 )
+from jaxprice.pricing import distance_mixture, forecast, forecast_distance, with_distance, with_eta
 from jaxprice.tables import DAY_MS, Trips, Vocabulary
 
 PRIOR = Dynamics(np.array([1.5, 8, 72, 8760.0]), np.array([0.02, 0.02, 0.015, 0.1]), np.ones(()))
@@ -59,6 +68,8 @@ _QUOTES, _SCORED = 1 << 17, 1 << 14  # to balance the response on, and to fit it
 _BALANCE_TRIPS = 100  # the weight of "already fair"
 _FEWEST_TRIPS, _FEWEST_DAYS = 200, 3  # with less than either, the priors stand
 _CORRIDORS = 24
+_EXPOSURE_DAYS = 10  # the weight of the slope over single trips
+_SUFFIXES = {DURATION: "", WITH_ETA: " around the ETA", DISTANCE: " in the distance driven"}
 _NOWHERE = Places(Vocabulary(pa.array([], pa.int64())), None, 1)
 
 
@@ -128,7 +139,7 @@ def _penalty(moves: PyTree) -> Scalar:
     return 0.5 * sum(jnp.sum(x**2) for x in jax.tree.leaves(moves))
 
 
-def _fit_dynamics(trips: Finished, until: float, estimator: Estimator) -> Dynamics:
+def _fit_dynamics(trips: Finished, until: float, estimator: Estimator, suffix: str) -> Dynamics:
     """The model is in continuous time, so it can be fitted on longer ticks than it runs on."""
     recent = (trips.end <= until) & (trips.end > until - _LATEST_DAYS * DAY_MS)
     end = trips.end[recent]
@@ -138,7 +149,9 @@ def _fit_dynamics(trips: Finished, until: float, estimator: Estimator) -> Dynami
     seen = Observations(*(x[-_OBSERVATIONS:] for x in seen))
     count, start = len(seen.wait), jax.tree.map(np.zeros_like, PRIOR)
     data = (padded(seen), float(count))
-    found = estimator.descend("city's traffic", _city_losses, start, data, count, 0.3 / count)
+    found = estimator.descend(
+        f"city's traffic{suffix}", _city_losses, start, data, count, 0.3 / count
+    )
     return jax.tree.map(np.asarray, _dynamics(found.parameters))
 
 
@@ -204,7 +217,7 @@ def _balanced(traffic: Traffic, quotes: Quotes) -> Response:
     return response._replace(bias=response.bias + trust * moved)
 
 
-def _fit_response(traffic: Traffic, quotes: Quotes, estimator: Estimator) -> Response:
+def _fit_response(traffic: Traffic, quotes: Quotes, estimator: Estimator, suffix: str) -> Response:
     some = jax.tree.map(lambda x: x[:_SCORED], quotes)
     count, error = len(some.duration), 0.5 * np.sqrt(some.forecast.variance).mean() + 1e-3
     # Quotes come with their evidence, so the places are not read, and every city shares a program.
@@ -212,36 +225,93 @@ def _fit_response(traffic: Traffic, quotes: Quotes, estimator: Estimator) -> Res
     data = (padded(some), traffic, error, float(count))
     start = jax.tree.map(np.zeros_like, traffic.response)
     found = estimator.descend(
-        "response to traffic", _response_losses, start, data, count, 1 / count
+        f"response to traffic{suffix}", _response_losses, start, data, count, 1 / count
     )
     response = jax.tree.map(np.asarray, _response(found.parameters))
     return _balanced(replace(traffic, response=response), quotes)
 
 
-def fit_traffic(trips: Trips, law: Law, forecasts: Mixture, estimator: Estimator) -> Traffic:
-    """The layer over `law`, with its state at the end of these trips."""
-    places, rounding = _places(trips, law), _start_rounding(trips["start_time"])
-    pickups, foretold = places.encode(trips), map_rows(expected, (forecasts,), Hardware())
-    finished = Finished.of(pickups, trips["duration_s"], foretold, rounding)
-    until = last_sure_end(np.sort(finished.end))
-    days = np.ptp(np.quantile(finished.end, [0.01, 0.99])) / DAY_MS
-    enough = len(trips) >= _FEWEST_TRIPS and days >= _FEWEST_DAYS
-    dynamics = _fit_dynamics(finished, until, estimator) if enough else PRIOR
-    few = jax.tree.map(lambda x: x[:: 1 + len(trips) // _QUOTES], (pickups, forecasts))
-    traffic = Traffic(
-        places,
-        dynamics,
-        response=_prior_response(len(places.grid.recent))[0],
+def _fit_layer(
+    blank: Traffic, finished: Finished, forecasts: Mixture, estimator: Estimator, suffix: str = ""
+) -> Traffic:
+    """A layer's parameters, with its state before any trip. `suffix` names it in the stages."""
+    until, trips = float(blank.fitted_until), len(finished.end)
+    days = np.ptp(np.quantile(finished.end.clip(max=until), [0.01, 0.99])) / DAY_MS
+    enough = trips >= _FEWEST_TRIPS and days >= _FEWEST_DAYS
+    dynamics = _fit_dynamics(finished, until, estimator, suffix) if enough else PRIOR
+    few = jax.tree.map(lambda x: x[:: 1 + trips // _QUOTES], (finished.pickups, forecasts))
+    layer = replace(
+        blank,
+        dynamics=dynamics,
         centre=np.mean(map_rows(covariates, few, Hardware()), 1),
-        start_rounding=np.array(rounding, float),
-        fitted_until=np.array(until),
-        time=np.zeros(()),
-        state=initial_state(places, dynamics),
-        pending=jax.tree.map(lambda x: x[:0], finished).pack(),
+        state=initial_state(blank.places, dynamics),
     )
-    replay = Replay(traffic)
+    if not enough:
+        return layer
+    replay = Replay(layer)
     replay.add(finished)
-    response = traffic.response
-    if enough:
-        response = _fit_response(traffic, _quotes(replay, finished, forecasts), estimator)
-    return replace(replay.caught_up()[0], response=response)
+    quotes = _quotes(replay, finished, forecasts)
+    return replace(layer, response=_fit_response(layer, quotes, estimator, suffix))
+
+
+def _exposure(around_eta: Finished, plain_ratio: np.ndarray) -> np.ndarray:
+    """The share of a change in the city's level that an ETA misses.
+
+    It is the slope between the two forecasts' errors by day, shrunk toward that by trip.
+    """
+    errors = np.log(np.stack([plain_ratio, around_eta.ratio]).clip(0.25, 4))
+    errors -= errors.mean(1, keepdims=True)
+    day = np.unique(around_eta.end // DAY_MS, return_inverse=True)[1]
+    daily = np.stack([np.bincount(day, x) / np.bincount(day) ** 0.5 for x in errors])
+    by_trip, by_day = (x[0] @ x[1] / (x[0] @ x[0] + 1e-12) for x in (errors, daily))
+    trust = daily.shape[1] / (daily.shape[1] + _EXPOSURE_DAYS)
+    return np.array(np.clip(by_trip + trust * (by_day - by_trip), 0, 1))
+
+
+def fit_traffic(trips: Trips, fitted: Fitted, estimator: Estimator) -> Traffic:
+    """The layers over a law, with their state at the end of these trips."""
+    law, forecasts = fitted.law, fitted.forecasts()
+    places, rounding = _places(trips, law), _start_rounding(trips["start_time"])
+    pickups, end = places.encode(trips), end_times(trips, rounding, law.timezone)
+    followed = {DURATION: (forecasts, "duration_s", np.ones(len(trips), bool))}
+    if (estimated := with_eta(law, trips)).any():
+        plain = fitted.without_eta or forecast(trips.without("eta_s"), law)
+        followed[WITH_ETA] = forecasts, "duration_s", estimated
+        followed[DURATION] = plain, *followed[DURATION][1:]
+    if with_distance(trips).any() and isinstance(
+        driven := forecast_distance(trips, law), Distances
+    ):
+        followed[DISTANCE] = distance_mixture(forecasts, driven), "driven_m", with_distance(trips)
+
+    observed, mixtures = {}, {}
+    for name, (mixture, outcome, used) in followed.items():
+        every = Finished.of(
+            pickups, end, trips[outcome], map_rows(expected, (mixture,), Hardware())
+        )
+        observed[name], mixtures[name] = jax.tree.map(
+            lambda x, used=used: x[used], (every, mixture)
+        )
+    latest = np.sort(end)[-REMEMBERED:]
+    blank = Traffic(
+        places,
+        PRIOR,
+        response=_prior_response(len(places.grid.recent))[0],
+        centre=np.zeros(COVARIATES),
+        start_rounding=np.array(rounding, float),
+        fitted_until=np.array(feed_time(np.unique(end)[-REMEMBERED:], latest, len(end))),
+        time=np.zeros(()),
+        state=initial_state(places, PRIOR),
+        pending=jax.tree.map(lambda x: x[:0], observed[DURATION]).pack(),
+    )
+    layers = {
+        name: _fit_layer(blank, observed[name], mixtures[name], estimator, _SUFFIXES[name])
+        for name in sorted(observed)
+    }
+    if WITH_ETA in layers:
+        exposure = _exposure(observed[WITH_ETA], observed[DURATION].ratio[estimated])
+        layers[WITH_ETA] = replace(layers[WITH_ETA], exposure=exposure)
+    feed = Feed(replace(layers.pop(DURATION), companions=layers))
+    feed.add(observed)
+    found = feed.caught_up()
+    warn_if_ahead(found)
+    return found.traffic

@@ -52,7 +52,6 @@ def risk(
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """The distribution of a book's total payout, under the shocks that its rides share."""
-    from jaxprice import load_model
     from jaxprice.compute import Hardware
     from jaxprice.errors import require
     from jaxprice.files import table_format, write_table
@@ -69,7 +68,7 @@ def risk(
         agreed = run.terms(terms, strike, slower)
         found = book_risk(
             run.source,
-            load_model(model) if model else None,
+            run.law(model),
             agreed,
             how,
             run.history,
@@ -120,7 +119,6 @@ def sensitivity(
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """How the book's premium moves as each edge, zone or hour slows down."""
-    from jaxprice import load_model
     from jaxprice.compute import Hardware
     from jaxprice.files import write_table
     from jaxprice.pricing import forecaster_for
@@ -132,7 +130,7 @@ def sensitivity(
         counted(run, chunk_rows) as (how, _),
     ):
         agreed = run.terms(terms, strike)
-        forecaster = forecaster_for(load_model(model), Hardware(device), run.history, agreed.lead)
+        forecaster = forecaster_for(run.law(model), Hardware(device), run.history, agreed.lead)
         table = book_sensitivity(run.source, forecaster, agreed, how, by)
         write_table(table, output)
     facts = {"groups": len(table), "d_slower": float(table.d_slower.sum())}

@@ -43,20 +43,23 @@ def frontier(
 ) -> Summary:
     """Cap against premium and tail loss, and the Greeks over strike, cutoff and variance."""
     from jaxprice import products
+    from jaxprice.errors import require
     from jaxprice.files import write_table
+    from jaxprice.pricing import forecast_trips
     from jaxprice_cli import plots
     from jaxprice_cli.settings import describe, job
 
     paths = _inside(output, "frontier.csv", "frontier.png", "greeks.csv", "greeks.png")
     with job(trips, reading, paths, [model], history=history) as run:
         agreed, (law, table) = run.terms(terms), run.load(model)
-        book = products.Rides.of(table, law, lead=agreed.lead, history=run.history)
-        own: dict[str, Any] = agreed.on_table(table) | {"lead": book.lead}
+        require(len(table), "there are no trips to price")
+        duration, distance, *_ = forecast_trips(table, law, run.history, agreed.lead)
+        own: dict[str, Any] = agreed.on_table(table) | {"lead": agreed.for_trips(table).lead}
         line = products.frontier(
-            book.law, book.distance, seed=seed, shocks=run.shocks(table, law, agreed.lead), **own
+            duration, distance, seed=seed, shocks=run.shocks(table, law, agreed.lead), **own
         )
         if paths:
-            surface = products.greeks_surface(book.law, book.distance, **surface_terms(own, agreed))
+            surface = products.greeks_surface(duration, distance, **surface_terms(own, agreed))
             write_table(line, paths[0])
             plots.save(plots.frontier(line), paths[1])
             write_table(surface, paths[2])

@@ -11,7 +11,6 @@ from jaxprice_cli.flags import Input, ReadFlags, Seed, StrikeFlags, TermFlags
 
 if TYPE_CHECKING:
     from calibrate import Backtest
-    from jaxprice.laws import Law
 
 _BRIEF = ("trips", "premium_over_fare", "win_rate", "loss_ratio", "crps_s", "coverage_95")
 
@@ -35,7 +34,7 @@ def fit(
     """Fit a travel-time law to trips with durations."""
     import calibrate
     from jaxprice import save_model
-    from jaxprice_cli.settings import job
+    from jaxprice_cli.settings import job, traffic_facts
 
     with job(trips, reading, [output]) as run, progress("Fitting") as advance:
         fitted = calibrate.fit(
@@ -57,7 +56,7 @@ def fit(
         **run.account(),
         "converged": fitted.converged,
         "timezone": fitted.law.timezone,
-        **_traffic_facts(fitted.law),
+        **traffic_facts(fitted.law),
         "model": str(output),
     }
     tables: dict[str, Records] = {
@@ -68,14 +67,6 @@ def fit(
     return Summary(facts, tables)
 
 
-def _traffic_facts(law: "Law") -> dict[str, object]:
-    import numpy as np
-
-    if law.live is None:
-        return {}
-    return {"traffic_as_of": str(np.datetime64(int(law.live.time) // 1000, "s"))}
-
-
 def update(
     model: Annotated[Path, Argument(help="A file from `jaxprice fit` or `update`.")],
     finished: Annotated[list[str], Argument(metavar="FINISHED...", help="Trips with durations.")],
@@ -84,15 +75,20 @@ def update(
 ) -> Summary:
     """Fold finished trips into a model's traffic."""
     from jaxprice import load_model, save_model
+    from jaxprice.files import exclusive
     from jaxprice.pricing import updated
-    from jaxprice_cli.settings import job
+    from jaxprice_cli.settings import job, traffic_facts
 
     kept = [] if output.resolve() == model.resolve() else [model]
-    with job([], reading, [output], kept, history=finished) as run, progress("Updating"):
+    with (
+        job([], reading, [output], kept, history=finished) as run,
+        exclusive(output),  # from before the model is read, or another update's trips could be lost
+        progress("Updating"),
+    ):
         assert run.history is not None
         law = updated(load_model(model), run.history)
         save_model(law, output)
-    return Summary({"law": law.name, **run.account(), **_traffic_facts(law), "model": str(output)})
+    return Summary({"law": law.name, **run.account(), **traffic_facts(law), "model": str(output)})
 
 
 def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:

@@ -93,11 +93,10 @@ def _within_budget(
 def _trip_by_trip(
     run: "Job", model: Path | None, pricing: "Pricing", output: Path | None, rows: int, **aim: Any
 ) -> dict[str, Any]:
-    from jaxprice import load_model
     from jaxprice.errors import warn
     from jaxprice.products import solved_quotes
 
-    law, statuses = load_model(model) if model else None, Counter[str]()
+    law, statuses = run.law(model), Counter[str]()
 
     def tables(how: "Reading") -> Iterator["pa.Table"]:
         for table in solved_quotes(run.source, law, how, pricing, history=run.history, **aim):

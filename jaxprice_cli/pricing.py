@@ -59,7 +59,6 @@ def price(
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """Quote a premium for each trip. A forecast table needs no model."""
-    from jaxprice import load_model
     from jaxprice.compute import Hardware
     from jaxprice.pricing import Outputs, Pricing
     from jaxprice_cli.settings import describe, job, numbers
@@ -67,7 +66,7 @@ def price(
     with job(trips, reading, [output], [model], collect=not scheduler, history=history) as run:
         outputs = Outputs.checked(greeks, numbers("--quantiles", quantiles), components)
         pricing = Pricing(run.terms(terms, strike, slower), outputs, Hardware(**asdict(device)))
-        law = load_model(model) if model else None
+        law = run.law(model)
         if scheduler:
             facts = _on_cluster(scheduler, run, reading, law, pricing, output)
         else:
@@ -122,7 +121,6 @@ def simulate(
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """Price each trip by Monte Carlo, with a standard error."""
-    from jaxprice import load_model
     from jaxprice.compute import Hardware
     from jaxprice.sampling import Simulation
     from jaxprice_cli.settings import describe, job
@@ -132,7 +130,7 @@ def simulate(
         simulation = Simulation(
             agreed, draws, seed, sampler, correlation, antithetic, control, hardware
         )
-        law = load_model(model) if model else None
+        law = run.law(model)
         facts = write_stream(
             lambda how: simulation.stream(run.source, law, how, run.history),
             run,

@@ -64,17 +64,17 @@ def scheduled(
     """One future ride, averaged over its routes and discounted."""
     import numpy as np
 
-    from jaxprice import load_model, products
+    from jaxprice import products
     from jaxprice.errors import require
     from jaxprice.laws import trips_for
     from jaxprice.pricing import read_for
     from jaxprice.sampling import fastest_trips
     from jaxprice.tables import parse_moment
-    from jaxprice_cli.settings import job, numbers
+    from jaxprice_cli.settings import job, needed, numbers
 
     with job(trips or [], reading, [], [model], history=history) as run:
         agreed = run.terms(terms, strike, slower)
-        law = load_model(model)
+        law = needed(run.law(model))
         table = read_for(run.source, law, **run.reading) if trips else None
         pickup = parse_moment(at, law.timezone)
         if table is None and distance is not None:

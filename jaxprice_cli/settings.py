@@ -11,7 +11,7 @@ from typing import Any
 from jaxprice.errors import InputError, require, warn
 from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer
 from jaxprice.kernel import QUEBEC, Tariff
-from jaxprice.laws import Law, load_model
+from jaxprice.laws import Law, load_model, spelled
 from jaxprice.pricing import History, Terms, read_for
 from jaxprice.risk import Shocks, shocks_of
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
@@ -84,6 +84,7 @@ class Job:
     on_reject: OnReject | None = None
     history: History | None = None
     tally: Counter[str] = field(default_factory=Counter)
+    facts: dict[str, Any] = field(default_factory=dict)
 
     @property
     def bins(self) -> TimeBins:
@@ -107,9 +108,15 @@ class Job:
         given.update(tariff=tariff, slower=slower)
         return Terms.checked(**given)
 
+    def law(self, model: Path | None) -> Law | None:
+        """The model's law, if there is one. The summary will say how far its traffic has come."""
+        law = load_model(model) if model else None
+        self.facts |= traffic_facts(law)
+        return law
+
     def load(self, model: Path | None) -> tuple[Law | None, Trips]:
         """The model's law, if there is one, and all the trips for it to price."""
-        law = load_model(model) if model else None
+        law = self.law(model)
         return law, read_for(self.source, law, **self.reading)
 
     def shocks(self, trips: Trips, law: Law | None, lead: float) -> Shocks | None:
@@ -117,9 +124,9 @@ class Job:
         return shocks_of(trips, law, history=self.history, lead=lead) if law and law.live else None
 
     def account(self) -> dict[str, Any]:
-        """Facts about finished trips and rejected rows, for a summary."""
+        """Facts about the model, finished trips and rejected rows, for a summary."""
         fed = self.history.tally if self.history else {}
-        found: dict[str, Any] = {name.replace(" ", "_"): count for name, count in fed.items()}
+        found = self.facts | {name.replace(" ", "_"): count for name, count in fed.items()}
         if self.rejects is None:
             return found
         reasons = {
@@ -130,6 +137,11 @@ class Job:
             "reasons": reasons,
             "rejects_file": str(self.rejects),
         }
+
+
+def traffic_facts(law: Law | None) -> dict[str, Any]:
+    """The time of a law's latest traffic, for a summary."""
+    return {"traffic_as_of": spelled(law.live.time)} if law and law.live else {}
 
 
 def needed(law: Law | None) -> Law:

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import calibrate
 import jaxprice
-from jaxprice import DataWarning, InputError
+from jaxprice import InputError
 from jaxprice.laws.traffic.city import Dynamics, Observations, kalman_filter, stationary
 from jaxprice.risk.scores import ratio_interval
 
@@ -125,24 +125,6 @@ def test_late_and_repeated_trips_are_counted_and_change_nothing(cli, live_law, l
     assert (tmp_path / "model").read_bytes() == before
 
 
-def test_a_stray_date_does_not_close_the_days_before_it(live_law, later):
-    stray = later[:1].assign(start_time=pd.Timestamp("2088-01-01"))
-    law = jaxprice.update(
-        jaxprice.update(live_law, pd.concat([later[:3000], stray])), later[3000:6000]
-    )
-    clean = jaxprice.update(live_law, later[:6000])
-    assert_frame_equal(*(jaxprice.price(later[6100:6200], x) for x in (law, clean)))
-
-
-def test_earlier_trips_are_priced_without_the_state(live_law, shocked):
-    past = shocked[shocked.start_time < SPLIT - pd.Timedelta(hours=1)][-500:]
-    assert_frame_equal(
-        jaxprice.price(past, live_law),
-        jaxprice.price(past, replace(live_law, live=None)),
-        check_exact=True,
-    )
-
-
 def test_a_forecast_reverts_and_widens_with_the_lead(live_law, later):
     jam = later[:1500].copy()
     jam.loc[1100:, "duration_s"] *= 1.3
@@ -159,11 +141,6 @@ def test_a_forecast_reverts_and_widens_with_the_lead(live_law, later):
         jaxprice.forecast(later[2000:], live_law, history=later, lead=x) for x in (0, 86_400)
     )
     assert (ahead.variance / ahead.mean**2).mean() > 1.02 * (now.variance / now.mean**2).mean()
-
-
-def test_a_stale_model_says_how_to_refresh_it(live_law, later):
-    with pytest.warns(DataWarning, match="stale for .* `jaxprice update"):
-        jaxprice.price(later, live_law)
 
 
 def test_history_streams_in_any_order(cli, live_law, later):

@@ -127,7 +127,7 @@ def price_partitions(
                         reject_writer(output / REJECTS / "history.csv", tally)
                     )
                     history.reading = history.reading._replace(on_reject=keep)
-                history.replay(law, job.pricing.hardware)
+                history.feed(law, job.pricing.hardware)
         for number, task in enumerate(tasks):
             if (known := folder.done(number)) is not None:
                 tally.update(known, resumed=1)

@@ -1,6 +1,6 @@
 """File formats to raw sheets for `tables` to check, and tables back to files. No JAX."""
 
-from jaxprice.files.atomic import atomic, refuse_overwrite
+from jaxprice.files.atomic import atomic, exclusive, refuse_overwrite
 from jaxprice.files.columnar import parquet_header, read_parquet
 from jaxprice.files.downloads import DATASETS, download
 from jaxprice.files.paths import PathLike, files, local, with_partitions

@@ -13,6 +13,8 @@ from typing import IO
 from jaxprice.errors import InputError, require
 from jaxprice.files.paths import PathLike, local
 
+LOCK_WAIT = 600.0  # seconds
+
 
 @contextmanager
 def _spooled(open_sink: Callable[[], AbstractContextManager[IO[bytes]]]) -> Iterator[IO[bytes]]:
@@ -58,6 +60,30 @@ def atomic(path: PathLike | None) -> Iterator[IO[bytes]]:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else error
         raise InputError(f"{path} cannot be written: {cause}") from error
+
+
+@contextmanager
+def exclusive(path: PathLike) -> Iterator[None]:
+    """Wait until no other process is in this block for the same file, under any of its names."""
+    import filelock
+
+    target = local(path).resolve()
+    if target.exists() and not target.is_file():
+        yield
+        return
+    lock = filelock.FileLock(target.with_name(f".{target.name[:100]}.lock"))
+    try:
+        lock.acquire(timeout=LOCK_WAIT)
+    except filelock.Timeout:
+        raise InputError(
+            f"{path} was not changed: another process has been updating it for {LOCK_WAIT:g} s"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}") from error
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:

@@ -50,19 +50,34 @@ from jaxprice.laws.traffic.city import (
     level_covariance,
     stationary,
 )
-from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_MS, TICK_HOURS, TICK_MS, milliseconds
-from jaxprice.laws.traffic.evidence import Evidence, News
-from jaxprice.laws.traffic.finished import Expected, Finished, expected
+from jaxprice.laws.traffic.clock import (
+    DAY_TICKS,
+    HOUR_MS,
+    TICK_HOURS,
+    TICK_MS,
+    Time,
+    after_start,
+    milliseconds,
+    spelled,
+)
+from jaxprice.laws.traffic.evidence import RECENT_HOURS, Evidence, News, moment_known
+from jaxprice.laws.traffic.feed import Feed, at_rest, warn_if_ahead
+from jaxprice.laws.traffic.finished import Expected, Finished, end_times, expected
 from jaxprice.laws.traffic.layer import (
+    DISTANCE,
+    DURATION,
+    WITH_ETA,
     RecentEffects,
     Traffic,
     adjust,
+    adjust_all,
     is_cheaper_by_cell,
     recent_effects,
 )
 from jaxprice.laws.traffic.places import Pickups, Places
+from jaxprice.laws.traffic.progress import REMEMBERED, feed_time
 from jaxprice.laws.traffic.recent import MEMORIES
-from jaxprice.laws.traffic.replay import Replay, at_rest, last_sure_end, snapshots_expire
+from jaxprice.laws.traffic.replay import Replay, snapshots_expire
 from jaxprice.laws.traffic.response import COVARIATES, Response, covariates
 from jaxprice.laws.traffic.state import initial_state, observe
 

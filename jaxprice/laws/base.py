@@ -6,12 +6,12 @@ from typing import ClassVar, Literal, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Bool, PyTree
 
 from jaxprice.compute import Mixture
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import Distances, PerRow
+from jaxprice.kernel import Distances, PerRow, Tensor
 from jaxprice.laws.network import EdgeStatistics, Network
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.traffic.layer import Traffic
@@ -89,6 +89,13 @@ class Law(ABC):
         """Each trip's distribution of distance driven, or None to take the one planned."""
         return None
 
+    def has_eta(self, arrays: Coded) -> Bool[Tensor, " trips"] | None:
+        """Which trips' forecasts lean on the column `eta_s`; None if none can.
+
+        An ETA may already see the traffic, so those forecasts get a traffic layer of their own.
+        """
+        return None
+
     def edge_seconds(self, arrays: Coded) -> PerRow:
         """Numbers in proportion to the time expected on each edge of a route, for `sensitivity`."""
         routes = routes_in(arrays)
@@ -98,8 +105,8 @@ class Law(ABC):
     def tally(self, arrays: Coded) -> dict[str, int]:
         """Counts of what is in `arrays` and of what is new to this law, from which pricing warns.
 
-        Those in use are "edges" and "unknown edges", "zones" and "unknown zones", "far trips" and
-        "unused ETAs".
+        Those in use are "edges" and "unknown edges", "zones" and "unknown zones", "far trips", and
+        "used ETAs", "missing ETAs", "implausible ETAs" and "unused ETAs".
         """
         routes = routes_in(arrays)
         if routes is None or self.network is None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxprice.compute import Mixture, apart, log, lookup, materialised, take_rows, total
 from jaxprice.files import Source
@@ -17,10 +17,20 @@ from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
-from jaxprice.tables import DAY_MS, WEEK_MS, Trips, Vocabulary, join_ids, values, week_clock
+from jaxprice.tables import (
+    DAY_MS,
+    FASTEST,
+    WEEK_MS,
+    Trips,
+    Vocabulary,
+    join_ids,
+    values,
+    week_clock,
+)
 
 SHORTEST_TRIP = 50.0  # metres; anything shorter is timed as this
 FEATURES = 7
+_SLOWEST_ETA = 0.1  # metres a second
 Parts = TypeVar("Parts", Mixture, Distances)
 
 
@@ -34,12 +44,15 @@ class Journeys(NamedTuple):
     pair: Int[Tensor, " trips"]
     named: Int[Tensor, " trips"]  # how many of its two zones the table gave
     eta: PerTrip | None = None  # the platform's estimate in seconds; NaN where there is none
+    implausible_eta: Bool[Tensor, " trips"] | None = None  # it gave one, which was set aside
 
 
-def eta_of(trips: Trips) -> Float[np.ndarray, " trips"] | None:
-    """A table's estimates, if it has any column of them. One that no trip could take is NaN."""
-    eta = trips.columns.get("eta_s")
-    return None if eta is None else np.where((eta >= 1) & (eta <= DAY_MS / 1000), eta, np.nan)
+def _etas(trips: Trips) -> tuple[Float[np.ndarray, " trips"], Bool[np.ndarray, " trips"]]:
+    """A table's estimates, with NaN for any that its trip could not take; and which those are."""
+    eta, distance = trips["eta_s"], trips["distance_m"]
+    longest = np.minimum(np.maximum(distance, 1000) / _SLOWEST_ETA, DAY_MS / 1000)
+    plausible = (eta >= np.maximum(distance / FASTEST, 1)) & (eta <= longest)
+    return np.where(plausible, eta, np.nan), ~plausible & (eta > 0)
 
 
 @dataclass(frozen=True)
@@ -66,7 +79,8 @@ class Zones:
         for end in trips.columns.keys() & {"origin", "destination"}:
             named += values(trips[end].is_valid(), False) if trips[end].null_count else True
         start = week_clock(trips["start_time"])
-        return Journeys(start, trips["distance_m"], origin, destination, pair, named, eta_of(trips))
+        etas = _etas(trips) if "eta_s" in trips.columns else ()
+        return Journeys(start, trips["distance_m"], origin, destination, pair, named, *etas)
 
     def pair_keys(self, origin: np.ndarray, destination: np.ndarray) -> np.ndarray:
         """One id for each pair; −1 if either end is unknown."""
@@ -227,18 +241,24 @@ class DistanceLaw(Law):
             return plain
         return _by_eta(trips.eta, plain, self.eta.detour.around(trips.distance))
 
+    def has_eta(self, trips: Journeys) -> Bool[Tensor, " trips"] | None:
+        """See `Law.has_eta`."""
+        if self.eta is None or trips.eta is None:
+            return None
+        return ~namespace(trips.eta).isnan(trips.eta)
+
     def tally(self, trips: Journeys) -> dict[str, int]:
         """See `Law.tally`."""
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
         far = int(np.count_nonzero(trips.distance > 10 * np.exp(self.reach[1])))
-        unused = 0 if self.eta or trips.eta is None else int(np.isfinite(trips.eta).sum())
-        return {
-            "zones": named,
-            "unknown zones": named - int(seen),
-            "far trips": far,
-            "unused ETAs": unused,
-        }
+        found = {"zones": named, "unknown zones": named - int(seen), "far trips": far}
+        given = 0 if trips.eta is None else int(np.isfinite(trips.eta).sum())
+        wrong = 0 if trips.implausible_eta is None else int(trips.implausible_eta.sum())
+        if self.eta is None:
+            return found | {"unused ETAs": given + wrong}
+        missing = len(trips.distance) - given - wrong
+        return found | {"used ETAs": given, "implausible ETAs": wrong, "missing ETAs": missing}
 
     def shapes(self) -> Shapes:
         """See `Law.shapes`."""

@@ -18,10 +18,12 @@ from jaxprice.laws.distance import DistanceLaw
 from jaxprice.laws.entries import OPTIONAL_PARTS, from_entries, to_entries
 from jaxprice.laws.mixture import MixtureLaw
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
+from jaxprice.laws.traffic.storage import COMPANIONS
 from jaxprice.tables import check_timezone
 
-FORMAT, VERSION = "jaxprice model", 2
-"""A law with none of the `OPTIONAL_PARTS` is still written as version 1."""
+FORMAT, VERSION = "jaxprice model", 3
+_ADDED_IN = {2: OPTIONAL_PARTS, 3: (f"live.{COMPANIONS}",)}
+"""The entries that came with each version. A law is written in the oldest that can hold it."""
 
 BUILT_IN: dict[str, type[Law]] = {
     law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw)
@@ -60,7 +62,9 @@ def write_model(law: Law, stream: IO[bytes]) -> None:
     if law.name not in BUILT_IN:
         _check_reopens(law, arrays, values)
     arrays |= {name: arrays[name].astype(np.int32) for name in _COUNTS & arrays.keys()}
-    version = VERSION if any(x.startswith(OPTIONAL_PARTS) for x in entries) else 1
+    version = max(
+        (k for k, own in _ADDED_IN.items() for x in entries if x.startswith(own)), default=1
+    )
     manifest = {"format": FORMAT, "version": version, "law": law.name, "values": values}
     size = sum(x.nbytes for x in arrays.values())
     require(size < limits.UNPACKED_BYTES, "the model is beyond the limit of 2 GiB")

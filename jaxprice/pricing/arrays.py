@@ -14,10 +14,10 @@ from jaxprice.kernel import QUEBEC, PerTrip, Tariff, as_numbers
 from jaxprice.laws import Law, check_law, is_cheaper_by_cell, recent_effects
 from jaxprice.pricing.batch import Batch, batch_of
 from jaxprice.pricing.blocks import Placed
-from jaxprice.pricing.forecaster import warn_if_lost
 from jaxprice.pricing.history import History
 from jaxprice.pricing.pure import Outputs, forecasts, quotes
 from jaxprice.pricing.stream import read_for
+from jaxprice.pricing.tallies import tally_of, warn_of_quotes
 from jaxprice.pricing.terms import Terms, term_columns
 from jaxprice.tables import OnReject, ReadOptions
 from jaxprice.terms import Amount
@@ -53,8 +53,8 @@ def encode(
     table, past = read_for(trips, law, options, on_reject), History.of(history, options, on_reject)
     own = {k: x for k, x in term_columns(table).items() if k == "lead"}
     lead = Terms.checked(lead=lead).with_columns(own).lead
-    batch = batch_of(table, law, lead, past.replay(law, Hardware()) if past else None)
-    warn_if_lost(law.tally(batch.arrays) if law else {})
+    batch = batch_of(table, law, lead, past.feed(law, Hardware()) if past else None)
+    warn_of_quotes(tally_of(law, batch))
     return batch
 
 
@@ -105,9 +105,7 @@ def price_arrays(
         hardware = Hardware(precision=batch.distance.dtype.name)
         batch, agreed = jax.tree.map(np.asarray, (batch, agreed))
         found = Gathered(len(batch.distance))
-        Placed(law, hardware, found.total).run(
-            quotes, batch, lambda rows, block: found.store(rows, block[0]), agreed, outputs=outputs
-        )
+        Placed(law, hardware, found.total).run(quotes, batch, found.store, agreed, outputs=outputs)
         return outputs.in_order(found.result)
     effects, trips = None, batch.distance.shape[0]
     if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):

@@ -4,11 +4,22 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxprice.compute import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import Distances, PerComponent, PerTrip, Term
-from jaxprice.laws import Coded, Evidence, Law, Pickups, Replay, at_rest, coded, snapshots_expire
+from jaxprice.laws import (
+    Coded,
+    Evidence,
+    Feed,
+    Law,
+    Pickups,
+    after_start,
+    at_rest,
+    coded,
+    snapshots_expire,
+)
 from jaxprice.pricing.terms import term_columns
 from jaxprice.tables import COMPONENT_COLUMNS, MOST_COMPONENTS, Trips
 
@@ -21,7 +32,13 @@ class Batch(NamedTuple):
     lead: PerTrip  # seconds from the quote to the pickup
     terms: dict[str, PerTrip]  # from the table's own columns, by keyword
     pickups: Pickups | None = None  # if the law follows traffic
-    evidence: Evidence | None = None  # what a history knew; without it, what the law knows is used
+    evidence: dict[str, Evidence] | None = None  # what a history knew, by layer; or else the law's
+    clock_change: PerTrip | None = None  # seconds that the wall clock gains within the lead
+
+    @property
+    def lead_on_clock(self) -> PerTrip:
+        """The lead as the traffic layer's clock shows it."""
+        return self.lead if self.clock_change is None else self.lead + self.clock_change
 
 
 def _components(trips: Trips, names: Sequence[str]) -> list[PerComponent]:
@@ -40,16 +57,36 @@ def _given_forecasts(trips: Trips) -> tuple[Mixture, Distances | None]:
     return duration, Distances(*distances) if distances else None
 
 
-def batch_of(trips: Trips, law: Law | None, lead: Term, replay: Replay | None = None) -> Batch:
-    """Checked trips for quotes made `lead` seconds ahead, with what a `replay` knew by then."""
+def quote_times(trips: Trips, law: Law, lead: Term) -> Float[np.ndarray, " trips"]:
+    """When each quote is made, in milliseconds on the traffic layer's clock."""
+    zone = law.timezone or trips.timezone
+    return after_start(trips, -1000 * np.asarray(lead, float), zone, latest=False)
+
+
+def batch_of(
+    trips: Trips,
+    law: Law | None,
+    lead: Term,
+    feed: Feed | None = None,
+    quoted_at: Float[np.ndarray, " trips"] | None = None,
+) -> Batch:
+    """Checked trips for quotes made `lead` seconds ahead, with what a `feed` knew by then.
+
+    `quoted_at` gives other moments than the `quote_times` to take the traffic from.
+    """
     arrays = _given_forecasts(trips) if law is None else coded(law, trips)
     lead = np.broadcast_to(np.asarray(lead, float), len(trips))
     batch = Batch(arrays, trips["distance_m"], lead, term_columns(trips))
     if law is None or law.live is None:
         return batch
     pickups = law.live.places.encode(trips)
-    if replay is None and (expiry := snapshots_expire(law.live)) < np.inf:
+    batch = batch._replace(pickups=pickups)
+    if quoted_at is None and (law.timezone or trips.timezone):
+        quoted_at = quote_times(trips, law, lead)
+    if quoted_at is not None:
+        batch = batch._replace(clock_change=(pickups.start.milliseconds - quoted_at) / 1000 - lead)
+    lead = np.asarray(batch.lead_on_clock)
+    if feed is None and (expiry := snapshots_expire(law.live)) < np.inf:
         beyond = (pickups.start.milliseconds - 1000 * lead >= expiry).any()
-        replay = at_rest(law.live) if beyond else None
-    evidence = replay.evidence(pickups, lead) if replay else None
-    return batch._replace(pickups=pickups, evidence=evidence)
+        feed = at_rest(law.live) if beyond else None
+    return batch._replace(evidence=feed.evidence(pickups, lead) if feed else None)

@@ -38,7 +38,7 @@ def _placed(law: Law, hardware: Hardware) -> Law:
 
 
 @lru_cache(maxsize=2)
-def _placed_effects(law: Law, hardware: Hardware) -> RecentEffects:
+def _placed_effects(law: Law, hardware: Hardware) -> dict[str, RecentEffects]:
     """Found once for a model, where each block would otherwise weigh its own trips' cells."""
     with hardware.scope():
         return stage(recent_effects, _placed(law, hardware).live)
@@ -93,16 +93,15 @@ def _block(tree: PyTree, size: int, rows: int, trips: slice) -> PyTree:
 
 def _pass(
     block: tuple[Batch, list[PerTrip | None]],
-    shared: tuple[Law | None, RecentEffects | None, list[Float[np.ndarray, ""] | None]],
+    shared: tuple[Law | None, dict[str, RecentEffects] | None, list[Float[np.ndarray, ""] | None]],
     *,
     finish: Callable[..., Out],
     structure: jax.tree_util.PyTreeDef,
     **static: Hashable,
-) -> tuple[Out, PerTrip | None]:
+) -> Out:
     (batch, per_trip), (law, effects, scalars) = block, shared
     leaves = [y if x is None else x for x, y in zip(per_trip, scalars, strict=True)]
-    forecast = forecasts(law, batch, effects)
-    return finish(forecast, *structure.unflatten(leaves), **static), forecast.hours_without_news
+    return finish(forecasts(law, batch, effects), *structure.unflatten(leaves), **static)
 
 
 class Placed(NamedTuple):
@@ -116,7 +115,7 @@ class Placed(NamedTuple):
         self,
         finish: Callable[..., Out],
         batch: Batch,
-        store: Callable[[slice, tuple[Out, PerTrip | None]], None],
+        store: Callable[[slice, Out], None],
         /,
         *arguments: PyTree,
         **static: Hashable,
@@ -126,8 +125,7 @@ class Placed(NamedTuple):
         Args:
             finish: works trip by trip, and is made of `stage`s.
             batch: all of the table, or a part.
-            store: is given each block's rows of the batch, then its padded results beside its
-                trips' hours without news.
+            store: is given each block's rows of the batch, then its padded results.
             arguments: their arrays have a row for each trip, and their scalars apply to all.
         """
         (law, hardware, trips), effects = self, None

@@ -4,25 +4,18 @@ import threading
 from collections import Counter
 from dataclasses import replace
 
-from jaxprice.compute import Hardware, overlapped, stage
+from jaxprice.compute import Hardware, overlapped
 from jaxprice.errors import InputError, warn
 from jaxprice.files import Source
-from jaxprice.laws import Expected, Finished, Law, Replay, Traffic, expected
-from jaxprice.pricing.forecaster import Forecaster, warn_if_lost
-from jaxprice.pricing.pure import Forecast
+from jaxprice.laws import Feed, Finished, Law, Traffic, spelled, warn_if_ahead
+from jaxprice.pricing.forecaster import Forecaster
+from jaxprice.pricing.observing import observe_trips
 from jaxprice.pricing.stream import Reading, read_parts
+from jaxprice.pricing.tallies import warn_if_lost
 from jaxprice.tables import OnReject, ReadOptions, Trips, screen
 
-LATE, REPEATED, FED, IMPOSSIBLE = (
-    "late trips",
-    "repeated trips",
-    "finished trips",
-    "impossible trips",
-)
-
-
-def _expected(forecast: Forecast) -> Expected:
-    return stage(expected, forecast.duration)
+FED, IMPOSSIBLE = "finished trips", "impossible trips"
+LATE, REPEATED, AHEAD = "late trips", "repeated trips", "future dated trips"
 
 
 class History:
@@ -31,7 +24,7 @@ class History:
     def __init__(self, source: Source, reading: Reading) -> None:
         self.source, self.reading = source, reading
         self.tally: Counter[str] = Counter()
-        self._replays: dict[tuple[Law, Hardware], Replay] = {}
+        self._feeds: dict[tuple[Law, Hardware], Feed] = {}
         self._lock = threading.Lock()
 
     @classmethod
@@ -46,52 +39,58 @@ class History:
             return finished
         return cls(finished, Reading(options, on_reject))
 
-    def replay(self, law: Law | None, hardware: Hardware) -> Replay:
+    def feed(self, law: Law | None, hardware: Hardware) -> Feed:
         """These trips after the law's own, beside their forecasts from this hardware."""
         if law is None:
             raise InputError("finished trips update a model; give one with -m")
         if law.live is None:
             raise InputError("this model does not follow traffic. Refit it with `jaxprice fit`")
         with self._lock:
-            if (law, hardware) not in self._replays:
-                self._replays[law, hardware] = self._read(law, law.live, hardware)
-            return self._replays[law, hardware]
+            if (law, hardware) not in self._feeds:
+                self._feeds[law, hardware] = self._read(law, law.live, hardware)
+            return self._feeds[law, hardware]
 
-    def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Replay:
-        frozen, replay = Forecaster(replace(law, live=None), hardware), Replay(traffic)
+    def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Feed:
+        alone, feed = Forecaster(replace(law, live=None), hardware), Feed(traffic)
 
-        def observe(trips: Trips) -> tuple[Finished, int]:
+        def observe(trips: Trips) -> tuple[dict[str, Finished], int, int]:
             kept = screen(trips)[0]
             usable = trips if kept.all() else trips.take(kept)
-            pickups, foretold = traffic.places.encode(usable), frozen.run(_expected, usable)
-            rounding = float(traffic.start_rounding)
-            return Finished.of(pickups, usable["duration_s"], foretold, rounding), len(trips)
+            return observe_trips(usable, alone, traffic), len(trips), len(usable)
 
         parts = read_parts(self.source, law, self.reading, "follow")
-        for found, read in overlapped(observe, parts, 2):
-            self.tally.update(
-                {FED: read, IMPOSSIBLE: read - len(found.end), LATE: replay.add(found)}
-            )
-        warn_if_lost(frozen.tally)
-        return replay
+        for found, read, usable in overlapped(observe, parts, 2):
+            self.tally.update({FED: read, IMPOSSIBLE: read - usable, LATE: feed.add(found)})
+        warn_if_lost(alone.tally)
+        return feed
 
 
 def forecaster_for(
     law: Law | None, hardware: Hardware, history: History | None, lead: float
 ) -> Forecaster:
     """A law on its devices, which knows the trips of any history as they finish."""
-    return Forecaster(law, hardware, history.replay(law, hardware) if history else None, lead)
+    return Forecaster(law, hardware, history.feed(law, hardware) if history else None, lead)
 
 
 def updated(law: Law, finished: History) -> Law:
     """`update`. The tally of `finished` says what became of its trips."""
-    tally = finished.tally
-    traffic, tally[REPEATED] = finished.replay(law, Hardware()).caught_up()
+    feed = finished.feed(law, Hardware())
+    tally, found = finished.tally, feed.caught_up()
+    traffic, tally[REPEATED], tally[AHEAD] = found
     if tally[LATE] or tally[REPEATED]:
         warn(
             f"{tally[LATE]:,} trips ended on days that the model has closed, and "
             f"{tally[REPEATED]:,} repeat trips that it holds. They were not used"
         )
+    warn_if_ahead(found)
+    assert law.live is not None
+    if traffic.time < law.live.time:
+        warn(
+            f"the model's time of {spelled(law.live.time)} came from trips dated well after the "
+            f"rest, and has gone back to {spelled(traffic.time)}"
+        )
+    for name in sorted(feed.unfollowed):
+        warn(f"this model has no traffic layer of its own for the {name}. Refit it to gain one")
     return replace(law, live=traffic)
 
 
@@ -107,6 +106,7 @@ def update(
     Several calls give what one call gives, if none reaches back more than four hours before the
     latest trips of the last. Earlier days are closed, and their trips are passed over with a
     warning. So is a trip with the start, duration, distance and places of one that was fed before.
+    A few trips dated well after the rest are reported, and do not move the model's time.
 
     Args:
         law: one fitted with traffic.

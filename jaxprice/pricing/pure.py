@@ -7,7 +7,7 @@ Every function of a table runs these in blocks, so no two can disagree.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxprice.kernel import (
     mixture,
     quantile,
 )
-from jaxprice.laws import Coded, Law, RecentEffects, adjust
+from jaxprice.laws import Coded, Law, RecentEffects, adjust_all
 from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import COMPONENT_COLUMNS
@@ -50,7 +50,6 @@ class Forecast(NamedTuple):
     distance: Distance  # as planned, or the `Distances` that the model learned
     planned: PerTrip  # metres
     shared_sd: PerTrip | None = None  # see `laws.traffic.layer.Adjusted`; None with no traffic
-    hours_without_news: PerTrip | None = None
 
 
 class Outputs(NamedTuple):
@@ -89,7 +88,9 @@ def _in_precision_of(like: PerTrip, tree: Tree) -> Tree:
     return found
 
 
-def _law_alone(law: Law, arrays: Coded, planned: PerTrip) -> tuple[Mixture, Distances | None]:
+def _law_alone(
+    law: Law, arrays: Coded, planned: PerTrip
+) -> tuple[Mixture, Distances | None, PerTrip | None]:
     law, arrays = _in_precision_of(planned, (law, arrays))
     duration = law.forecast(arrays)
     require(
@@ -101,32 +102,32 @@ def _law_alone(law: Law, arrays: Coded, planned: PerTrip) -> tuple[Mixture, Dist
     found = jax.tree.map(
         lambda x: jnp.broadcast_to(x, shape), (duration, law.forecast_distance(arrays))
     )
-    return _in_precision_of(planned, found)
+    duration, driven = _in_precision_of(planned, found)
+    return duration, driven, law.has_eta(arrays)
 
 
-def _adjusted(planned: PerTrip, *arguments: object) -> tuple[Mixture, PerTrip, PerTrip]:
-    return adjust(*_in_precision_of(planned, arguments))  # type: ignore[arg-type]
+def _adjusted(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | None, PerTrip]:
+    return adjust_all(*_in_precision_of(planned, arguments))
 
 
-def forecasts(law: Law | None, batch: Batch, effects: RecentEffects | None = None) -> Forecast:
+def forecasts(
+    law: Law | None, batch: Batch, effects: dict[str, RecentEffects] | None = None
+) -> Forecast:
     """Each trip's forecast under the traffic known at its quote. See `adjust` for `effects`."""
-    planned = batch.distance
+    planned, shared_sd = batch.distance, None
     if law is None:
         duration, driven = batch.arrays
     else:
         alone = replace(law, statistics=None, live=None)
-        duration, driven = stage(_law_alone, alone, batch.arrays, planned)
-    found = Forecast(duration, planned if driven is None else driven, planned)
-    if law is None or law.live is None:
-        return found
-    require(batch.pickups, "this batch was encoded for a law without traffic; encode it again")
-    traffic = law.live.for_quotes()
-    if batch.evidence is not None:
-        traffic, effects = replace(traffic, snapshots=None), None
-    duration, shared_sd, hours = stage(
-        _adjusted, planned, traffic, duration, batch.pickups, batch.lead, batch.evidence, effects
-    )
-    return found._replace(duration=duration, shared_sd=shared_sd, hours_without_news=hours)
+        duration, driven, has_eta = stage(_law_alone, alone, batch.arrays, planned)
+    if law is not None and law.live is not None:
+        require(batch.pickups, "this batch was encoded for a law without traffic; encode it again")
+        traffic = law.live.for_quotes(replayed=batch.evidence is not None)
+        known = batch.pickups, batch.lead_on_clock, batch.evidence, effects
+        duration, driven, shared_sd = stage(
+            _adjusted, planned, traffic, duration, driven, has_eta, *known
+        )
+    return Forecast(duration, planned if driven is None else driven, planned, shared_sd)
 
 
 def _quotes(

@@ -16,10 +16,11 @@ from jaxprice.kernel import (
     Tariff,
 )
 from jaxprice.laws import Law
-from jaxprice.pricing.forecaster import Forecaster, warn_of_quotes
+from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.history import History, forecaster_for
 from jaxprice.pricing.pure import Outputs, quotes
 from jaxprice.pricing.stream import Reading, collect, stream
+from jaxprice.pricing.tallies import warn_of_quotes
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import OnReject, ReadOptions, Trips
 from jaxprice.terms import Amount

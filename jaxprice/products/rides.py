@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, in_own_precision
+from jaxprice.compute import Hardware, Mixture, in_own_precision
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import (
@@ -20,13 +20,22 @@ from jaxprice.kernel import (
     mean_distance,
     slowed,
 )
-from jaxprice.laws import Law, at_rest, level_covariance
-from jaxprice.pricing import History, check_number, forecast, forecast_distance, read_for
-from jaxprice.tables import Moment, Trips, parse_moment
+from jaxprice.laws import Law, at_rest, level_covariance, milliseconds
+from jaxprice.pricing import (
+    Forecaster,
+    History,
+    check_number,
+    forecaster_for,
+    quote_times,
+    read_for,
+    warn_of_quotes,
+)
+from jaxprice.tables import DAY_MS, WEEK_MS, Moment, Trips, parse_moment
 from jaxprice.terms import Amount
 
 Weights = Sequence[float] | np.ndarray
 DAY = 86_400.0
+_GOLDEN_RATIO = 0.618034  # less one; its multiples spread evenly between whole numbers
 COUNTERFACTUAL = {"count": 60, "utilisation": 2 / 3}
 """The paper's rider has two chances on each of 30 days and takes two in three: 40 rides."""
 
@@ -43,6 +52,41 @@ def _shares(weights: Weights | None, size: int, what: str) -> np.ndarray:
 def _route_shares(routes: Trips, weights: Weights | None) -> np.ndarray:
     given = routes.columns.get("route_weight") if weights is None else weights
     return _shares(given, len(routes), "route")
+
+
+def _next_weekly(times: np.ndarray, earliest: Term) -> np.ndarray:
+    """The first times, from `earliest` on, at the same times of the week. All are in ms."""
+    return times + np.ceil((earliest - times) / WEEK_MS) * WEEK_MS
+
+
+def _brought_forward(
+    trips: Trips, forecaster: Forecaster, days: int
+) -> tuple[Trips, Float[np.ndarray, " trips"]]:
+    """The trips, past ones moved by whole weeks into the coming days, and when each is quoted."""
+    law, leads = forecaster.law, forecaster.leads(trips)
+    assert law is not None
+    assert law.live is not None
+    start, opens = milliseconds(trips["start_time"]), forecaster.now + 1000 * np.asarray(leads)
+    first = _next_weekly(start, opens)
+    weeks = np.ceil((opens + days * DAY_MS - first) / WEEK_MS).clip(1)
+    # Spread evenly over those weeks, by a number that does not depend on the order of the rows.
+    spread = _GOLDEN_RATIO * (start % WEEK_MS / 1000 + trips["distance_m"]) % 1
+    past, moved = start < law.live.time, first + np.floor(spread * weeks) * WEEK_MS
+    times = np.where(past, moved.astype("M8[ms]"), trips["start_time"])
+    quoted_at = np.where(past, forecaster.now, quote_times(trips, law, leads))
+    return trips.with_columns(start_time=times), quoted_at
+
+
+def to_come(
+    pickups: Sequence[Moment], law: Law, history: History | None, lead: float
+) -> np.ndarray:
+    """Pickups that stand for rides to come. If any is past, all move on by the same whole weeks."""
+    times = np.array([parse_moment(x, law.timezone) for x in pickups])
+    first = milliseconds(times).min()
+    if law.live is None or first >= law.live.time:
+        return times
+    opens = forecaster_for(law, Hardware(), history, lead).now + 1000 * lead
+    return times + np.timedelta64(int(_next_weekly(first, opens) - first), "ms")
 
 
 class Rides(NamedTuple):
@@ -68,16 +112,30 @@ class Rides(NamedTuple):
         """A table's trips at their own times of the week, on any of `days` days.
 
         Weights come from `weights`, or else a `route_weight` column, or else are equal.
-        `history` holds finished trips, as in `jaxprice.price`.
+        `history` holds finished trips, as in `jaxprice.price`. A trip from before the model's time
+        stands for one to come, and is forecast within those days from the latest traffic.
         """
         table = read_for(trips, law)
         check_number("the number of days", days, 1)
         check_number("the lead time", lead)
-        shares = _route_shares(table, weights)
-        leads = np.broadcast_to(table.columns.get("lead_s", lead), len(table))
-        forecasts = forecast(table, law, history=history, lead=lead)
-        distance = cast(Tensor | Distances, forecast_distance(table, law))
-        return cls(forecasts, distance, shares, leads, days)
+        forecaster, quoted_at = forecaster_for(law, Hardware(), History.of(history), lead), None
+        if law is not None and law.live is not None:
+            table, quoted_at = _brought_forward(table, forecaster, days)
+        return cls._forecast(table, forecaster, _route_shares(table, weights), days, quoted_at)
+
+    @classmethod
+    def _forecast(
+        cls,
+        trips: Trips,
+        forecaster: Forecaster,
+        shares: np.ndarray,
+        days: int = 1,
+        quoted_at: np.ndarray | None = None,
+    ) -> "Rides":
+        found = forecaster(trips, quoted_at)
+        warn_of_quotes(forecaster.tally)
+        leads = np.broadcast_to(forecaster.leads(trips), len(trips))
+        return cls(found.duration, cast(Tensor | Distances, found.distance), shares, leads, days)
 
     @classmethod
     def at(
@@ -100,7 +158,8 @@ class Rides(NamedTuple):
         pairs = table.take(np.tile(np.arange(len(table)), len(pickups)))
         leads = lead + (times - times.min()) / np.timedelta64(1, "s")
         pairs = pairs.with_columns(start_time=times, lead_s=leads)
-        return cls.of(pairs, law, weights=np.outer(by_time, by_route).ravel(), history=history)
+        forecaster = forecaster_for(law, Hardware(), History.of(history), lead)
+        return cls._forecast(pairs, forecaster, np.outer(by_time, by_route).ravel())
 
     @classmethod
     def commute(
@@ -117,10 +176,12 @@ class Rides(NamedTuple):
         """A commuter's past routes, at the time of day of the `first` pickup.
 
         A commute that begins on a weekday keeps to weekdays, and one at a weekend to weekends.
-        `finished` is the whole city's trips, which other functions call `history`.
+        `finished` is the whole city's trips, which other functions call `history`. A `first`
+        pickup from before the model's time stands for the same one in the week to come.
         """
         check_number("the number of days", days, 1, 3660)
-        pickups = parse_moment(first, law.timezone) + np.arange(days).astype("m8[D]")
+        finished = History.of(finished)
+        pickups = to_come([first], law, finished, lead) + np.arange(days).astype("m8[D]")
         weekday = np.is_busday(pickups.astype("M8[D]"))
         return cls.at(
             history,
@@ -176,8 +237,10 @@ class Rides(NamedTuple):
         hours = (
             lead[order][weight[order].cumsum().searchsorted(rank).clip(max=len(order) - 1)] / 3600
         )
-        hours += 24 * self.days * (self.days > 1) * (np.arange(500) * 0.618034 % 1)
-        covariance = level_covariance(law.live.dynamics, at_rest(law.live).latest_belief(), hours)
+        hours += 24 * self.days * (self.days > 1) * (np.arange(500) * _GOLDEN_RATIO % 1)
+        covariance = level_covariance(
+            law.live.dynamics, at_rest(law.live).main.latest_belief(), hours
+        )
         return float(covariance[~np.eye(500, dtype=bool)].mean() * law.live.state.volatility**2)
 
     def average(self, per_ride: Term) -> Float[Tensor, "*contracts"]:

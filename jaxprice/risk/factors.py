@@ -22,7 +22,7 @@ from jaxprice.laws import (
     milliseconds,
     stationary,
 )
-from jaxprice.pricing import Forecast, History, forecaster_for, read_for
+from jaxprice.pricing import Forecast, History, forecaster_for, read_for, warn_of_quotes
 
 SLOT_MS = 1_800_000
 MOST_SLOTS = 336
@@ -49,6 +49,11 @@ class Span(NamedTuple):
         slots = min(padded_size(math.ceil((end - start) / SLOT_MS), 48, 7), MOST_SLOTS)
         return cls(start, max((end - start) / slots, SLOT_MS), slots)
 
+    @property
+    def end(self) -> float:
+        """Of the last slot."""
+        return self.start + self.width * self.slots
+
     def root(self, traffic: Traffic | None, news: News | None) -> np.ndarray:
         """See `Shocks`. `news` is what was known of the city when the rides were sold."""
         if traffic is None:
@@ -58,7 +63,7 @@ class Span(NamedTuple):
             dynamics = _within_training(traffic)
             covariance = level_covariance(dynamics, stationary(dynamics), hours - hours[0])
         else:
-            later = (hours - news.tick * TICK_HOURS).clip(0)
+            later = hours - news.tick * TICK_HOURS
             covariance = level_covariance(traffic.dynamics, news.city, later)
         scale = np.diag(covariance) ** -0.5
         return np.linalg.cholesky(covariance * scale * scale[:, None] + 1e-9 * np.eye(self.slots))
@@ -101,7 +106,8 @@ def shocks_of(
     require(len(table), "there are no trips")
     forecaster = forecaster_for(law, Hardware(), History.of(history), lead)
     sd, start = shared_sd(law.live, forecaster(table)), milliseconds(table["start_time"])
-    news = forecaster.news((start - 1000 * forecaster.leads(table))[start.argmin()])
+    news = forecaster.news((start - 1000 * forecaster.leads(table))[start.argmin()], start.max())
+    warn_of_quotes(forecaster.tally)
     span = Span.between(start.min(), start.max() + 1)
     slot = ((start - span.start) // span.width).astype(np.int32)
     return Shocks(sd, slot, span.root(law.live, news))

@@ -126,7 +126,7 @@ class Periods:
         )
         start = milliseconds(times)
         moments = milliseconds(began) - 1000 * self.forecaster.leads(trips)
-        forecast = self.forecaster(trips, (start - moments) / 1000)
+        forecast = self.forecaster(trips, moments)
         sd = shared_sd(self.traffic, forecast)
         segment = (
             self.labels.codes(groups(trips, self.segments))
@@ -153,8 +153,9 @@ class Periods:
                 ):
                     own = slice(at, at + count)
                     if int(number) not in periods:
-                        news = self.forecaster.news(moments[rows[own]].min())
-                        periods[int(number)] = Sums(self._span(int(number)), news)
+                        span = self._span(int(number))
+                        news = self.forecaster.news(moments[rows[own]].min(), span.end)
+                        periods[int(number)] = Sums(span, news)
                     sums = periods[int(number)]
                     slot = ((start[rows[own]] - sums.span.start) // sums.span.width).astype(
                         np.int64

@@ -159,8 +159,13 @@ def along_path(
     control: bool,
     payoff: Payoff | None = None,
     edges: Tensor | None = None,
+    traffic: tuple[Term, Term] = (0.0, 1.0),
 ) -> MonteCarlo:
-    """One path's premium. Given `edges` (see `EdgeSampler._fold`), it has no derivatives."""
+    """One path's premium. Given `edges` (see `EdgeSampler._fold`), it has no derivatives.
+
+    Only then may it have `traffic`: seconds to add to each draw, after a factor on it.
+    """
+    shift, stretch = traffic
     frozen, fixed = stop_gradient((sampler, contract))
 
     def update(state: tuple[Array, _Expected], visit: Visit) -> tuple[Array, _Expected]:
@@ -175,17 +180,22 @@ def along_path(
         zero, echo = jnp.zeros((), zeros.dtype), jnp.zeros(sampler.memory, zeros.dtype)
         start = zeros, _Expected(zero, zeros, zeros, zero, echo)
         duration, expected = fold(frozen, update=update, state=start, unroll=True)
-        paid = _pay(duration, contract, payoff)
+        paid = _pay(shift + stretch * duration, contract, payoff)
         if edges is None:
             paid += _slopes(fold, sampler, contract, payoff, stop_gradient(paid))
-        normal = gaussian.payout(expected.clock + expected.stand_in, fixed)
-        normal -= gaussian.premium(expected.clock, expected.variance, fixed)
+        usual = jnp.maximum(shift + stretch * expected.clock, 0)
+        normal = gaussian.payout(usual + stretch * expected.stand_in, fixed)
+        normal -= gaussian.premium(usual, stretch**2 * expected.variance, fixed)
         return Draws(paid, duration, (normal, expected.twin - expected.clock))
 
     found = estimate(own_key(key, path.name), draw, draws, antithetic=antithetic, control=control)
     zero = jnp.zeros_like(found.mean)
     valid = gaussian.discounted(zero, zero, fixed._replace(rate=None))[0]
-    return found._replace(premium=valid * found.premium)
+    return found._replace(
+        premium=valid * found.premium,
+        mean=shift + stretch * found.mean,
+        variance=stretch**2 * found.variance,
+    )
 
 
 def from_mixture(

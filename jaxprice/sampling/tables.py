@@ -1,7 +1,7 @@
 """From a table of trips to a table of simulated premiums."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,12 +10,13 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import PyTree
 
-from jaxprice.compute import Hardware
+from jaxprice.compute import Hardware, Mixture
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import QUEBEC, Tariff, Tensor
 from jaxprice.laws import Law, routes_of
 from jaxprice.pricing import (
+    Forecaster,
     History,
     Reading,
     Terms,
@@ -41,15 +42,21 @@ if TYPE_CHECKING:
 _COLUMNS = ("mean_s", "variance_s2", "strike", "premium", "premium_se")
 
 
+def _traffic(live: Mixture, alone: Mixture) -> tuple[Tensor, Tensor]:
+    """The shift and the stretch that take the law's own mean and SD to those under traffic."""
+    stretch = np.sqrt((live.variance + 1e-9) / (alone.variance + 1e-9))
+    return live.mean - stretch * alone.mean, stretch
+
+
 def _premiums(block: PyTree, shared: PyTree, **static: Any) -> dict[str, Tensor]:
-    (paths, (forecast, distance, terms)), (seed, sampler) = block, shared
+    (paths, (forecast, distance, terms, traffic)), (seed, sampler) = block, shared
     key, contract = jax.random.key(seed), terms.on(forecast, distance)[1]
     if sampler is None:
         keys = jax.vmap(partial(own_key, key))(paths)
         found = jax.vmap(lambda *trip: from_mixture(*trip, **static))(keys, forecast, contract)
     else:
         one = partial(along_path, key, sampler, edges=paths.count.max(), **static)
-        found = jax.vmap(lambda *trip: one(*trip))(paths, contract)
+        found = jax.vmap(lambda *trip: one(*trip[:2], traffic=trip[2]))(paths, contract, traffic)
     columns = (found.mean, found.variance, contract.strike, found.premium, found.standard_error)
     return dict(zip(_COLUMNS, columns, strict=True), longest=found.longest)
 
@@ -91,12 +98,15 @@ class Simulation:
             forecaster_for(law, self.hardware, history, self.terms.lead),
             min(self.draws, BLOCK),
         )
+        alone = Forecaster(law and replace(law, live=None), self.hardware)
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
 
         def columns(trips: Trips) -> dict[str, np.ndarray]:
             if not len(trips):
                 return dict.fromkeys(_COLUMNS, np.zeros(0, self.hardware.precision))
-            given = *forecaster(trips)[:2], for_each(self.terms.for_trips(trips), len(trips))
+            duration, distance, *_ = forecaster(trips)
+            traffic = _traffic(duration, alone(trips).duration) if sampler else None
+            given = duration, distance, for_each(self.terms.for_trips(trips), len(trips)), traffic
             routes = routes_of(law, trips) if law and sampler else None
             tiles = Tiles(trips, routes, width, self.hardware, reading.on_work)
             return tiles.map(_premiums, given, self.seed, sampler, **static)

@@ -30,12 +30,12 @@ from jaxprice.tables.parsing import parse_sheets
 from jaxprice.tables.points import Cleaning, Prepared, points_to_trips
 from jaxprice.tables.rejects import REJECT_FIELDS, OnReject, settle
 from jaxprice.tables.rows import Fault, Rows
-from jaxprice.tables.screening import driven, screen, warn_of_clock
+from jaxprice.tables.screening import FASTEST, driven, screen, warn_of_clock
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.sheet import TITLE_ROWS, HeaderScore, Sheet, from_records
 from jaxprice.tables.synthetic import synthetic_city, synthetic_trips
 from jaxprice.tables.times import Moment, parse_moment
-from jaxprice.tables.trips import Trips, spans
+from jaxprice.tables.trips import UTC_OFFSET, Trips, spans
 from jaxprice.tables.units import SECONDS
 from jaxprice.tables.vocabulary import Vocabulary
-from jaxprice.tables.zones import to_instants
+from jaxprice.tables.zones import clocks_may_change, to_instants, to_steady_clock

@@ -1,7 +1,10 @@
 """Rows to checked trips, a piece at a time."""
 
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxprice import limits
 from jaxprice.errors import require
@@ -13,6 +16,8 @@ from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.screening import warn_of_units
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.trips import Trips
+
+_STOP_S = 600  # the longest pause between two edges of one trip that lie in different files
 
 
 class Chunk(NamedTuple):
@@ -53,15 +58,48 @@ def _whole_trips(stream: Iterable[Rows], size: int) -> Iterator[Rows]:
     yield Rows.join(held)
 
 
+def _goes_on(before: Rows, after: Rows) -> bool:
+    """Whether a file's first row is the next edge of the trip with which the last file ended."""
+    last, first = (
+        {name: x[:1] for name, x in rows.columns.items()} for rows in (before[-1:], after)
+    )
+    if str(last["trip_id"][0]) != str(first["trip_id"][0]):
+        return False
+    time = "instant" if "instant" in last.keys() & first.keys() else "entry_time"
+    waited = (first[time][0] - last[time][0]) / np.timedelta64(1, "s")
+    moved = waited > 0 or (waited == 0 and str(last["edge_id"][0]) != str(first["edge_id"][0]))
+    return bool(np.isnat(first[time][0]) or (moved and waited <= last["duration_s"][0] + _STOP_S))
+
+
+def _exports(stream: Iterable[Rows]) -> Iterator[Iterable[Rows]]:
+    """The rows of each edge file by themselves, but for files that divide a trip between them."""
+    number, previous = 0, None
+
+    def export(rows: Rows) -> int:
+        nonlocal number, previous
+        if len(rows) and rows.layout.kind == "edge":
+            sheet, last = rows.origins[0][0], previous and previous.origins[0][0]
+            another = last and (sheet.name != last.name or sheet.rows[0] <= last.rows[-1])
+            number += bool(previous and another and not _goes_on(previous, rows))
+            previous = rows
+        return number
+
+    return (group for _, group in groupby(stream, export))
+
+
 def checked_chunks(
     stream: Iterable[Rows], purpose: Purpose, on_reject: OnReject | None, size: int = 0
 ) -> Iterator[Chunk]:
-    """Checked trips, about `size` rows at a time, or all at once for 0."""
-    seen = SeenIds()
-    for number, rows in enumerate(_whole_trips(stream, size)):
-        group = edge_rows if rows.layout.kind == "edge" else single_rows
-        trips = group(rows, purpose, seen)
-        settle(rows, on_reject)
-        if not number:
-            warn_of_units(trips, rows.origins[0][0].name)
-        yield Chunk(trips, rows)
+    """Checked trips, about `size` rows at a time, or all at once for 0.
+
+    Finished trips that are followed may come in several exports, whose ids are each their own.
+    """
+    for export in _exports(stream) if purpose == "follow" else [stream]:
+        seen = SeenIds()
+        for number, rows in enumerate(_whole_trips(export, size)):
+            group = edge_rows if rows.layout.kind == "edge" else single_rows
+            trips = group(rows, purpose, seen)
+            settle(rows, on_reject)
+            if not number:
+                warn_of_units(trips, rows.origins[0][0].name)
+            yield Chunk(trips, rows)

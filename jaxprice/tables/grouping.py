@@ -17,7 +17,7 @@ from jaxprice.tables.columns import (
 )
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.seen import SeenIds
-from jaxprice.tables.trips import Trips, spans
+from jaxprice.tables.trips import UTC_OFFSET, Columns, Trips, spans
 
 _BLANK = np.iinfo(np.int64).min
 _MINUTE = 60_000_000
@@ -52,6 +52,14 @@ def _check_components(rows: Rows) -> None:
                 rows.flag(~np.isclose(found[role], value, 0.01, 1), role, Fault.NOT_THE_MIXTURES)
 
 
+def _offsets(rows: Rows, time: str, index: np.ndarray | slice) -> Columns:
+    """The `UTC_OFFSET` of some rows, if the file gave them."""
+    if "instant" not in rows.columns:
+        return {}
+    local, instant = rows.columns[time][index], rows.columns["instant"][index]
+    return {UTC_OFFSET: (local - instant) / np.timedelta64(1, "s")}
+
+
 def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     """The sound trips of a trip or forecast table."""
     # Fitting sets impossible records aside by its own rules, so they are let through to it.
@@ -71,6 +79,7 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     if repeated.any():
         rows.flag(sound[repeated], "trip_id", Fault.DUPLICATE)
         sound = sound[~repeated]
+    columns |= _offsets(rows, "start_time", slice(None))
     trips = Trips(rows.layout.kind, {"trip_id": None} | columns, timezone=rows.timezone)
     trips = trips if len(sound) == len(rows) else trips.take(sound)
     if "sd_s" in columns:
@@ -159,6 +168,7 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
             "Sort the input by trip, or read it in one piece with --chunk-rows 0"
         )
 
+    offsets = _offsets(rows, "entry_time", in_file(first))
     if rows.columns["fault"].any():
         faulty = rows.columns["fault"] != 0
         # A row with no trip id may be the first of the next trip, as well as the last of this.
@@ -167,10 +177,10 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         rows.flag(in_file(spans(first[~sound], count[~sound])), "trip_id", Fault.SAME_TRIP)
         kept, count = spans(first[sound], count[sound]), count[sound]
         found = {name: x.take(kept) for name, x in found.items()}
-        first = np.cumsum(count) - count
+        first, offsets = np.cumsum(count) - count, {k: x[sound] for k, x in offsets.items()}
     columns = {name: found.pop(name).take(first) for name in ("trip_id", *TERMS) if name in found}
     columns["start_time"] = found["entry_time"][first]
-    return Trips.of_edges(columns, count, found, rows.timezone)
+    return Trips.of_edges(columns | offsets, count, found, rows.timezone)
 
 
 def _repeats(found: dict[str, np.ndarray], first: np.ndarray) -> np.ndarray:

@@ -19,7 +19,10 @@ Columns = dict[str, Values]
 AMBIGUOUS = -np.inf
 """Stands for a duration that a change of the clocks leaves in doubt."""
 
-MAY_BE_ABSENT = ("origin", "destination", "eta_s", "driven_m")
+UTC_OFFSET = "utc_offset"
+"""A column of seconds, where times had offsets. It tells a repeated hour's passes apart."""
+
+MAY_BE_ABSENT = ("origin", "destination", "eta_s", "driven_m", UTC_OFFSET)
 """Columns that are blank for the trips of a file that lacks them."""
 
 
@@ -130,6 +133,10 @@ class Trips:
         """The same trips with some values changed, such as their start times."""
         return replace(self, columns=self.columns | columns)
 
+    def without(self, *names: str) -> "Trips":
+        """The same trips, less any of these columns that they have."""
+        return replace(self, columns={k: x for k, x in self.columns.items() if k not in names})
+
     @staticmethod
     def join(parts: Sequence["Trips"]) -> "Trips":
         """Trips end to end."""
@@ -141,7 +148,7 @@ class Trips:
 
     def to_table(self) -> pa.Table:
         """The standard table of this kind. Ids that all spell integers become integers."""
-        columns = self.columns
+        columns = self.without(UTC_OFFSET).columns
         if self.edges:
             derived = {"edge_count", "start_time", "distance_m", "duration_s"}
             own = {k: x.take(self.trip_of_edge) for k, x in columns.items() if k not in derived}

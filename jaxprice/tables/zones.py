@@ -49,3 +49,20 @@ def elapsed(start: np.ndarray, end: np.ndarray, zone: str) -> np.ndarray:
     longest = readings.max(0)
     seconds[near] = np.where(((readings < 0) | (readings == longest)).all(0), longest, AMBIGUOUS)
     return seconds
+
+
+def clocks_may_change(first: np.ndarray, last: np.ndarray, zone: str) -> np.ndarray:
+    """Whether the offset of `zone` differs between the days around two wall-clock times."""
+    before, after = (
+        (x.astype("M8[D]") + np.timedelta64(hours, "h")).astype("M8[us]")
+        for x, hours in ((first, -12), (last, 36))
+    )
+    return before - to_instants(before, zone) != after - to_instants(after, zone)
+
+
+def to_steady_clock(instants: np.ndarray, zone: str) -> np.ndarray:
+    """`to_local`, on a clock that never goes back: it takes two hours over one that repeats."""
+    local = to_local(instants, zone)
+    first, second = (to_instants(local, zone, fold) for fold in (0, 1))
+    hour = local.astype("M8[h]")
+    return np.where(second > first, hour + (local - hour + (instants - first)) // 2, local)

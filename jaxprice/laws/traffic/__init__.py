@@ -6,4 +6,5 @@ of the last hours and days. `lasting` learns each place's level and spread, a da
 Learning is ragged, and runs on the host: `state` takes one day's step, and `replay` runs those
 steps through time. Quoting is a pure JAX function: `evidence` looks up what was known of each trip,
 and `response` turns that into a change of the law's mixture. `layer` holds the parts together.
+`feed` runs all of a model's layers through the same trips, and `progress` says how far it has come.
 """

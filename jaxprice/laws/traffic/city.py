@@ -85,8 +85,8 @@ def expected_level(
 def level_covariance(
     dynamics: Dynamics, belief: Belief, hours: Float[np.ndarray, " times"]
 ) -> Float[np.ndarray, "times times"]:
-    """The covariance between the city's levels at each pair of later times."""
-    left, usual = np.stack(decay(dynamics, hours), -1), stationary(dynamics).covariance
+    """The covariance between the city's levels at each pair of times, in hours from a belief."""
+    left, usual = np.stack(decay(dynamics, np.abs(hours)), -1), stationary(dynamics).covariance
     prior = np.stack(decay(dynamics, np.abs(hours[:, None] - hours)), -1) @ dynamics.sd**2
     return np.asarray(prior - left @ (usual - belief.covariance) @ left.T)
 

@@ -1,4 +1,7 @@
-"""The traffic layer's clock: the city's wall clock, in ticks of five minutes since 1970."""
+"""The traffic layer's clock: the city's wall clock, in ticks of five minutes since 1970.
+
+Where the city's zone is known, it keeps events in their real order when the clocks change.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
-from jaxprice.tables import whole_milliseconds
+from jaxprice.tables import (
+    UTC_OFFSET,
+    Trips,
+    clocks_may_change,
+    to_instants,
+    to_steady_clock,
+    whole_milliseconds,
+)
 
 HOUR_MS, TICK_MS = 3_600_000, 300_000
 HOUR_TICKS, DAY_TICKS = 12, 288
@@ -17,6 +27,34 @@ _MOST_TICKS = 2**30  # ten thousand years, so that a difference of two fits 32 b
 def milliseconds(times: np.ndarray) -> Float[np.ndarray, "*times"]:
     """Wall-clock times, since 1970."""
     return whole_milliseconds(times).astype(float)
+
+
+def spelled(time: Float[Tensor, ""] | float) -> str:
+    """A time in milliseconds since 1970, in ISO 8601 to the second."""
+    return str(np.datetime64(int(time) // 1000, "s"))
+
+
+def after_start(
+    trips: Trips, later: Float[np.ndarray, "#trips"], zone: str | None, *, latest: bool
+) -> Float[np.ndarray, " trips"]:
+    """The time on this clock once `later` real milliseconds have passed since each trip's start.
+
+    A start in an hour that repeats, with no offset to tell which pass it is in, is taken at its
+    `latest` reading, or else at its earliest.
+    """
+    start, found = trips["start_time"], milliseconds(trips["start_time"]) + later
+    if zone is None:
+        return found
+    span = np.broadcast_to(later, len(start)).clip(-1e12, 1e12).astype("m8[ms]")
+    near = clocks_may_change(np.minimum(start, start + span), np.maximum(start, start + span), zone)
+    first, second = (to_instants(start[near], zone, fold) for fold in (0, 1))
+    offset = np.broadcast_to(trips.columns.get(UTC_OFFSET, np.nan), len(start))[near]
+    stated = offset == (start[near] - second) / np.timedelta64(1, "s")
+    in_second = (second > first) & np.where(np.isnan(offset), latest, stated)
+    found[near] = milliseconds(
+        to_steady_clock(np.where(in_second, second, first) + span[near], zone)
+    )
+    return found
 
 
 class Time(NamedTuple):
@@ -46,7 +84,7 @@ class Time(NamedTuple):
     def before(self, seconds: PerTrip) -> "Time":
         """These times less some seconds, to the nearest millisecond."""
         xp, tick_seconds = namespace(*self, seconds), TICK_MS // 1000
-        ticks = xp.floor(xp.clip(seconds / tick_seconds, 0, _MOST_TICKS - 64))
+        ticks = xp.floor(xp.clip(seconds / tick_seconds, -DAY_TICKS, _MOST_TICKS - 64))
         rest = xp.clip(1000 * (seconds - tick_seconds * ticks), -TICK_MS, TICK_MS)
         offset = self.offset - xp.round(rest).astype(np.int32)
         return Time(self.tick - ticks.astype(np.int32) + offset // TICK_MS, offset % TICK_MS)

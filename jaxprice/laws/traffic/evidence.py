@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.kernel import PerTrip, Tensor, namespace
 from jaxprice.laws.traffic.city import Belief
-from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time
+from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, TICK_MS, Time
+
+RECENT_HOURS = 4
 
 
 class News(NamedTuple):
@@ -77,9 +79,11 @@ def moment_known(
 ) -> tuple[Int[Tensor, " trips"], Bool[Tensor, " trips"]]:
     """The tick whose traffic each quote knows, and whether it knows any, in NumPy or JAX.
 
-    A quote is made `lead` seconds before its trip starts. One from before the model's time gets
-    the law alone, as the model has seen trips that ended after it.
+    A quote is made `lead` seconds before its trip starts, and knows the traffic of that moment. A
+    model cannot go back, so an earlier moment than its own time gets its latest state. That stands
+    for trips that began up to `RECENT_HOURS` before. An older one has the law alone.
     """
-    tick, offset = start.before(lead)
-    same_tick = (tick == model_time.tick) & (offset >= model_time.offset)
-    return tick, (tick > model_time.tick) | same_tick
+    tick = namespace(*model_time, *start, lead).maximum(start.before(lead).tick, model_time.tick)
+    oldest = model_time.tick - RECENT_HOURS * HOUR_TICKS
+    just_recent = (start.tick == oldest) & (start.offset >= model_time.offset)
+    return tick, (start.tick > oldest) | just_recent

@@ -7,9 +7,10 @@ from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture
 from jaxprice.kernel import PerTrip, mean_deviation
-from jaxprice.laws.traffic.clock import TICK_MS
+from jaxprice.laws.traffic.clock import TICK_MS, after_start
 from jaxprice.laws.traffic.places import Pickups
 from jaxprice.laws.traffic.response import floored_mean, relative_variance
+from jaxprice.tables import Trips
 
 OWN_COLUMNS = 6
 """Those of a packed table, before the trip's places."""
@@ -30,6 +31,11 @@ def expected(forecast: Mixture) -> Expected:
     return Expected(mean, relative_variance(forecast), deviation)
 
 
+def end_times(trips: Trips, rounding: float, zone: str | None) -> Float[np.ndarray, " trips"]:
+    """When each trip had surely ended. A start rounded to `rounding` ms may be that late."""
+    return after_start(trips, np.ceil(1000 * trips["duration_s"]) + rounding, zone, latest=True)
+
+
 class Finished(NamedTuple):
     """Trips with their durations, beside the law's forecasts for them."""
 
@@ -40,13 +46,10 @@ class Finished(NamedTuple):
     deviation: Float[np.ndarray, " trips"]
 
     @classmethod
-    def of(
-        cls, pickups: Pickups, duration: PerTrip, foretold: Expected, start_rounding: float
-    ) -> "Finished":
-        """A start that was rounded to `start_rounding` milliseconds may hide an end that late."""
+    def of(cls, pickups: Pickups, end: PerTrip, outcome: PerTrip, foretold: Expected) -> "Finished":
+        """From each trip's `end_times`, and its duration or whatever else is followed."""
         mean, variance, deviation = (np.asarray(x, float) for x in foretold)
-        end = pickups.start.milliseconds + np.ceil(1000 * duration) + start_rounding
-        return cls(end, pickups, np.divide(duration, mean), variance, deviation)
+        return cls(np.asarray(end), pickups, np.divide(outcome, mean), variance, deviation)
 
     @property
     def tick(self) -> Int[np.ndarray, " trips"]:

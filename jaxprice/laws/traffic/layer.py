@@ -1,16 +1,17 @@
 """The fitted traffic layer, and the pure function that applies it to a law's forecasts."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxprice.compute import Mixture, apart, materialised, take_rows, together, total
-from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.compute import Mixture, apart, log, materialised, take_rows, together, total
+from jaxprice.kernel import Distances, PerTrip, Tensor, slowed
 from jaxprice.laws.traffic.city import Dynamics, decay, expected_level
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
 from jaxprice.laws.traffic.lasting import lasting_errors
@@ -25,6 +26,12 @@ from jaxprice.laws.traffic.response import (
 )
 from jaxprice.laws.traffic.state import TrafficState
 
+DURATION, WITH_ETA, DISTANCE = "duration", "eta", "distance"
+"""What a layer can follow: the errors of the forecast that uses no ETA; those of the forecast
+around an ETA; and those of the distance driven."""
+
+_ETA_FORGOTTEN_HOURS = 24.0
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,9 @@ class Traffic:
     Times are milliseconds since 1970, on the wall clock. The latest trips wait in `pending`, where
     those that arrive out of order can still join them. That table is padded to a few sizes, so an
     updated model seldom compiles again.
+
+    A model's own layer follows the duration. Its `companions` follow anything else that the law
+    forecasts, by the same method, on the same places and up to the same time.
     """
 
     places: Places = field(metadata={"static": True})
@@ -42,29 +52,49 @@ class Traffic:
     centre: Float[Tensor, " covariates"]  # their means in training
     start_rounding: Float[np.ndarray, ""]  # the step to which the city rounds its start times
     fitted_until: Float[np.ndarray, ""]  # the end of the law's training trips
-    time: Float[np.ndarray, ""]  # when the latest trip ended
+    time: Float[np.ndarray, ""]  # how far the feed has come; see `feed_time`
     state: TrafficState = field(repr=False)
     pending: Float[np.ndarray, "trips columns"] = field(repr=False)  # see `Finished.pack`
     snapshots: Snapshots | None = field(default=None, repr=False)  # see `Replay.snapshots`
+    companions: dict[str, "Traffic"] = field(default_factory=dict, repr=False)
+    exposure: Float[Tensor, ""] | None = (
+        None  # a companion's, to the level of the model's own layer
+    )
 
-    def for_quotes(self) -> "Traffic":
-        """Without the tables that only an update reads, which a device has no use for."""
-        return replace(self, state=None, pending=None)  # type: ignore[arg-type]
+    @property
+    def layers(self) -> dict[str, "Traffic"]:
+        """This layer and its companions, by what each follows."""
+        return {DURATION: self, **self.companions}
+
+    def for_quotes(self, *, replayed: bool = False) -> "Traffic":
+        """Without the tables that only updates read, nor the snapshots if quotes are `replayed`."""
+        return replace(
+            self,
+            state=None,  # type: ignore[arg-type]
+            pending=None,  # type: ignore[arg-type]
+            snapshots=None if replayed else self.snapshots,
+            companions={k: x.for_quotes(replayed=replayed) for k, x in self.companions.items()},
+        )
 
 
 class Adjusted(NamedTuple):
-    """Forecasts under traffic. The other fields are NaN for a trip that has the law alone."""
+    """Forecasts under traffic. A trip that has the law alone has a level of 1 and a NaN SD."""
 
     duration: Mixture
     shared_sd: PerTrip  # of the city's part in the duration, relative to that
-    hours_without_news: PerTrip  # from the last finished trip to the quote
+    level: PerTrip  # the factor on the law's mean
+    age: PerTrip  # hours from the last finished trip to the pickup
 
 
 RecentEffects = list[Float[Tensor, "snapshots cells 2 memories"]]
 
 
-def recent_effects(traffic: Traffic) -> RecentEffects:
-    """The `recent_effect` of every cell in the snapshots, cross by cross."""
+def recent_effects(traffic: Traffic) -> dict[str, RecentEffects]:
+    """The `recent_effect` of every cell in each layer's snapshots, cross by cross."""
+    return {name: _recent_effects(layer) for name, layer in traffic.layers.items()}
+
+
+def _recent_effects(traffic: Traffic) -> RecentEffects:
     assert traffic.snapshots is not None
     (sizes, offsets, recent, *_), tables = traffic.places.grid, traffic.snapshots
     cells = (tables.recent[:, offsets[k] : offsets[k] + sizes[k]] for k in recent)
@@ -156,5 +186,48 @@ def adjust(
             variances=jnp.where(applies[:, None], variances, forecast.variances),
         ),
         jnp.where(applies, effect.shared_sd, jnp.nan),
-        jnp.where(applies, age - lead * (1 / 3600), jnp.nan),
+        jnp.where(applies, effect.level, 1),
+        age,
     )
+
+
+def _around_eta(own: Adjusted, plain: Adjusted, exposure: Float[Tensor, ""]) -> Adjusted:
+    """Forecasts around an ETA, while the finished trips may come without one.
+
+    As its own news falls behind, the layer gives way to that part of the plain layer's level that
+    an ETA misses.
+    """
+    behind = jnp.maximum(own.age - plain.age, 0)
+    share = 1 - jnp.exp(behind * (-1 / _ETA_FORGOTTEN_HOURS))
+    factor = jnp.exp(share * (exposure * log(plain.level) - log(own.level)))
+    return own._replace(duration=slowed(own.duration, factor), level=own.level * factor)
+
+
+def adjust_all(
+    traffic: Traffic,
+    forecast: Mixture,
+    driven: Distances | None,
+    has_eta: Bool[Tensor, " trips"] | None,
+    pickups: Pickups,
+    lead: PerTrip,
+    evidence: Mapping[str, Evidence] | None,
+    effects: Mapping[str, RecentEffects] | None,
+) -> tuple[Mixture, Distances | None, PerTrip]:
+    """Each trip's duration, distance and shared SD, each under the layer that follows it."""
+
+    def under(name: str, mixture: Mixture) -> Adjusted:
+        known = (None if x is None else x[name] for x in (evidence, effects))
+        return adjust(traffic.layers[name], mixture, pickups, lead, *known)  # type: ignore[arg-type]
+
+    found = under(DURATION, forecast)
+    if has_eta is not None and WITH_ETA in traffic.companions:
+        exposure = traffic.companions[WITH_ETA].exposure
+        assert exposure is not None
+        around = _around_eta(under(WITH_ETA, forecast), found, exposure)
+        found = jax.tree.map(
+            lambda x, y: jnp.where(jnp.expand_dims(has_eta, range(1, x.ndim)), x, y), around, found
+        )
+    if driven is not None and DISTANCE in traffic.companions:
+        metres = under(DISTANCE, Mixture(forecast.weights, driven.means, driven.variances)).duration
+        driven = driven._replace(means=metres.means, variances=metres.variances)
+    return found.duration, driven, found.shared_sd

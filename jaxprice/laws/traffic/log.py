@@ -21,7 +21,6 @@ class TripLog:
         self._columns = columns
         self._spans: dict[int, list[tuple[int, int]]] = {}
         self._repeats: dict[int, int] = {}
-        self.latest = np.zeros(0)  # the ends of the last few trips, ascending
 
     @property
     def days(self) -> list[int]:
@@ -33,18 +32,14 @@ class TripLog:
         """How many trips were left out of the days read so far."""
         return sum(self._repeats.values())
 
-    def add(self, trips: Finished, remembered: int) -> None:
-        """Keep these trips, and the `remembered` latest distinct ends of all."""
+    def add(self, trips: Finished) -> None:
+        """Keep these trips."""
         day = trips.tick // DAY_TICKS
         order = np.argsort(day, kind="stable")
         days, first = np.unique(day[order], return_index=True)
         for number, rows in zip(days, np.split(trips.pack()[order], first[1:]), strict=False):
             span = self._file.seek(0, os.SEEK_END), self._file.write(rows.tobytes())
             self._spans.setdefault(int(number), []).append(span)
-        ends = (
-            trips.end[trips.end > self.latest[0]] if len(self.latest) == remembered else trips.end
-        )
-        self.latest = np.union1d(self.latest, ends)[-remembered:]
 
     def read(self, day: int) -> Finished:
         """A day's trips in order of their ends, without repeats.

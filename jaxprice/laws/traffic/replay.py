@@ -2,7 +2,6 @@
 
 import threading
 from dataclasses import replace
-from functools import lru_cache
 from itertools import pairwise
 
 import jax
@@ -12,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxprice.compute import concatenate, padded_size
 from jaxprice.kernel import Tensor
 from jaxprice.laws.traffic.city import Belief
-from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_MS, TICK_MS, Time
+from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
 from jaxprice.laws.traffic.finished import Finished
 from jaxprice.laws.traffic.lasting import lasting_errors
@@ -21,12 +20,7 @@ from jaxprice.laws.traffic.log import TripLog
 from jaxprice.laws.traffic.places import Pickups
 from jaxprice.laws.traffic.recent import rows_at, table_at
 from jaxprice.laws.traffic.state import Day, TrafficState, close_day, open_day
-from jaxprice.tables import DAY_MS
 
-GRACE_MS = 4 * HOUR_MS
-"""Trips may arrive at least this much out of order."""
-
-_STRAYS = 200  # so many of the latest trips may have a wrong date, and harm nothing
 _CHECKPOINTS = 4
 
 
@@ -38,23 +32,26 @@ class Replay:
 
     def __init__(self, traffic: Traffic) -> None:
         self.traffic = traffic = jax.tree.map(
-            lambda x: np.asarray(x, float), replace(traffic, snapshots=None)
+            lambda x: np.asarray(x, float), replace(traffic, snapshots=None, companions={})
         )
         self._lock = threading.RLock()
         self._log = TripLog(traffic.pending.shape[1])
-        self._log.add(Finished.unpack(traffic.pending), _STRAYS)
+        self._log.add(Finished.unpack(traffic.pending))
         # How many of the log's days are closed, the state then, and the next day once it is open.
         self._closed, self._state = 0, traffic.state
         self._today: Day | None = None
         self._checkpoints: dict[int, TrafficState] = {}  # by the number of days closed
         self._news: dict[tuple[int, bool], News] = {}  # see `_news_of`
 
-    def add(self, trips: Finished) -> int:
-        """Take in finished trips, and count those that are too late to be used."""
-        timely = trips.tick >= self.traffic.state.day * DAY_TICKS
+    def add(self, trips: Finished) -> None:
+        """Take in trips that ended after the last closed day."""
         with self._lock:
-            self._log.add(jax.tree.map(lambda x: x[timely], trips), _STRAYS)
-        return int((~timely).sum())
+            self._log.add(trips)
+
+    @property
+    def repeats(self) -> int:
+        """How many of the trips replayed so far were repeats."""
+        return self._log.repeats
 
     def _open(self) -> Day:
         """The first day that is not closed."""
@@ -123,22 +120,16 @@ class Replay:
         latest = np.searchsorted(news.tick[1:], tick, "right")
         return jax.tree.map(lambda x: x.take(latest, 0), news)
 
-    def news_at(self, moment: float) -> News | None:
-        """What a quote knew of the city at a time in milliseconds; None if it had the law alone."""
-        tick, applies = self._known_tick(Time.of(np.array([moment])), np.zeros(1))
+    def news_at(self, moment: float, start: float) -> News | None:
+        """What a quote knew of the city, or None if it had the law alone. Times are in ms."""
+        lead = np.array([start - moment]) / 1000
+        tick, applies = moment_known(Time.of(self.traffic.time), Time.of(np.array([start])), lead)
         return self.news(tick[0]) if applies[0] else None
-
-    def _known_tick(
-        self, start: Time, lead: Float[np.ndarray, " trips"]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`moment_known` for this layer. A quote that knows no traffic gets the layer's tick."""
-        time = Time.of(self.traffic.time)
-        tick, applies = moment_known(time, start, lead)
-        return np.maximum(tick, time.tick), np.asarray(applies)
 
     def evidence(self, trips: Pickups, lead: Float[np.ndarray, " trips"]) -> Evidence:
         """What was known of each trip, `lead` seconds before it starts."""
-        tick, applies = self._known_tick(trips.start, lead)
+        tick, applies = moment_known(Time.of(self.traffic.time), trips.start, lead)
+        tick = np.asarray(tick)
         places, state = self.traffic.places, self.traffic.state
         cells = np.stack(places.cells(trips), 1).astype(np.intp)
         one = News(state.tick, state.city, state.volatility), state.lasting.mean[0]
@@ -180,24 +171,23 @@ class Replay:
         tables = jax.tree.map(lambda *x: np.stack(x), *parts)
         return Snapshots(ticks.astype(float), np.array(time % TICK_MS), *tables)
 
-    def caught_up(self) -> tuple[Traffic, int]:
-        """The layer with all the trips folded in, and how many of them were repeats."""
-        days, latest, old = self._log.days, self._log.latest, self.traffic
-        # The state stays well behind the latest trips, however the feed is divided into calls.
-        open_from, time = float(old.state.day), float(old.time)
-        if len(latest) == _STRAYS:
-            open_from = max((latest[0] - GRACE_MS) // DAY_MS, open_from)
-        if len(latest):
-            time = max(last_sure_end(latest), time)
+    def caught_up(self, time: float, open_from: float) -> Traffic:
+        """The layer at `time`, with the days before `open_from` closed and later trips pending."""
+        days, old = self._log.days, self.traffic
         closed = int(np.searchsorted(days, open_from))
         with self._lock:
             state = self._seek(closed)._replace(day=np.array(open_from))
             self._checkpoint()
             waiting = [old.pending[:0], *(self._log.read(day).pack() for day in days[closed:])]
             snapshots = self.snapshots(time)
-        pending = _padded(np.concatenate(waiting))
-        new = replace(old, time=np.array(time), state=state, pending=pending, snapshots=snapshots)
-        return new, self._log.repeats
+        return replace(
+            old,
+            fitted_until=np.array(min(float(old.fitted_until), time)),
+            time=np.array(time),
+            state=state,
+            pending=_padded(np.concatenate(waiting)),
+            snapshots=snapshots,
+        )
 
 
 def _padded(pending: Float[np.ndarray, "trips columns"]) -> Float[np.ndarray, "size columns"]:
@@ -208,19 +198,6 @@ def with_snapshots(traffic: Traffic) -> Traffic:
     """A layer made ready for quotes, from its state and its pending trips."""
     snapshots = Replay(traffic).snapshots(float(traffic.time))
     return replace(traffic, pending=_padded(traffic.pending), snapshots=snapshots)
-
-
-def last_sure_end(ends: Float[np.ndarray, " trips"]) -> float:
-    """The latest of some ascending times, but for a few that follow the rest by over a week."""
-    last = ends[-20:]
-    gaps = np.flatnonzero(np.diff(last) > 7 * DAY_MS)
-    return float(last[gaps[0] if len(gaps) else -1])
-
-
-@lru_cache(maxsize=2)
-def at_rest(traffic: Traffic) -> Replay:
-    """The replay with no further trips, which is kept for the next call."""
-    return Replay(traffic)
 
 
 def snapshots_expire(traffic: Traffic) -> float:

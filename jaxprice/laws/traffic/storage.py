@@ -3,6 +3,7 @@
 The file's names and layouts are fixed by its format. Snapshots are not stored, but made again.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from jaxprice.laws.traffic.replay import with_snapshots
 from jaxprice.laws.traffic.response import COVARIATES, Response
 from jaxprice.laws.traffic.state import TrafficState
 from jaxprice.tables import Vocabulary
+
+COMPANIONS = "companions"
 
 
 def _named(prefix: str, record: Dynamics | Response | Belief) -> dict[str, Any]:
@@ -50,6 +53,11 @@ def stored(traffic: Traffic) -> dict[str, Any]:
         "state.recent.sums": sums.transpose(1, 2, 0).copy(),
         "pending": Finished.unpack(traffic.pending).pack(),
     }
+    if traffic.exposure is not None:
+        arrays["exposure"] = traffic.exposure
+    for name, layer in traffic.companions.items():
+        own = {k: x for k, x in stored(layer).items() if not k.startswith("places.")}
+        arrays |= {f"{COMPANIONS}.{name}.{k}": x for k, x in own.items()}
     return {"places.ids": places.ids} | arrays
 
 
@@ -85,6 +93,15 @@ def _shapes(places: Places, pending: int) -> dict[str, tuple[int, ...]]:
 def restored(ids: Vocabulary, arrays: dict[str, Any]) -> Traffic:
     """The inverse of `stored`. Raises `ValueError` or `KeyError` if the arrays do not fit."""
     places = Places(ids, arrays["places.corridor"], int(arrays["places.room"]))
+    companions: dict[str, dict[str, Any]] = {}
+    for key in (key for key in arrays if key.startswith(f"{COMPANIONS}.")):
+        _, name, part = key.split(".", 2)
+        companions.setdefault(name, {})[part] = arrays[key]
+    layers = {name: _restored_layer(places, own) for name, own in sorted(companions.items())}
+    return replace(_restored_layer(places, arrays), companions=layers)
+
+
+def _restored_layer(places: Places, arrays: dict[str, Any]) -> Traffic:
     for name, shape in _shapes(places, len(arrays["pending"])).items():
         if arrays[name].shape != shape:
             raise ValueError(f"live.{name} has shape {arrays[name].shape}")
@@ -110,5 +127,6 @@ def restored(ids: Vocabulary, arrays: dict[str, Any]) -> Traffic:
         time=arrays["time"],
         state=state,
         pending=arrays["pending"],
+        exposure=arrays["exposure"].reshape(()) if "exposure" in arrays else None,
     )
     return with_snapshots(traffic)

@@ -1,0 +1,94 @@
+"""A model's traffic, with its companion layers, run through one feed of finished trips."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.errors import warn
+from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, spelled
+from jaxprice.laws.traffic.evidence import Evidence
+from jaxprice.laws.traffic.finished import Finished
+from jaxprice.laws.traffic.layer import DURATION, Traffic
+from jaxprice.laws.traffic.places import Pickups
+from jaxprice.laws.traffic.progress import REMEMBERED, feed_time, first_open_day
+from jaxprice.laws.traffic.replay import Replay
+
+
+class CaughtUp(NamedTuple):
+    """The traffic after a feed, and counts of the feed's trips."""
+
+    traffic: Traffic
+    repeated: int
+    ahead: int  # dated beyond the model's new time
+
+
+class Feed:
+    """A `Replay` of each of a model's layers. Add all the trips before asking anything."""
+
+    def __init__(self, traffic: Traffic) -> None:
+        self.replays = {name: Replay(layer) for name, layer in traffic.layers.items()}
+        self.main = self.replays[DURATION]
+        state = self.main.traffic.state
+        # A closed day that had no trips, and none after it, can still be filled in.
+        self._first_day = min(float(state.day), float(state.tick) // DAY_TICKS + 1)
+        self._ends = np.unique(Finished.unpack(self.main.traffic.pending).end)[-REMEMBERED:]
+        self._fresh, self._fed = np.zeros(0), 0
+        self.unfollowed: set[str] = set()  # what was observed, but has no layer
+
+    def add(self, observed: Mapping[str, Finished]) -> int:
+        """Take in each layer's finished trips, and count those that are too late to be used."""
+        timely = {}
+        self.unfollowed |= observed.keys() - self.replays.keys()
+        for name in observed.keys() & self.replays.keys():
+            trips = observed[name]
+            kept = trips.tick >= self._first_day * DAY_TICKS
+            timely[name] = jax.tree.map(lambda x, kept=kept: x[kept], trips)
+            self.replays[name].add(timely[name])
+        ends = timely[DURATION].end
+        self._ends = np.union1d(self._ends, ends)[-REMEMBERED:]
+        self._fresh = np.sort(np.append(self._fresh, ends))[-REMEMBERED:]
+        self._fed += len(ends)
+        return len(observed[DURATION].end) - len(ends)
+
+    @property
+    def time(self) -> float:
+        """How far the body of the feed has come, in milliseconds since 1970."""
+        old = self.main.traffic
+        if not len(self._ends):
+            return float(old.time)
+        time = feed_time(self._ends, self._fresh, self._fed)
+        time = max(time, float(old.state.tick - 1) * TICK_MS)
+        return time if self._fed else min(time, float(old.time))
+
+    def evidence(self, trips: Pickups, lead: Float[np.ndarray, " trips"]) -> dict[str, Evidence]:
+        """What each layer knew of each trip, `lead` seconds before it starts."""
+        return {name: replay.evidence(trips, lead) for name, replay in self.replays.items()}
+
+    def caught_up(self) -> CaughtUp:
+        """The traffic with all the trips folded in."""
+        time = self.time
+        open_from = max(first_open_day(self._ends, time), self._first_day)
+        layers = {name: x.caught_up(time, open_from) for name, x in self.replays.items()}
+        traffic = replace(layers.pop(DURATION), companions=layers)
+        return CaughtUp(traffic, self.main.repeats, int((self._fresh > time).sum()))
+
+
+def warn_if_ahead(found: CaughtUp) -> None:
+    """Report trips that are dated beyond the rest of their feed."""
+    if found.ahead:
+        warn(
+            f"{found.ahead:,} trips are dated well after the rest, which end at "
+            f"{spelled(found.traffic.time)}. They do not move the model's time, and bear only on "
+            "quotes made after them; check their dates"
+        )
+
+
+@lru_cache(maxsize=2)
+def at_rest(traffic: Traffic) -> Feed:
+    """The feed with no further trips, which is kept for the next call."""
+    return Feed(traffic)

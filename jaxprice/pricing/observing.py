@@ -1,0 +1,70 @@
+"""Finished trips beside the law's forecasts for them, as each traffic layer takes them."""
+
+import jax
+import numpy as np
+
+from jaxprice.compute import Mixture, stage
+from jaxprice.kernel import Distances
+from jaxprice.laws import (
+    DISTANCE,
+    DURATION,
+    WITH_ETA,
+    Expected,
+    Finished,
+    Law,
+    Traffic,
+    coded,
+    end_times,
+    expected,
+)
+from jaxprice.pricing.forecaster import Forecaster
+from jaxprice.pricing.pure import Forecast
+from jaxprice.tables import Trips
+
+
+def distance_mixture(duration: Mixture, driven: Distances) -> Mixture:
+    """The distribution of the distance by itself."""
+    return Mixture(duration.weights, driven.means, driven.variances)
+
+
+def _expected(forecast: Forecast) -> dict[str, Expected]:
+    mixtures = {DURATION: forecast.duration}
+    if isinstance(forecast.distance, Distances):
+        mixtures[DISTANCE] = distance_mixture(forecast.duration, forecast.distance)
+    return {name: stage(expected, mixture) for name, mixture in mixtures.items()}
+
+
+def with_eta(law: Law, trips: Trips) -> np.ndarray:
+    """Which trips the law forecasts around an ETA."""
+    found = law.has_eta(coded(law, trips)) if "eta_s" in trips.columns else None
+    return np.zeros(len(trips), bool) if found is None else np.asarray(found)
+
+
+def with_distance(trips: Trips) -> np.ndarray:
+    """Which trips say how far they drove."""
+    return np.isfinite(np.broadcast_to(trips.columns.get("driven_m", np.nan), len(trips)))
+
+
+def observe_trips(trips: Trips, alone: Forecaster, traffic: Traffic) -> dict[str, Finished]:
+    """What each layer could learn from some possible trips. `alone` has the law without traffic.
+
+    In a model that has no layer for trips with an ETA, the one layer learns from both kinds.
+    """
+    assert alone.law is not None
+    pickups, foretold = traffic.places.encode(trips), alone.run(_expected, trips)
+    end = end_times(trips, float(traffic.start_rounding), alone.law.timezone or trips.timezone)
+
+    def finished(outcome: str, foretold: Expected, used: np.ndarray | slice) -> Finished:
+        every = Finished.of(pickups, end, trips[outcome], foretold)
+        found: Finished = jax.tree.map(lambda x: x[used], every)
+        return found
+
+    found, plain = {}, foretold[DURATION]
+    if (used := with_eta(alone.law, trips)).any():
+        found[WITH_ETA] = finished("duration_s", foretold[DURATION], used)
+    if WITH_ETA in found and WITH_ETA in traffic.companions:
+        untallied = Forecaster(alone.law, alone.hardware)
+        plain = untallied.run(_expected, trips.without("eta_s"))[DURATION]
+    if DISTANCE in foretold and (used := with_distance(trips)).any():
+        found[DISTANCE] = finished("driven_m", foretold[DISTANCE], used)
+    return found | {DURATION: finished("duration_s", plain, slice(None))}

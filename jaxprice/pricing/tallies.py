@@ -1,0 +1,78 @@
+"""Counts of the trips that a model is ill suited to, and the warnings that follow from them."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxprice.errors import warn
+from jaxprice.laws import DAY_TICKS, DURATION, RECENT_HOURS, Law, Time, moment_known
+from jaxprice.pricing.batch import Batch
+
+STALE, OLD = "stale trips", "old trips"
+STALE_DAYS = 7
+WRONG_CITY = 0.3
+"""The share of unknown edges or zones that draws a warning."""
+
+
+def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
+    """The law's own tally of a batch, with the trips that its traffic is too old or too new for."""
+    found = law.tally(batch.arrays) if law else {}
+    if law is None or law.live is None or batch.pickups is None:
+        return found
+    lead = np.asarray(batch.lead_on_clock)
+    lead = lead if any(lead.strides) else lead[:1]  # one for all trips, which saves passes
+    tick, applies = moment_known(Time.of(np.asarray(law.live.time)), batch.pickups.start, lead)
+    if batch.evidence is None:
+        assert law.live.snapshots is not None
+        last_news = np.asarray(law.live.snapshots.news.tick)[-1].astype(np.int32)
+    else:
+        last_news = batch.evidence[DURATION].news.tick
+    stale = applies & (tick > last_news + STALE_DAYS * DAY_TICKS)
+    return found | {STALE: int(np.count_nonzero(stale)), OLD: int(np.count_nonzero(~applies))}
+
+
+def warn_if_lost(tally: Mapping[str, int]) -> None:
+    """Warn if a tally shows trips unlike those that its law was fitted to."""
+    counts = Counter(tally)
+    if counts["far trips"]:
+        warn(
+            f"{counts['far trips']:,} trips are over ten times as long as the longest that the "
+            "model knows. Their quotes are extrapolations; check their distances."
+        )
+    if counts["unused ETAs"]:
+        warn("the model was fitted without eta_s, so that column is not used. Refit it with one")
+    if counts["implausible ETAs"]:
+        warn(
+            f"{counts['implausible ETAs']:,} ETAs are implausible for their distances, and are not "
+            "used. If they are not in seconds, say so, as with --unit eta_s=min"
+        )
+    elif counts["missing ETAs"] and not counts["used ETAs"]:
+        warn(
+            "the model knows ETAs, but these trips have none. If there is a column of them, name "
+            "it with --column eta_s=HEADER"
+        )
+    for what in ("edges", "zones"):
+        share = counts[f"unknown {what}"] / max(counts[what], 1)
+        if share > WRONG_CITY:
+            warn(
+                f"{share:.0%} of the {what} here are unknown to the model. Is it for another city?"
+            )
+
+
+def warn_of_quotes(tally: Mapping[str, int]) -> None:
+    """`warn_if_lost`, and warn of trips for which the model's traffic was no help."""
+    counts = Counter(tally)
+    warn_if_lost(counts)
+    if counts[OLD]:
+        warn(
+            f"{counts[OLD]:,} trips began over {RECENT_HOURS} hours before the model's own time, "
+            "and get its law alone, without traffic. To price the past as it was, use an earlier "
+            "model with --history FINISHED"
+        )
+    if counts[STALE]:
+        warn(
+            f"the model is stale for {counts[STALE]:,} trips: it knows of no trip in the "
+            "week before their quotes. Refresh it with `jaxprice update MODEL FINISHED -o MODEL`, "
+            "or pass --history FINISHED"
+        )

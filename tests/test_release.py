@@ -108,6 +108,14 @@ def test_version_2_models_open_whole(model, tmp_path):
     assert (tmp_path / "again").read_bytes() == model.read_bytes()
 
 
+@pytest.mark.parametrize("model", sorted(RELEASED.glob("v[3-9]/*.model")), ids=lambda x: x.stem)
+def test_later_models_open_whole(model, tmp_path):
+    law, expected = jaxprice.load_model(model), pd.read_csv(model.with_suffix(".quotes.csv"))
+    assert_frame_equal(jaxprice.price(model.with_suffix(".trips.csv"), law), expected, rtol=1e-9)
+    jaxprice.save_model(law, tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == model.read_bytes()
+
+
 @pytest.mark.parametrize("name", LAWS)
 def test_saving_changes_no_quote(city, taxi_trips, law_of, model_of, name):
     trips = taxi_trips if name == "distance" else city

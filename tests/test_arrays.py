@@ -162,7 +162,7 @@ def test_a_tariff_with_its_own_fare_is_refused():
         jaxprice.premium(1200.0, 4e4, 15e3, 23.0, tariff=Night(3.17, 0.31, 0.9))
 
 
-def test_a_users_own_law_is_refused_when_saved(law_of, tmp_path):
+def test_a_users_own_law_is_not_saved_as_a_built_in_one(law_of, tmp_path):
     law = law_of("population")
     own = type("Own", (type(law),), {})(**vars(law))
     with pytest.raises(InputError, match="Own"):

@@ -63,7 +63,7 @@ def test_fitting_by_bin():
         ]
     )
     bins = jaxprice.TimeBins({"rush": "7-9"}, rest="calm")
-    fitted = calibrate.fit(trips, "route", bins=bins, by_bin=True)
+    fitted = calibrate.fit(trips, "route", bins=bins, by_bin=True, traffic=False)
     assert_recovered(fitted.estimates["correlation[rush]"], 0.4, 0.02)
     assert_recovered(fitted.estimates["correlation[calm]"], 0.1, 0.02)
     assert_recovered(fitted.estimates["variance_scale[calm]"], 2.0, 0.15)

@@ -166,7 +166,7 @@ def test_bad_model_files_are_refused(tmp_path, model_of, monkeypatch):
         (b"trip_id,mean_s\n", "not a jaxprice model"),
         (rezipped(good, "manifest.json", lambda _: b"{}"), "not a jaxprice model"),
         (
-            rezipped(good, "manifest.json", lambda x: x.replace(b'"version": 2', b'"version": 3')),
+            rezipped(good, "manifest.json", lambda x: x.replace(b'"version": 2', b'"version":99')),
             "newer jaxprice",
         ),
         (rezipped(good, "pace_sd.npy", lambda _: npy(np.ones((2, 2)))), "pace_sd has shape"),

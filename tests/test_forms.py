@@ -134,7 +134,7 @@ def test_form(case, tmp_path, form):
     content = FORMS[form](table)
     (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+        warnings.filterwarnings("always", "(?!.* trips began )", DataWarning)
         assert_frame_equal(quotes(tmp_path / "file"), quotes(table), rtol=1e-12)
     guessed = form == "code page" or ("epoch" in form and "mean_s" not in table)
     assert bool(caught) == guessed

@@ -59,13 +59,12 @@ def test_the_premium_is_the_integral_of_the_payout_under_the_forecast(live_law, 
     assert_allclose(found["premium"], expected, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:the model is stale")
 @pytest.mark.parametrize("name", ["route", "mixture"])
 def test_edge_tables_go_through_it(x64, city, law_of, name):
     law, trips = law_of(name), city[city.trip_id < 40]
     trips = trips.assign(entry_time=trips.entry_time + pd.Timedelta(days=28))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxprice.pricing.tallies.STALE_DAYS", 100)
-        frame = jaxprice.price(trips, law)
+    frame = jaxprice.price(trips, law)
     assert_same_quotes(jax.jit(price_arrays)(law, encode(trips, law)), frame)
     assert not np.allclose(frame.mean_s, law.forecast(law.encode(trips)).mean)
 

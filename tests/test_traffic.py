@@ -125,6 +125,7 @@ def test_late_and_repeated_trips_are_counted_and_change_nothing(cli, live_law, l
     assert (tmp_path / "model").read_bytes() == before
 
 
+@pytest.mark.filterwarnings("ignore:the model is stale")
 def test_a_forecast_reverts_and_widens_with_the_lead(live_law, later):
     jam = later[:1500].copy()
     jam.loc[1100:, "duration_s"] *= 1.3

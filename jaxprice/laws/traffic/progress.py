@@ -8,7 +8,6 @@ from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxprice.laws.traffic.clock import HOUR_MS
 from jaxprice.tables import DAY_MS, WEEK_MS
@@ -20,17 +19,15 @@ REMEMBERED = 5000
 """How many of the latest ends these rules are given."""
 
 _FEW, _SOME = 25, 200  # trips that are never credible alone, and that an update can contradict
-_USUAL_GAPS = 100  # the longest of so many gaps is a usual one, such as a night
 _SHORTEST_SILENCE, _LONGEST_NIGHT = 3 * HOUR_MS, 18 * HOUR_MS
 
 Ends = Float[np.ndarray, " ends"]
 
 
 def _run_starts(ends: Ends) -> list[int]:
-    """Where each run begins: after a gap of twice the usual longest, or of a week."""
+    """Where each run begins: after a week, or twice the longest pause so far, such as a night."""
     gaps = np.diff(ends, prepend=-np.inf)
-    earlier = np.concatenate([np.zeros(_USUAL_GAPS + 1), gaps[1:]])
-    usual = sliding_window_view(earlier, _USUAL_GAPS)[: len(gaps)].max(1)
+    usual = np.maximum.accumulate(np.append(0, np.where(gaps > WEEK_MS, 0, gaps)))[:-1]
     return np.flatnonzero(gaps > np.clip(2 * usual, _SHORTEST_SILENCE, WEEK_MS)).tolist()
 
 

@@ -5,6 +5,7 @@ the fields of `DeclaredTerms`. To add a term, declare it here and give it its ef
 `kernel.Contract`. This module imports no array library, as `--help` reads it.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, get_type_hints
 
@@ -27,6 +28,9 @@ class Declaration(NamedTuple):
     low: float = 0.0
     high: float = LARGEST_NUMBER
     label: str | None = None  # what errors call it, if not its name
+    blank: float | None = None  # the value that stands for none, and so for a blank cell
+    aliases: str = ""  # other headers for its column, in lower case without punctuation
+    hint: str | None = None  # a pattern in headers that may mean it, which are reported if unused
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +38,14 @@ class DeclaredTerms:
     """Every term but the tariff. `pricing.Terms` adds that, and applies them to trips."""
 
     strike: Annotated[
-        Amount, Declaration("cap", "One cap for all trips.", "strike", label="the strike")
+        Amount,
+        Declaration(
+            "cap",
+            "One cap for all trips.",
+            "strike",
+            label="the strike",
+            hint="^strike(?!ratio)|farecap",
+        ),
     ] = None
     strike_ratio: Annotated[
         Amount,
@@ -46,14 +57,24 @@ class DeclaredTerms:
     ] = None
     zeta: Annotated[
         Amount,
-        Declaration("option", "Pay only when the fare reaches strike × e^zeta.", "zeta", high=10),
+        Declaration(
+            "option", "Pay only when the fare reaches strike × e^zeta.", "zeta", high=10, blank=0.0
+        ),
     ] = 0.0
     rate: Annotated[
         Amount,
         Declaration("option", "Continuous interest per year.", low=-10, high=10, label="the rate"),
     ] = 0.0
     lead: Annotated[
-        Amount, Declaration("option", "Seconds until pickup.", "lead_s", label="the lead time")
+        Amount,
+        Declaration(
+            "option",
+            "Seconds until pickup.",
+            "lead_s",
+            label="the lead time",
+            blank=0.0,
+            hint="^leadtime",
+        ),
     ] = 0.0
     slower: Annotated[
         Amount,
@@ -65,11 +86,38 @@ class DeclaredTerms:
         ),
     ] = 0.0
     minimum_fare: Annotated[
-        Amount, Declaration("meter", "The least that a trip costs.", "minimum_fare")
+        Amount,
+        Declaration(
+            "meter",
+            "The least that a trip costs.",
+            "minimum_fare",
+            blank=0.0,
+            aliases="minfare fareminimum minimumcharge mincharge",
+            hint="min(imum)?(fare|charge|price)|fare(min|floor)",
+        ),
     ] = None
-    surge: Annotated[Amount, Declaration("meter", "A factor on the meter.", "surge")] = None
+    surge: Annotated[
+        Amount,
+        Declaration(
+            "meter",
+            "A factor on the meter.",
+            "surge",
+            blank=1.0,
+            aliases="surgemultiplier surgemult surgefactor surgex",
+            hint="surge|primetime",
+        ),
+    ] = None
     max_payout: Annotated[
-        Amount, Declaration("payout", "The most that is paid on a trip.", "max_payout")
+        Amount,
+        Declaration(
+            "payout",
+            "The most that is paid on a trip.",
+            "max_payout",
+            high=math.inf,
+            blank=math.inf,
+            aliases="maximumpayout payoutcap payoutlimit",
+            hint="max(imum)?payout|payout(cap|max|limit)",
+        ),
     ] = None
     band: Annotated[
         Amount,

@@ -102,7 +102,7 @@ def on_rides(
     def by_ride(x: "Term") -> "Term":  # rides run through all the trips at each pickup in turn
         return np.resize(x, len(rides.weight)) if isinstance(x, np.ndarray) else x
 
-    pricing = {name: by_ride(x) for name, x in terms.on_table(trips).items()}
+    pricing = {name: by_ride(x) for name, x in terms.on_table(trips.without("lead_s")).items()}
     if "strike" in trips.columns:
         if discount is not None:
             warn("the table's strike column is used, not the discount")

@@ -1,5 +1,6 @@
 """Parquet, Feather and Arrow files."""
 
+import base64
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
@@ -16,11 +17,18 @@ Selection = Callable[[str, Sequence[str]], list[str] | None]
 """Given a file's name and header, the columns worth reading, or None for all."""
 
 
-def _spark_times(file: "pq.ParquetFile") -> set[str]:
-    """The columns of INT96 times, which are instants in UTC unless Arrow recorded otherwise."""
-    if b"ARROW:schema" in (file.metadata.metadata or {}):
-        return set()
-    return {column.path for column in file.schema if column.physical_type == "INT96"}
+def _spark_times(file: "pq.ParquetFile") -> dict[str, str]:
+    """The zone of each column of INT96 instants. They are in UTC unless Arrow recorded otherwise.
+
+    Arrow stores a column's zone, or that it has none, but does not restore it for this type.
+    """
+    names = [column.path for column in file.schema if column.physical_type == "INT96"]
+    stored = (file.metadata.metadata or {}).get(b"ARROW:schema")
+    if not (names and stored):
+        return dict.fromkeys(names, "UTC")
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+    zones = {x.name: getattr(x.type, "tz", None) for x in schema if x.name in names}
+    return {name: zone for name, zone in zones.items() if zone}
 
 
 def parquet_header(name: str, schema: pa.Schema) -> list[str]:
@@ -44,8 +52,8 @@ def read_parquet(
         names = wanted and ([x for x in wanted if x in schema.names] or schema.names[:1])
 
         def sheet(table: pa.Table, row: int) -> Sheet:
-            for column in instants & {*table.column_names}:
-                zoned = table[column].cast(pa.timestamp("us", "UTC"))
+            for column in instants.keys() & {*table.column_names}:
+                zoned = table[column].cast(pa.timestamp("us", instants[column]))
                 table = table.set_column(table.column_names.index(column), column, zoned)
             return Sheet.of(name, table, row)
 

@@ -21,6 +21,7 @@ _TABLE = re.compile(
     re.I,
 )
 _SURELY_TABLES = (b"PAR1", b"ARROW1", b"FEA1", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")
+_MARKER = re.compile(r"_SUCCESS|_(common_)?metadata|_(started|committed)_.*|.*\.crc")
 _NOTES = ("readme", "license", "licence")
 
 
@@ -51,10 +52,15 @@ def _is_table(path: Path) -> bool:
         return stream.read(8).startswith(_SURELY_TABLES)
 
 
+def _without_markers(paths: list[Path]) -> list[Path]:
+    """Files that a pattern matched, here or in a shell, less a job's markers and checksums."""
+    return [path for path in paths if not _MARKER.fullmatch(path.name)] or paths
+
+
 def files(source: object) -> list[Path]:
     """The files that a source names, in natural order. A frame or standard input has none."""
     if isinstance(source, list | tuple):
-        return [path for item in source for path in files(item)]
+        return _without_markers([path for item in source for path in files(item)])
     if not isinstance(source, str | os.PathLike) or str(source) == "-":
         return []
     path = local(source)
@@ -72,6 +78,7 @@ def files(source: object) -> list[Path]:
     else:
         found = [p for p in map(Path, glob.glob(str(path), recursive=True)) if p.is_file()]  # noqa: PTH207
         require(found, f"{path}: no such file")
+        found = _without_markers(found)
     return sorted(found, key=lambda p: natural(str(p)))
 
 

@@ -23,6 +23,7 @@ from jaxprice.tables import (
     parse_sheets,
     points_to_trips,
     recognise,
+    to_frame,
 )
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def read_trips(
     if zoned:
         instants = table[time].cast(pa.timestamp("us", rows.timezone or "UTC"))
         table = table.set_column(table.column_names.index(time), time, instants)
-    frame: pd.DataFrame = table.to_pandas()
+    frame = to_frame(table, exact_from=2**53)  # which a float could not hold
     if rows.timezone and not zoned:
         frame.attrs["timezone"] = rows.timezone
     return frame

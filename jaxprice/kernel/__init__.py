@@ -18,6 +18,7 @@ from jaxprice.kernel.mixture import (
     sample_durations,
     slowed,
     slowing_slope,
+    trip_at,
 )
 from jaxprice.kernel.normal import FAR, precision, tail, tail_mean
 from jaxprice.kernel.numbers import as_floats, as_numbers, is_sequence, namespace

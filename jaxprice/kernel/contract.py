@@ -50,14 +50,14 @@ class Window(NamedTuple):
         return Window(jnp.maximum(self.lower - kept, 0), upper, floor, self.capped)
 
     def at(self, y: Term, power: int = 1) -> Array:
-        """A power of the payout. Power 0 says whether there is one."""
+        """A power of the payout. Power 0 says whether there is one, or a band is honoured."""
         y = jnp.asarray(y) if self.floor is None else jnp.maximum(y, self.floor)
         pays = y >= self.lower
         if self.upper is not None:
             y, pays = (
                 (jnp.minimum(y, self.upper), pays) if self.capped else (y, pays & (y <= self.upper))
             )
-        return jnp.where(pays, y**power, 0)
+        return jnp.where(pays & (y > 0) if self.capped else pays, y**power, 0)
 
     def expect(self, mean: PerTrip, variance: PerTrip, power: int = 1) -> PerTrip:
         """The mean of `at` for a normal y: one tail moment at each threshold."""
@@ -66,13 +66,15 @@ class Window(NamedTuple):
         total = beyond(low, power)
         if self.floor is not None:
             total += self.at(self.floor, power) * (1 - beyond(low, 0))
-        if self.upper is None:
+        if self.upper is not None:
+            high = jnp.maximum(self.upper, low)
+            total -= beyond(high, power)
+            if self.capped:
+                total += (self.upper**power if power else jnp.sign(self.upper)) * beyond(high, 0)
+        if self.capped and power:
             return total
-        high = jnp.maximum(self.upper, low)
-        total -= beyond(high, power)
-        if self.capped:
-            return total + self.upper**power * beyond(high, 0)
-        return jnp.where(variance > 0, total, self.at(mean, power))  # a band includes its top
+        # A certain y may lie on an edge. A band includes its top, and a payout of nothing is none.
+        return jnp.where(variance > 0, total, self.at(mean, power))
 
 
 def check_together(tariff: Tariff, zeta: Term, fare: Mapping[str, Term | None]) -> None:

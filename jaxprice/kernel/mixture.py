@@ -103,8 +103,9 @@ def sample_durations(
     key: Array, law: Gaussians, draws: int, mirrored: bool
 ) -> Float[Array, " draws *trips"]:
     """Durations; NaN for an invalid law."""
-    pick, score = _draw(key, law, draws, mirrored)
-    return _normal(pick(law.means), pick(law.variances), score + 0 * law.mean[None])
+    uniform, score, _ = _noise(key, law, draws, mirrored)
+    mean, variance = (_pick(law, uniform, x) for x in (law.means, law.variances))
+    return _normal(mean, variance, score + 0 * law.mean[None])
 
 
 def _variates(
@@ -118,41 +119,60 @@ def _variates(
     )
 
 
-def _draw(
-    key: Array, law: Gaussians, draws: int, mirrored: bool
-) -> tuple[Callable[[PerComponent], Array], Array]:
-    """A way to pick each draw's component out of an array, and the draw's score within that."""
+def _noise(key: Array, law: Gaussians, draws: int, mirrored: bool) -> tuple[Array, Array, Array]:
+    """The uniform, and the normals for the duration and the distance, that `trip_at` takes."""
     choose, spread = jax.random.split(key)
     shape, dtype = (draws, *law.weights.shape[:-1]), jnp.result_type(law.means)
-    passed = (
-        _variates(jax.random.uniform, choose, (*shape, 1), dtype) >= law.weights.cumsum(-1)[None]
+    normals = (
+        _variates(jax.random.normal, x, shape, dtype) for x in (spread, jax.random.fold_in(key, 2))
     )
-    component = passed[..., :-1].sum(-1, keepdims=True)
-    score = _variates(jax.random.normal, spread, shape, dtype)
-
-    def pick(x: PerComponent) -> Array:
-        return jnp.take_along_axis(jnp.broadcast_to(x, law.weights.shape)[None], component, -1)[
-            ..., 0
-        ]
-
-    return pick, -score if mirrored else score
+    duration, distance = (-x if mirrored else x for x in normals)
+    return _variates(jax.random.uniform, choose, shape, dtype), duration, distance
 
 
-def _normal(mean: Array, variance: Array, score: Array) -> Array:
-    return mean + variance * precision(variance) * score
+def _normal(mean: Tensor, variance: Tensor, score: Tensor) -> Array:
+    return jnp.asarray(mean + variance * precision(variance) * score)
+
+
+def _pick(law: Gaussians, uniform: Tensor, values: PerComponent) -> Array:
+    """The value for the component that each uniform number falls in."""
+    values, passed = jnp.broadcast_to(values, law.weights.shape), jnp.zeros_like(uniform)
+    found = jnp.broadcast_to(values[..., 0], uniform.shape)
+    for k in range(1, values.shape[-1]):
+        passed += jnp.broadcast_to(law.weights[..., k - 1], uniform.shape)
+        found = jnp.where(uniform >= passed, jnp.broadcast_to(values[..., k], found.shape), found)
+    return found
+
+
+def trip_at(
+    law: Gaussians,
+    contract: Contract,
+    uniform: Tensor,
+    score_of: Callable[[Tensor, Tensor], Tensor],
+    distance_score: Tensor,
+) -> tuple[Array, Contract]:
+    """The duration that some random numbers stand for, and the contract with the distance driven.
+
+    Args:
+        uniform: chooses the component.
+        score_of: from that component's mean and variance to the duration's normal score in it.
+        distance_score: a normal for the part of the distance that the duration does not decide.
+    """
+    mean, variance = (_pick(law, uniform, x) for x in (law.means, law.variances))
+    score = score_of(mean, variance)
+    if isinstance(contract.distance, Distances):
+        metres, spread, correlation = (_pick(law, uniform, x) for x in contract.distance)
+        own = correlation * score + jnp.sqrt(1 - correlation**2) * distance_score
+        contract = contract._replace(distance=_normal(metres, spread, own))
+    return _normal(mean, variance, score), contract
 
 
 def draw_trips(
     key: Array, law: Gaussians, contract: Contract, draws: int, *, mirrored: bool = False
 ) -> tuple[Float[Tensor, " draws *trips"], Contract]:
     """The durations that `sample_durations` gives, and the contract with the distances driven."""
-    pick, score = _draw(key, law, draws, mirrored)
-    if isinstance(contract.distance, Distances):
-        mean, variance, correlation = map(pick, contract.distance)
-        own = _variates(jax.random.normal, jax.random.fold_in(key, 2), score.shape, score.dtype)
-        own = correlation * score + jnp.sqrt(1 - correlation**2) * (-own if mirrored else own)
-        contract = contract._replace(distance=_normal(mean, variance, own))
-    return sample_durations(key, law, draws, mirrored), contract
+    uniform, score, distance_score = _noise(key, law, draws, mirrored)
+    return trip_at(law, contract, uniform, lambda *_: score + 0 * law.mean[None], distance_score)
 
 
 def draw_payouts(
@@ -170,15 +190,14 @@ def mean_distance(law: Gaussians, distance: Distance) -> Term:
 def expected_fare(law: Gaussians, contract: Contract) -> PerTrip:
     """The mean of the fare, with any minimum, undiscounted."""
 
-    def top_up(mean: PerTrip, variance: PerTrip, own: Contract, minimum: Term) -> PerTrip:
-        return gaussian.shortfall(*gaussian.metered(mean, variance, own)[:2], minimum)
+    def excess(mean: PerTrip, variance: PerTrip, own: Contract, minimum: Term) -> PerTrip:
+        fare, spread, _ = gaussian.metered(mean, variance, own)
+        return tail_mean(fare - minimum, spread, jnp.zeros_like(spread))
 
-    fare = contract.tariff.fare(law.mean, mean_distance(law, contract.distance))
-    return (
-        fare
-        if contract.minimum_fare is None
-        else fare + expect(law, top_up, contract, contract.minimum_fare)
-    )
+    if contract.minimum_fare is None:
+        return contract.tariff.fare(law.mean, mean_distance(law, contract.distance))
+    # In this form no rounding can take it under the minimum, where a guarantee would always pay.
+    return contract.minimum_fare + expect(law, excess, contract, contract.minimum_fare)
 
 
 def metered_fare(law: Gaussians, contract: Contract) -> Gaussians:

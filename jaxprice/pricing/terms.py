@@ -108,6 +108,9 @@ class Terms(DeclaredTerms):
             column = DECLARED[name].column
             warn(f"the table's {column} column is used, not the value given for all trips")
         found: dict[str, Any] = vars(self) | dict(columns)
+        cap = found["max_payout"]
+        if self.band is not None and isinstance(cap, np.ndarray) and np.isinf(cap).all():
+            found["max_payout"] = None  # a column of blanks
         if found["strike"] is not None:
             found["strike_ratio"] = None
         elif found["strike_ratio"] is None:

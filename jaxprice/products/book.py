@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxprice.compute import LBFGS, Hardware, Mixture, elementwise, map_rows
 from jaxprice.errors import require, warn
@@ -18,7 +19,6 @@ from jaxprice.kernel import (
     Distance,
     PerTrip,
     Tariff,
-    Tensor,
     Term,
     as_numbers,
     draw_payouts,
@@ -30,7 +30,15 @@ from jaxprice.kernel import (
 )
 from jaxprice.products.budget import spend
 from jaxprice.products.lagrangian import minimise_within
-from jaxprice.risk import TAIL_LEVEL, Shocks, book_cvar, book_losses, cvar_with_error, worst_normals
+from jaxprice.risk import (
+    TAIL_LEVEL,
+    Noise,
+    Shocks,
+    book_cvar,
+    cvar_with_error,
+    smooth_losses,
+    worst_noise,
+)
 from jaxprice.terms import Amount
 
 FEWEST_SCENARIOS, MOST_SCENARIOS = 4_000_000, 50_000_000
@@ -79,7 +87,7 @@ class _Problem(NamedTuple):
     budget: float | None
     cvar_limit: float | None
     book_limit: float | None
-    shared: tuple[Shocks, Float[Tensor, "slots+1 draws"]] | None  # and the worst draws
+    shared: tuple[Shocks, Noise] | None  # and the worst draws
     floor: Term | None = None  # under the strikes
 
     def at(self, x: PerTrip) -> Contract:
@@ -103,9 +111,9 @@ class _Problem(NamedTuple):
         return threshold + excess.mean() / (1 - TAIL_LEVEL)
 
     def book_loss(self, x: PerTrip) -> PerTrip:
-        """The whole book's mean loss in its worst draws."""
+        """A smooth stand-in for the whole book's mean loss in its worst draws."""
         assert self.shared is not None
-        return book_losses(self.law, self.at(x), *self.shared).mean()
+        return smooth_losses(self.law, self.at(x), *self.shared).mean()
 
 
 @dataclass(frozen=True)
@@ -215,13 +223,9 @@ def optimize_strikes(
             budget,
             spend_all=objective is mean_strike,
         )
-        problem = jax.device_put(problem)._replace(
-            cvar_limit=cvar_limit, book_limit=book_cvar_limit
-        )
+        problem = jax.device_put(problem)._replace(cvar_limit=cvar_limit)
         if shocks and book_cvar_limit:
-            problem = problem._replace(
-                shared=(shocks, worst_normals(law, problem.contract, shocks, seed))
-            )
+            problem = _with_book_limit(problem, shocks, book_cvar_limit, seed)
         size = int(problem.segment.max()) + 2
         if budget is None and objective is mean_strike:
             problem = _within_tail_limits(problem._replace(floor=problem.contract.strike), size)
@@ -307,6 +311,30 @@ def _pose(
     mass = np.bincount(segment, reach)
     unit = reach * np.sqrt(mass.mean() / mass)[segment]
     return problem._replace(contract=contract._replace(strike=fare + shift * reach), unit=unit)
+
+
+def _with_book_limit(problem: _Problem, shocks: Shocks, limit: float, seed: int) -> _Problem:
+    """The problem with a limit on its smooth losses that stands for `limit` on its real ones.
+
+    The two are compared at one markup that about meets the limit.
+    """
+
+    def contract(shift: float) -> Contract:
+        return problem.contract._replace(strike=problem.contract.strike + shift * problem.unit)
+
+    @cache
+    def real(shift: float) -> float:
+        return book_cvar(problem.law, contract(shift), shocks, seed)[0]
+
+    low, high = 0.0, 0.0
+    while real(high) > limit and high < 1e3:
+        low, high = high, 2 * high + 1
+    for _ in range(3):
+        middle = 0.5 * (low + high)
+        low, high = (middle, high) if real(middle) > limit else (low, middle)
+    noise, smooth = worst_noise(problem.law, contract(low), shocks, seed)
+    scale = smooth / real(low) if min(smooth, real(low)) > 0 else 1.0
+    return problem._replace(shared=(shocks, noise), book_limit=limit * scale)
 
 
 def _within_tail_limits(problem: _Problem, size: int) -> _Problem:

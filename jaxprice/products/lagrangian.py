@@ -65,7 +65,8 @@ def minimise_within(
         x, taken, excess = found.parameters, taken + found.steps, np.asarray(found.kept) / size
         multipliers = np.maximum(multipliers + stiffness * excess, 0)
         gap = np.abs(excess).max(initial=0)
-        if gap < _TOLERANCE and np.abs(found.gradient).max() < 1e-3:
+        # At a kink, such as a minimum fare makes, the gradient never vanishes.
+        if gap < _TOLERANCE and (found.stalled or np.abs(found.gradient).max() < 1e-3):
             return Result(x, True, taken)
         if gap > 0.25 * last:
             stiffness = min(4 * stiffness, _STIFFEST)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.compute import Hardware, Mixture, in_own_precision
-from jaxprice.errors import require
+from jaxprice.errors import require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import (
     Contract,
@@ -118,6 +118,8 @@ class Rides(NamedTuple):
         table = read_for(trips, law)
         check_number("the number of days", days, 1)
         check_number("the lead time", lead)
+        if lead and "lead_s" in table.columns:
+            warn("the table's lead_s column is used, not the value given for all trips")
         forecaster, quoted_at = forecaster_for(law, Hardware(), History.of(history), lead), None
         if law is not None and law.live is not None:
             table, quoted_at = _brought_forward(table, forecaster, days)
@@ -152,6 +154,8 @@ class Rides(NamedTuple):
         """Every route at every pickup time. The earliest pickup is `lead` seconds away."""
         table = read_for(routes, law)
         check_number("the lead time", lead)
+        if "lead_s" in table.columns:
+            warn("the table's lead_s column is not used, as the pickups and the lead decide that")
         by_route = _route_shares(table, weights)
         by_time = _shares(pickup_weights, len(pickups), "pickup")
         times = np.repeat([parse_moment(x, law.timezone) for x in pickups], len(table))

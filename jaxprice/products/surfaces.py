@@ -20,7 +20,7 @@ from jaxprice.kernel import (
     mean_distance,
 )
 from jaxprice.pricing import Forecast, Outputs, Terms, quotes
-from jaxprice.risk import Shocks, book_cvars, cvar
+from jaxprice.risk import Shocks, book_cvar, cvar
 from jaxprice.terms import Amount
 
 if TYPE_CHECKING:
@@ -73,7 +73,8 @@ def frontier(
             rows.append({"strike_ratio": ratio, **means, "premium_share": share, "cvar_95": tail})
             struck.append(contract._replace(strike=found["strike"]))
     if shocks is not None and struck:
-        return pd.DataFrame(rows).assign(book_cvar_95=book_cvars(law, struck, shocks, seed))
+        tails = [book_cvar(law, contract, shocks, seed)[0] for contract in struck]
+        return pd.DataFrame(rows).assign(book_cvar_95=tails)
     return pd.DataFrame(rows)
 
 

@@ -2,6 +2,7 @@
 
 from jaxprice.risk.distribution import book_risk, distributions, risk
 from jaxprice.risk.factors import Shocks, shocks_of
+from jaxprice.risk.losses import book_cvar, smooth_losses, worst_noise
 from jaxprice.risk.periods import Periods
 from jaxprice.risk.scores import (
     TAIL_LEVEL,
@@ -18,4 +19,4 @@ from jaxprice.risk.scores import (
     settle,
 )
 from jaxprice.risk.sensitivities import book_sensitivity, sensitivity, slopes_by_group
-from jaxprice.risk.totals import book_cvar, book_cvars, book_losses, worst_normals
+from jaxprice.risk.totals import Noise

@@ -1,18 +1,18 @@
 """The distribution of a book's total payout, period by period."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache, partial
+from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Float, PyTree
+import pyarrow as pa
+from jaxtyping import Float
 
-from jaxprice.compute import Hardware, concatenate, pad, padded_size
+from jaxprice.compute import Hardware, overlapped
 from jaxprice.errors import require, warn
 from jaxprice.files import Source, files
-from jaxprice.laws import Law, Traffic, milliseconds
+from jaxprice.laws import Law, milliseconds
 from jaxprice.pricing import (
     History,
     Reading,
@@ -22,10 +22,11 @@ from jaxprice.pricing import (
     read_parts,
     warn_of_quotes,
 )
+from jaxprice.risk.exposure import sum_by
 from jaxprice.risk.factors import Span
-from jaxprice.risk.periods import Period, Periods, Segment, Sums
-from jaxprice.risk.totals import from_cumulants, from_rides, standard_normals, tail_size
-from jaxprice.tables import DAY_MS, OnReject, ReadOptions, Trips
+from jaxprice.risk.periods import Period, PeriodBook, Periods, Segment
+from jaxprice.risk.totals import Noise, Totals, cvar_parts, draw_totals, tail_size
+from jaxprice.tables import DAY_MS, OnReject, ReadOptions, Trips, to_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 DRAWS = 10_000
 QUANTILES = (0.025, 0.975)
 _BATCHES = 20  # of draws, whose spread gives the Monte Carlo error
-_MOST_SKEW = 0.5  # of an independent total, beyond which a few rides are drawn one by one
 
 
 class Risk(NamedTuple):
@@ -41,16 +41,6 @@ class Risk(NamedTuple):
 
     periods: "pd.DataFrame"
     contributions: "pd.DataFrame"
-
-
-@partial(jax.jit, static_argnums=0)
-def _draw(totals: Callable[..., Array], weights: Array, *given: PyTree) -> Array:
-    return totals(weights, *given)
-
-
-@partial(jax.jit, static_argnums=0)
-def _divide(totals: Callable[..., Array], weights: Array, tail: Array, *given: PyTree) -> Array:
-    return jax.grad(lambda w: totals(w, *given)[0][tail].mean())(weights)
 
 
 def _figures(
@@ -65,47 +55,21 @@ def _figures(
     return found | {f"q{level}": x for level, x in zip(levels, quantiles, strict=True)}
 
 
-def _period(
-    sums: Sums,
-    traffic: Traffic | None,
-    normals: np.ndarray,
-    key: Array,
-    levels: Sequence[float],
-    divide: bool,
-) -> tuple[dict[str, float], dict[str, np.ndarray]]:
-    """One period's figures, and those of its segments."""
-    segment, slot = np.divmod(sums.keys, sums.span.slots)
-    present, segment = np.unique(segment, return_inverse=True)
-    size = padded_size(len(present) + 1, 2, 8)  # the last is for padding
-    weights, root = (
-        (np.arange(size) < len(present)).astype(float),
-        sums.span.root(traffic, sums.news),
-    )
-    mean, variance, third = sums.cumulants[:, -1].sum(0)
-    totals: Callable[..., Array]
-    given: tuple[PyTree, ...]
-    if sums.rides and abs(third) > _MOST_SKEW * max(variance, 0) ** 1.5:
-        room = padded_size(sums.trips, 32, 2)
-        *rides, own = concatenate(sums.rides)
-        own = np.append(present.searchsorted(own), np.full(room - sums.trips, size - 1))
-        totals, given = from_rides, (key, (*jax.tree.map(lambda x: pad(x, room), rides), own))
-    else:
-        table = np.zeros((size, sums.span.slots, *sums.cumulants.shape[1:]))
-        table[segment, slot] = sums.cumulants
-        totals, given = from_cumulants, (table,)
-    shared, apart = np.asarray(_draw(totals, weights, *given, root, normals))
-
+def _row(book: PeriodBook, totals: Totals, levels: Sequence[float]) -> dict[str, float]:
+    """One period's figures."""
+    shared, premium = totals.shared, book.exposure.premiums[1].sum()
     batches = _figures(shared[: len(shared) // _BATCHES * _BATCHES].reshape(_BATCHES, -1), levels)
-    row = {"trips": sums.trips, "premium": mean, **_figures(shared, levels)}
+    row = {"trips": book.exposure.trips, "premium": premium, **_figures(shared, levels)}
     row |= {f"{name}_se": x.std(ddof=1) / _BATCHES**0.5 for name, x in batches.items()}
-    row |= {f"independent_{name}": x for name, x in _figures(apart, levels).items()}
-    parts = {"segment": present, "premium": np.bincount(segment, sums.cumulants[:, -1, 0])}
-    if divide:
-        tail = np.argsort(shared)[-tail_size(len(shared)) :]
-        parts["cvar_95"] = np.asarray(_divide(totals, weights, tail, *given, root, normals))[
-            : len(present)
-        ]
-    return row | {"paid": sums.paid}, parts
+    row |= {f"independent_{name}": x for name, x in _figures(totals.independent, levels).items()}
+    return {name: np.asarray(x).item() for name, x in (row | {"paid": book.paid}).items()}
+
+
+def _parts(book: PeriodBook, totals: Totals, noise: Noise) -> tuple[np.ndarray, ...]:
+    """A period's segments, with the premium of each and its part of the CVaR."""
+    by_cell = book.exposure.premiums, cvar_parts(book.exposure, totals, noise)
+    (segments, premium), (_, tail) = (sum_by(x // book.span.slots, own) for x, own in by_cell)
+    return segments, premium, tail
 
 
 def distributions(book: Periods, levels: Sequence[float], draws: int, seed: int) -> list[Risk]:
@@ -114,27 +78,26 @@ def distributions(book: Periods, levels: Sequence[float], draws: int, seed: int)
 
     require(all(0 < q < 1 for q in levels), "quantile levels must lie between 0 and 1")
     require(400 <= draws <= 1_000_000, f"draws must be from 400 to 1,000,000, not {draws:,}")
-    normals, found = cache(partial(standard_normals, seed, draws=draws)), []
-    with jax.enable_x64(True):
-        for _, periods in book.cases:
-            require(periods, "there are no trips")
-            rows, parts = [], []
-            for day, sums in sorted(periods.items()):
-                key, date = jax.random.key(seed), {"period": np.datetime64(day, "D")}
-                row, own = _period(
-                    sums, book.traffic, normals(sums.span.slots), key, levels, bool(book.segments)
-                )
-                rows.append(date | {name: np.asarray(x).item() for name, x in row.items()})
-                if book.segments:
-                    ids = book.labels.ids.take(own.pop("segment")).to_pandas()
-                    parts.append(
-                        pd.DataFrame(date | {book.segments: ids} | own).sort_values(
-                            "cvar_95", ascending=False
-                        )
-                    )
-            found.append(
-                Risk(pd.DataFrame(rows), pd.concat(parts or [pd.DataFrame()], ignore_index=True))
-            )
+    noise, ids = cache(lambda slots: jax.device_put(Noise.of(seed, slots, draws))), book.labels.ids
+
+    def one(item: tuple[int, PeriodBook]) -> tuple[dict[str, Any], pd.DataFrame]:
+        date, period = {"period": np.datetime64(item[0], "D")}, item[1]
+        span, parts = period.span, pd.DataFrame()
+        root = span.root(book.traffic, book.forecaster.news(period.sold_at, span.end))
+        totals = draw_totals(period.exposure, root, noise(span.slots), seed)
+        if book.segments:
+            segments, premium, tail = _parts(period, totals, noise(span.slots))
+            columns = {book.segments: ids.take(segments), "premium": premium, "cvar_95": tail}
+            parts = to_frame(pa.table(columns).sort_by([("cvar_95", "descending")]))
+            parts.insert(0, "period", date["period"])
+        return date | _row(period, totals, levels), parts
+
+    found = []
+    for _, periods in book.cases:
+        require(periods, "there are no trips")
+        first, *rest = sorted(periods.items())
+        rows, parts = zip(one(first), *overlapped(one, rest, 2), strict=True)
+        found.append(Risk(pd.DataFrame(rows), pd.concat(parts, ignore_index=True)))
     return found
 
 

@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Hardware, Mixture, padded_size
+from jaxprice.compute import Hardware, padded_size
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import Tensor, Term
+from jaxprice.kernel import PerTrip, Tensor, Term, namespace
 from jaxprice.laws import (
     HOUR_MS,
     TICK_HOURS,
@@ -75,23 +74,15 @@ def _within_training(traffic: Traffic) -> Dynamics:
     return Dynamics(hours[:-1], sd[:-1], noise)
 
 
-def shared_sd(traffic: Traffic | None, forecast: Forecast) -> Float[np.ndarray, " trips"]:
-    """A forecast's SD of shocks, with the usual one where it knew nothing of the traffic."""
-    law, sd = forecast.duration, forecast.shared_sd
-    if traffic is None or sd is None:
-        return np.zeros(len(law.means))
-    usual = np.linalg.norm(_within_training(traffic).sd)
-    most = 0.99 * (np.sqrt(law.variances) / np.maximum(law.means, 1e-9)).min(-1)
-    return np.minimum(np.where(np.isnan(sd), usual, sd), most)
+def usual_sd(traffic: Traffic | None) -> float:
+    """The SD of shocks for a ride whose forecast knew nothing of the traffic."""
+    return 0.0 if traffic is None else float(np.linalg.norm(_within_training(traffic).sd))
 
 
-def given_score(law: Mixture, sd: Term, score: Term) -> Mixture:
-    """Each ride's law once its slot's score is known. Averaged over the score, it is `law`."""
-    sd, score = jnp.asarray(sd)[..., None], jnp.asarray(score)[..., None]
-    own = jnp.maximum(law.variances - (law.means * sd) ** 2, 0)
-    return Mixture(
-        *jnp.broadcast_arrays(law.weights, law.means * jnp.maximum(1 + sd * score, 0), own)
-    )
+def shared_sd(forecast: Forecast, usual: Term) -> PerTrip:
+    """Each ride's `Shocks.sd`, in NumPy or JAX."""
+    xp, own = namespace(forecast.planned), forecast.shared_sd
+    return 0 * forecast.planned if own is None else xp.where(xp.isnan(own), usual, own)
 
 
 def shocks_of(
@@ -105,8 +96,10 @@ def shocks_of(
     table = read_for(trips, law)
     require(len(table), "there are no trips")
     forecaster = forecaster_for(law, Hardware(), History.of(history), lead)
-    sd, start = shared_sd(law.live, forecaster(table)), milliseconds(table["start_time"])
-    news = forecaster.news((start - 1000 * forecaster.leads(table))[start.argmin()], start.max())
+    sd, start = shared_sd(forecaster(table), usual_sd(law.live)), milliseconds(table["start_time"])
+    news = forecaster.news(
+        (start - 1000 * forecaster.leads(table))[start == start.min()].max(), start.max()
+    )
     warn_of_quotes(forecaster.tally)
     span = Span.between(start.min(), start.max() + 1)
     slot = ((start - span.start) // span.width).astype(np.int32)

@@ -5,26 +5,25 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Int, PyTree
 
-from jaxprice.compute import Hardware, map_rows
+from jaxprice.compute import stage
 from jaxprice.errors import require
-from jaxprice.kernel import Contract, Tensor, gaussian
-from jaxprice.laws import News, Traffic, milliseconds
-from jaxprice.pricing import Forecaster, Terms, for_each
-from jaxprice.risk.factors import Span, shared_sd
-from jaxprice.risk.totals import SCORES, cumulants_by_score
+from jaxprice.kernel import PerTrip, Tensor, Term, gaussian
+from jaxprice.laws import Traffic, milliseconds
+from jaxprice.pricing import Forecast, Forecaster, Terms
+from jaxprice.risk.exposure import Exposure
+from jaxprice.risk.factors import Span, shared_sd, usual_sd
+from jaxprice.risk.rides import Exposed, payout_moments, payout_range
 from jaxprice.tables import DAY_MS, Trips, as_integers, driven, period_of, values
 
 Period = Literal["day", "week", "all"]
 Segment = Literal["origin", "destination", "hour"]
 
-FEW_RIDES = 2048
-"""A period's rides are kept while they are this few, in case its total proves too skewed."""
-
-_ROWS = 1 << 17
+PIECE_ROWS = 1 << 17
 
 
 def groups(trips: Trips, by: Segment) -> pa.Array:
@@ -61,40 +60,35 @@ class Labels:
         return as_integers(pa.array(self._numbers, pa.string()))
 
 
-def sum_by(
-    keys: Int[np.ndarray, " rows"], rows: Float[np.ndarray, "rows ..."]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys, and the sum of each one's rows."""
-    from scipy import sparse
-
-    distinct, group = np.unique(keys, return_inverse=True)
-    adder = sparse.csc_array((np.ones(len(keys)), group, np.arange(len(keys) + 1)))
-    return distinct, (adder @ rows.reshape(len(keys), -1)).reshape(-1, *rows.shape[1:])
-
-
 @dataclass
-class Sums:
+class PeriodBook:
     """One period's trips."""
 
     span: Span
-    news: News | None  # see `Span.root`
-    trips: int = 0
-    paid: float = 0.0  # if their durations are known
-    keys: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # segment, then slot
-    cumulants: np.ndarray = field(default_factory=lambda: np.zeros((0, len(SCORES) + 1, 3)))
-    rides: list[PyTree] = field(default_factory=list)  # see `from_rides`
+    exposure: Exposure = field(default_factory=Exposure)
+    sold_at: float = -np.inf  # the latest moment of any of its forecasts, in milliseconds
+    paid: float = 0.0  # if the durations are known
 
-    def add(self, rides: PyTree, cumulants: Tensor) -> None:
-        """Some more rides, with their `cumulants_by_score`."""
-        *_, slot, segment = rides
-        self.trips += len(slot)
-        self.rides = [*self.rides, rides] if self.trips <= FEW_RIDES else []
-        keys = np.concatenate([self.keys, segment * self.span.slots + slot])
-        self.keys, self.cumulants = sum_by(keys, np.concatenate([self.cumulants, cumulants]))
+
+def _exposed(
+    forecast: Forecast, terms: Terms, usual: Term, outcome: tuple[PerTrip, PerTrip] | None
+) -> tuple[Exposed, Tensor, tuple[PerTrip, PerTrip], PerTrip]:
+    """Rides for `Exposure.add`, and what they paid."""
+    law, contract = terms.on(forecast.duration, forecast.distance)
+    rows = forecast.planned.shape
+    contract = jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.broadcast_to(x, rows), contract)
+    rides, paid = Exposed(law, contract, shared_sd(forecast, usual)), jnp.nan * forecast.planned
+    if outcome is not None:
+        paid = gaussian.payout(outcome[0], contract._replace(distance=outcome[1]))
+    return rides, payout_moments(rides), payout_range(rides), paid
+
+
+def _each_case(forecast: Forecast, cases: list[Terms], *rest: PyTree) -> list[PyTree]:
+    return [stage(_exposed, forecast, terms, *rest) for terms in cases]
 
 
 class Periods:
-    """The `Sums` of each period, forecast with what was known when it began."""
+    """The book of each period, forecast with what was known when it began."""
 
     def __init__(
         self,
@@ -107,7 +101,7 @@ class Periods:
         require(by in get_args(Period), f"periods are by {', '.join(get_args(Period))}, not {by!r}")
         self.forecaster, self.by, self.extent, self.segments = forecaster, by, extent, segments
         self.labels = Labels()
-        self.cases: list[tuple[Terms, dict[int, Sums]]] = [(terms, {}) for terms in cases]
+        self.cases: list[tuple[Terms, dict[int, PeriodBook]]] = [(terms, {}) for terms in cases]
 
     @property
     def traffic(self) -> Traffic | None:
@@ -124,53 +118,37 @@ class Periods:
             if self.extent is None
             else np.full(len(trips), int(self.extent.start), "M8[ms]")
         )
-        start = milliseconds(times)
-        moments = milliseconds(began) - 1000 * self.forecaster.leads(trips)
-        forecast = self.forecaster(trips, moments)
-        sd = shared_sd(self.traffic, forecast)
-        segment = (
-            self.labels.codes(groups(trips, self.segments))
-            if self.segments
-            else np.zeros(len(trips), np.int64)
+        day, start = began.astype("M8[D]").view(np.int64), milliseconds(times)
+        sold_at = milliseconds(began) - 1000 * self.forecaster.leads(trips)
+        span = self._span(0)  # every period has its shape
+        cell = ((start - milliseconds(began)) // span.width).astype(np.int64)
+        if self.segments:
+            cell += span.slots * self.labels.codes(groups(trips, self.segments))
+        order = np.lexsort((cell, day))
+        for first in range(0, len(order), PIECE_ROWS):
+            rows = order[first : first + PIECE_ROWS]
+            self._add_in_order(trips.take(rows), day[rows], cell[rows], sold_at[rows])
+
+    def _add_in_order(
+        self, trips: Trips, day: np.ndarray, cell: np.ndarray, sold_at: np.ndarray
+    ) -> None:
+        outcome = (trips["duration_s"], driven(trips)) if "duration_s" in trips.columns else None
+        cases = [terms.for_trips(trips) for terms, _ in self.cases]
+        found = self.forecaster.run(
+            _each_case, trips, cases, usual_sd(self.traffic), outcome, quoted_at=sold_at
         )
-        day = began.astype("M8[D]").view(np.int64)
-        order = np.argsort(day, kind="stable")
-        for terms, periods in self.cases:
-            with jax.enable_x64(True):
-                priced, contract = terms.for_trips(trips).on(forecast.duration, forecast.distance)
-            contract = for_each(jax.tree.map(np.asarray, contract), len(trips))
-            for first in range(0, len(order), _ROWS):
-                rows = order[first : first + _ROWS]
-                block = jax.tree.map(lambda x, rows=rows: x[rows], (priced, contract, sd))
-                found = map_rows(cumulants_by_score, block, self.forecaster.hardware)
-                require(
-                    np.isfinite(found).all(),
-                    "some trips' numbers are so extreme that their risk overflows",
-                )
-                paid = _paid(trips, rows, block[1])
-                for number, at, count in zip(
-                    *np.unique(day[rows], return_index=True, return_counts=True), strict=True
-                ):
-                    own = slice(at, at + count)
-                    if int(number) not in periods:
-                        span = self._span(int(number))
-                        news = self.forecaster.news(moments[rows[own]].min(), span.end)
-                        periods[int(number)] = Sums(span, news)
-                    sums = periods[int(number)]
-                    slot = ((start[rows[own]] - sums.span.start) // sums.span.width).astype(
-                        np.int64
-                    )
-                    rides = jax.tree.map(lambda x, own=own: x[own].copy(), block)
-                    sums.add((*rides, slot, segment[rows[own]]), found[own])
-                    sums.paid += paid[own].sum()
+        bounds = [*np.flatnonzero(np.diff(day, prepend=day[0] - 1)), len(day)]
+        for (_, periods), case in zip(self.cases, found, strict=True):
+            finite = np.isfinite(case[1].sum())
+            require(finite, "some trips' numbers are so extreme that their risk overflows")
+            for own in map(slice, bounds, bounds[1:]):
+                rides, moments, limits, paid = jax.tree.map(lambda x, own=own: x[own], case)
+                number = int(day[own.start])
+                book = periods.setdefault(number, PeriodBook(self._span(number)))
+                book.exposure.add(rides, cell[own], moments, limits)
+                book.sold_at = max(book.sold_at, sold_at[own].max())
+                book.paid += paid.sum()
 
     def _span(self, day: int) -> Span:
         days = 7 if self.by == "week" else 1
         return self.extent or Span.between(day * DAY_MS, (day + days) * DAY_MS)
-
-
-def _paid(trips: Trips, rows: np.ndarray, contract: Contract) -> np.ndarray:
-    if "duration_s" not in trips.columns:
-        return np.full(len(rows), np.nan)
-    contract = contract._replace(distance=driven(trips)[rows])
-    return np.asarray(map_rows(gaussian.payout, (trips["duration_s"][rows], contract), Hardware()))

@@ -22,7 +22,7 @@ from jaxprice.pricing import (
     warn_of_quotes,
 )
 from jaxprice.risk.periods import Labels, groups
-from jaxprice.tables import OnReject, ReadOptions, Trips
+from jaxprice.tables import OnReject, ReadOptions, Trips, to_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +60,7 @@ def slopes_by_group(
         ]
     name = "edge_id" if by == "edge" else by
     table = pa.table({name: labels.ids, "trips": sums[0].astype(np.int64), "d_slower": sums[1]})
-    return table.sort_by([("d_slower", "descending")]).to_pandas()
+    return to_frame(table.sort_by([("d_slower", "descending")]))
 
 
 def book_sensitivity(

@@ -1,107 +1,153 @@
-"""Draws of a book's total payout, from draws of its few shared scores.
+"""Draws of a book's total payout, by one method for a single ride and for millions.
 
-Given the scores, rides are independent, so their cumulants add. Each slot's sums are tabulated at
-a few scores and interpolated. The total is then gamma with those three cumulants. Where that would
-be too skewed to trust, as in a small book, the rides themselves are drawn.
-
-Each function takes a weight for each segment and is homogeneous in them, so the gradient of a tail
-mean in the weights divides it among the segments.
+Each draw first takes the city's scores, given which rides are independent. The riskiest rides are
+then drawn one by one. The others' moments add up, and their total is compound: a binomial count of
+those that pay, and a beta or gamma sum of that many payouts. So the total has the right mean and
+variance, is exactly zero when nothing pays, and stays within what can be paid.
 """
 
-from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
-from jaxprice.compute import Mixture
-from jaxprice.errors import require
-from jaxprice.kernel import Contract, PerTrip, Tensor, draw_payouts, expect, gaussian, precision
-from jaxprice.risk.factors import Shocks, given_score
-from jaxprice.risk.scores import TAIL_LEVEL, cvar_with_error
+from jaxprice.compute import pad, stage, take_rows
+from jaxprice.kernel import Tensor, namespace
+from jaxprice.risk.exposure import KEPT_RIDES, Exposure
+from jaxprice.risk.rides import REGIMES, SCORES, WILD_CHANCE, Exposed, Moments, OwnNoise, draw_rides
+from jaxprice.risk.scores import TAIL_LEVEL
 
-SCORES = np.linspace(-4.5, 4.5, 11)
-_FINE = 361
-_MOST_SKEW = 2.5
-
-
-def cumulants(law: Mixture, contract: Contract) -> Float[Array, " 3 *trips"]:
-    """The mean, variance and third central moment of each payout."""
-    mean, square, cube = (expect(law, gaussian.payout_moment, contract, k) for k in (1, 2, 3))
-    return jnp.stack([mean, square - mean**2, cube - 3 * mean * square + 2 * mean**3])
+_FINE = 181  # scores at which sums are interpolated
+_NEGLIGIBLE = 1e-30  # beside a sum's largest value
+_UNBOUNDED = 1e9  # payouts, in SDs, that a range can exceed before it is taken as endless
 
 
-def cumulants_by_score(
-    law: Mixture, contract: Contract, sd: PerTrip
-) -> Float[Array, "trips scores+1 3"]:
-    """The `cumulants` at each of `SCORES`, and last of all with the score unknown."""
+class Noise(NamedTuple):
+    """Random numbers for a book. Every period can use the same ones."""
 
-    def at(case: tuple[Array, Array]) -> Array:
-        return cumulants(given_score(law, sd * case[1], case[0]), contract)
+    city: Float[Tensor, "slots draws"]  # normal
+    wild: Bool[Tensor, " draws"]
+    own: OwnNoise
 
-    cases = np.append(SCORES, 0), np.append(np.ones_like(SCORES), 0)
-    return jax.lax.map(at, jax.tree.map(lambda x: x.astype(sd.dtype), cases)).transpose(2, 0, 1)
+    @classmethod
+    def of(cls, seed: int, slots: int, draws: int) -> "Noise":
+        """In float32, which halves their memory."""
+        random, shape = np.random.default_rng(seed), (KEPT_RIDES, draws)
+        wild, component = random.random(draws) < WILD_CHANCE, random.random(shape, np.float32)
+        own = OwnNoise(component, *random.standard_normal((2, *shape), np.float32))
+        return cls(random.standard_normal((slots, draws), np.float32), wild, own)
 
 
 @cache
-def _spline() -> Float[np.ndarray, "fine scores"]:
-    from scipy.interpolate import CubicSpline
-
-    return CubicSpline(SCORES, np.eye(len(SCORES)))(np.linspace(SCORES[0], SCORES[-1], _FINE))
-
-
-def _gamma(sums: Float[Array, "*draws 3"], noise: Float[Array, " draws"]) -> Float[Array, " draws"]:
-    """Normal noise in the shape of a gamma law with these cumulants, after Wilson and Hilferty."""
-    mean, variance, third = jnp.moveaxis(sums, -1, 0)
-    inverse_sd = precision(variance)
-    skew = jnp.clip(third * inverse_sd**3, -_MOST_SKEW, _MOST_SKEW)
-    u = noise / 6 - skew / 36
-    return mean + variance * inverse_sd * u * (6 + skew * u * (6 + 2 * skew * u))
+def _interpolation() -> Float[np.ndarray, "fine scores"]:
+    """The weights of the cubic through the four `SCORES` that are nearest to each finer one."""
+    fine, weights = np.linspace(SCORES[0], SCORES[-1], _FINE), np.zeros((_FINE, len(SCORES)))
+    for row, x in zip(weights, fine, strict=True):
+        first = np.clip(SCORES.searchsorted(x) - 2, 0, len(SCORES) - 4)
+        row[first : first + 4] = np.linalg.inv(np.vander(SCORES[first : first + 4] - x))[-1]
+    return weights
 
 
-def from_cumulants(
-    weights: Float[Tensor, " segments"],
-    sums: Float[Tensor, "segments slots scores+1 3"],
+def sums_given(
+    sums: Float[Tensor, "cells cases 4"],
+    wild: Bool[Tensor, " draws"],
+    scores: Float[Tensor, "cells draws"],
+) -> Float[Tensor, "cells draws 4"]:
+    """Sums of `Moments` at any scores, in NumPy or JAX.
+
+    Logarithms are interpolated, as a rare payout's moments grow exponentially with the score. A
+    mean may be negative, so it is taken relative to the most that it could be.
+    """
+    xp, shape = namespace(sums, scores), (len(sums), len(REGIMES), len(SCORES), 4)
+    chance, mean, variance, squared = xp.moveaxis(sums[:, :-1].reshape(shape), -1, 0)
+    chance, variance, squared = (
+        x + _NEGLIGIBLE * x.max(-1, keepdims=True) + xp.finfo(x.dtype).tiny ** 0.4
+        for x in (chance, variance, squared)
+    )
+
+    def finer(x: Tensor) -> Tensor:
+        return (x[..., None, :] * _interpolation().astype(x.dtype)[None, None]).sum(-1)
+
+    relative = finer(mean / xp.sqrt(chance * (variance + squared)))
+    chance, variance, squared = (xp.exp(finer(xp.log(x))) for x in (chance, variance, squared))
+    mean = relative * xp.sqrt(chance * (variance + squared))
+    table = xp.stack([chance, mean, variance, squared], -1).reshape(-1, 4)
+    nearest = xp.rint((scores - SCORES[0].item()) * ((_FINE - 1) / np.ptp(SCORES).item()))
+    regime = xp.arange(len(sums), dtype=np.int32)[:, None] * len(REGIMES) + wild[None]
+    return take_rows(table, regime * _FINE + nearest.clip(0, _FINE - 1).astype(np.int32))
+
+
+def scores_of(root: Float[Tensor, "slots slots"], noise: Noise) -> Float[Array, "slots draws"]:
+    """Each slot's score in each draw."""
+    return jnp.matmul(root, noise.city.astype(root.dtype), precision="highest")
+
+
+def _on_device(
+    rides: Exposed,
+    slot: Int[Tensor, " rides"],
+    by_slot: Float[Tensor, "slots cases 4"],
     root: Float[Tensor, "slots slots"],
-    normals: Float[Tensor, "slots+1 draws"],
-) -> Float[Array, "2 draws"]:
-    """Totals under the shared scores, then with independent rides."""
-    exact = partial(jnp.einsum, precision="highest")
-    sums = exact("gk,gsnk->snk", jnp.stack([weights, weights**2, weights**3], 1), sums)
-    table = exact("fn,snk->sfk", _spline().astype(sums.dtype), sums[:, :-1])
-    place = (exact("st,td->sd", root, normals[:-1]) - SCORES[0]) * ((_FINE - 1) / np.ptp(SCORES))
-    nearest = jnp.rint(place).astype(jnp.int32).clip(0, _FINE - 1)
-    given = jnp.take_along_axis(table, nearest[..., None], 1, mode="promise_in_bounds").sum(0)
-    noise = jnp.asarray(normals[-1])
-    return jnp.stack([_gamma(given, noise), _gamma(sums[:, -1].sum(0), noise)])
+    noise: Noise,
+) -> tuple[Array, Array, Tensor, Array]:
+    """The kept rides' payouts with shocks and without; the pool's sums; and the scores."""
+    scores = scores_of(root, noise)
+    own = OwnNoise(*(x.astype(root.dtype) for x in noise.own))
+    payouts = (draw_rides(rides, wild, scores[slot], own) for wild in (noise.wild, None))
+    return next(payouts), next(payouts), sums_given(by_slot, noise.wild, scores).sum(0), scores
 
 
-def from_rides(
-    weights: Float[Tensor, " segments"],
-    key: Array,
-    rides: tuple[Mixture, Contract, PerTrip, Int[Tensor, " trips"], Int[Tensor, " trips"]],
-    root: Float[Tensor, "slots slots"],
-    normals: Float[Tensor, "slots+1 draws"],
-) -> Float[Array, "2 draws"]:
-    """The same from each ride's law, contract, shared SD, slot and segment."""
-    scores = jnp.matmul(root, normals[:-1], precision="highest")
+def compound(
+    random: np.random.Generator, sums: Moments, rides: int, least: float, most: float
+) -> Float[np.ndarray, " draws"]:
+    """Totals of independent rides, from their summed moments and the range of any one payout."""
+    paying = sums.chance.clip(1e-150, rides)
+    size = sums.mean / paying  # of a payout, on average
+    # Like rides give back their own number and chance. Unlike ones give fewer, likelier rides.
+    chance = (sums.squared_mean / np.maximum(paying * size**2, 1e-300)).clip(paying / rides, 1)
+    count = np.ceil(paying / chance - 1e-6).clip(1, rides)
+    chance = np.minimum(paying / count, 1)
+    variance = np.maximum(sums.variance / paying - (1 - chance) * size**2, 0)
+    paid = random.binomial(count.astype(np.int64), chance)
 
-    @jax.checkpoint
-    def add(total: Array, each: PyTree) -> tuple[Array, None]:
-        key, (law, contract, sd, slot, segment) = each
-        both = given_score(law, jnp.stack([sd, 0 * sd])[:, None], scores[slot][None])
-        return total + jnp.asarray(weights)[segment] * draw_payouts(key, both, contract, 1)[0], None
+    # A beta variable is one gamma's share of two. With no cap, the first alone is left.
+    above = (size - least).clip(1e-100, max(most - least, 1e-100))
+    variance = np.maximum(variance, 1e-12 * above**2)
+    room = np.minimum(most - least, above + _UNBOUNDED * (above + np.sqrt(variance)))
+    share = (above / np.maximum(room, above)).clip(max=1 - 1e-12)
+    strength = np.maximum(paid * above * (room - above) / variance - 1, 1e-3)
+    return paid * (least + room * random.beta(strength * share, strength * (1 - share)))
 
-    start = jnp.zeros((2, scores.shape[1]), scores.dtype)
-    return jax.lax.scan(add, start, (jax.random.split(key, len(rides[2])), rides))[0]
+
+class Totals(NamedTuple):
+    """Draws of a book's total payout, and of its parts."""
+
+    shared: Float[np.ndarray, " draws"]
+    independent: Float[np.ndarray, " draws"]  # as if rides shared no shock
+    kept: Float[np.ndarray, "rides draws"]
+    scores: Float[np.ndarray, "slots draws"]
 
 
-def standard_normals(seed: int, slots: int, draws: int) -> Float[np.ndarray, "slots+1 draws"]:
-    """For each slot's score, and for the rides' own noise."""
-    return np.random.default_rng(seed).standard_normal((slots + 1, draws))
+def draw_totals(book: Exposure, root: np.ndarray, noise: Noise, seed: int) -> Totals:
+    """In float64. See `Shocks` for `root`."""
+    (rides, cell, *_), slots = book.kept, len(root)
+    by_slot = np.zeros((slots, *book.sums.shape[1:]))
+    np.add.at(by_slot, book.cells % slots, book.sums)
+    padded = jax.tree.map(lambda x: pad(x, KEPT_RIDES), (rides, cell % slots))
+    with jax.enable_x64(True):
+        kept, apart, given, scores = map(
+            np.asarray, stage(_on_device, *padded, by_slot, root, noise)
+        )
+    kept, pooled = kept[: len(cell)], book.trips - len(cell)
+    totals = [kept.sum(0), apart[: len(cell)].sum(0)]
+    unknown = np.broadcast_to(by_slot[:, -1].sum(0), given.shape)
+    for total, sums in zip(totals, (given, unknown), strict=True) if pooled else ():
+        random = np.random.default_rng([seed, 1])
+        total += compound(random, Moments(*sums.T), pooled, *book.each).clip(*book.together)
+    return Totals(totals[0], totals[1], kept, scores)
 
 
 def tail_size(draws: int) -> int:
@@ -109,47 +155,19 @@ def tail_size(draws: int) -> int:
     return max(round(draws * (1 - TAIL_LEVEL)), 1)
 
 
-def book_losses(
-    law: Mixture, contract: Contract, shocks: Shocks, normals: Float[Tensor, "slots+1 draws"]
-) -> Float[Array, " draws"]:
-    """Draws of a book's payouts less its premiums, differentiable in its terms."""
-    each = cumulants_by_score(law, contract, jnp.asarray(shocks.sd))
-    sums = jax.ops.segment_sum(each, shocks.slot, len(shocks.root))
-    total = from_cumulants(jnp.ones(1, sums.dtype), sums[None], shocks.root, normals)[0]
-    return total - sums[:, -1, 0].sum()
+def cvar_parts(book: Exposure, totals: Totals, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """Some cells, and what each pays on average in the worst draws. These add up to the CVaR.
 
-
-def worst_normals(
-    law: Mixture, contract: Contract, shocks: Shocks, seed: int
-) -> Float[np.ndarray, "slots+1 draws"]:
-    """The draws in which a book loses most. They hardly depend on its strikes."""
-    normals, losses = _new_losses(law, contract, shocks, seed)
-    return normals[:, np.argsort(losses)[-tail_size(len(losses)) :]]
-
-
-def book_cvar(law: Mixture, contract: Contract, shocks: Shocks, seed: int) -> tuple[float, float]:
-    """The mean of the worst `book_losses` over new draws, and its standard error."""
-    return cvar_with_error(_new_losses(law, contract, shocks, seed)[1])
-
-
-def book_cvars(
-    law: Mixture, contracts: Sequence[Contract], shocks: Shocks, seed: int
-) -> list[float]:
-    """`book_cvar` under like contracts, whose worst draws lie in the middle one's worst quarter."""
-    normals, losses = _new_losses(law, contracts[len(contracts) // 2], shocks, seed)
-    bad, tail = normals[:, np.argsort(losses)[-len(losses) // 4 :]], tail_size(len(losses))
-    with jax.enable_x64(True):
-        each = (np.asarray(_book_losses(law, x, shocks, bad)) for x in contracts)
-        return [float(np.sort(x)[-tail:].mean()) for x in each]
-
-
-def _new_losses(
-    law: Mixture, contract: Contract, shocks: Shocks, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    require(len(shocks.sd) == len(law.means), "the shocks are for another number of trips")
-    normals = standard_normals(seed, len(shocks.root), 20_000)
-    with jax.enable_x64(True):
-        return normals, np.asarray(_book_losses(law, contract, shocks, normals))
-
-
-_book_losses = jax.jit(book_losses)
+    Each pooled cell gets its mean, and a share of the pool's excess in proportion to its variance.
+    """
+    tail = np.argsort(totals.shared, kind="stable")[-tail_size(len(totals.shared)) :]
+    kept, wild = totals.kept[:, tail], np.asarray(noise.wild)[tail]
+    parts, scores = np.zeros(len(book.cells)), totals.scores[:, tail]
+    step = max(4_000_000 // max(len(parts), 1), 1)
+    for first in range(0, len(tail) if len(parts) else 0, step):
+        some = slice(first, first + step)
+        given = sums_given(book.sums, wild[some], scores[book.cells % len(scores), some])
+        _, mean, variance, _ = np.moveaxis(given, -1, 0)
+        excess = totals.shared[tail[some]] - kept[:, some].sum(0) - mean.sum(0)
+        parts += (mean + variance / variance.sum(0) * excess).sum(1) / len(tail)
+    return np.append(book.cells, book.kept[1]), np.append(parts, kept.mean(1))

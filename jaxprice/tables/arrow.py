@@ -1,8 +1,13 @@
 """Small bridges between Arrow and NumPy."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -65,3 +70,15 @@ def trimmed(text: pa.Array, blanks: str = "") -> pa.Array:
 
 
 NOT_AVAILABLE = r"(?i:na|n/a|nan|nat|null|none|<na>|#n/a|\\n)"
+
+
+def to_frame(table: pa.Table, exact_from: int = 0) -> "pd.DataFrame":
+    """In pandas, where integers beside blanks stay integers if any reaches `exact_from`."""
+    import pandas as pd
+
+    frame: pd.DataFrame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        blanks = pa.types.is_int64(column.type) and 0 < column.null_count < len(column)
+        if blanks and max(abs(x) for x in pc.min_max(column).as_py().values()) >= exact_from:
+            frame[name] = column.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    return frame

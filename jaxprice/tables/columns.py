@@ -1,9 +1,11 @@
 """Which of a file's columns is which, and in what unit."""
 
 import re
+import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import product
 from typing import Literal, NamedTuple
 
 from jaxprice.errors import InputError, require
@@ -17,7 +19,7 @@ from jaxprice.tables.units import (
     ask_unit,
     units_named,
 )
-from jaxprice.terms import columns_of
+from jaxprice.terms import DECLARED, columns_of
 
 Kind = Literal["edge", "trip", "forecast", "points"]
 Purpose = Literal["price", "fit", "follow", "read"]
@@ -128,11 +130,13 @@ class Layout:
     kind: Kind
     columns: dict[str, Column]
     publisher: Literal["New York", "Chicago"] | None
+    doubtful: dict[str, str] = field(default_factory=dict)  # see `_doubtful`
 
     @property
     def headers(self) -> list[str]:
-        """The file's columns that have a role."""
-        return list(dict.fromkeys(column.header for column in self.columns.values()))
+        """The file's columns that have a role, or look as if they might."""
+        used = [column.header for column in self.columns.values()]
+        return list(dict.fromkeys([*used, *self.doubtful]))
 
 
 @lru_cache(maxsize=4096)
@@ -172,11 +176,25 @@ def _candidates(
         role: [h for h in header if _suffix(role, h) is not None and _plain(h) not in taken]
         for role in ROLES
     }
+    for name, role in columns_of().items():
+        aliases = DECLARED[name].aliases.split()
+        found[role] = found[role] or [h for h in header if _plain(h) in {*aliases} - taken]
     for role, wanted in mapped:
         found[role] = [h for h in header if h == wanted] or [
             h for h in header if _plain(h) == _plain(wanted)
         ]
     return {role: tuple(own) for role, own in found.items()}
+
+
+def _doubtful(header: Sequence[str], columns: dict[str, Column]) -> dict[str, str]:
+    """The unused headers that look like terms, each with the flag that would give the term."""
+    found, used = {}, {column.header for column in columns.values()}
+    for cell, (name, term) in product(set(header) - used, DECLARED.items()):
+        if term.column and term.hint and re.search(term.hint, _plain(cell)):
+            found[cell] = f"--column {term.column}={shlex.quote(cell)}"
+        elif not term.column and term.part != "option" and _plain(cell) == _plain(name):
+            found[cell] = f"--{name.replace('_', '-')} for all trips"
+    return dict(sorted(found.items()))
 
 
 def _unit(
@@ -238,7 +256,8 @@ def recognise(
     if "forecast" not in kinds and found["mean_s"] and evidence(kind) < 10:
         raise InputError(f"{name} is a forecast table, which is priced as it is, with no model")
 
-    required, optional = list(_REQUIRED[kind]), [] if kind == "points" else list(TERMS)
+    priced = kind != "points" and purpose != "follow"
+    required, optional = list(_REQUIRED[kind]), list(TERMS) if priced else []
     if kind == "forecast" and found["sd_s"] and "variance_s2" not in options.columns:
         found["sd_s"] += () if "sd_s" in options.columns else found["variance_s2"]
         required[required.index("variance_s2")] = "sd_s"
@@ -284,4 +303,4 @@ def recognise(
         )
         for cell in found[role]:
             columns[role] = Column(cell, _unit(name, role, cell, implied, options))
-    return Layout(kind, columns, publisher)
+    return Layout(kind, columns, publisher, _doubtful(header, columns) if priced else {})

@@ -18,6 +18,7 @@ from jaxprice.tables.columns import (
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.trips import UTC_OFFSET, Columns, Trips, spans
+from jaxprice.terms import DECLARED, columns_of
 
 _BLANK = np.iinfo(np.int64).min
 _MINUTE = 60_000_000
@@ -34,6 +35,15 @@ def _check_numbers(rows: Rows, lenient: tuple[str, ...]) -> None:
     for role in rows.columns.keys() & ROLES.keys() - set(lenient):
         if ROLES[role].holds == "number":
             rows.flag_out_of_range(role)
+
+
+def _fill_blank_terms(rows: Rows, where: np.ndarray | slice) -> None:
+    """In these rows, give each blank term the value that stands for none."""
+    for name, role in columns_of().items():
+        none, column = DECLARED[name].blank, rows.columns.get(role)
+        if none is not None and column is not None and np.isnan(column[where]).any():
+            rows.columns[role] = filled = column.copy()
+            filled[where] = np.where(np.isnan(column[where]), none, column[where])
 
 
 def _check_components(rows: Rows) -> None:
@@ -66,6 +76,7 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     screened = purpose in WITH_OUTCOMES or (purpose == "read" and rows.layout.publisher)
     # A blank or impossible ETA is no estimate.
     lenient = ("duration_s", "driven_m", "eta_s", *["distance_m"] * bool(screened))
+    _fill_blank_terms(rows, slice(None))
     columns = {name: x for name, x in rows.columns.items() if name in ROLES}
     for role in columns:
         if role not in (*lenient, "origin", "destination"):
@@ -140,6 +151,7 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         rows.flag_missing(role)
     _check_numbers(rows, ())
     order, first = driving_order(rows, "entry_time")
+    _fill_blank_terms(rows, first if order is None else order[first])
     count = np.diff(first, append=len(rows))
     found = {
         k: x if order is None else x.take(order) for k, x in rows.columns.items() if k in ROLES

@@ -70,6 +70,9 @@ class _FileParser:
             elif ROLES[role].holds == "number":
                 found[role], bad = self._numbers(sheet, role, column, typed[role])
                 rows.flag(bad, role, Fault.NOT_A_NUMBER)
+        if "surge" in found and (found["surge"] == 0).any():
+            warn("a surge of 0 is read as none, which is a factor of 1")
+            found["surge"] = np.where(found["surge"] == 0, 1, found["surge"])
         if "end_time" in found:
             start, end = found["start_time"], found.pop("end_time")
             if "end_date" not in cells and is_time_of_day(cells["end_time"]):
@@ -167,6 +170,8 @@ def parse_sheets(
                 sheet, layout_of(name, sheet.table.column_names), options.units
             )
             parser = _FileParser(layout, options, purpose)
+            for header, flag in layout.doubtful.items():
+                warn(f"the column {header!r} is not used. If it is a term, pass {flag}")
         rows = parser.parse(without_bottom(sheet, parser.layout), position)
         zone = zone or rows.timezone
         require(

@@ -81,10 +81,10 @@ class Calendar:
             stamps, named = _numpy(column), column.type.tz
             if named is None:
                 return Times(stamps)
-            city = "/" in named and not named.startswith("Etc/")
+            offset = _fixed_offset(named)
             if self.wall_clock:
-                return Times(to_local(stamps, named) if city else stamps + _fixed_offset(named))
-            if self.zone is None and city:
+                return Times(to_local(stamps, named) if offset is None else stamps + offset)
+            if self.zone is None and offset is None and not named.startswith(("Etc/", "GMT")):
                 self.zone = named
             absolute = ~np.isnat(stamps)
         else:
@@ -228,11 +228,13 @@ def is_time_of_day(column: pa.Array) -> bool:
     return bool(len(first) and matches(first, _TIME_OF_DAY).mean() > 0.5)
 
 
-def _fixed_offset(zone: str) -> np.timedelta64:
-    found = re.fullmatch(r"([-+])(\d\d):?(\d\d)", zone)
-    return np.timedelta64(
-        int(found[1] + "1") * (60 * int(found[2]) + int(found[3])) if found else 0, "m"
-    )
+def _fixed_offset(zone: str) -> np.timedelta64 | None:
+    """That of UTC under any of its names, or of a label such as +05:30; None for any other zone."""
+    if zone.upper() in ("UTC", "UCT", "Z", "ZULU", "UNIVERSAL", "GREENWICH"):
+        return np.timedelta64(0, "m")
+    if found := re.fullmatch(r"([-+])(\d\d):?(\d\d)?", zone):
+        return np.timedelta64(int(found[1] + "1") * (60 * int(found[2]) + int(found[3] or 0)), "m")
+    return None
 
 
 def _iso(text: pa.Array) -> pa.Array:

@@ -1,0 +1,76 @@
+"""A book of any size, reduced to what its total payout depends on."""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from jaxprice.compute import concatenate
+from jaxprice.risk.rides import CASES, Exposed, Moments
+
+KEPT_RIDES = 32
+"""So many of a book's riskiest rides are kept whole. The others are pooled."""
+
+
+def sum_by(
+    keys: Int[np.ndarray, " rows"], rows: Float[np.ndarray, "rows ..."]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys, and the sum of each one's rows. Keys in order are quickest."""
+    if (np.diff(keys) < 0).any():
+        order = np.argsort(keys, kind="stable")
+        keys, rows = keys[order], rows[order]
+    first = np.flatnonzero(np.diff(keys, prepend=-1))
+    return keys[first], np.add.reduceat(rows, first) if len(first) else rows
+
+
+@dataclass
+class Exposure:
+    """The riskiest rides, and the others' sums by cell. A cell is a segment × slots + a slot.
+
+    It does not depend on the order in which rides are added, nor on how many come at a time.
+    """
+
+    trips: int = 0
+    kept: PyTree = None  # the arguments of `add`, for the riskiest
+    cells: Int[np.ndarray, " cells"] = field(default_factory=lambda: np.zeros(0, np.int64))
+    sums: Float[np.ndarray, "cells cases 4"] = field(
+        default_factory=lambda: np.zeros((0, CASES, 4))
+    )
+    each: tuple[float, float] = (0.0, 0.0)  # the least and the most that any pooled ride can pay
+    together: tuple[float, float] = (0.0, 0.0)  # and that all of them can
+
+    def add(
+        self,
+        rides: Exposed,
+        cell: Int[np.ndarray, " trips"],
+        moments: Float[np.ndarray, "trips cases 4"],
+        limits: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        """Some more rides, with their `payout_moments` and `payout_range`."""
+        self.trips += len(cell)
+        best = self._pool_all_but_the_riskiest((rides, cell, moments, limits))
+        both = best if self.kept is None else concatenate([self.kept, best])
+        self.kept = self._pool_all_but_the_riskiest(both)
+
+    def _pool_all_but_the_riskiest(self, given: PyTree) -> PyTree:
+        _, cell, moments, (least, most) = given
+        own = Moments(*moments[:, -1].T)
+        line = np.partition(own.variance, -min(KEPT_RIDES, len(cell)))[-KEPT_RIDES:][0]
+        near = np.flatnonzero(own.variance >= line)
+        best = near[np.lexsort((own.mean[near], cell[near], -own.variance[near]))[:KEPT_RIDES]]
+        pooled = np.ones(len(cell), bool)
+        pooled[best] = False
+        if pooled.any():
+            cells, sums = sum_by(cell[pooled], moments[pooled])
+            self.cells, self.sums = sum_by(*concatenate([(self.cells, self.sums), (cells, sums)]))
+            least, most = least[pooled], most[pooled]
+            self.each = min(self.each[0], least.min()), max(self.each[1], most.max())
+            self.together = self.together[0] + least.sum(), self.together[1] + most.sum()
+        return jax.tree.map(lambda x: x[best], given)
+
+    @property
+    def premiums(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct cells of all the rides, and the mean payout in each."""
+        cells, sums = concatenate([(self.cells, self.sums), self.kept[1:3]])
+        return sum_by(cells, Moments(*sums[:, -1].T).mean)

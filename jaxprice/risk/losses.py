@@ -1,0 +1,67 @@
+"""The tail loss of a book that is held as arrays, as when its strikes are being chosen."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxprice.compute import Hardware, Mixture, map_rows
+from jaxprice.errors import require
+from jaxprice.kernel import Contract, PerTrip, precision
+from jaxprice.pricing import for_each
+from jaxprice.risk.exposure import Exposure
+from jaxprice.risk.factors import Shocks
+from jaxprice.risk.periods import PIECE_ROWS
+from jaxprice.risk.rides import Exposed, Moments, payout_moments, payout_range
+from jaxprice.risk.scores import cvar_with_error
+from jaxprice.risk.totals import Noise, draw_totals, scores_of, sums_given, tail_size
+
+_DRAWS = 20_000
+
+
+def _summary(rides: Exposed) -> tuple[Array, tuple[PerTrip, PerTrip]]:
+    return payout_moments(rides), payout_range(rides)
+
+
+def book_cvar(law: Mixture, contract: Contract, shocks: Shocks, seed: int) -> tuple[float, float]:
+    """A book's mean loss (payouts less premiums) in its worst draws, and its standard error."""
+    require(len(shocks.sd) == len(law.means), "the shocks are for another number of trips")
+    rides = jax.tree.map(lambda x: np.asarray(x, float), Exposed(law, contract, shocks.sd))
+    rides, book = for_each(rides, len(shocks.sd)), Exposure()
+    order = np.argsort(shocks.slot, kind="stable")
+    for rows in np.split(order, range(PIECE_ROWS, len(order), PIECE_ROWS)):
+        own = jax.tree.map(lambda x, rows=rows: x[rows], rides)
+        book.add(own, np.asarray(shocks.slot)[rows], *map_rows(_summary, (own,), Hardware()))
+    noise = Noise.of(seed, len(shocks.root), _DRAWS)
+    totals = draw_totals(book, np.asarray(shocks.root, float), noise, seed)
+    return cvar_with_error(totals.shared - book.premiums[1].sum())
+
+
+def smooth_losses(
+    law: Mixture, contract: Contract, shocks: Shocks, noise: Noise
+) -> Float[Array, " draws"]:
+    """Losses with the mean and variance of a book's own, given the city, but normal about those.
+
+    They are differentiable in its terms, so they can steer an optimiser that `book_cvar` checks.
+    """
+    each = payout_moments(Exposed(law, contract, jnp.asarray(shocks.sd)))
+    sums = jax.ops.segment_sum(each, shocks.slot, len(shocks.root))
+    given = Moments(*sums_given(sums, noise.wild, scores_of(shocks.root, noise)).sum(0).T)
+    own = given.variance * precision(given.variance) * noise.own.duration[0].astype(sums.dtype)
+    return given.mean + own - Moments(*sums[:, -1].T).mean.sum()
+
+
+_smooth_losses = jax.jit(smooth_losses)
+
+
+def worst_noise(law: Mixture, contract: Contract, shocks: Shocks, seed: int) -> tuple[Noise, float]:
+    """The draws with the largest `smooth_losses`, and the mean of those.
+
+    Under a guarantee, though not under a band, they hardly depend on the strikes.
+    """
+    noise = Noise.of(seed, len(shocks.root), _DRAWS)
+    with jax.enable_x64(True):
+        losses = np.asarray(_smooth_losses(law, contract, shocks, noise))
+    worst = np.argsort(losses)[-tail_size(_DRAWS) :]
+    return jax.tree.map(lambda x: x[..., worst], noise), float(losses[worst].mean())

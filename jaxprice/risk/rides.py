@@ -12,7 +12,7 @@ from jaxprice.compute import Mixture
 from jaxprice.kernel import Contract, Distances, PerTrip, Tensor, Term, expect, gaussian, trip_at
 from jaxprice.kernel import precision as inverse_sd
 
-WILD_CHANCE, WILD_OVER_CALM = 0.15, 2.5
+WILD_CHANCE, WILD_OVER_CALM = 0.2, 3.0
 _CALM = (1 - WILD_CHANCE + WILD_CHANCE * WILD_OVER_CALM**2) ** -0.5
 REGIMES = np.array([_CALM, _CALM * WILD_OVER_CALM])
 """Factors on the shocks' SD in a calm period and in a wild one. Their mean square is 1."""

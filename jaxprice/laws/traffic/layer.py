@@ -81,7 +81,7 @@ class Adjusted(NamedTuple):
     """Forecasts under traffic. A trip that has the law alone has a level of 1 and a NaN SD."""
 
     duration: Mixture
-    shared_sd: PerTrip  # of the city's part in the duration, relative to that
+    shared_sd: PerTrip  # of the city's part in a duration one SD above the mean, relative to that mean
     level: PerTrip  # the factor on the law's mean
     age: PerTrip  # hours from the last finished trip to the pickup
 
@@ -180,12 +180,14 @@ def adjust(
     centred = [x - usual for x, usual in zip(own, traffic.centre, strict=True)]
     effect = together(respond(traffic.response, known, centred))
     _, means, variances = under_traffic(forecast, effect)
+    # A slowdown also stretches a trip's law, so a slow trip, which is one that pays, moves further.
+    stretch = (1 + traffic.response.jam_spread).clip(0) * jnp.exp(own[0]).clip(max=1)
     return Adjusted(
         forecast._replace(
             means=jnp.where(applies[:, None], means, forecast.means),
             variances=jnp.where(applies[:, None], variances, forecast.variances),
         ),
-        jnp.where(applies, effect.shared_sd, jnp.nan),
+        jnp.where(applies, effect.shared_sd * (1 + stretch), jnp.nan),
         jnp.where(applies, effect.level, 1),
         age,
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from jax.experimental.compilation_cache import compilation_cache
 from made_up import taxis
 from typer.testing import CliRunner
 
@@ -23,8 +24,14 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_cache(tmp_path_factory):
-    os.environ["JAXPRICE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+def _private_cache(pytestconfig, tmp_path_factory):
+    """Most of a test's time goes on compiling, so workers and later runs share their programs."""
+    kept = getattr(pytestconfig, "cache", None)
+    folder = kept.mkdir("jaxprice") if kept else tmp_path_factory.mktemp("cache")
+    os.environ["JAXPRICE_CACHE"] = str(folder)
+    compilation_cache.reset_cache()
+    compilation_cache.set_cache_dir(str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 @pytest.fixture

@@ -22,7 +22,8 @@ from jaxprice import products
 from jaxprice.compute import descent, options
 from jaxprice.kernel import Contract, slowing_slope
 from jaxprice.kernel.tariff import QUEBEC
-from jaxprice.risk import book_losses, totals
+from jaxprice.risk import Noise, smooth_losses, totals
+from jaxprice.risk.rides import CASES, Exposed, payout_moments, payout_range
 from jaxprice.sampling import (
     EdgeSampler,
     Matcher,
@@ -150,12 +151,14 @@ def test_programs_lower_for_accelerators(city, taxi_trips, law_of, platform, dou
 
     forecast = jax.tree.map(np.float32, jaxprice.forecast(few, law))
     contract = Contract.of(ones, ones, QUEBEC, 0.1 * ones, lead=ones)
-    shocks, normals = jaxprice.Shocks(ones, np.arange(8), np.eye(8)), np.ones((9, 400))
-    rides = jax.tree.map(partial(np.resize, new_shape=8), contract), ones, *[np.arange(8)] * 2
+    shocks, noise = jaxprice.Shocks(ones, np.arange(8), np.eye(8)), Noise.of(0, 8, 400)
+    rides = Exposed(forecast, jax.tree.map(partial(np.resize, new_shape=8), contract), ones)
+    noise = noise._replace(own=jax.tree.map(lambda x: x[:8], noise.own))
     programs = [
         *passes(),
-        (book_losses, forecast, contract, shocks, normals),
-        (totals.from_rides, ones, key, (forecast, *rides), shocks.root, normals),
+        (smooth_losses, forecast, contract, shocks, noise),
+        (lambda rides: (payout_moments(rides), payout_range(rides)), rides),
+        (totals._on_device, rides, shocks.slot, np.ones((8, CASES, 4)), shocks.root, noise),
         (slowing_slope, forecast, contract),
         (partial(products.strike_for, tariff=QUEBEC, share=0.01), forecast, ones),
         (partial(products.strike_for, tariff=QUEBEC, premium=0.0, band=0.1), forecast, ones),

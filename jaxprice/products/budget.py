@@ -30,15 +30,16 @@ def spend(
     None if the premiums are not convex along the way, as near a cutoff or a kink they may not be.
     """
     strike, reach = np.array(contract.strike), np.asarray(reach)
-    mass, aim, floor = np.bincount(segment, reach), budget * (1 - 1e-10), -np.inf
+    mass, aim, floor = np.bincount(segment, reach), budget * (1 - 1e-10), np.asarray(-np.inf)
     # A cap under the minimum fare costs all that it saves, so a trip's own cap stops there. Above
     # it the minimum has no effect, and Newton's method is spared the kink.
     if contract.minimum_fare is not None and len(mass) == len(strike):
-        floor, contract = contract.minimum_fare, contract._replace(minimum_fare=None)
+        floor, contract = np.asarray(contract.minimum_fare), contract._replace(minimum_fare=None)
         strike = np.asarray(elementwise(expected_fare, law, contract))
 
     def slopes(strike: np.ndarray) -> tuple[np.ndarray, ...]:
-        return map_rows(_slopes, (law, contract._replace(strike=strike)), Hardware())
+        found = map_rows(_slopes, (law, contract._replace(strike=strike)), Hardware())
+        return tuple(map(np.asarray, found))
 
     at_floor = slopes(np.maximum(floor, 0 * strike))[0] if np.any(floor > 0) else 0.0
     for passes in range(_PASSES):

@@ -73,4 +73,4 @@ class Exposure:
     def premiums(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct cells of all the rides, and the mean payout in each."""
         cells, sums = concatenate([(self.cells, self.sums), self.kept[1:3]])
-        return sum_by(cells, Moments(*sums[:, -1].T).mean)
+        return sum_by(cells, np.asarray(Moments(*sums[:, -1].T).mean))

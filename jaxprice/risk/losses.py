@@ -32,7 +32,8 @@ def book_cvar(law: Mixture, contract: Contract, shocks: Shocks, seed: int) -> tu
     order = np.argsort(shocks.slot, kind="stable")
     for rows in np.split(order, range(PIECE_ROWS, len(order), PIECE_ROWS)):
         own = jax.tree.map(lambda x, rows=rows: x[rows], rides)
-        book.add(own, np.asarray(shocks.slot)[rows], *map_rows(_summary, (own,), Hardware()))
+        moments, limits = jax.tree.map(np.asarray, map_rows(_summary, (own,), Hardware()))
+        book.add(own, np.asarray(shocks.slot)[rows], moments, limits)
     noise = Noise.of(seed, len(shocks.root), _DRAWS)
     totals = draw_totals(book, np.asarray(shocks.root, float), noise, seed)
     return cvar_with_error(totals.shared - book.premiums[1].sum())

@@ -54,15 +54,15 @@ def given_score(rides: Exposed, factor: Term, score: Term) -> tuple[Mixture, Con
     (weights, means, variances), contract, shared_sd = rides
     share = _correlation(means, variances, (factor * shared_sd)[..., None])
 
-    def given(mean: Tensor, variance: Tensor, share: Tensor) -> tuple[Array, Array]:
+    def given(mean: Tensor, variance: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
         sd = variance * inverse_sd(variance)
         return jnp.maximum(mean + share * sd * score, 0), variance * (1 - share**2)
 
     if isinstance(contract.distance, Distances):  # which feels the city only through the duration
-        *metres, correlation = contract.distance
+        metres, spread, correlation = contract.distance
         own = correlation * share
         left = correlation * jnp.sqrt((1 - share**2) / (1 - own**2))
-        contract = contract._replace(distance=Distances(*given(*metres, own), left))
+        contract = contract._replace(distance=Distances(*given(metres, spread, own), left))
     return Mixture(weights, *given(means, variances, share)), contract
 
 

@@ -167,7 +167,7 @@ def cvar_parts(book: Exposure, totals: Totals, noise: Noise) -> tuple[np.ndarray
     for first in range(0, len(tail) if len(parts) else 0, step):
         some = slice(first, first + step)
         given = sums_given(book.sums, wild[some], scores[book.cells % len(scores), some])
-        _, mean, variance, _ = np.moveaxis(given, -1, 0)
+        _, mean, variance, _ = np.moveaxis(np.asarray(given), -1, 0)
         excess = totals.shared[tail[some]] - kept[:, some].sum(0) - mean.sum(0)
         parts += (mean + variance / variance.sum(0) * excess).sum(1) / len(tail)
     return np.append(book.cells, book.kept[1]), np.append(parts, kept.mean(1))

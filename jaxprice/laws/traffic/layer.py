@@ -81,7 +81,7 @@ class Adjusted(NamedTuple):
     """Forecasts under traffic. A trip that has the law alone has a level of 1 and a NaN SD."""
 
     duration: Mixture
-    shared_sd: PerTrip  # of the city's part in a duration one SD above the mean, relative to that mean
+    shared_sd: PerTrip  # of the city's part in a duration one SD too long, relative to the mean
     level: PerTrip  # the factor on the law's mean
     age: PerTrip  # hours from the last finished trip to the pickup
 

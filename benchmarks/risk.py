@@ -10,11 +10,22 @@ import calibrate
 import jaxprice
 from benchmarks.harness import COMMAND, Row, process, race, shared_file
 from jaxprice.files import load, write_table
-from jaxprice.tables import screen
+from jaxprice.tables import Trips, screen
+
+BOOKS = ((20, 365), (1000, 365), (1_000_000, 1))  # rides a day, and days
+STRIKE_RATIOS = (1.0, 1.5)
+
+
+def _book(trips: Trips, rides: int, days: int) -> Trips:
+    """Some trips drawn at random for each day, at their own times of day."""
+    book = trips.take(np.random.default_rng(0).integers(0, len(trips), rides * days))
+    clock = book["start_time"] - book["start_time"].astype("M8[D]")
+    dates = np.datetime64("2023-03-03") + np.arange(days).repeat(rides)
+    return book.with_columns(trip_id=pa.array(np.arange(len(book))), start_time=dates + clock)
 
 
 def run(scale: float) -> Iterator[Row]:
-    """Every edge of Quebec; then a day of a million green-taxi rides, drawn at random."""
+    """Every edge of Quebec; then books of green-taxi rides, drawn at random."""
     quebec = load(shared_file("quebec_trips.rda"), "fit")
     law = calibrate.fit(quebec).law
     best = race(
@@ -26,16 +37,21 @@ def run(scale: float) -> Iterator[Row]:
     yield Row("Sensitivity to every edge of Quebec", "s", best["edges"], "pricing", best["price"])
 
     month = load(shared_file("green_2023") / "green_tripdata_2023-02.parquet", "fit")
-    month, random, rides = month.take(screen(month)[0]), np.random.default_rng(0), int(1e6 * scale)
-    day = month.take(random.integers(0, len(month), rides))
-    clock = day["start_time"] - day["start_time"].astype("M8[D]")
-    day = day.with_columns(
-        trip_id=pa.array(np.arange(rides)), start_time=np.datetime64("2023-03-03") + clock
-    )
+    month = month.take(screen(month)[0])
     with tempfile.TemporaryDirectory() as folder:
         jaxprice.save_model(calibrate.fit(month).law, f"{folder}/model")
-        write_table(day.to_table(), f"{folder}/day.parquet")
-        given = (f"{folder}/day.parquet", "-m", f"{folder}/model", "-o", f"{folder}/out.parquet")
-        turns = [[process(*COMMAND, name, *given) for name in ("risk", "price")] for _ in range(2)]
-    for unit, ours, pricing in zip(("s", "MB"), *np.min(turns, 0), strict=True):
-        yield Row(f"Risk of {rides:,} rides, file to file", unit, ours, "pricing", pricing)
+        given = (f"{folder}/book.parquet", "-m", f"{folder}/model", "-o", f"{folder}/out.parquet")
+        for rides, days in BOOKS:
+            rides, days = (
+                (rides, max(int(days * scale), 1)) if days > 1 else (int(rides * scale), 1)
+            )
+            write_table(_book(month, rides, days).to_table(), given[0])
+            for ratio in STRIKE_RATIOS:
+                terms = (*given, "--strike-ratio", ratio)
+                turns = [
+                    [process(*COMMAND, x, *terms) for x in ("risk", "price")] for _ in range(3)
+                ]
+                (seconds, memory), (pricing, its_memory) = np.min(turns, 0)
+                name = f"Risk by day: {rides:,} rides × {days}, strike ratio {ratio}"
+                yield Row(name, "s", seconds, "pricing", pricing)
+        yield Row(name, "MB", memory, "pricing", its_memory)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from brute_force import payoff
 from made_up import taxis
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -22,13 +23,6 @@ KINDS = [
     {"minimum_fare": 13.0, "surge": 1.1, "max_payout": 1.5, "zeta": 0.02},
     {"minimum_fare": 13.0, "band": 0.1},
 ]
-
-
-def payoff(meter, strike, zeta=0.0, minimum_fare=0.0, surge=1.0, max_payout=np.inf, band=None):
-    fare = np.maximum(minimum_fare, surge * meter)
-    if band is not None:
-        return (fare - strike) * (np.abs(fare - strike) <= band * strike)
-    return np.minimum(fare - strike, max_payout) * (fare >= strike * np.exp(zeta))
 
 
 def random_terms(kind, size):

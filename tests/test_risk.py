@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from brute_force import durations, regimes
 from made_up import taxis
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -31,14 +32,14 @@ def every_ride(book, law, strike, draws):
     waits = (
         np.diff(book.start_time.map(pd.Timestamp.timestamp), prepend=law.live.time / 1000) / 3600
     )
-    total = np.zeros(draws)
+    total, regime = np.zeros(draws), regimes(random, draws)
     for i, (weights, means, variances) in enumerate(zip(*forecast, strict=True)):
         kept = np.exp(-waits[i] / hours)
         factors = kept * factors + np.sqrt(1 - kept**2) * sd * random.standard_normal((draws, 4))
-        level = factors.sum(1) / factors.sum(1).std() * shocks.sd[i]
         k = random.choice(3, draws, p=weights)
-        own = np.sqrt(variances - (means * shocks.sd[i]) ** 2)[k] * random.standard_normal(draws)
-        total += (QUEBEC.fare(means[k] * (1 + level) + own, book.distance_m[i]) - strike[i]).clip(0)
+        score = factors.sum(1) / factors.sum(1).std()
+        duration = durations(random, means[k], variances[k], regime * shocks.sd[i], score)
+        total += (QUEBEC.fare(duration, book.distance_m[i]) - strike[i]).clip(0)
     return total
 
 

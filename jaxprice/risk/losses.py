@@ -24,8 +24,10 @@ def _summary(rides: Exposed) -> tuple[Array, tuple[PerTrip, PerTrip]]:
     return payout_moments(rides), payout_range(rides)
 
 
-def book_cvar(law: Mixture, contract: Contract, shocks: Shocks, seed: int) -> tuple[float, float]:
-    """A book's mean loss (payouts less premiums) in its worst draws, and its standard error."""
+def book_losses(
+    law: Mixture, contract: Contract, shocks: Shocks, seed: int
+) -> Float[np.ndarray, " draws"]:
+    """Draws of a book's total payout, less its premiums."""
     require(len(shocks.sd) == len(law.means), "the shocks are for another number of trips")
     rides = jax.tree.map(lambda x: np.asarray(x, float), Exposed(law, contract, shocks.sd))
     rides, book = for_each(rides, len(shocks.sd)), Exposure()
@@ -36,7 +38,12 @@ def book_cvar(law: Mixture, contract: Contract, shocks: Shocks, seed: int) -> tu
         book.add(own, np.asarray(shocks.slot)[rows], moments, limits)
     noise = Noise.of(seed, len(shocks.root), _DRAWS)
     totals = draw_totals(book, np.asarray(shocks.root, float), noise, seed)
-    return cvar_with_error(totals.shared - book.premiums[1].sum())
+    return totals.shared - book.premiums[1].sum()
+
+
+def book_cvar(law: Mixture, contract: Contract, shocks: Shocks, seed: int) -> tuple[float, float]:
+    """A book's mean loss in its worst draws, and the standard error of that."""
+    return cvar_with_error(book_losses(law, contract, shocks, seed))
 
 
 def smooth_losses(

@@ -17,5 +17,5 @@ def regimes(random, draws):
 
 def durations(random, mean, variance, shared_sd, score):
     """Normal durations that move with the city's score."""
-    shared = np.minimum(mean * shared_sd, 0.99 * np.sqrt(variance))
+    shared = np.minimum(mean * shared_sd, 0.9 * np.sqrt(variance))
     return mean + shared * score + np.sqrt(variance - shared**2) * random.normal(size=len(score))

@@ -170,6 +170,7 @@ def test_bad_model_files_are_refused(tmp_path, model_of, monkeypatch):
             "newer jaxprice",
         ),
         (rezipped(good, "pace_sd.npy", lambda _: npy(np.ones((2, 2)))), "pace_sd has shape"),
+        (rezipped(good, "network.edges.npy", lambda _: npy(np.array([7, 3]))), "out of order"),
         (rezipped(good, "correlation.npy", lambda _: npy(np.nan)), "finite"),
         (rezipped(good, "correlation.npy", lambda _: npy(np.array([{}]))), "holds object"),
     ]:

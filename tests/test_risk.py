@@ -43,12 +43,15 @@ def every_ride(book, law, strike, draws):
     return total
 
 
-@pytest.mark.parametrize(("rides", "ratio"), [(20, 1.0), (300, 1.15), (2500, 1.0)])
-def test_the_distribution_is_that_of_simulating_every_ride(live_law, rides, ratio):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rides", "ratio", "draws"), [(20, 1.0, 100_000), (300, 1.15, 100_000), (2500, 1.0, 20_000)]
+)
+def test_the_distribution_is_that_of_simulating_every_ride(live_law, rides, ratio, draws):
     book = taxis(rides, 1, seed=3, first=DAY)
     book["strike"] = ratio * QUEBEC.fare(book.true_mean, book.distance_m)
-    found = jaxprice.risk(book, live_law, quantiles=[0.025, 0.5, 0.975], draws=20_000).iloc[0]
-    truth = every_ride(book, live_law, book.strike, 20_000)
+    found = jaxprice.risk(book, live_law, quantiles=[0.025, 0.5, 0.975], draws=100_000).iloc[0]
+    truth = every_ride(book, live_law, book.strike, draws)
     expected = [truth.mean(), truth.std(), cvar(truth), *np.quantile(truth, [0.025, 0.5, 0.975])]
     names = ["premium", "payout_sd", "cvar_95", "q0.025", "q0.5", "q0.975"]
     assert_allclose(found[names].astype(float), expected, atol=0.12 * truth.std(), rtol=0.01)

@@ -22,10 +22,11 @@ DAY = pd.Timestamp("2024-05-15")
 SLOTS, DRAWS = 6, 20_000
 
 
-def random_book(random, rides, shock, memory):
-    """Skewed rides of very different lengths, and shocks that fade from slot to slot."""
-    usual, spread = random.lognormal(6.7, 0.5, rides), random.uniform(0.1, 0.25, rides)
-    weights = np.outer(random.uniform(0.7, 0.95, rides), [1, -1]) + np.array([0, 1])
+def random_book(random, rides, shock, memory, variety=1.0):
+    """Skewed rides, all alike if they have no `variety`, and shocks that fade from slot to slot."""
+    usual = random.lognormal(6.7, 0.5 * variety, rides)
+    spread, slow = np.array([[0.17], [0.18]]) + variety * random.uniform(-0.08, 0.08, (2, rides))
+    weights = np.stack([1 - slow, slow], -1)
     law = Mixture(weights, np.outer(usual, [1, 1.3]), np.outer(usual * spread, [1, 1.7]) ** 2)
     apart = np.abs(np.subtract.outer(range(SLOTS), range(SLOTS)))
     sd, slot = shock * random.uniform(0.5, 1.5, rides), random.integers(0, SLOTS, rides)
@@ -50,14 +51,15 @@ def every_ride(random, law, metres, shocks, terms):
     banded=st.booleans(),
     ratio=st.floats(0.95, 1.3),
     cap=st.sampled_from([0.3, 2.0, np.inf]),
-    shock=st.sampled_from([0.0, 0.02, 0.06, 0.1]),
+    shock=st.sampled_from([0.0, 0.02, 0.06, 0.12, 0.25]),
+    variety=st.sampled_from([0.0, 1.0]),
     memory=st.floats(0, 0.95),
 )
 def test_quantiles_and_cvar_are_those_of_brute_force(
-    seed, rides, banded, ratio, cap, shock, memory
+    seed, rides, banded, ratio, cap, shock, variety, memory
 ):
     random = np.random.default_rng(seed)
-    law, metres, shocks = random_book(random, rides, shock, memory)
+    law, metres, shocks = random_book(random, rides, shock, memory, variety)
     terms = {"surge": random.choice([1, 1, 1.5], rides), "minimum_fare": np.full(rides, 7.0)}
     terms["strike"] = ratio * np.maximum(terms["surge"] * QUEBEC.fare(law.mean, metres), 7.5)
     if banded:

@@ -81,6 +81,15 @@ def _checked(entries: dict[str, Any], name: str) -> Any:
     return value
 
 
+def _vocabulary(ids: list[str] | np.ndarray, name: str) -> Vocabulary:
+    """Text ids, or integers, which are looked up by their order."""
+    if isinstance(ids, list):
+        return Vocabulary(pa.array(ids, "string"))
+    if (ids[1:] <= ids[:-1]).any():
+        raise ValueError(f"the ids in {name} are out of order")
+    return Vocabulary(pa.array(ids, "int64"))
+
+
 def from_entries(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
     """The inverse of `to_entries`, for a value of the type `kind`."""
     prefix = f"{name}." if name else ""
@@ -96,7 +105,7 @@ def from_entries(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
         return kind(**{k: from_entries(own, entries, prefix + k) for k, own in fields.items()})
     value = _checked(entries, name)
     if kind is Vocabulary:
-        return Vocabulary(pa.array(value, "string" if isinstance(value, list) else "int64"))
+        return _vocabulary(value, name)
     if not isinstance(value, dict):
         return value
     if "container" not in value:

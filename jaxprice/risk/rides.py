@@ -17,11 +17,14 @@ _CALM = (1 - WILD_CHANCE + WILD_CHANCE * WILD_OVER_CALM**2) ** -0.5
 REGIMES = np.array([_CALM, _CALM * WILD_OVER_CALM])
 """Factors on the shocks' SD in a calm period and in a wild one. Their mean square is 1."""
 
-SCORES = np.linspace(-4.5, 4.5, 7)
+SCORES = np.array([-4.5, -2.4, -1.2, -0.3, 0.6, 1.5, 2.4, 3.4, 4.5])
+"""The city's scores at which moments are tabulated. They are closest where rides begin to pay."""
+
 CASES = len(REGIMES) * len(SCORES) + 1
 """Each regime at each score, and last of all the ride's own law, with no shock known."""
 
-_MOST_SHARED = 0.99  # of a component's SD
+_MOST_SHARED = 0.9
+"""Of a component's SD. What is left keeps a payout's moments smooth between two `SCORES`."""
 
 
 class Exposed(NamedTuple):

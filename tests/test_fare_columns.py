@@ -13,7 +13,9 @@ from scipy import stats
 
 import jaxprice
 from jaxprice import DataWarning, InputError, Mixture, ReadOptions, products
+from jaxprice.files import load
 from jaxprice.kernel.tariff import QUEBEC
+from jaxprice.laws.distance import Zones
 
 RIDES = pd.DataFrame({"mean_s": [900.0, 900.0], "sd_s": 200.0, "distance_m": 6000.0})
 PLAIN = QUEBEC.per_second * 200 * stats.norm.pdf(0)  # the premium at the expected fare
@@ -144,6 +146,16 @@ def test_long_zone_ids_survive_a_blank_one(cli, live_law):
     for name in ("slopes.csv", "parts.csv"):
         assert set(pd.read_csv(name, dtype=str).origin.dropna()) == set(cells)
     assert set(jaxprice.read_trips("trips.csv").origin.dropna().astype(str)) == set(cells)
+
+
+@pytest.mark.parametrize("spelling", ["LÉVIS", "Lévis.", "Ｌévis"])
+def test_a_zone_spelt_another_way_is_reported(spelling):
+    trips = taxis(3, 1).assign(origin=["Lévis", "Beauport", None], destination="Beauport")
+    zones, other = Zones.of(load(trips, "fit")), trips.assign(destination=spelling)
+    with pytest.warns(DataWarning, match=f"'{spelling}' and 'Lévis'"):
+        assert (zones.encode(load(other, "price")).destination == 2).all()
+    with pytest.warns(DataWarning, match="count as two"):
+        assert len(Zones.of(load(other, "fit")).zones) == 3
 
 
 def test_a_pattern_passes_over_a_jobs_markers(tmp_path):

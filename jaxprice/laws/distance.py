@@ -15,7 +15,7 @@ from jaxprice.files import Source
 from jaxprice.kernel import Distances, PerTrip, Tensor, namespace
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
-from jaxprice.laws.network import zone_codes
+from jaxprice.laws.network import zone_codes, zones_of
 from jaxprice.laws.tail import Summary, Tail, tail_shapes
 from jaxprice.tables import (
     DAY_MS,
@@ -23,7 +23,6 @@ from jaxprice.tables import (
     WEEK_MS,
     Trips,
     Vocabulary,
-    join_ids,
     values,
     week_clock,
 )
@@ -65,9 +64,7 @@ class Zones:
     @classmethod
     def of(cls, trips: Trips) -> "Zones":
         """The zones and pairs that these trips drove between."""
-        ends = [trips.columns[end] for end in ("origin", "destination") if end in trips.columns]
-        nothing = pa.array([], pa.int64())
-        zones = cls(Vocabulary.of(join_ids([*ends, nothing])), Vocabulary(nothing))
+        zones = cls(zones_of(trips), Vocabulary(pa.array([], pa.int64())))
         keys = zones.pair_keys(*zone_codes(zones.zones, trips))
         return cls(zones.zones, Vocabulary.of(pa.array(keys[keys >= 0])))
 

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int
 
-from jaxprice.errors import require
+from jaxprice.errors import require, warn
 from jaxprice.kernel import Tensor, namespace
 from jaxprice.laws.routes import Routes
-from jaxprice.tables import Trips, Vocabulary, week_clock
+from jaxprice.tables import Trips, Vocabulary, is_text, join_ids, week_clock
 
 
 def lognormal_moments(location: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,10 +42,29 @@ class EdgeStatistics(NamedTuple):
 
 def zone_codes(zones: Vocabulary, trips: Trips) -> list[Int[np.ndarray, " trips"]]:
     """The numbers of each trip's origin and destination. A missing one counts as unseen."""
-    unseen = np.full(len(trips), len(zones), np.int32)
-    return [
-        zones.codes(trips[x]) if x in trips.columns else unseen for x in ("origin", "destination")
-    ]
+    found = []
+    for end in ("origin", "destination"):
+        if end not in trips.columns:
+            found.append(np.full(len(trips), len(zones), np.int32))
+            continue
+        found.append(zones.codes(trips[end]))
+        if is_text(trips[end]):
+            _warn_of_spellings(zones, trips[end].filter(found[-1] == len(zones)))
+    return found
+
+
+def _warn_of_spellings(zones: Vocabulary, ids: pa.Array) -> None:
+    for given, known in list(zones.look_alikes(ids).items())[:3]:
+        warn(f"the zones {given!r} and {known!r} count as two. If they are one, spell them alike")
+
+
+def zones_of(trips: Trips) -> Vocabulary:
+    """The zones that some trips drove between."""
+    ends = [trips.columns[end] for end in ("origin", "destination") if end in trips.columns]
+    zones = Vocabulary.of(join_ids([*ends, pa.array([], pa.int64())]))
+    if is_text(zones.ids):
+        _warn_of_spellings(zones, zones.ids)
+    return zones
 
 
 def _turn_keys(edge: np.ndarray, last: np.ndarray, edges: int) -> np.ndarray:

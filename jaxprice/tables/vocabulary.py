@@ -25,6 +25,11 @@ def _by_value(ids: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(ids, r"^0+(\d+)$", r"\1")
 
 
+def _loosely(text: str) -> str:
+    """A name without its case, the width of its letters, or a final stop."""
+    return unicodedata.normalize("NFKC", text).casefold().rstrip(".,;:")
+
+
 def _slot(keys: np.ndarray, size: int) -> np.ndarray:
     """Fibonacci hashing into a table whose size is a power of two."""
     mixed = keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
@@ -107,3 +112,13 @@ class Vocabulary:
         if ids.type != self.ids.type:
             found = pc.coalesce(found, pc.index_in(_by_value(asked), _by_value(known)))
         return values(flat(found).take(coded.indices), len(self))
+
+    @cached_property
+    def _by_loose_spelling(self) -> dict[str, str]:
+        return {_loosely(known): known for known in self.ids.cast("string").to_pylist()}
+
+    def look_alikes(self, ids: pa.Array) -> dict[str, str]:
+        """Those of some text ids that are a known one spelt another way, each with that one."""
+        known = self._by_loose_spelling
+        alike = {x: known.get(_loosely(x), x) for x in pc.unique(ids).drop_null().to_pylist()}
+        return {x: other for x, other in alike.items() if other != unicodedata.normalize("NFC", x)}

@@ -109,7 +109,8 @@ def test_mixture_is_sharp_and_fair_on_quebec(quebec):
 @pytest.mark.slow
 def test_distance_is_sharp_and_fair_on_green_taxis(shared):
     trips = jaxprice.read_trips(shared("data/green_tripdata_2025-11.parquet"))
-    fitted = calibrate.fit(trips[trips.trip_id % 5 != 0])
+    with pytest.warns(jaxprice.DataWarning, match="7 trips are dated well after"):  # in December
+        fitted = calibrate.fit(trips[trips.trip_id % 5 != 0])
     assert fitted.trips + sum(fitted.set_aside.values()) == (trips.trip_id % 5 != 0).sum()
     found = calibrate.backtest(trips[::5], fitted.law).summary().iloc[0]
     assert found.crps_s <= 151
@@ -167,7 +168,7 @@ def test_figures_by_hand():
 @pytest.mark.slow
 def test_folds_never_see_their_own_trips(city):
     result = calibrate.backtest(city, "route", folds=2)
-    law = calibrate.fit(city[city.trip_id % 2 == 1], "route").law
+    law = calibrate.fit(city[city.trip_id % 2 == 1], "route", traffic=False).law
     assert_allclose(result.ledger("route").premium[::2], jaxprice.price(city, law).premium[::2])
     assert result.by_time_bin().trips.sum() == result.by_length().trips.sum() == 1000
 

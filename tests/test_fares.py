@@ -211,9 +211,9 @@ def test_the_law_learns_around_an_eta_and_the_distance_driven(rides, eta_law):
     far = jaxprice.forecast_distance(test, eta_law)
     weights = jaxprice.forecast(test, eta_law).weights
     assert ((weights * far.means).sum(1) / test.distance_m).mean() == pytest.approx(1.037, abs=0.01)
-    both, blind = (
-        calibrate.backtest(x, eta_law).summary().iloc[0] for x in (test, test.drop(columns="eta_s"))
-    )
+    both = calibrate.backtest(test, eta_law).summary().iloc[0]
+    with pytest.warns(jaxprice.DataWarning, match="knows ETAs"):
+        blind = calibrate.backtest(test.drop(columns="eta_s"), eta_law).summary().iloc[0]
     assert both.crps_s < 0.6 * blind.crps_s
     assert [both.loss_ratio, blind.loss_ratio] == pytest.approx([1, 1], abs=0.12)
 
@@ -224,7 +224,8 @@ def test_a_trip_without_an_eta_falls_back_and_pricing_reads_no_outcome(rides, et
     mixed = jaxprice.price(
         test.assign(eta_s=test.eta_s.mask(test.index < 50), driven_m="far"), eta_law
     )
-    assert_frame_equal(mixed[:50], jaxprice.price(test[:50].drop(columns="eta_s"), eta_law))
+    with pytest.warns(jaxprice.DataWarning, match="knows ETAs"):
+        assert_frame_equal(mixed[:50], jaxprice.price(test[:50].drop(columns="eta_s"), eta_law))
     assert_frame_equal(mixed[50:], jaxprice.price(test, eta_law)[50:])
     drawn = jaxprice.simulate(test, eta_law, draws=4000)
     assert drawn.premium.sum() == pytest.approx(

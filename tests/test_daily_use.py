@@ -128,6 +128,7 @@ def test_past_rides_stand_for_those_to_come(live_law, current, feed, shocked, re
         "quote scheduled in.csv --at 2024-08-01T08:00",
     ],
 )
+@pytest.mark.slow
 def test_every_command_reports_a_stale_model_and_its_time(cli, current, book, command):
     jaxprice.save_model(current, "model")
     book[:20].assign(start_time=book.start_time + 30 * DAY).to_csv("in.csv", index=False)
@@ -203,6 +204,7 @@ def test_a_second_update_waits_for_the_first(current, book, tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize("division", ["renumbered", "overlapping", "mid-trip"])
+@pytest.mark.slow
 def test_files_of_edges_count_as_they_would_one_by_one(city, law_of, tmp_path, division):
     law, trips = law_of("mixture"), city[city.trip_id < 60]
     trips = trips.assign(entry_time=trips.entry_time + 28 * DAY)
@@ -225,6 +227,7 @@ def test_files_of_edges_count_as_they_would_one_by_one(city, law_of, tmp_path, d
     assert_allclose(found.live.pending, whole.live.pending, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_edge_samplers_draw_under_the_traffic(city, law_of):
     law = law_of("mixture")
     jam = city.assign(entry_time=city.entry_time + 28 * DAY, duration_s=1.3 * city.duration_s)

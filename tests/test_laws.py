@@ -63,6 +63,7 @@ def test_route_law_walks_the_clock(city, start):
     assert_allclose([quote.mean_s[0], quote.variance_s2[0]], walk_by_hand(city, trip, law))
 
 
+@pytest.mark.slow
 def test_route_means_match_the_authors_package(quebec, shared):
     law = calibrate.fit(quebec[quebec.trip_id % 5 != 0], "route", bins=FIVE_BINS).law
     theirs = pd.read_csv(shared("reference/quebec_route_forecasts.csv"), index_col="trip_id").mean_s

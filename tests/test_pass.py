@@ -61,6 +61,7 @@ def test_the_premium_is_the_integral_of_the_payout_under_the_forecast(live_law, 
 
 @pytest.mark.filterwarnings("ignore:the model is stale")
 @pytest.mark.parametrize("name", ["route", "mixture"])
+@pytest.mark.slow
 def test_edge_tables_go_through_it(x64, city, law_of, name):
     law, trips = law_of(name), city[city.trip_id < 40]
     trips = trips.assign(entry_time=trips.entry_time + pd.Timedelta(days=28))
@@ -84,6 +85,7 @@ def test_terms_may_be_arrays_and_are_mapped_over(x64, live_law, later):
 
 
 @pytest.mark.parametrize("replayed", [False, True])
+@pytest.mark.slow
 def test_gradients_are_those_of_the_quoted_price(x64, live_law, later, replayed):
     known = {"history": later} if replayed else {}
     batch = encode(later[:200], live_law, **known)

@@ -159,6 +159,7 @@ def test_an_edges_sensitivity_is_that_of_slowing_it_in_the_law(city, law_of):
 
 
 @pytest.mark.parametrize("name", ["population", "route", "mixture", "distance"])
+@pytest.mark.slow
 def test_grad_goes_straight_through_a_fitted_law(city, taxi_trips, law_of, model_of, name):
     law = jaxprice.load_model(model_of(name))
     arrays = law.encode(taxi_trips[:20] if name == "distance" else city[city.trip_id < 20])
@@ -229,6 +230,7 @@ def test_a_limit_on_the_whole_book_holds_in_its_risk(live_law):
     assert 0.9 * limit < (found.cvar_95 - found.premium)[0] <= limit
 
 
+@pytest.mark.slow
 def test_shocks_grow_when_a_city_turns_wilder_than_its_training(live_law):
     wild = taxis(360 * 380, 360, seed=5, shocks=0.12, first=pd.Timestamp("2024-05-14"))
     assert live_law.live.state.volatility < 1.25

@@ -1,7 +1,7 @@
 """Pure array mathematics: the normal tail, the premium, its Greeks, mixtures and roots."""
 
 from jaxprice.kernel import gaussian, mixture
-from jaxprice.kernel.contract import Contract, Distance, Distances, check_together
+from jaxprice.kernel.contract import Contract, Distance, Distances, Window, check_together
 from jaxprice.kernel.derivatives import Greeks, all_greeks
 from jaxprice.kernel.distribution import crps, quantile, survival
 from jaxprice.kernel.elementary import horner, slope_of

@@ -47,7 +47,9 @@ def _figures(
     draws: Float[np.ndarray, "*batches draws"], levels: Sequence[float]
 ) -> dict[str, np.ndarray]:
     ranked = np.sort(draws)
-    quantiles = np.quantile(ranked, levels, -1)
+    rank = np.multiply(levels, ranked.shape[-1] - 1)  # `np.quantile` would order them again
+    below, above = (ranked[..., near(rank).astype(int)] for near in (np.floor, np.ceil))
+    quantiles = (below + (above - below) * (rank % 1)).T
     found = {
         "payout_sd": ranked.std(-1),
         "cvar_95": ranked[..., -tail_size(draws.shape[-1]) :].mean(-1),

@@ -17,11 +17,14 @@ def sum_by(
     keys: Int[np.ndarray, " rows"], rows: Float[np.ndarray, "rows ..."]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct keys, and the sum of each one's rows. Keys in order are quickest."""
-    if (np.diff(keys) < 0).any():
-        order = np.argsort(keys, kind="stable")
-        keys, rows = keys[order], rows[order]
-    first = np.flatnonzero(np.diff(keys, prepend=-1))
-    return keys[first], np.add.reduceat(rows, first) if len(first) else rows
+
+    def runs(keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
+        return keys[first], np.add.reduceat(rows, first) if len(first) else rows
+
+    keys, rows = runs(keys, rows)
+    order = np.argsort(keys, kind="stable")
+    return runs(keys[order], rows[order])
 
 
 @dataclass
@@ -62,7 +65,7 @@ class Exposure:
         pooled = np.ones(len(cell), bool)
         pooled[best] = False
         if pooled.any():
-            cells, sums = sum_by(cell[pooled], moments[pooled])
+            cells, sums = (x[1:] for x in sum_by(np.where(pooled, cell, -1), moments))
             self.cells, self.sums = sum_by(*concatenate([(self.cells, self.sums), (cells, sums)]))
             least, most = least[pooled], most[pooled]
             self.each = min(self.each[0], least.min()), max(self.each[1], most.max())

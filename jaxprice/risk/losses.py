@@ -15,7 +15,7 @@ from jaxprice.risk.factors import Shocks
 from jaxprice.risk.periods import PIECE_ROWS
 from jaxprice.risk.rides import Exposed, Moments, payout_moments, payout_range
 from jaxprice.risk.scores import cvar_with_error
-from jaxprice.risk.totals import Noise, draw_totals, scores_of, sums_given, tail_size
+from jaxprice.risk.totals import Noise, draw_totals, pooled_moments, scores_of, tail_size
 
 _DRAWS = 20_000
 
@@ -55,7 +55,7 @@ def smooth_losses(
     """
     each = payout_moments(Exposed(law, contract, jnp.asarray(shocks.sd)))
     sums = jax.ops.segment_sum(each, shocks.slot, len(shocks.root))
-    given = Moments(*sums_given(sums, noise.wild, scores_of(shocks.root, noise)).sum(0).T)
+    given = Moments(*pooled_moments(sums, noise.wild, scores_of(shocks.root, noise)).T)
     own = given.variance * precision(given.variance) * noise.own.duration[0].astype(sums.dtype)
     return given.mean + own - Moments(*sums[:, -1].T).mean.sum()
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxprice.compute import Mixture
-from jaxprice.kernel import Contract, Distances, PerTrip, Tensor, Term, expect, gaussian, trip_at
+from jaxprice.compute import Mixture, materialised, together, total
+from jaxprice.kernel import Contract, PerTrip, Tensor, Term, Window, components, gaussian, trip_at
 from jaxprice.kernel import precision as inverse_sd
 
 WILD_CHANCE, WILD_OVER_CALM = 0.2, 3.0
@@ -45,42 +45,55 @@ class Moments(NamedTuple):
 
 
 def _correlation(mean: Tensor, variance: Tensor, shared_sd: Term) -> Array:
-    """Of a component's duration with the city's score."""
-    return jnp.minimum(mean * shared_sd * inverse_sd(variance), _MOST_SHARED)
+    """Of a component's duration with the city's score, if `_MOST_SHARED` allows."""
+    return jnp.asarray(mean * shared_sd * inverse_sd(variance))
 
 
-def given_score(rides: Exposed, factor: Term, score: Term) -> tuple[Mixture, Contract]:
-    """Each ride once its slot's score is known, in a regime that multiplies shocks by `factor`.
+class _Component(NamedTuple):
+    """One normal part of a ride's metered fare."""
 
-    Averaged over a normal score it is the ride's own law, in any regime. So no premium changes.
-    """
-    (weights, means, variances), contract, shared_sd = rides
-    share = _correlation(means, variances, (factor * shared_sd)[..., None])
+    weight: PerTrip
+    discount: PerTrip
+    overrun: PerTrip  # the mean, less the strike
+    variance: PerTrip
+    per_sd: PerTrip  # how far the fare moves with one SD of the duration
+    correlation: PerTrip  # of the duration with the city's score, before a regime or a limit
 
-    def given(mean: Tensor, variance: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-        sd = variance * inverse_sd(variance)
-        return jnp.maximum(mean + share * sd * score, 0), variance * (1 - share**2)
 
-    if isinstance(contract.distance, Distances):  # which feels the city only through the duration
-        metres, spread, correlation = contract.distance
-        own = correlation * share
-        left = correlation * jnp.sqrt((1 - share**2) / (1 - own**2))
-        contract = contract._replace(distance=Distances(*given(metres, spread, own), left))
-    return Mixture(weights, *given(means, variances, share)), contract
+def _fares(rides: Exposed) -> list[_Component]:
+    found = []
+    for k, (weight, mean, variance) in enumerate(components(rides.law)):
+        own = rides.contract.component(k)
+        per_sd = gaussian.metered(mean, variance, own)[2] * inverse_sd(variance)
+        correlation = _correlation(mean, variance, rides.shared_sd)
+        found.append(
+            _Component(weight, *gaussian.discounted(mean, variance, own), per_sd, correlation)
+        )
+    return found
 
 
 def payout_moments(rides: Exposed) -> Float[Array, "trips cases 4"]:
-    """The `Moments` in each of the `CASES`."""
+    """The `Moments` in each of the `CASES`.
 
-    def at(case: tuple[Array, Array]) -> Array:
-        law, contract = given_score(rides, *case)
-        mean, square = (expect(law, gaussian.payout_moment, contract, k) for k in (1, 2))
-        chance = expect(law, gaussian.exercise_probability, contract)
-        return jnp.stack(Moments(chance, mean, jnp.maximum(square - mean**2, 0), mean**2))
+    Given the score, each component of the fare is still normal. Averaged over a normal score it is
+    the ride's own law, in any regime, so no premium changes.
+    """
+    *edges, capped = rides.contract.window
+    fares, edges = materialised((_fares(rides), edges))
+    window = Window._make([*edges, capped])
+
+    def given(regime: Tensor, score: Tensor) -> list[Tensor]:
+        def moment(fare: _Component, power: int) -> PerTrip:
+            shared = fare.per_sd * jnp.minimum(regime * fare.correlation, _MOST_SHARED)
+            own = window.expect(fare.overrun + shared * score, fare.variance - shared**2, power)
+            return fare.weight * fare.discount**power * own
+
+        return together([total(moment(fare, power) for fare in fares) for power in range(3)])
 
     cases = np.append(REGIMES.repeat(len(SCORES)), 0), np.append(np.tile(SCORES, len(REGIMES)), 0)
-    dtype = rides.shared_sd.dtype
-    return jax.lax.map(at, tuple(x.astype(dtype) for x in cases)).transpose(2, 0, 1)
+    found = jax.vmap(given)(*(x.astype(rides.shared_sd.dtype) for x in cases))
+    chance, mean, square = (x.T for x in materialised(found))
+    return jnp.stack(Moments(chance, mean, jnp.maximum(square - mean**2, 0), mean**2), -1)
 
 
 def payout_range(rides: Exposed) -> tuple[PerTrip, PerTrip]:
@@ -117,7 +130,7 @@ def draw_rides(
     shared_sd *= 0 if wild is None else jnp.where(wild, regimes[1], regimes[0])[None]
 
     def standard(mean: Tensor, variance: Tensor) -> Array:
-        share = _correlation(mean, variance, shared_sd)
+        share = jnp.minimum(_correlation(mean, variance, shared_sd), _MOST_SHARED)
         return share * score + jnp.sqrt(1 - share**2) * noise.duration
 
     return jnp.asarray(

@@ -52,17 +52,13 @@ def _interpolation() -> Float[np.ndarray, "fine scores"]:
     return weights
 
 
-def sums_given(
-    sums: Float[Tensor, "cells cases 4"],
-    wild: Bool[Tensor, " draws"],
-    scores: Float[Tensor, "cells draws"],
-) -> Float[Tensor, "cells draws 4"]:
-    """Sums of `Moments` at any scores, in NumPy or JAX.
+def _fine_tables(sums: Float[Tensor, "cells cases 4"]) -> Float[Tensor, "cells regimes*fine 4"]:
+    """Sums of `Moments` at finer scores, in NumPy or JAX.
 
     Logarithms are interpolated, as a rare payout's moments grow exponentially with the score. A
     mean may be negative, so it is taken relative to the most that it could be.
     """
-    xp, shape = namespace(sums, scores), (len(sums), len(REGIMES), len(SCORES), 4)
+    xp, shape = namespace(sums), (len(sums), len(REGIMES), len(SCORES), 4)
     chance, mean, variance, squared = xp.moveaxis(sums[:, :-1].reshape(shape), -1, 0)
     chance, variance, squared = (
         x + _NEGLIGIBLE * x.max(-1, keepdims=True) + xp.finfo(x.dtype).tiny ** 0.4
@@ -75,33 +71,52 @@ def sums_given(
     relative = finer(mean / xp.sqrt(chance * (variance + squared)))
     chance, variance, squared = (xp.exp(finer(xp.log(x))) for x in (chance, variance, squared))
     mean = relative * xp.sqrt(chance * (variance + squared))
-    table = xp.stack([chance, mean, variance, squared], -1).reshape(-1, 4)
-    nearest = xp.rint((scores - SCORES[0].item()) * ((_FINE - 1) / np.ptp(SCORES).item()))
-    regime = xp.arange(len(sums), dtype=np.int32)[:, None] * len(REGIMES) + wild[None]
-    return take_rows(table, regime * _FINE + nearest.clip(0, _FINE - 1).astype(np.int32))
+    return xp.stack([chance, mean, variance, squared], -1).reshape(len(sums), -1, 4)
+
+
+def _fine_rows(wild: Bool[Tensor, " draws"], scores: Float[Tensor, "cells draws"]) -> Tensor:
+    """The row of a fine table that is nearest to each draw."""
+    steps = (scores - SCORES[0].item()) * ((_FINE - 1) / np.ptp(SCORES).item())
+    nearest = namespace(scores).rint(steps).clip(0, _FINE - 1).astype(np.int32)
+    return nearest + _FINE * wild[None].astype(np.int32)
+
+
+def pooled_moments(
+    by_slot: Float[Tensor, "slots cases 4"],
+    wild: Bool[Tensor, " draws"],
+    scores: Float[Tensor, "slots draws"],
+) -> Float[Array, "draws 4"]:
+    """The sum of all slots' `Moments` in each draw."""
+
+    def add(total: Array, slot: tuple[Tensor, Tensor]) -> tuple[Array, None]:
+        return total + take_rows(*slot), None
+
+    slots = _fine_tables(jnp.asarray(by_slot)), _fine_rows(wild, scores)
+    return jax.lax.scan(add, jnp.zeros((len(wild), 4), slots[0].dtype), slots)[0]
 
 
 def scores_of(root: Float[Tensor, "slots slots"], noise: Noise) -> Float[Array, "slots draws"]:
-    """Each slot's score in each draw."""
-    return jnp.matmul(root, noise.city.astype(root.dtype), precision="highest")
+    """Each slot's score in each draw, in the precision of the noise."""
+    return jnp.matmul(root.astype(noise.city.dtype), noise.city, precision="highest")
 
 
 def _on_device(
     rides: Exposed,
     slot: Int[Tensor, " rides"],
-    by_slot: Float[Tensor, "slots cases 4"],
+    by_slot: Float[Tensor, "slots cases 4"] | None,
     root: Float[Tensor, "slots slots"],
     noise: Noise,
-) -> tuple[Array, Array, Tensor, Array]:
-    """The kept rides' payouts with shocks and without; the pool's sums; and the scores."""
+) -> tuple[Array, Array, Array | None, Array]:
+    """The kept rides' payouts with shocks and without; the sums of any pool; and the scores."""
     scores = scores_of(root, noise)
-    own = OwnNoise(*(x.astype(root.dtype) for x in noise.own))
-    payouts = (draw_rides(rides, wild, scores[slot], own) for wild in (noise.wild, None))
-    return next(payouts), next(payouts), sums_given(by_slot, noise.wild, scores).sum(0), scores
+    score, own = jax.tree.map(lambda x: x.astype(root.dtype), (scores[slot], noise.own))
+    shared, independent = (draw_rides(rides, wild, score, own) for wild in (noise.wild, None))
+    pool = None if by_slot is None else pooled_moments(by_slot, noise.wild, scores)
+    return shared, independent, pool, scores
 
 
 def compound(
-    random: np.random.Generator, sums: Moments, rides: int, least: float, most: float
+    random: np.random.Generator, sums: Moments, rides: int, least: float, most: float, draws: int
 ) -> Float[np.ndarray, " draws"]:
     """Totals of independent rides, from their summed moments and the range of any one payout."""
     paying = sums.chance.clip(1e-150, rides)
@@ -111,7 +126,7 @@ def compound(
     count = np.ceil(paying / chance - 1e-6).clip(1, rides)
     chance = np.minimum(paying / count, 1)
     variance = np.maximum(sums.variance / paying - (1 - chance) * size**2, 0)
-    paid = random.binomial(count.astype(np.int64), chance)
+    paid = random.binomial(count.astype(np.int64), chance, draws)
 
     # A beta variable is one gamma's share of two. With no cap, the first alone is left.
     above = (size - least).clip(1e-100, max(most - least, 1e-100))
@@ -137,17 +152,19 @@ def draw_totals(book: Exposure, root: np.ndarray, noise: Noise, seed: int) -> To
     by_slot = np.zeros((slots, *book.sums.shape[1:]))
     np.add.at(by_slot, book.cells % slots, book.sums)
     padded = jax.tree.map(lambda x: pad(x, KEPT_RIDES), (rides, cell % slots))
+    pooled, draws = book.trips - len(cell), len(noise.wild)
     with jax.enable_x64(True):
-        kept, apart, given, scores = map(
-            np.asarray, stage(_on_device, *padded, by_slot, root, noise)
-        )
-    kept, pooled = kept[: len(cell)], book.trips - len(cell)
-    totals = [kept.sum(0), apart[: len(cell)].sum(0)]
-    unknown = np.broadcast_to(by_slot[:, -1].sum(0), given.shape)
-    for total, sums in zip(totals, (given, unknown), strict=True) if pooled else ():
+        found = stage(_on_device, *padded, by_slot if pooled else None, root, noise)
+        kept, apart, given, scores = jax.tree.map(np.asarray, found)
+
+    def pool(sums: np.ndarray) -> np.ndarray:
         random = np.random.default_rng([seed, 1])
-        total += compound(random, Moments(*sums.T), pooled, *book.each).clip(*book.together)
-    return Totals(totals[0], totals[1], kept, scores)
+        return compound(random, Moments(*sums.T), pooled, *book.each, draws).clip(*book.together)
+
+    shared, independent = (x[: len(cell)].sum(0) for x in (kept, apart))
+    if pooled:
+        shared, independent = shared + pool(given), independent + pool(by_slot[:, -1].sum(0))
+    return Totals(shared, independent, kept[: len(cell)], scores)
 
 
 def tail_size(draws: int) -> int:
@@ -164,10 +181,11 @@ def cvar_parts(book: Exposure, totals: Totals, noise: Noise) -> tuple[np.ndarray
     kept, wild = totals.kept[:, tail], np.asarray(noise.wild)[tail]
     parts, scores = np.zeros(len(book.cells)), totals.scores[:, tail]
     step = max(4_000_000 // max(len(parts), 1), 1)
+    tables = np.asarray(_fine_tables(book.sums)) if len(parts) else np.zeros(0)
     for first in range(0, len(tail) if len(parts) else 0, step):
         some = slice(first, first + step)
-        given = sums_given(book.sums, wild[some], scores[book.cells % len(scores), some])
-        _, mean, variance, _ = np.moveaxis(np.asarray(given), -1, 0)
+        rows = np.asarray(_fine_rows(wild[some], scores[book.cells % len(scores), some]))
+        _, mean, variance, _ = np.moveaxis(np.take_along_axis(tables, rows[..., None], 1), -1, 0)
         excess = totals.shared[tail[some]] - kept[:, some].sum(0) - mean.sum(0)
         parts += (mean + variance / variance.sum(0) * excess).sum(1) / len(tail)
     return np.append(book.cells, book.kept[1]), np.append(parts, kept.mean(1))

@@ -4,7 +4,7 @@ XLA's CPU backend does not vectorise a kernel that it has fused into a sum, so t
 branch of its own. Its derivatives are a row-wise kernel too, which runs the same way.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import TypeVar
 
@@ -15,7 +15,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxprice.compute.loops import together
+from jaxprice.compute.loops import together, total
+from jaxprice.kernel import Tensor
 
 Flat = Callable[[list[Array]], list[Array]]
 """From scalars, and arrays with one shape of trips, to arrays of that shape."""
@@ -23,6 +24,7 @@ Flat = Callable[[list[Array]], list[Array]]
 In = TypeVar("In")
 Out = TypeVar("Out")
 _FEW_ROWS = 256
+_LOOK_UPS = 8  # in one loop
 
 
 def apart(function: Callable[[In], Out], given: In) -> Out:
@@ -49,6 +51,12 @@ def materialised(arrays: In) -> In:
     if not any(isinstance(x, Array) for x in jax.tree.leaves(arrays)):
         return arrays
     return apart(lambda same: same, arrays)
+
+
+def total_of_rows(terms: Sequence[Tensor]) -> Tensor:
+    """The sum of many look-ups, a few at a time. On a CPU that beats one loop over them all."""
+    groups = (terms[k : k + _LOOK_UPS] for k in range(0, len(terms), _LOOK_UPS))
+    return total(materialised(total(group)) for group in groups)
 
 
 def _is_float(x: Array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxprice.compute import Mixture, apart, log, lookup, materialised, take_rows, total
+from jaxprice.compute import Mixture, apart, log, lookup, materialised, take_rows, total_of_rows
 from jaxprice.files import Source
 from jaxprice.kernel import Distances, PerTrip, Tensor, namespace
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
@@ -223,7 +223,7 @@ class DistanceLaw(Law):
                 lookup(self.zone_visits[0], trips.origin),
                 lookup(self.zone_visits[1], trips.destination),
             )
-            return total(parts), jnp.stack([*ends, lookup(self.pair_visits, trips.pair)], 1)
+            return total_of_rows(parts), jnp.stack([*ends, lookup(self.pair_visits, trips.pair)], 1)
 
         return tail.around(
             summarise_journeys(trips, line, *apart(looked_up, (trips, coefficients)))

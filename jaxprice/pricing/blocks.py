@@ -86,7 +86,9 @@ def _block(tree: PyTree, size: int, rows: int, trips: slice) -> PyTree:
     """Some trips of a tree, padded."""
 
     def part(x: Routes | np.ndarray) -> Routes | Tensor:
-        return x.block(trips, size, rows) if isinstance(x, Routes) else pad(x[trips], size)
+        if isinstance(x, Routes):
+            return x.block(trips, size, rows)
+        return pad(np.ascontiguousarray(x[trips]), size)  # JAX is slow to copy a broadcast array
 
     return jax.tree.map(part, tree, is_leaf=is_routes)
 

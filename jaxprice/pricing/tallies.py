@@ -20,15 +20,17 @@ def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
     found = law.tally(batch.arrays) if law else {}
     if law is None or law.live is None or batch.pickups is None:
         return found
-    lead = np.asarray(batch.lead_on_clock)
-    lead = lead if any(lead.strides) else lead[:1]  # one for all trips, which saves passes
-    tick, applies = moment_known(Time.of(np.asarray(law.live.time)), batch.pickups.start, lead)
     if batch.evidence is None:
         assert law.live.snapshots is not None
         last_news = np.asarray(law.live.snapshots.news.tick)[-1].astype(np.int32)
     else:
         last_news = batch.evidence[DURATION].news.tick
-    stale = applies & (tick > last_news + STALE_DAYS * DAY_TICKS)
+    time, start = Time.of(np.asarray(law.live.time)), batch.pickups.start
+    fresh_until = last_news + STALE_DAYS * DAY_TICKS
+    if ((start.tick > time.tick) & (start.tick < fresh_until - DAY_TICKS)).all():
+        return found  # whatever the leads, as is usual
+    tick, applies = moment_known(time, start, np.asarray(batch.lead_on_clock))
+    stale = applies & (tick > fresh_until)
     return found | {STALE: int(np.count_nonzero(stale)), OLD: int(np.count_nonzero(~applies))}
 
 

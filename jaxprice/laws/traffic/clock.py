@@ -6,7 +6,7 @@ Where the city's zone is known, it keeps events in their real order when the clo
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
 from jaxprice.tables import (
@@ -64,9 +64,9 @@ class Time(NamedTuple):
     offset: Int[Tensor, "*times"]  # milliseconds into that tick
 
     @classmethod
-    def of(cls, since_1970: Float[np.ndarray, "*times"]) -> "Time":
+    def of(cls, since_1970: Real[np.ndarray, "*times"]) -> "Time":
         """From milliseconds, on the host."""
-        whole = since_1970.astype(np.int64)
+        whole = since_1970.astype(np.int64, copy=False)
         tick = whole // TICK_MS
         offset = (whole - tick * TICK_MS).astype(np.int32)
         return cls(tick.clip(-_MOST_TICKS, _MOST_TICKS).astype(np.int32), offset)

@@ -136,12 +136,16 @@ def _look_up(
     def fetch(table: Tensor, cell: Tensor) -> Tensor:
         return take_rows(merged(table), snapshot * table.shape[1] + cell)
 
-    lasting = lasting_errors(merged(tables.lasting), [snapshot * grid.cells + x for x in cells])
-    if effects is None:
-        rows = [fetch(tables.recent, cells[k]) for k in grid.recent]
-        return lasting, _summed_effects((traffic.response, rows, news.tick))
-    own = (cells[k] - grid.offsets[k] for k in grid.recent)
-    return lasting, total(map(fetch, effects, own))
+    def lasting(cells: list[Tensor]) -> Tensor:
+        return lasting_errors(merged(tables.lasting), [snapshot * grid.cells + x for x in cells])
+
+    def recent(cells: list[Tensor]) -> Tensor:
+        if effects is None:
+            rows = [fetch(tables.recent, cells[k]) for k in grid.recent]
+            return _summed_effects((traffic.response, rows, news.tick))
+        return total(map(fetch, effects, (cells[k] - grid.offsets[k] for k in grid.recent)))
+
+    return apart(lambda cells: (lasting(cells), recent(cells)), cells)
 
 
 def adjust(
@@ -168,8 +172,7 @@ def adjust(
     else:
         applies, news, lasting, recent = evidence
         rows = [recent[:, k] for k in range(recent.shape[1])]
-        errors = lasting, _summed_effects((traffic.response, rows, news.tick))
-    errors = materialised(errors)
+        errors = materialised((lasting, _summed_effects((traffic.response, rows, news.tick))))
 
     age = jnp.maximum(pickups.start.hours_since(news.tick), 0)
     left = together(decay(traffic.dynamics, age))

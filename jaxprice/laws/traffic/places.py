@@ -6,12 +6,12 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
 from jaxprice.laws.network import zone_codes
-from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, Time, milliseconds
-from jaxprice.tables import Trips, Vocabulary
+from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, Time
+from jaxprice.tables import Trips, Vocabulary, whole_milliseconds
 
 STOPS = 4
 """A route is placed by the corridors of this many of its edges, evenly spaced."""
@@ -66,7 +66,7 @@ class Pickups(NamedTuple):
     @classmethod
     def of(
         cls,
-        start: Float[np.ndarray, " trips"],
+        start: Real[np.ndarray, " trips"],
         distance: Float[np.ndarray, " trips"],
         places: Int[np.ndarray, "trips ends"],
     ) -> "Pickups":
@@ -145,7 +145,7 @@ class Places:
             along = trips["edge_count"][:, None] * (2 * np.arange(STOPS) + 1) // (2 * STOPS)
             edges = trips.edges["edge_id"].take((trips.first[:, None] + along).ravel())
             places = self.corridor[self.ids.codes(edges)].reshape(-1, STOPS)
-        start = milliseconds(trips["start_time"])
+        start = whole_milliseconds(trips["start_time"])
         return Pickups.of(start, trips["distance_m"], places.astype(np.int32, copy=False))
 
     def cells(self, trips: Pickups) -> list[Int[Tensor, " trips"]]:

@@ -15,9 +15,10 @@ import jaxprice
 from jaxprice import DataWarning
 
 SPLIT = MONDAY + pd.Timedelta(days=14)
-pytestmark = pytest.mark.filterwarnings("ignore:the model knows ETAs")
-
-pytestmark = pytest.mark.slow  # each fit has three traffic layers
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:the model knows ETAs"),
+    pytest.mark.slow,  # each fit has three traffic layers
+]
 
 
 def platform(days, first, seed, slow=1.0, longer=1.0):

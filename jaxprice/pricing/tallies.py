@@ -28,8 +28,10 @@ def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
     time, start = Time.of(np.asarray(law.live.time)), batch.pickups.start
     fresh_until = last_news + STALE_DAYS * DAY_TICKS
     if ((start.tick > time.tick) & (start.tick < fresh_until - DAY_TICKS)).all():
-        return found  # whatever the leads, as is usual
-    tick, applies = moment_known(time, start, np.asarray(batch.lead_on_clock))
+        return found  # none is old or stale; the day's margin allows for a change of the clocks
+    lead = np.asarray(batch.lead_on_clock)
+    lead = lead if any(lead.strides) else lead[:1]  # one for all trips, which saves passes
+    tick, applies = moment_known(time, start, lead)
     stale = applies & (tick > fresh_until)
     return found | {STALE: int(np.count_nonzero(stale)), OLD: int(np.count_nonzero(~applies))}
 

@@ -65,6 +65,7 @@ class Exposure:
         pooled = np.ones(len(cell), bool)
         pooled[best] = False
         if pooled.any():
+            # The kept rides go in cell −1, which comes first and is dropped. That spares a copy.
             cells, sums = (x[1:] for x in sum_by(np.where(pooled, cell, -1), moments))
             self.cells, self.sums = sum_by(*concatenate([(self.cells, self.sums), (cells, sums)]))
             least, most = least[pooled], most[pooled]

@@ -45,7 +45,7 @@ class Moments(NamedTuple):
 
 
 def _correlation(mean: Tensor, variance: Tensor, shared_sd: Term) -> Array:
-    """Of a component's duration with the city's score, if `_MOST_SHARED` allows."""
+    """Of a component's duration with the city's score. Callers cap it at `_MOST_SHARED`."""
     return jnp.asarray(mean * shared_sd * inverse_sd(variance))
 
 
@@ -57,7 +57,7 @@ class _Component(NamedTuple):
     overrun: PerTrip  # the mean, less the strike
     variance: PerTrip
     per_sd: PerTrip  # how far the fare moves with one SD of the duration
-    correlation: PerTrip  # of the duration with the city's score, before a regime or a limit
+    correlation: PerTrip  # of the duration with the city's score, before a regime scales it
 
 
 def _fares(rides: Exposed) -> list[_Component]:

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from benchmarks.harness import Row, race
 from benchmarks.kernel import book
 from jaxprice.compute import Mixture, accepted, apart, exp, log, on_circle, running_total, together
-from jaxprice.kernel import QUEBEC, Contract, Tensor, all_greeks
+from jaxprice.kernel import QUEBEC, Contract, Tensor, all_greeks, inverse_sqrt
 
 ROWS = 1 << 17
 
@@ -57,6 +57,8 @@ def run(scale: float) -> Iterator[Row]:
             columns,
         ),
         ("`log`", ours(log), "`jnp.log`", ours(jnp.log), [mean]),
+        ("`inverse_sqrt`", ours(inverse_sqrt), "`lax.rsqrt`", ours(jax.lax.rsqrt), [mean]),
+        ("`exp`", ours(exp), "`jnp.exp`", ours(jnp.exp), [mean / 1000]),
         (
             "`exp`, chained",
             ours(partial(_chain, exp)),

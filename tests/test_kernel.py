@@ -16,6 +16,7 @@ from scipy import integrate, stats
 import jaxprice
 from jaxprice import Greeks, Mixture, Tariff
 from jaxprice.compute import loops
+from jaxprice.kernel.elementary import inverse_sqrt
 from jaxprice.kernel.normal import tail
 from jaxprice.kernel.tariff import QUEBEC
 
@@ -247,3 +248,14 @@ def test_our_exp_and_log_are_numpys(x64):
         np.testing.assert_allclose(derivative, slope, rtol=1e-12)
     beyond = loops.exp(jax.numpy.array([-1e4, 1e4, np.nan]))
     np.testing.assert_array_equal(beyond, [0, np.inf, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "decades", "rtol"), [("float64", 190, 1e-15), ("float32", 24, 1e-6)]
+)
+def test_the_inverse_square_root_and_its_slope_hold_over_the_whole_range(x64, dtype, decades, rtol):
+    x = np.logspace(-decades, decades, 1001).astype(dtype)
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(inverse_sqrt)))(x)
+    assert value.dtype == slope.dtype == dtype
+    assert_allclose(value, x.astype(float) ** -0.5, rtol=rtol)
+    assert_allclose(slope, -0.5 * x.astype(float) ** -1.5, rtol=rtol)

@@ -97,10 +97,10 @@ def _log_double(x: Array) -> Array:
 _log_double.defjvps(lambda dx, _, x: dx / x)
 
 
-def exp(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
-    """e^x, for |x| under 10¹⁵. XLA's float64 one is slow where each awaits the last."""
-    if x.dtype != jnp.float64:
-        return jnp.exp(x)
+def exp(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """e^x, for |x| under 10¹⁵. XLA's float64 one is slower, most of all in a chain."""
+    if x.dtype != jnp.float64 or not isinstance(x, Array):
+        return namespace(x).exp(x)
     return jax.lax.platform_dependent(x, cpu=_exp_double, default=jnp.exp)
 
 
@@ -115,12 +115,11 @@ def _estrin(coefficients: list[Array | float], x: Array) -> Array | float:
 
 @jax.custom_jvp
 def _exp_double(x: Array) -> Array:
-    # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 1.5·2⁵² leaves n, rounded, in the lowest bits.
-    shifted = x * (1 / math.log(2)) + 1.5 * 2**52
-    n = jax.lax.bitcast_convert_type(shifted, jnp.int64) - 0x4338000000000000
-    r = x - n.astype(x.dtype) * math.log(2)
-    series = _estrin([1 / math.factorial(k) for k in range(13)], r)
-    return series * jax.lax.bitcast_convert_type(jnp.clip(n + 1023, 0, 2047) << 52, x.dtype)
+    # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 2⁵² leaves 2^n's exponent field in the lowest bits.
+    n = jnp.rint(x * (1 / math.log(2)))
+    series = _estrin([1 / math.factorial(k) for k in range(13)], x - n * math.log(2))
+    field = jax.lax.bitcast_convert_type(n.clip(-1023, 1024) + (2.0**52 + 1023), jnp.int64)
+    return series * jax.lax.bitcast_convert_type(field << 52, x.dtype)
 
 
 _exp_double.defjvps(lambda dx, value, _: dx * value)

@@ -4,7 +4,7 @@ from jaxprice.kernel import gaussian, mixture
 from jaxprice.kernel.contract import Contract, Distance, Distances, Window, check_together
 from jaxprice.kernel.derivatives import Greeks, all_greeks
 from jaxprice.kernel.distribution import crps, quantile, survival
-from jaxprice.kernel.elementary import horner, slope_of
+from jaxprice.kernel.elementary import horner, inverse_sqrt, slope_of
 from jaxprice.kernel.mixture import (
     Gaussians,
     components,

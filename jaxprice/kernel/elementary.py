@@ -20,6 +20,15 @@ def slope_of(x: PerTrip) -> Array:
 slope_of.defjvp(lambda primals, tangents: (slope_of(primals[0]), tangents[0]))
 
 
+@jax.custom_jvp
+def inverse_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1/√x. XLA does not vectorise a loop with a float64 `rsqrt` in it on a CPU with AVX2 alone."""
+    return jnp.sqrt(1 / x) if x.dtype == jnp.float64 else jax.lax.rsqrt(x)
+
+
+inverse_sqrt.defjvps(lambda dx, value, x: dx * (-0.5 * (value / x)))
+
+
 def horner(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A polynomial, highest power first."""
     first, second, *rest = coefficients

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprice.kernel.elementary import horner
+from jaxprice.kernel.elementary import horner, inverse_sqrt
 from jaxprice.kernel.shapes import PerTrip
 
 FAR = 40.0
@@ -54,7 +54,7 @@ def _tail_jvp(
 def precision(variance: PerTrip) -> PerTrip:
     """1/SD, and zero at zero variance. The unused branch is masked so gradients stay finite."""
     random = variance > 0
-    return jnp.where(random, jax.lax.rsqrt(jnp.where(random, variance, 1)), 0)
+    return jnp.where(random, inverse_sqrt(jnp.where(random, variance, 1)), 0)
 
 
 def standardise(excess: PerTrip, inverse_sd: PerTrip) -> PerTrip:

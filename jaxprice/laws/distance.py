@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxprice.compute import Mixture, apart, log, lookup, materialised, take_rows, total_of_rows
 from jaxprice.files import Source
-from jaxprice.kernel import Distances, PerTrip, Tensor, namespace
+from jaxprice.kernel import Distances, PerTrip, Tensor, inverse_sqrt, namespace
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes, zones_of
@@ -163,7 +163,7 @@ def summarise_journeys(
         pace,
         effects[:, 1],
         (log_typical - line[2]) ** 2,
-        *jax.lax.rsqrt(1 + visits.T),
+        *inverse_sqrt(1 + visits.T),
     ]
     no_shifts = jnp.zeros((*pace.shape, 0), pace.dtype)
     return Summary(jnp.exp(log_typical), jnp.stack(features, 1), no_shifts)

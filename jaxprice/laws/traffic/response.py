@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, log, on_circle, together, total
+from jaxprice.compute import Mixture, exp, log, on_circle, together, total
 from jaxprice.kernel import PerTrip, Tensor
 from jaxprice.laws.traffic.city import FAST_FACTORS
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS, TICK_MS
@@ -82,7 +82,7 @@ def covariates(pickups: Pickups, forecast: Mixture) -> list[PerTrip]:
 
 def _reversion(response: Response, hours: Float[Tensor, "*shape"]) -> list[Tensor]:
     """The share of a recent mean error that is left after some hours, for each memory."""
-    return [jnp.exp(hours * -rate) for rate in jnp.exp(-response.log_hours)]
+    return [exp(hours * -rate) for rate in jnp.exp(-response.log_hours)]
 
 
 def recent_effect(
@@ -108,17 +108,17 @@ def respond(response: Response, known: Conditions, centred: list[PerTrip]) -> Ef
         total(known.recent[:, channel, k] * own for k, own in enumerate(left)) for channel in (0, 1)
     )
     exposure, local_exposure = (
-        jnp.exp(total(x.clip(-2, 2) * loading for x, loading in zip(centred, column, strict=True)))
+        exp(total(x.clip(-2, 2) * loading for x, loading in zip(centred, column, strict=True)))
         for column in response.loadings.T
     )
     city = total(known.factors[k] * response.city_weight[k] for k in range(FAST_FACTORS))
     fast = exposure * city + local_exposure * local_level
     slow = jnp.maximum(1 + total(known.factors[FAST_FACTORS:]), 0.1)
-    fading = jnp.exp(known.age * (-1 / _LASTING_HOURS))
+    fading = exp(known.age * (-1 / _LASTING_HOURS))
     level, spread = (response.bias[k] + known.lasting[:, k] * fading for k in (0, 1))
     return Effect(
-        level=slow * jnp.exp(fast.clip(-1, 1) + level),
-        spread=jnp.exp(local_spread + spread + response.jam_spread * fast.clip(-0.3, 0.3)),
+        level=slow * exp(fast.clip(-1, 1) + level),
+        spread=exp(local_spread + spread + response.jam_spread * fast.clip(-0.3, 0.3)),
         city_variance=exposure**2 * known.city_variance,
         shared_sd=exposure * known.volatility * jnp.sqrt(known.city_variance),
     )

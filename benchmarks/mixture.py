@@ -88,10 +88,10 @@ def run(scale: float) -> Iterator[Row]:
         "`price_arrays` in the caller's `jit`": partial(
             jax.jit(jaxprice.price_arrays), jax.device_put(law), batch
         ),
-        "C": in_c,
     }
-    ns = {name: time / len(frame) * 1e9 for name, time in race(runners, 5).items()}
-    for name in list(ns)[:-1]:
-        yield Row(name, "ns/trip", ns[name], "C's premium alone", ns["C"])
+    for name, ours in runners.items():
+        best = race({"ours": ours, "C": in_c}, 5)
+        ns = {side: time / len(frame) * 1e9 for side, time in best.items()}
+        yield Row(name, "ns/trip", ns["ours"], "C's premium alone", ns["C"])
     one = race({"one": _repeated(partial(jaxprice.price, frame[:1], law))}, 3)["one"]
     yield Row("`price` on one trip", "ms", one / CALLS * 1e3)

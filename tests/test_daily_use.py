@@ -19,7 +19,7 @@ import jaxprice
 from jaxprice import DataWarning, InputError, products
 from jaxprice.compute import Hardware
 from jaxprice.files import exclusive
-from jaxprice.laws import milliseconds
+from jaxprice.laws import Replay, milliseconds
 from jaxprice.pricing import History, forecaster_for, read_for
 from jaxprice_cli.fitting import update as update_command
 from jaxprice_cli.flags import ReadFlags
@@ -153,6 +153,19 @@ def test_wrong_dates_are_counted_and_move_nothing(
     early, late = book[:200], book[300:350]
     assert_frame_equal(*(jaxprice.price(early, x) for x in (law, current)))
     assert_frame_equal(*(jaxprice.price(late, jaxprice.update(x, early)) for x in (law, current)))
+
+
+@pytest.mark.parametrize("lead", [0, 3600])
+def test_quotes_after_future_dated_trips_need_no_replay(current, feed, book, lead, monkeypatch):
+    ahead = feed[-10:].assign(start_time=feed.start_time + 2 * DAY, duration_s=2 * feed.duration_s)
+    with pytest.warns(DataWarning, match="dated well after"):
+        law = jaxprice.update(current, ahead)
+    first = ends(ahead).max() + pd.Timedelta(seconds=lead)
+    after = book[:200].assign(start_time=first + pd.to_timedelta(10 * np.arange(200), "min"))
+    replayed = jaxprice.price(after, current, history=ahead, lead=lead)
+    assert replayed.mean_s[1] > 1.02 * jaxprice.price(after, current, lead=lead).mean_s[1]
+    monkeypatch.delattr(Replay, "evidence")
+    assert_frame_equal(jaxprice.price(after, law, lead=lead), replayed, rtol=1e-10)
 
 
 @pytest.mark.parametrize(("count", "ahead"), [(1, 3), (20, 6570), (300, 6570)])

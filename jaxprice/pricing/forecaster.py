@@ -3,6 +3,8 @@
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from functools import lru_cache
 from typing import TypeVar
 
 import jax
@@ -11,8 +13,20 @@ from jaxtyping import Float, PyTree
 
 from jaxprice.compute import THREADS, Gathered, Hardware, overlapped
 from jaxprice.kernel import Term
-from jaxprice.laws import Feed, Law, News, at_rest, check_law, coded, milliseconds, routes_in
-from jaxprice.pricing.batch import Batch, batch_of
+from jaxprice.laws import (
+    Feed,
+    Law,
+    News,
+    advanced_to,
+    at_rest,
+    check_law,
+    coded,
+    latest_end_by,
+    milliseconds,
+    routes_in,
+    snapshots_expire,
+)
+from jaxprice.pricing.batch import Batch, batch_of, quote_times
 from jaxprice.pricing.blocks import Placed, block_trips, edge_seconds
 from jaxprice.pricing.pure import Forecast
 from jaxprice.pricing.tallies import tally_of
@@ -27,6 +41,11 @@ def _itself(forecast: Forecast) -> Forecast:
 
 def _rows_of(tree: PyTree, rows: slice | np.ndarray) -> PyTree:
     return jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, tree)
+
+
+@lru_cache(maxsize=2)
+def _advanced(law: Law, time: float) -> Law:
+    return replace(law, live=law.live and advanced_to(law.live, time))
 
 
 class Forecaster:
@@ -64,15 +83,30 @@ class Forecaster:
         order = self.feed.main.in_order(quoted_at)
         return order if (np.diff(order) < 0).any() else None
 
-    def _batches(self, trips: Trips, quoted_at: np.ndarray | None) -> Iterator[tuple[slice, Batch]]:
+    def _law_for(self, trips: Trips, quoted_at: np.ndarray | None) -> Law | None:
+        """The law, with any future-dated trips that all these quotes know put in its snapshots.
+
+        The quotes are the same, but need no replay on the host, which takes three times as long.
+        """
+        law = self.law
+        if law is None or law.live is None or self.feed or snapshots_expire(law.live) == np.inf:
+            return law
+        moments = quote_times(trips, law, self.leads(trips)) if quoted_at is None else quoted_at
+        earliest = np.minimum(moments, milliseconds(trips["start_time"])).min(initial=np.inf)
+        time = latest_end_by(law.live, earliest)
+        return _advanced(law, time) if time > law.live.time else law
+
+    def _batches(
+        self, law: Law | None, trips: Trips, quoted_at: np.ndarray | None
+    ) -> Iterator[tuple[slice, Batch]]:
         """The trips in pieces, so that one is coded while others are on the devices."""
         size = block_trips(self.hardware) * len(self.hardware.devices)
         for first in range(0, max(len(trips), 1), size):
             rows = slice(first, min(first + size, len(trips)))
             part = trips.part(rows)
-            batch = batch_of(part, self.law, self.leads(part), self.feed, _rows_of(quoted_at, rows))
+            batch = batch_of(part, law, self.leads(part), self.feed, _rows_of(quoted_at, rows))
             with self._lock:
-                self.tally.update(tally_of(self.law, batch))
+                self.tally.update(tally_of(law, batch))
             yield rows, batch
 
     def run(
@@ -90,7 +124,8 @@ class Forecaster:
                 trips.take(order),
                 _rows_of((quoted_at, arguments), order),
             )
-        found, batches = Gathered(len(trips)), self._batches(trips, quoted_at)
+        law = self._law_for(trips, quoted_at)
+        found, batches = Gathered(len(trips)), self._batches(law, trips, quoted_at)
 
         def work(piece: tuple[slice, Batch]) -> None:
             rows, batch = piece
@@ -100,7 +135,7 @@ class Forecaster:
 
             placed.run(finish, batch, store, *_rows_of(arguments, rows), **static)
 
-        placed = Placed(self.law, self.hardware, len(trips))
+        placed = Placed(law, self.hardware, len(trips))
         work(next(batches))  # alone, so that the programs compile once
         deque(overlapped(work, batches, THREADS), 0)
         result: Out = found.result if order is None else _rows_of(found.result, np.argsort(order))

@@ -207,3 +207,15 @@ def snapshots_expire(traffic: Traffic) -> float:
     """
     ends = np.asarray(traffic.pending)[:, 0]
     return float(ends.min(initial=np.inf, where=ends > np.asarray(traffic.time)))
+
+
+def latest_end_by(traffic: Traffic, moment: float) -> float:
+    """The layer's time, or the end of the last pending trip between that and a later `moment`."""
+    ends = np.asarray(traffic.pending)[:, 0]
+    return float(ends.max(initial=float(traffic.time), where=ends <= moment))
+
+
+def advanced_to(traffic: Traffic, time: float) -> Traffic:
+    """All the layers with the snapshots of a later time. They suit no quote from before it."""
+    companions = {name: advanced_to(layer, time) for name, layer in traffic.companions.items()}
+    return with_snapshots(replace(traffic, time=np.array(time), companions=companions))

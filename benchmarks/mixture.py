@@ -85,13 +85,14 @@ def run(scale: float) -> Iterator[Row]:
     runners = {
         "`price` on a frame, with traffic": partial(jaxprice.price, frame, law),
         "The same without traffic": partial(jaxprice.price, frame, replace(law, live=None)),
-        "`price_arrays` in the caller's `jit`": partial(
-            jax.jit(jaxprice.price_arrays), jax.device_put(law), batch
-        ),
+        "C": in_c,
     }
-    for name, ours in runners.items():
-        best = race({"ours": ours, "C": in_c}, 5)
-        ns = {side: time / len(frame) * 1e9 for side, time in best.items()}
-        yield Row(name, "ns/trip", ns["ours"], "C's premium alone", ns["C"])
+    best = race(runners, 5)
+    in_c_ns = best.pop("C") / len(frame) * 1e9
+    # Timed apart, because C runs several times slower just after this program.
+    whole = partial(jax.jit(jaxprice.price_arrays), jax.device_put(law), batch)
+    best |= race({"`price_arrays` in the caller's `jit`": whole}, 5)
+    for name, time in best.items():
+        yield Row(name, "ns/trip", time / len(frame) * 1e9, "C's premium alone", in_c_ns)
     one = race({"one": _repeated(partial(jaxprice.price, frame[:1], law))}, 3)["one"]
     yield Row("`price` on one trip", "ms", one / CALLS * 1e3)

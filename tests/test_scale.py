@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 from collections import Counter
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -92,12 +91,11 @@ def test_few_programs_serve_every_size(city, law_of):
 def test_several_devices(tmp_path, city, law_of, model_of):
     city.to_parquet(tmp_path / "trips.parquet")
     script = f"""
-import dataclasses, jax, numpy as np, jaxprice
+import jax, numpy as np, jaxprice
 assert jax.device_count() == 3
 law = jaxprice.load_model({str(model_of("mixture"))!r})
 jaxprice.price("trips.parquet", law, greeks=True).to_parquet("quotes.parquet")
-for name, own in (("live", law), ("draws", dataclasses.replace(law, live=None))):
-    jaxprice.simulate("trips.parquet", own, draws=64, sampler="full").to_parquet(name + ".parquet")
+jaxprice.simulate("trips.parquet", law, draws=64, sampler="full").to_parquet("draws.parquet")
 tariff = jaxprice.Tariff(3.17, 0.31, 0.9)
 np.save("many", jaxprice.premium(600, 1e4, 5e3, np.linspace(9, 12, 900_001), tariff=tariff))
 """
@@ -110,14 +108,8 @@ np.save("many", jaxprice.premium(600, 1e4, 5e3, np.linspace(9, 12, 900_001), tar
     )
     assert_frame_equal(
         pd.read_parquet(tmp_path / "draws.parquet"),
-        jaxprice.simulate(city, replace(law_of("mixture"), live=None), draws=64, sampler="full"),
-        check_exact=True,
-    )
-    assert_frame_equal(  # traffic scales the draws by a forecast, whose last bit can differ
-        pd.read_parquet(tmp_path / "live.parquet"),
         jaxprice.simulate(city, law_of("mixture"), draws=64, sampler="full"),
-        rtol=1e-12,
-        atol=0,
+        check_exact=True,
     )
     np.testing.assert_allclose(
         np.load(tmp_path / "many.npy"),

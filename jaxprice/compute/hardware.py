@@ -47,6 +47,12 @@ class Hardware:
         return _devices(self.device)
 
     @property
+    def first_device(self) -> "Hardware":
+        """This hardware with only the first of its devices."""
+        first, *others = self.devices
+        return Hardware(f"{first.platform}:0", self.precision) if others else self
+
+    @property
     def everywhere(self) -> NamedSharding | jax.Device:
         """Where to put arrays that every block needs."""
         devices = self.devices

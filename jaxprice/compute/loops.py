@@ -97,10 +97,10 @@ def _log_double(x: Array) -> Array:
 _log_double.defjvps(lambda dx, _, x: dx / x)
 
 
-def exp(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+def exp(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
     """e^x, for |x| under 10¹⁵. XLA's float64 one is slower, most of all in a chain."""
-    if x.dtype != jnp.float64 or not isinstance(x, Array):
-        return namespace(x).exp(x)
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
     return jax.lax.platform_dependent(x, cpu=_exp_double, default=jnp.exp)
 
 

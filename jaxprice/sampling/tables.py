@@ -94,11 +94,10 @@ class Simulation:
         sampler = None
         if law and name != "law":
             sampler = EdgeSampler.of(law, name, correlation=self.correlation)
-        forecaster, width = (
-            forecaster_for(law, self.hardware, history, self.terms.lead),
-            min(self.draws, BLOCK),
-        )
-        alone = Forecaster(law and replace(law, live=None), self.hardware)
+        # Forecasts are cheap beside draws, and their last bits depend on the number of devices.
+        one_device, width = self.hardware.first_device, min(self.draws, BLOCK)
+        forecaster = forecaster_for(law, one_device, history, self.terms.lead)
+        alone = Forecaster(law and replace(law, live=None), one_device)
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
 
         def columns(trips: Trips) -> dict[str, np.ndarray]:

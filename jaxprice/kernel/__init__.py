@@ -1,10 +1,19 @@
 """Pure array mathematics: the normal tail, the premium, its Greeks, mixtures and roots."""
 
-from jaxprice.kernel import gaussian, mixture
-from jaxprice.kernel.contract import Contract, Distance, Distances, Window, check_together
+from jaxprice.kernel import fares, gaussian, mixture
+from jaxprice.kernel.contract import (
+    Contract,
+    Distance,
+    Distances,
+    Metered,
+    Window,
+    check_together,
+    unmetered,
+)
 from jaxprice.kernel.derivatives import Greeks, all_greeks
 from jaxprice.kernel.distribution import crps, quantile, survival
 from jaxprice.kernel.elementary import horner, inverse_sqrt, slope_of
+from jaxprice.kernel.meter import Bend, Error, Meter, excess
 from jaxprice.kernel.mixture import (
     Gaussians,
     components,
@@ -24,4 +33,4 @@ from jaxprice.kernel.normal import FAR, precision, tail, tail_mean
 from jaxprice.kernel.numbers import as_floats, as_numbers, is_sequence, namespace
 from jaxprice.kernel.roots import Curve, falling_root, value_and_slope
 from jaxprice.kernel.shapes import PerComponent, PerRow, PerTrip, Scalar, Tensor, Term, check_shapes
-from jaxprice.kernel.tariff import QUEBEC, Tariff
+from jaxprice.kernel.tariff import DEFAULT_TARIFF, QUEBEC, DefaultTariff, Tariff

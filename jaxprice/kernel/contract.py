@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.errors import require
+from jaxprice.errors import InputError, require
+from jaxprice.kernel.meter import Meter
 from jaxprice.kernel.normal import tail_moment
 from jaxprice.kernel.numbers import as_numbers, namespace
 from jaxprice.kernel.shapes import PerComponent, PerTrip, Term
-from jaxprice.kernel.tariff import Tariff
+from jaxprice.kernel.tariff import DefaultTariff, Tariff, scaled
 from jaxprice.terms import FARE_TERMS, Amount
 
 
@@ -28,7 +29,31 @@ class Distances(NamedTuple):
     correlations: PerComponent  # with the duration
 
 
-Distance: TypeAlias = Term | Distances
+class Metered(NamedTuple):
+    """Trips' distances, with the meter that a model expects each to be charged by.
+
+    It goes wherever a distance goes, and then no tariff is needed. One that is given still wins.
+    """
+
+    distance: Term | Distances
+    meter: Meter
+
+
+Distance: TypeAlias = Term | Distances | Metered
+
+
+def unmetered(distance: Distance) -> Term | Distances:
+    """The distance alone."""
+    return distance.distance if isinstance(distance, Metered) else distance
+
+
+def _charged_by(distance: Distance, tariff: Tariff | None) -> Tariff | Meter:
+    """A tariff that was asked for, or else a learned meter, or else the default tariff."""
+    if isinstance(distance, Metered) and (tariff is None or isinstance(tariff, DefaultTariff)):
+        return distance.meter
+    if tariff is None:
+        raise InputError("give a tariff, or the `forecast_distance` of a model fitted to fares")
+    return tariff
 
 
 class Window(NamedTuple):
@@ -77,12 +102,13 @@ class Window(NamedTuple):
         return jnp.where(variance > 0, total, self.at(mean, power))
 
 
-def check_together(tariff: Tariff, zeta: Term, fare: Mapping[str, Term | None]) -> None:
+def check_together(tariff: Tariff | None, zeta: Term, fare: Mapping[str, Term | None]) -> None:
     """Refuse terms that are unknown, or that have no meaning together."""
     if unknown := fare.keys() - set(FARE_TERMS):
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
     require(
-        type(tariff).fare is Tariff.fare and type(tariff).per_second is Tariff.per_second,
+        tariff is None
+        or (type(tariff).fare is Tariff.fare and type(tariff).per_second is Tariff.per_second),
         "prices are in closed form for the linear meter, so a Tariff cannot have its own fare. "
         "Use minimum_fare and surge, or sampling.monte_carlo_premium with a payoff",
     )
@@ -98,9 +124,9 @@ def check_together(tariff: Tariff, zeta: Term, fare: Mapping[str, Term | None]) 
 class Contract(NamedTuple):
     """The provider pays P − K at drop-off when the fare P is at least K·e^ζ, or within a band."""
 
-    distance: Distance
+    distance: Term | Distances
     strike: Term  # K
-    tariff: Tariff  # with any surge in it
+    tariff: Tariff | Meter  # with any surge in it
     zeta: Term  # ζ
     rate: Term | None  # continuous, per year; None spares the kernel an `exp`
     lead: Term  # seconds until pickup
@@ -108,13 +134,14 @@ class Contract(NamedTuple):
     max_payout: Term | None = None
     band: Term | None = None
     rate_probe: Term | None = None  # a zero, for the derivative in a rate that is None
+    error_variance: Term | None = None  # about the tariff; not None in a part of a trip
 
     @classmethod
     def of(
         cls,
         distance: Distance,
         strike: Term,
-        tariff: Tariff,
+        tariff: Tariff | None,
         zeta: Term = 0.0,
         rate: Term | None = 0.0,
         lead: Term = 0.0,
@@ -122,11 +149,14 @@ class Contract(NamedTuple):
     ) -> "Contract":
         """A contract from a caller's terms, without interest if the rate is a plain zero."""
         check_together(tariff, zeta, fare)
-        if (surge := fare.pop("surge", None)) is not None:
-            factor = as_numbers(surge)
-            tariff = Tariff(*(factor * as_numbers(charge) for charge in tariff))
+        meter, surge = _charged_by(distance, tariff), fare.pop("surge", None)
+        surge = None if surge is None else as_numbers(surge)
+        if isinstance(meter, Meter) and fare.get("minimum_fare") is None:
+            fare["minimum_fare"] = meter.least(surge)
+        if surge is not None:
+            meter = meter.times(surge) if isinstance(meter, Meter) else scaled(meter, surge)
         free = isinstance(rate, int | float) and rate == 0
-        return cls(distance, strike, tariff, zeta, None if free else rate, lead, **fare)
+        return cls(unmetered(distance), strike, meter, zeta, None if free else rate, lead, **fare)
 
     @property
     def fare_terms(self) -> dict[str, Term]:
@@ -162,6 +192,12 @@ class Contract(NamedTuple):
             if self.minimum_fare is None
             else namespace(metered, self.minimum_fare).maximum(metered, self.minimum_fare)
         )
+
+    def settled(self, driven: Term, fare: Term | None) -> "Contract":
+        """The contract on finished trips. A `fare` is as charged, with any surge and minimum."""
+        if fare is None:
+            return self._replace(distance=driven)
+        return self._replace(distance=driven, tariff=Tariff(fare, 0.0, 0.0), minimum_fare=None)
 
     def component(self, index: int) -> "Contract":
         """The contract within one component of a mixture."""

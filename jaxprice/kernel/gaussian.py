@@ -1,44 +1,14 @@
 """A fare guarantee when the trip's duration is normal. Every closed form is a sum of these."""
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool
 
-from jaxprice.kernel.contract import Contract, Distances
+from jaxprice.kernel.contract import Contract
 from jaxprice.kernel.elementary import slope_of
-from jaxprice.kernel.normal import precision, tail_mean
+from jaxprice.kernel.fares import is_valid, metered, piecewise
+from jaxprice.kernel.normal import tail_mean
 from jaxprice.kernel.shapes import PerTrip, Term
 
 YEAR = 365 * 86_400
-
-
-def _valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*trips"]:
-    valid = jnp.isfinite(contract.strike)
-    sizes = [mean, variance, contract.metres, contract.zeta, contract.lead, *contract.tariff]
-    if isinstance(contract.distance, Distances):
-        sizes += [contract.distance.variances, 1 - jnp.abs(contract.distance.correlations)]
-    if contract.band is not None:
-        sizes += [contract.strike, -contract.zeta]
-    for size in sizes:
-        valid &= (size >= 0) & (size < jnp.inf)
-    for name, size in contract.fare_terms.items():  # an infinite cap stands for none
-        valid &= (size >= 0) & ((size < jnp.inf) | (name == "max_payout"))
-    return valid
-
-
-def metered(
-    mean: PerTrip, variance: PerTrip, contract: Contract
-) -> tuple[PerTrip, PerTrip, PerTrip]:
-    """The metered fare's mean and variance, and its covariance with the duration."""
-    tariff, distance = contract.tariff, contract.distance
-    with_time = tariff.per_second * variance
-    spread = tariff.per_second * with_time
-    if isinstance(distance, Distances):
-        per_metre, product = tariff.per_km * 1e-3, variance * distance.variances
-        shared = per_metre * distance.correlations * product * precision(product)
-        spread += 2 * tariff.per_second * shared + per_metre**2 * distance.variances
-        with_time += shared
-    return tariff.fare(mean, contract.metres), spread, with_time
 
 
 def discounted(
@@ -49,7 +19,7 @@ def discounted(
     Weighting by e^(−r·T) leaves a normal fare normal, and lowers its mean by r times its covariance
     with T. The factor is NaN where an input is invalid, which carries through to every price.
     """
-    factor = jnp.where(_valid(mean, variance, contract), jnp.ones_like(mean), jnp.nan)
+    factor = jnp.where(is_valid(mean, variance, contract), jnp.ones_like(mean), jnp.nan)
     fare, spread, with_time = metered(mean, variance, contract)
     if (yearly := contract.rate_probe if contract.rate is None else contract.rate) is not None:
         r = yearly * (1 / YEAR)
@@ -60,6 +30,7 @@ def discounted(
     return factor, fare - contract.strike, spread
 
 
+@piecewise
 def payout_moment(mean: PerTrip, variance: PerTrip, contract: Contract, power: int) -> PerTrip:
     """The mean of a power of the discounted payout."""
     if power != 1:
@@ -78,6 +49,7 @@ def exercise_probability(mean: PerTrip, variance: PerTrip, contract: Contract) -
     return payout_moment(mean, variance, contract._replace(rate=None), 0)
 
 
+@piecewise
 def payout_beyond(mean: PerTrip, variance: PerTrip, contract: Contract, kept: PerTrip) -> PerTrip:
     """The mean of what the discounted payout exceeds `kept` by, which must not be negative."""
     factor, overrun, spread = discounted(mean, variance, contract)
@@ -90,6 +62,7 @@ def shortfall(mean: PerTrip, variance: PerTrip, level: Term) -> PerTrip:
     return tail_mean(level - mean, variance, jnp.zeros_like(variance))
 
 
+@piecewise
 def rebate(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
     """The discounted mean of min(K, P): what it costs to take K off the fare."""
     factor, overrun, spread = discounted(mean, variance, contract)

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -13,7 +13,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxprice.kernel import gaussian
-from jaxprice.kernel.contract import Contract, Distance, Distances
+from jaxprice.kernel.contract import Contract, Distance, Distances, unmetered
+from jaxprice.kernel.fares import Normal, metered, pieces, piecewise
+from jaxprice.kernel.meter import Meter
 from jaxprice.kernel.normal import precision, tail_mean
 from jaxprice.kernel.numbers import as_floats, namespace
 from jaxprice.kernel.shapes import PerComponent, PerTrip, Tensor, Term
@@ -150,6 +152,7 @@ def trip_at(
     uniform: Tensor,
     score_of: Callable[[Tensor, Tensor], Tensor],
     distance_score: Tensor,
+    error_noise: Callable[[], tuple[Tensor, Tensor]],
 ) -> tuple[Array, Contract]:
     """The duration that some random numbers stand for, and the contract with the distance driven.
 
@@ -157,6 +160,7 @@ def trip_at(
         uniform: chooses the component.
         score_of: from that component's mean and variance to the duration's normal score in it.
         distance_score: a normal for the part of the distance that the duration does not decide.
+        error_noise: gives a uniform and a normal for the error of a `Meter`, if there is one.
     """
     mean, variance = (_pick(law, uniform, x) for x in (law.means, law.variances))
     score = score_of(mean, variance)
@@ -164,6 +168,8 @@ def trip_at(
         metres, spread, correlation = (_pick(law, uniform, x) for x in contract.distance)
         own = correlation * score + jnp.sqrt(1 - correlation**2) * distance_score
         contract = contract._replace(distance=_normal(metres, spread, own))
+    if isinstance(contract.tariff, Meter):
+        contract = contract._replace(tariff=contract.tariff.drawn(*error_noise()))
     return _normal(mean, variance, score), contract
 
 
@@ -172,7 +178,13 @@ def draw_trips(
 ) -> tuple[Float[Tensor, " draws *trips"], Contract]:
     """The durations that `sample_durations` gives, and the contract with the distances driven."""
     uniform, score, distance_score = _noise(key, law, draws, mirrored)
-    return trip_at(law, contract, uniform, lambda *_: score + 0 * law.mean[None], distance_score)
+
+    def error_noise() -> tuple[Array, Array]:
+        return _noise(jax.random.fold_in(key, 3), law, draws, mirrored)[:2]
+
+    return trip_at(
+        law, contract, uniform, lambda *_: score + 0 * law.mean[None], distance_score, error_noise
+    )
 
 
 def draw_payouts(
@@ -184,27 +196,38 @@ def draw_payouts(
 
 def mean_distance(law: Gaussians, distance: Distance) -> Term:
     """The metres expected."""
-    return (law.weights * distance.means).sum(-1) if isinstance(distance, Distances) else distance
+    own = unmetered(distance)
+    return (law.weights * own.means).sum(-1) if isinstance(own, Distances) else own
+
+
+@piecewise
+def _above_minimum(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
+    """The mean of the fare less any minimum."""
+    fare, spread, _ = metered(mean, variance, contract)
+    if contract.minimum_fare is None:
+        return fare
+    return tail_mean(fare - contract.minimum_fare, spread, jnp.zeros_like(spread))
 
 
 def expected_fare(law: Gaussians, contract: Contract) -> PerTrip:
     """The mean of the fare, with any minimum, undiscounted."""
-
-    def excess(mean: PerTrip, variance: PerTrip, own: Contract, minimum: Term) -> PerTrip:
-        fare, spread, _ = gaussian.metered(mean, variance, own)
-        return tail_mean(fare - minimum, spread, jnp.zeros_like(spread))
-
-    if contract.minimum_fare is None:
-        return contract.tariff.fare(law.mean, mean_distance(law, contract.distance))
-    # In this form no rounding can take it under the minimum, where a guarantee would always pay.
-    return contract.minimum_fare + expect(law, excess, contract, contract.minimum_fare)
+    if contract.minimum_fare is not None:
+        # In this form no rounding can take it under the minimum, where a guarantee always pays.
+        return contract.minimum_fare + expect(law, _above_minimum, contract)
+    if isinstance(contract.tariff, Meter):
+        return expect(law, _above_minimum, contract)
+    return contract.tariff.fare(law.mean, mean_distance(law, contract.distance))
 
 
 def metered_fare(law: Gaussians, contract: Contract) -> Gaussians:
-    """The law of the meter's reading."""
-    parts = [
-        gaussian.metered(mean, var, contract.component(k))[:2]
-        for k, (_, mean, var) in enumerate(components(law))
-    ]
-    means, variances = (jnp.stack(jnp.broadcast_arrays(*x), -1) for x in zip(*parts, strict=True))
-    return Gaussians(law.weights, means, variances)
+    """The law of the fare before any minimum. Under a `Meter` it has a component for each piece."""
+    parts = [Normal(*own[1:], contract.component(k)) for k, own in enumerate(components(law))]
+    if not isinstance(contract.tariff, Meter):
+        each = zip(*(metered(*part)[:2] for part in parts), strict=True)
+        return Gaussians(law.weights, *(jnp.stack(jnp.broadcast_arrays(*x), -1) for x in each))
+    found = []
+    for (weight, *_), part in zip(components(law), parts, strict=True):
+        share, (mean, variance, _) = pieces(metered, part)
+        share = jax.vmap(partial(jnp.multiply, weight))(share)
+        found.append(jax.vmap(jnp.broadcast_arrays)(share, mean, variance))
+    return Gaussians(*(jnp.moveaxis(jnp.concatenate(x), 0, -1) for x in zip(*found, strict=True)))

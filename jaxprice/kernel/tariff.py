@@ -1,4 +1,4 @@
-"""The meter."""
+"""The linear meter."""
 
 from typing import NamedTuple, cast
 
@@ -40,4 +40,19 @@ class Tariff(NamedTuple):
         return cast(PerTrip, self.base + self.per_second * duration + self.per_km * 1e-3 * distance)
 
 
+def scaled(tariff: Tariff, factor: Term) -> Tariff:
+    """The tariff with every charge multiplied by `factor`."""
+    return Tariff(*(factor * as_numbers(charge) for charge in tariff))
+
+
+class DefaultTariff(Tariff):
+    """A tariff that nobody asked for, which gives way to a meter that a model has learned."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return repr(Tariff(*self))
+
+
 QUEBEC = Tariff(base=3.17, per_minute=0.31, per_km=0.90)
+DEFAULT_TARIFF = DefaultTariff(*QUEBEC)

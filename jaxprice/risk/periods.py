@@ -71,7 +71,10 @@ class PeriodBook:
 
 
 def _exposed(
-    forecast: Forecast, terms: Terms, usual: Term, outcome: tuple[PerTrip, PerTrip] | None
+    forecast: Forecast,
+    terms: Terms,
+    usual: Term,
+    outcome: tuple[PerTrip, PerTrip, PerTrip | None] | None,
 ) -> tuple[Exposed, Tensor, tuple[PerTrip, PerTrip], PerTrip]:
     """Rides for `Exposure.add`, and what they paid."""
     law, contract = terms.on(forecast.duration, forecast.distance)
@@ -79,7 +82,7 @@ def _exposed(
     contract = jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.broadcast_to(x, rows), contract)
     rides, paid = Exposed(law, contract, shared_sd(forecast, usual)), jnp.nan * forecast.planned
     if outcome is not None:
-        paid = gaussian.payout(outcome[0], contract._replace(distance=outcome[1]))
+        paid = gaussian.payout(outcome[0], contract.settled(*outcome[1:]))
     return rides, payout_moments(rides), payout_range(rides), paid
 
 
@@ -132,7 +135,9 @@ class Periods:
     def _add_in_order(
         self, trips: Trips, day: np.ndarray, cell: np.ndarray, sold_at: np.ndarray
     ) -> None:
-        outcome = (trips["duration_s"], driven(trips)) if "duration_s" in trips.columns else None
+        outcome = None
+        if "duration_s" in trips.columns:
+            outcome = trips["duration_s"], driven(trips), trips.columns.get("fare")
         cases = [terms.for_trips(trips) for terms, _ in self.cases]
         found = self.forecaster.run(
             _each_case, trips, cases, usual_sd(self.traffic), outcome, quoted_at=sold_at

@@ -1,5 +1,6 @@
 """Each ride's payout once the shocks that it shares are known: its moments, and draws of it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,18 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxprice.compute import Mixture, materialised, together, total
-from jaxprice.kernel import Contract, PerTrip, Tensor, Term, Window, components, gaussian, trip_at
+from jaxprice.kernel import (
+    Contract,
+    Meter,
+    PerTrip,
+    Tensor,
+    Term,
+    Window,
+    components,
+    fares,
+    gaussian,
+    trip_at,
+)
 from jaxprice.kernel import precision as inverse_sd
 
 WILD_CHANCE, WILD_OVER_CALM = 0.2, 3.0
@@ -60,11 +72,15 @@ class _Component(NamedTuple):
     correlation: PerTrip  # of the duration with the city's score, before a regime scales it
 
 
+_Given = Callable[[Tensor, Tensor], list[Tensor]]
+"""From a regime and the city's score to the mean of each ride's payout to the powers 0, 1 and 2."""
+
+
 def _fares(rides: Exposed) -> list[_Component]:
     found = []
     for k, (weight, mean, variance) in enumerate(components(rides.law)):
         own = rides.contract.component(k)
-        per_sd = gaussian.metered(mean, variance, own)[2] * inverse_sd(variance)
+        per_sd = fares.metered(mean, variance, own)[2] * inverse_sd(variance)
         correlation = _correlation(mean, variance, rides.shared_sd)
         found.append(
             _Component(weight, *gaussian.discounted(mean, variance, own), per_sd, correlation)
@@ -72,14 +88,10 @@ def _fares(rides: Exposed) -> list[_Component]:
     return found
 
 
-def payout_moments(rides: Exposed) -> Float[Array, "trips cases 4"]:
-    """The `Moments` in each of the `CASES`.
-
-    Given the score, each component of the fare is still normal. Averaged over a normal score it is
-    the ride's own law, in any regime, so no premium changes.
-    """
+def _linear_moments(rides: Exposed) -> _Given:
+    """Given the score, each component of the fare is still normal."""
     *edges, capped = rides.contract.window
-    fares, edges = materialised((_fares(rides), edges))
+    parts, edges = materialised((_fares(rides), edges))
     window = Window._make([*edges, capped])
 
     def given(regime: Tensor, score: Tensor) -> list[Tensor]:
@@ -88,8 +100,34 @@ def payout_moments(rides: Exposed) -> Float[Array, "trips cases 4"]:
             own = window.expect(fare.overrun + shared * score, fare.variance - shared**2, power)
             return fare.weight * fare.discount**power * own
 
-        return together([total(moment(fare, power) for fare in fares) for power in range(3)])
+        return together([total(moment(fare, power) for fare in parts) for power in range(3)])
 
+    return given
+
+
+def _meter_moments(rides: Exposed) -> _Given:
+    """Given the score, each component of the duration is still normal, and is metered afresh."""
+
+    def given(regime: Tensor, score: Tensor) -> list[Tensor]:
+        found = []
+        for k, (weight, mean, variance) in enumerate(components(rides.law)):
+            whole = fares.Normal(mean, variance, rides.contract.component(k))
+            shared = jnp.minimum(
+                regime * _correlation(mean, variance, rides.shared_sd), _MOST_SHARED
+            )
+            own = fares.given_score(whole, shared, score)
+            found.append([weight * gaussian.payout_moment(*own, power) for power in range(3)])
+        return list(map(total, zip(*found, strict=True)))
+
+    return given
+
+
+def payout_moments(rides: Exposed) -> Float[Array, "trips cases 4"]:
+    """The `Moments` in each of the `CASES`.
+
+    Averaged over a normal score they are the ride's own, in any regime, so no premium changes.
+    """
+    given = (_meter_moments if isinstance(rides.contract.tariff, Meter) else _linear_moments)(rides)
     cases = np.append(REGIMES.repeat(len(SCORES)), 0), np.append(np.tile(SCORES, len(REGIMES)), 0)
     found = jax.vmap(given)(*(x.astype(rides.shared_sd.dtype) for x in cases))
     chance, mean, square = (x.T for x in materialised(found))
@@ -133,6 +171,8 @@ def draw_rides(
         share = jnp.minimum(_correlation(mean, variance, shared_sd), _MOST_SHARED)
         return share * score + jnp.sqrt(1 - share**2) * noise.duration
 
-    return jnp.asarray(
-        gaussian.payout(*trip_at(law, contract, noise.component, standard, noise.distance))
-    )
+    def error_noise() -> tuple[Array, Array]:  # from other draws, which are independent of these
+        return jnp.roll(noise.component, 1, -1), jnp.roll(noise.distance, 1, -1)
+
+    trip = trip_at(law, contract, noise.component, standard, noise.distance, error_noise)
+    return jnp.asarray(gaussian.payout(*trip))

@@ -36,12 +36,17 @@ class Ledger(NamedTuple):
 
 
 def settle(
-    law: Mixture, distance: Distance, terms: Terms, duration: PerTrip, driven: PerTrip
+    law: Mixture,
+    distance: Distance,
+    terms: Terms,
+    duration: PerTrip,
+    driven: PerTrip,
+    fare: PerTrip | None = None,
 ) -> Ledger:
-    """Price trips on their forecasts, and pay out on their real durations and distances."""
+    """Price trips on their forecasts. Pay out on their fares, or else on the tariff's for them."""
     check_shapes(law.mean, duration)
     law, contract = terms.on(law, distance)
-    real = contract._replace(distance=driven)
+    real = contract.settled(driven, fare)
     return Ledger(
         premium=mixture.premium(law, contract),
         payout=gaussian.payout(duration, real),

@@ -8,6 +8,7 @@ exactly zero for draws that agree with their twin on every bin, as nearly all do
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,11 +21,13 @@ from jaxprice.compute import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
+    Meter,
     PerTrip,
     Tariff,
     Tensor,
     Term,
     draw_trips,
+    fares,
     gaussian,
     slope_of,
     tail,
@@ -100,6 +103,9 @@ def _moments(sampler: EdgeSampler, visit: Visit, clock: Tensor) -> list[Tensor]:
 
 
 def _pay(duration: Tensor, contract: Contract, payoff: Payoff | None) -> Tensor:
+    if isinstance(contract.tariff, Meter):  # whose error is averaged out in closed form
+        whole = contract._replace(tariff=replace(contract.tariff, slices=1))
+        return gaussian.premium(duration.clip(0), jnp.zeros_like(duration), whole)
     if payoff is None:
         return gaussian.payout(duration, contract)
     fare = contract.fare(duration)
@@ -109,6 +115,7 @@ def _pay(duration: Tensor, contract: Contract, payoff: Payoff | None) -> Tensor:
 def _jump(walk: _Walk, sampler: EdgeSampler, contract: Contract) -> Tensor:
     """Has the derivative that comes of draws crossing the cutoff, or the edges of a band."""
     tariff, window = contract.tariff, contract.window
+    assert isinstance(tariff, Tariff)
     edges = [(window.lower, window.at(window.lower))]
     if window.upper is not None and not window.capped:
         edges.append((window.upper, -window.at(window.upper)))
@@ -184,13 +191,15 @@ def along_path(
         if edges is None:
             paid += _slopes(fold, sampler, contract, payoff, stop_gradient(paid))
         usual = jnp.maximum(shift + stretch * expected.clock, 0)
-        normal = gaussian.payout(usual + stretch * expected.stand_in, fixed)
-        normal -= gaussian.premium(usual, stretch**2 * expected.variance, fixed)
+        spread = stretch**2 * expected.variance
+        line = fares.nearest_line(usual, spread, fixed)
+        normal = gaussian.payout(usual + stretch * expected.stand_in, line)
+        normal -= gaussian.premium(usual, spread, line)
         return Draws(paid, duration, (normal, expected.twin - expected.clock))
 
     found = estimate(own_key(key, path.name), draw, draws, antithetic=antithetic, control=control)
     zero = jnp.zeros_like(found.mean)
-    valid = gaussian.discounted(zero, zero, fixed._replace(rate=None))[0]
+    valid = jnp.where(fares.is_valid(zero, zero, fixed), jnp.ones_like(zero), jnp.nan)
     return found._replace(
         premium=valid * found.premium,
         mean=shift + stretch * found.mean,

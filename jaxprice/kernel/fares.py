@@ -1,0 +1,189 @@
+"""The metered fare within one normal component of a trip's duration.
+
+Under a linear tariff that fare is normal too. Under a learned `Meter` it is a mixture of normal
+pieces. The component is cut into narrower normal slices, the meter is replaced in each by its
+least-squares line, and each line is paired with each component of the meter's error. A formula for
+a linear tariff then holds piece by piece.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, wraps
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from jaxprice.kernel.contract import Contract, Distances
+from jaxprice.kernel.meter import Error, Meter, excess
+from jaxprice.kernel.normal import precision, tail_moment
+from jaxprice.kernel.shapes import PerTrip, Tensor, Term
+from jaxprice.kernel.tariff import Tariff, scaled
+
+Rest = ParamSpec("Rest")
+Out = TypeVar("Out")
+Tree = TypeVar("Tree")
+
+_FARTHEST_SLICE = 3.6  # SDs from the mean
+_SLICE_SD = 0.55  # of the distance between two slices; less would leave ripples in their sum
+
+
+class Normal(NamedTuple):
+    """A normal duration, and the contract within it."""
+
+    mean: PerTrip
+    variance: PerTrip
+    contract: Contract
+
+
+def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*trips"]:
+    """Which trips' numbers have a meaning. A part of a trip is checked as the whole."""
+    valid, tariff = jnp.isfinite(contract.strike), contract.tariff
+    if contract.error_variance is not None:
+        return valid
+    charges = [tariff.typical_fare] if isinstance(tariff, Meter) else tariff
+    sizes = [mean, variance, contract.metres, contract.zeta, contract.lead, *charges]
+    if isinstance(contract.distance, Distances):
+        sizes += [contract.distance.variances, 1 - jnp.abs(contract.distance.correlations)]
+    if contract.band is not None:
+        sizes += [contract.strike, -contract.zeta]
+    for size in sizes:
+        valid &= (size >= 0) & (size < jnp.inf)
+    for name, size in contract.fare_terms.items():  # an infinite cap stands for none
+        valid &= (size >= 0) & ((size < jnp.inf) | (name == "max_payout"))
+    return valid
+
+
+def metered(
+    mean: PerTrip, variance: PerTrip, contract: Contract
+) -> tuple[PerTrip, PerTrip, PerTrip]:
+    """A linear tariff's mean and variance, and its covariance with the duration."""
+    tariff, distance = contract.tariff, contract.distance
+    assert isinstance(tariff, Tariff)
+    with_time = tariff.per_second * variance
+    spread = tariff.per_second * with_time
+    if isinstance(distance, Distances):
+        per_metre, product = tariff.per_km * 1e-3, variance * distance.variances
+        shared = per_metre * distance.correlations * product * precision(product)
+        spread += 2 * tariff.per_second * shared + per_metre**2 * distance.variances
+        with_time += shared
+    if contract.error_variance is not None:
+        spread += contract.error_variance
+    return tariff.fare(mean, contract.metres), spread, with_time
+
+
+def given_score(whole: Normal, correlation: Term, score: Term) -> Normal:
+    """The trip once a standard normal, which has this correlation with its duration, is known."""
+    (mean, variance, contract), left = whole, 1 - correlation**2
+    if isinstance(contract.distance, Distances):
+        metres, spread, own = contract.distance
+        shared = correlation * own
+        distance = Distances(
+            metres + spread * precision(spread) * shared * score,
+            spread * (1 - shared**2),
+            own * jnp.sqrt(left / (1 - shared**2)),
+        )
+        contract = contract._replace(distance=distance)
+    shift = variance * precision(variance) * correlation * score
+    return Normal(mean + shift, variance * left, contract._replace(error_variance=0.0))
+
+
+def _stacked(records: Sequence[Tree], like: PerTrip) -> Tree:
+    """Records as one, with a new first axis. A formula mapped over that is compiled only once."""
+
+    def stack(*each: Term) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(*each)).astype(jnp.result_type(like))
+
+    found: Tree = jax.tree.map(stack, *records)
+    return found
+
+
+def nearest_line(mean: PerTrip, variance: PerTrip, contract: Contract) -> Contract:
+    """The contract with the linear tariff that is nearest to its meter, over this normal trip.
+
+    By Stein's lemma, that line has the meter's mean, and the meter's mean slopes.
+    """
+    meter = contract.tariff
+    if not isinstance(meter, Meter):
+        return contract
+
+    def bend(rate: Term, line: Tariff) -> tuple[PerTrip, PerTrip, PerTrip]:
+        beyond, spread, _ = metered(mean, variance, contract._replace(tariff=line))
+        chance, size = (tail_moment(beyond, spread, jnp.zeros_like(spread), k) for k in (0, 1))
+        return rate * size, rate * chance * line.per_minute, rate * chance * line.per_km
+
+    bends = [(rate, excess(name, knot)) for name, (rate, knot) in sorted(meter.bends.items())]
+    straight = meter.tariff.fare(mean, contract.metres), *meter.tariff[1:]
+    bent = jax.vmap(bend)(*_stacked(bends, mean))
+    reading, per_minute, per_km = (sum(each, own) for own, each in zip(straight, bent, strict=True))
+    base = reading - Tariff(0.0, per_minute, per_km).fare(mean, contract.metres)
+    return contract._replace(tariff=Tariff(base, per_minute, per_km), error_variance=0.0)
+
+
+@cache
+def _slices(count: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Weights, scores and a correlation for `given_score`, that keep the whole's moments."""
+    if count == 1:
+        return np.ones(1), np.zeros(1), 0.0
+    scores, step = np.linspace(-1, 1, count, retstep=True)
+    reach = min(count**0.5, _FARTHEST_SLICE)
+    weights = np.exp(-0.5 * (reach * scores) ** 2)
+    weights /= weights.sum()
+    between = weights @ scores**2
+    correlation = (between / (between + (_SLICE_SD * step) ** 2)) ** 0.5
+    return weights, scores / between**0.5, float(correlation)
+
+
+def pieces(formula: Callable[..., Out], whole: Normal) -> tuple[Tensor, Out]:
+    """The weight of each piece of a meter's fare, and `formula` on it, along a new first axis.
+
+    `formula` takes a mean, a variance and a contract.
+    """
+    meter = whole.contract.tariff
+    assert isinstance(meter, Meter)
+    errors = _stacked([meter.errors[name] for name in sorted(meter.errors)], whole.mean)
+
+    def in_slice(weight: Term, score: Term) -> tuple[Tensor, Out]:
+        mean, variance, contract = given_score(whole, correlation, score)
+        contract = nearest_line(mean, variance, contract)
+        reading = metered(mean, variance, contract)[0]
+
+        def with_error(error: Error) -> tuple[Tensor, Out]:
+            growth, slope = meter.growth(reading, error.exponent)
+            base, *rates = scaled(cast(Tariff, contract.tariff), 1 + error.mean * slope)
+            line = Tariff(base + error.mean * (growth - slope * reading), *rates)
+            own = contract._replace(tariff=line, error_variance=(error.sd * growth) ** 2)
+            share = jnp.broadcast_to(weight * error.weight, reading.shape)
+            return share, formula(mean, variance, own)
+
+        return jax.vmap(with_error)(errors)
+
+    *each, correlation = _slices(meter.slices)
+    found = jax.vmap(in_slice)(*(jnp.asarray(x, jnp.result_type(whole.mean)) for x in each))
+    flat: tuple[Tensor, Out] = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), found)
+    return flat
+
+
+def piecewise(
+    formula: Callable[Concatenate[PerTrip, PerTrip, Contract, Rest], PerTrip],
+) -> Callable[Concatenate[PerTrip, PerTrip, Contract, Rest], PerTrip]:
+    """Extend an expectation under a linear tariff to a `Meter`, as the sum over its `pieces`."""
+
+    @wraps(formula)
+    def extended(
+        mean: PerTrip,
+        variance: PerTrip,
+        contract: Contract,
+        /,
+        *rest: Rest.args,
+        **named: Rest.kwargs,
+    ) -> PerTrip:
+        if not isinstance(contract.tariff, Meter):
+            return formula(mean, variance, contract, *rest, **named)
+        parts = pieces(lambda *own: formula(*own, *rest, **named), Normal(mean, variance, contract))
+        total = jax.vmap(jnp.multiply)(*parts).sum(0)
+        return total * jnp.where(is_valid(mean, variance, contract), 1, jnp.nan)
+
+    return extended

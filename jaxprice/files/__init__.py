@@ -4,7 +4,17 @@ from jaxprice.files.atomic import atomic, exclusive, refuse_overwrite
 from jaxprice.files.columnar import parquet_header, read_parquet
 from jaxprice.files.downloads import DATASETS, download
 from jaxprice.files.paths import PathLike, files, local, with_partitions
-from jaxprice.files.reader import ANY_KIND, MODELLED, in_zone, load, prepare, read_rows, read_trips
+from jaxprice.files.reader import (
+    ANY_KIND,
+    MODELLED,
+    in_zone,
+    load,
+    prepare,
+    read_rows,
+    read_trips,
+    with_fare,
+    with_usual_fare,
+)
 from jaxprice.files.rejects import REJECTED, reject_writer
 from jaxprice.files.sources import Source, frame_table, row_count
 from jaxprice.files.writer import table_format, table_writer, write_table

@@ -43,6 +43,21 @@ def in_zone(options: ReadOptions | None, timezone: str | None) -> ReadOptions:
     return replace(options, timezone=timezone or options.timezone)
 
 
+def with_fare(options: ReadOptions | None, header: str | None) -> ReadOptions:
+    """`options` that read the fares from `header`, if there is one."""
+    options = options or ReadOptions()
+    if header is None:
+        return options
+    named = options.columns.get("fare", header)
+    require(named == header, f"--fare is {header!r}, but --column fare is {named!r}; give one")
+    return replace(options, columns={**options.columns, "fare": header})
+
+
+def with_usual_fare(options: ReadOptions | None, header: str | None) -> ReadOptions:
+    """`with_fare`, unless `options` name another column for the fares."""
+    return with_fare(options, None if options and "fare" in options.columns else header)
+
+
 def read_rows(
     source: Source,
     kinds: Sequence[Kind],

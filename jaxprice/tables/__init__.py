@@ -30,7 +30,7 @@ from jaxprice.tables.parsing import parse_sheets
 from jaxprice.tables.points import Cleaning, Prepared, points_to_trips
 from jaxprice.tables.rejects import REJECT_FIELDS, OnReject, settle
 from jaxprice.tables.rows import Fault, Rows
-from jaxprice.tables.screening import FASTEST, driven, screen, warn_of_clock
+from jaxprice.tables.screening import FASTEST, driven, first_broken, screen, warn_of_clock
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.sheet import TITLE_ROWS, HeaderScore, Sheet, from_records
 from jaxprice.tables.synthetic import synthetic_city, synthetic_trips

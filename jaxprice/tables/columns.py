@@ -65,6 +65,7 @@ ROLES = {
     "duration_s": Role("number", "duration tt traveltime triptime tripduration trip", SECONDS),
     "eta_s": Role("number", "eta", SECONDS, bare=False),
     "driven_m": Role("number", "driven", METRES, bare=False),
+    "fare": Role("number", ""),  # files have many kinds of fare, so this one is always named
     "mean_s": Role("number", "mean", SECONDS),
     "variance_s2": Role("number", "variance", SQUARE_SECONDS),
     "sd_s": Role("number", "sd", SECONDS),
@@ -279,6 +280,10 @@ def recognise(
         (required if purpose in WITH_OUTCOMES else optional).append(
             "end_time" if ends else "duration_s"
         )
+        if purpose != "follow":
+            optional.append("fare")
+        elif found["fare"]:  # without which the traffic can still be followed
+            optional += ["fare", *columns_of("meter").values()]
 
     implied = (
         _NEW_YORK_UNITS if publisher == "New York" else {} if kind == "trip" else _AUTHORS_UNITS

@@ -74,8 +74,8 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     """The sound trips of a trip or forecast table."""
     # Fitting sets impossible records aside by its own rules, so they are let through to it.
     screened = purpose in WITH_OUTCOMES or (purpose == "read" and rows.layout.publisher)
-    # A blank or impossible ETA is no estimate.
-    lenient = ("duration_s", "driven_m", "eta_s", *["distance_m"] * bool(screened))
+    # A blank or impossible ETA is no estimate. Fares are screened by the meter.
+    lenient = ("duration_s", "driven_m", "eta_s", "fare", *["distance_m"] * bool(screened))
     _fill_blank_terms(rows, slice(None))
     columns = {name: x for name, x in rows.columns.items() if name in ROLES}
     for role in columns:
@@ -149,7 +149,7 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         *(["duration_s"] if purpose in WITH_OUTCOMES else []),
     ):
         rows.flag_missing(role)
-    _check_numbers(rows, ())
+    _check_numbers(rows, ("fare",))
     order, first = driving_order(rows, "entry_time")
     _fill_blank_terms(rows, first if order is None else order[first])
     count = np.diff(first, append=len(rows))
@@ -165,6 +165,10 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         if role in TERMS:
             varies = (found[role] != np.repeat(found[role][first], count)) & ~np.isnan(found[role])
             rows.flag(in_file(np.flatnonzero(varies)), role, Fault.VARIES)
+    if "fare" in found:  # which may be on any of a trip's rows
+        fare = np.repeat(np.fmax.reduceat(found["fare"], first), count)
+        rows.flag(in_file(np.flatnonzero(found["fare"] < fare)), "fare", Fault.SECOND_FARE)
+        found["fare"] = fare
     rows.flag(in_file(first[count > limits.EDGES_PER_TRIP]), "trip_id", Fault.TOO_LONG)
     repeats = _repeats(found, first)
     untimed = np.isnat(found["entry_time"][repeats])  # may be a true loop, so only a warning
@@ -190,7 +194,8 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         kept, count = spans(first[sound], count[sound]), count[sound]
         found = {name: x.take(kept) for name, x in found.items()}
         first, offsets = np.cumsum(count) - count, {k: x[sound] for k, x in offsets.items()}
-    columns = {name: found.pop(name).take(first) for name in ("trip_id", *TERMS) if name in found}
+    per_trip = (name for name in ("trip_id", *TERMS, "fare") if name in found)
+    columns = {name: found.pop(name).take(first) for name in per_trip}
     columns["start_time"] = found["entry_time"][first]
     return Trips.of_edges(columns | offsets, count, found, rows.timezone)
 

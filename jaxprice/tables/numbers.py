@@ -22,6 +22,14 @@ def _pattern(decimal: str) -> str:
     return rf"[-+]?(({digits})([eE][-+]?\d+)?|(?i:inf|infinity))"
 
 
+def without_currency(column: pa.Array) -> pa.Array:
+    """Amounts of money as plain numbers' text. One in parentheses is negative, as in accounts."""
+    if not is_text(column):
+        return column
+    bare = pc.replace_substring_regex(column, rf"[{_SPACES}]*\p{{Sc}}[{_SPACES}]*", "")
+    return pc.replace_substring_regex(bare, r"^ *\((.*)\) *$", r"-\1")
+
+
 def decimal_mark(sheet: Sheet, columns: Mapping[str, pa.Array]) -> str | None:
     """The mark that a file's numbers use, or None while no cell tells."""
     votes, doubtful = dict.fromkeys(_OTHER, 0), None

@@ -13,7 +13,7 @@ from jaxprice.tables.arrow import flat, is_text, matches, only, trimmed
 from jaxprice.tables.columns import ROLES, Kind, Layout, Purpose, recognise
 from jaxprice.tables.ids import parse_ids
 from jaxprice.tables.margins import without_bottom, without_top
-from jaxprice.tables.numbers import decimal_mark, parse_numbers
+from jaxprice.tables.numbers import decimal_mark, parse_numbers, without_currency
 from jaxprice.tables.options import ReadOptions
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.sheet import Sheet
@@ -49,6 +49,8 @@ class _FileParser:
         for role, numbers in typed.items():
             if numbers is not None:  # a workbook's numeric cells are never read as text
                 cells[role] = only(cells[role], np.isnan(numbers))
+        if "fare" in cells:
+            cells["fare"] = without_currency(cells["fare"])
         numeric = {
             roles[role].header: cells[role] for role in roles if ROLES[role].holds == "number"
         }

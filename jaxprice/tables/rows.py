@@ -35,6 +35,7 @@ class Fault(Enum):
     NOT_THE_MIXTURES = "disagrees with the numbered components beside it"
     NOT_A_CORRELATION = "is not between -1 and 1"
     VARIES = "differs from the trip's first row"
+    SECOND_FARE = "differs from the fare on another row of the trip"
     TOO_LONG = f"has more than the limit of {limits.EDGES_PER_TRIP:,} edges"
     BEYOND_EDGE = "is beyond the end of its edge"
     SAME_TRIP = "has a rejected row, or lies beside a row with no trip id"

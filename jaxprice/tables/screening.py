@@ -36,7 +36,12 @@ def screen(trips: Trips) -> tuple[np.ndarray, dict[str, int]]:
             f"slower than {SLOWEST} m/s": distance < SLOWEST * duration,
             f"faster than {FASTEST:.0f} m/s": distance / FASTEST > duration,
         }
-    kept, counts = np.ones(len(trips), bool), {}
+    return first_broken(rules)
+
+
+def first_broken(rules: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
+    """From the trips that break each rule: those that break none, and the counts of the others."""
+    kept, counts = np.ones_like(next(iter(rules.values()))), {}
     for rule, broken in rules.items():
         counts[rule] = int((kept & broken).sum())
         kept &= ~broken

@@ -22,7 +22,7 @@ AMBIGUOUS = -np.inf
 UTC_OFFSET = "utc_offset"
 """A column of seconds, where times had offsets. It tells a repeated hour's passes apart."""
 
-MAY_BE_ABSENT = ("origin", "destination", "eta_s", "driven_m", UTC_OFFSET)
+MAY_BE_ABSENT = ("origin", "destination", "eta_s", "driven_m", "fare", UTC_OFFSET)
 """Columns that are blank for the trips of a file that lacks them."""
 
 

@@ -134,7 +134,7 @@ class Contract(NamedTuple):
     max_payout: Term | None = None
     band: Term | None = None
     rate_probe: Term | None = None  # a zero, for the derivative in a rate that is None
-    error_variance: Term | None = None  # about the tariff; not None in a part of a trip
+    error_variance: Term | None = None  # about the tariff, in a piece of a `Meter`
 
     @classmethod
     def of(

@@ -27,6 +27,7 @@ Out = TypeVar("Out")
 Tree = TypeVar("Tree")
 
 _FARTHEST_SLICE = 3.6  # SDs from the mean
+_MOST_DISTANCE_SLICES = 5
 _SLICE_SD = 0.55  # of the distance between two slices; less would leave ripples in their sum
 
 
@@ -39,7 +40,7 @@ class Normal(NamedTuple):
 
 
 def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*trips"]:
-    """Which trips' numbers have a meaning. A part of a trip is checked as the whole."""
+    """Which trips' numbers have a meaning. A piece of a meter is checked as the whole."""
     valid, tariff = jnp.isfinite(contract.strike), contract.tariff
     if contract.error_variance is not None:
         return valid
@@ -74,20 +75,20 @@ def metered(
     return tariff.fare(mean, contract.metres), spread, with_time
 
 
-def given_score(whole: Normal, correlation: Term, score: Term) -> Normal:
-    """The trip once a standard normal, which has this correlation with its duration, is known."""
-    (mean, variance, contract), left = whole, 1 - correlation**2
+def _given_score(whole: Normal, with_duration: Term, with_distance: Term, score: Term) -> Normal:
+    """The trip once a standard normal is known, which has these correlations with it."""
+    mean, variance, contract = whole
     if isinstance(contract.distance, Distances):
         metres, spread, own = contract.distance
-        shared = correlation * own
+        left = (1 - with_duration**2) * (1 - with_distance**2)
         distance = Distances(
-            metres + spread * precision(spread) * shared * score,
-            spread * (1 - shared**2),
-            own * jnp.sqrt(left / (1 - shared**2)),
+            metres + spread * precision(spread) * with_distance * score,
+            spread * (1 - with_distance**2),
+            (own - with_duration * with_distance) / jnp.sqrt(left),
         )
         contract = contract._replace(distance=distance)
-    shift = variance * precision(variance) * correlation * score
-    return Normal(mean + shift, variance * left, contract._replace(error_variance=0.0))
+    shift = variance * precision(variance) * with_duration * score
+    return Normal(mean + shift, variance * (1 - with_duration**2), contract)
 
 
 def _stacked(records: Sequence[Tree], like: PerTrip) -> Tree:
@@ -117,14 +118,16 @@ def nearest_line(mean: PerTrip, variance: PerTrip, contract: Contract) -> Contra
     bends = [(rate, excess(name, knot)) for name, (rate, knot) in sorted(meter.bends.items())]
     straight = meter.tariff.fare(mean, contract.metres), *meter.tariff[1:]
     bent = jax.vmap(bend)(*_stacked(bends, mean))
-    reading, per_minute, per_km = (sum(each, own) for own, each in zip(straight, bent, strict=True))
+    reading, per_minute, per_km = (
+        own + each.sum(0) for own, each in zip(straight, bent, strict=True)
+    )
     base = reading - Tariff(0.0, per_minute, per_km).fare(mean, contract.metres)
     return contract._replace(tariff=Tariff(base, per_minute, per_km), error_variance=0.0)
 
 
 @cache
 def _slices(count: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Weights, scores and a correlation for `given_score`, that keep the whole's moments."""
+    """Weights, scores and a correlation for `_given_score`, that keep the whole's moments."""
     if count == 1:
         return np.ones(1), np.zeros(1), 0.0
     scores, step = np.linspace(-1, 1, count, retstep=True)
@@ -136,6 +139,27 @@ def _slices(count: int) -> tuple[np.ndarray, np.ndarray, float]:
     return weights, scores / between**0.5, float(correlation)
 
 
+def _map_slices(function: Callable[[Term, Normal], Out], whole: Normal, count: int) -> Out:
+    """`function(weight, slice)` for each slice of a normal trip, along a new first axis."""
+    distance, dtype = whole.contract.distance, jnp.result_type(whole.mean)
+    uncertain = isinstance(distance, Distances)
+    weights, scores, along = _slices(count)
+    other_weights, other_scores, across = _slices(
+        min(count, _MOST_DISTANCE_SLICES) if uncertain else 1
+    )
+
+    def one(weight: Term, score: Term, other_score: Term) -> Out:
+        own = distance.correlations if isinstance(distance, Distances) else 0.0
+        part = _given_score(whole, along, along * own, score)
+        if isinstance(part.contract.distance, Distances):  # for what the duration leaves open
+            free = 1 - part.contract.distance.correlations**2
+            part = _given_score(part, 0.0, across * free * precision(free), other_score)
+        return function(weight, part)
+
+    grid = np.outer(weights, other_weights), *np.meshgrid(scores, other_scores, indexing="ij")
+    return jax.vmap(one)(*(jnp.asarray(x.ravel(), dtype) for x in grid))
+
+
 def pieces(formula: Callable[..., Out], whole: Normal) -> tuple[Tensor, Out]:
     """The weight of each piece of a meter's fare, and `formula` on it, along a new first axis.
 
@@ -143,25 +167,22 @@ def pieces(formula: Callable[..., Out], whole: Normal) -> tuple[Tensor, Out]:
     """
     meter = whole.contract.tariff
     assert isinstance(meter, Meter)
-    errors = _stacked([meter.errors[name] for name in sorted(meter.errors)], whole.mean)
 
-    def in_slice(weight: Term, score: Term) -> tuple[Tensor, Out]:
-        mean, variance, contract = given_score(whole, correlation, score)
-        contract = nearest_line(mean, variance, contract)
+    def in_slice(weight: Term, part: Normal) -> tuple[Tensor, Out]:
+        mean, variance, contract = part._replace(contract=nearest_line(*part))
         reading = metered(mean, variance, contract)[0]
 
         def with_error(error: Error) -> tuple[Tensor, Out]:
-            growth, slope = meter.growth(reading, error.exponent)
+            growth, slope = meter.growth(mean, contract.metres, reading, error)
             base, *rates = scaled(cast(Tariff, contract.tariff), 1 + error.mean * slope)
             line = Tariff(base + error.mean * (growth - slope * reading), *rates)
             own = contract._replace(tariff=line, error_variance=(error.sd * growth) ** 2)
             share = jnp.broadcast_to(weight * error.weight, reading.shape)
             return share, formula(mean, variance, own)
 
-        return jax.vmap(with_error)(errors)
+        return jax.vmap(with_error)(_stacked(meter.errors_at(contract.metres), mean))
 
-    *each, correlation = _slices(meter.slices)
-    found = jax.vmap(in_slice)(*(jnp.asarray(x, jnp.result_type(whole.mean)) for x in each))
+    found = _map_slices(in_slice, whole, meter.slices)
     flat: tuple[Tensor, Out] = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), found)
     return flat
 

@@ -14,6 +14,12 @@ from jaxprice.kernel.tariff import Tariff, scaled
 _LEAST_READING = 0.05
 """Of the typical fare. The error is taken to shrink no further below that."""
 
+_PACE_RANGE = 3.0
+"""Nor does it change beyond so many times the typical pace, or such a part of it."""
+
+_LONGEST = 25.0
+"""Typical distances, beyond which the error's components keep their weights."""
+
 
 class Bend(NamedTuple):
     """A further charge for each minute or kilometre beyond a knot."""
@@ -38,10 +44,19 @@ def excess(name: str, knot: Term) -> Tariff:
 class Error(NamedTuple):
     """One normal component of the fare less the meter's reading."""
 
-    weight: Term
-    mean: Term  # at the typical fare
+    weight: Term  # at the typical distance
+    mean: Term  # at the typical fare and pace
     sd: Term  # likewise
     exponent: Term  # both grow as this power of the reading
+    pace_exponent: Term  # and as this power of the pace
+    odds_slope: Term = 0.0  # of the weight's logarithm, in the trip's `length`
+
+
+class Growth(NamedTuple):
+    """How large an error is, beside that of a typical trip."""
+
+    factor: PerTrip
+    slope: PerTrip  # its derivative in the reading, at one pace
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +71,8 @@ class Meter:
     bends: dict[str, Bend]
     errors: dict[str, Error]
     typical_fare: Term
+    typical_pace: Term  # seconds a metre
+    typical_distance: Term
     minimum: Term | None = None  # the least that is charged
     surges_minimum: bool = field(default=False, metadata={"static": True})
     slices: int = field(default=1, metadata={"static": True})  # see `kernel.fares`
@@ -67,28 +84,44 @@ class Meter:
             found = found + rate * excess(name, knot).fare(duration, distance).clip(0)
         return found
 
-    def growth(self, reading: PerTrip, exponent: Term) -> tuple[PerTrip, PerTrip]:
-        """The factor on an error at some reading, and its derivative in that reading."""
-        xp, least = namespace(reading, exponent), _LEAST_READING * self.typical_fare
+    def length(self, distance: Term) -> PerTrip:
+        """The root of a distance over the typical one, less 1."""
+        xp = namespace(distance, self.typical_distance)
+        return xp.sqrt(xp.clip(distance / self.typical_distance, 1e-6, _LONGEST)) - 1
+
+    def errors_at(self, distance: Term) -> list[Error]:
+        """The error's components, in order of name, with their weights for these distances."""
+        errors, length = [self.errors[name] for name in sorted(self.errors)], self.length(distance)
+        odds = [x.weight * namespace(length, *x).exp(x.odds_slope * length) for x in errors]
+        return [x._replace(weight=own / sum(odds)) for x, own in zip(errors, odds, strict=True)]
+
+    def growth(self, duration: Term, distance: Term, reading: PerTrip, error: Error) -> Growth:
+        """The factor on an error for trips with these readings."""
+        xp, least = namespace(reading, *error), _LEAST_READING * self.typical_fare
         floored = xp.maximum(reading, least)
-        factor = xp.exp(exponent * xp.log(floored / self.typical_fare))
-        return factor, xp.where(reading > least, exponent * factor / floored, 0)
+        pace = duration / (self.typical_pace * xp.maximum(distance, 1))
+        factor = xp.exp(
+            error.exponent * xp.log(floored / self.typical_fare)
+            + error.pace_exponent * xp.log(xp.clip(pace, 1 / _PACE_RANGE, _PACE_RANGE))
+        )
+        return Growth(factor, xp.where(reading > least, error.exponent * factor / floored, 0))
 
     def fare(self, duration: Term, distance: Term) -> PerTrip:
         """The mean fare of trips that took `duration` seconds over `distance` metres."""
         found = reading = self.reading(duration, distance)
-        for error in self.errors.values():
-            found = found + error.weight * error.mean * self.growth(reading, error.exponent)[0]
+        for error in self.errors_at(distance):
+            growth = self.growth(duration, distance, reading, error).factor
+            found = found + error.weight * error.mean * growth
         return found
 
-    def drawn(self, uniform: Tensor, score: Tensor) -> "Meter":
+    def drawn(self, distance: Term, uniform: Tensor, score: Tensor) -> "Meter":
         """With a certain error: `uniform` chooses the component, and `score` is normal."""
-        chosen, *others = (self.errors[name] for name in sorted(self.errors))
+        chosen, *others = self.errors_at(distance)
         passed = chosen.weight
         for error in others:
             chosen = jax.tree.map(partial(jnp.where, uniform >= passed), error, chosen)
             passed = passed + error.weight
-        certain = Error(1.0, chosen.mean + chosen.sd * score, 0.0, chosen.exponent)
+        certain = chosen._replace(weight=1.0, mean=chosen.mean + chosen.sd * score, sd=0.0)
         return replace(self, errors={"drawn": certain})
 
     def times(self, factor: Term) -> "Meter":

@@ -169,7 +169,7 @@ def trip_at(
         own = correlation * score + jnp.sqrt(1 - correlation**2) * distance_score
         contract = contract._replace(distance=_normal(metres, spread, own))
     if isinstance(contract.tariff, Meter):
-        contract = contract._replace(tariff=contract.tariff.drawn(*error_noise()))
+        contract = contract._replace(tariff=contract.tariff.drawn(contract.metres, *error_noise()))
     return _normal(mean, variance, score), contract
 
 

@@ -1,7 +1,6 @@
 """Each ride's payout once the shocks that it shares are known: its moments, and draws of it."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,75 +60,98 @@ def _correlation(mean: Tensor, variance: Tensor, shared_sd: Term) -> Array:
     return jnp.asarray(mean * shared_sd * inverse_sd(variance))
 
 
-class _Component(NamedTuple):
+class _Fare(NamedTuple):
     """One normal part of a ride's metered fare."""
 
-    weight: PerTrip
     discount: PerTrip
     overrun: PerTrip  # the mean, less the strike
     variance: PerTrip
     per_sd: PerTrip  # how far the fare moves with one SD of the duration
-    correlation: PerTrip  # of the duration with the city's score, before a regime scales it
+
+    @classmethod
+    def of(cls, mean: PerTrip, variance: PerTrip, contract: Contract) -> "_Fare":
+        per_sd = fares.metered(mean, variance, contract)[2] * inverse_sd(variance)
+        return cls(*gaussian.discounted(mean, variance, contract), per_sd)
+
+    def powers(self, window: Window, correlation: Tensor, score: Tensor) -> list[PerTrip]:
+        """The mean of the payout's powers 0 to 2, given a score that the duration follows."""
+        shared = self.per_sd * correlation
+        given = self.overrun + shared * score, self.variance - shared**2
+        return [self.discount**power * window.expect(*given, power) for power in range(3)]
 
 
-_Given = Callable[[Tensor, Tensor], list[Tensor]]
-"""From a regime and the city's score to the mean of each ride's payout to the powers 0, 1 and 2."""
+class _Piece(NamedTuple):
+    """A piece of a learned meter's fare. Its durations are a slice of one component's."""
 
+    share: PerTrip  # of the component
+    centre: PerTrip  # in SDs of the component, from its mean
+    width: PerTrip  # its SD, in those too
+    fare: _Fare
 
-def _fares(rides: Exposed) -> list[_Component]:
-    found = []
-    for k, (weight, mean, variance) in enumerate(components(rides.law)):
-        own = rides.contract.component(k)
-        per_sd = fares.metered(mean, variance, own)[2] * inverse_sd(variance)
-        correlation = _correlation(mean, variance, rides.shared_sd)
-        found.append(
-            _Component(weight, *gaussian.discounted(mean, variance, own), per_sd, correlation)
+    @classmethod
+    def each_of(cls, mean: PerTrip, variance: PerTrip, contract: Contract) -> "_Piece":
+        """All of a component's, along a new first axis."""
+
+        def describe(*own: Any) -> tuple[PerTrip, PerTrip, _Fare]:
+            unit = inverse_sd(variance)
+            return (own[0] - mean) * unit, own[1] * inverse_sd(own[1]) * unit, _Fare.of(*own)
+
+        share, (centre, width, fare) = fares.pieces(
+            describe, fares.Normal(mean, variance, contract)
         )
-    return found
+        valid = jnp.where(fares.is_valid(mean, variance, contract), 1, jnp.nan)
+        return cls(share * valid[None], centre, width, fare)
 
+    def powers(self, window: Window, correlation: Tensor, score: Tensor) -> list[PerTrip]:
+        """`_Fare.powers` for all the pieces together. The score also tells which is likelier."""
 
-def _linear_moments(rides: Exposed) -> _Given:
-    """Given the score, each component of the fare is still normal."""
-    *edges, capped = rides.contract.window
-    parts, edges = materialised((_fares(rides), edges))
-    window = Window._make([*edges, capped])
+        def one(piece: _Piece) -> list[PerTrip]:
+            unit = inverse_sd(1 - correlation**2 * (1 - piece.width**2))
+            own = (score - correlation * piece.centre) * unit
+            chance = piece.share * jnp.exp(0.5 * (score**2 - own**2))
+            powers = piece.fare.powers(window, correlation * piece.width * unit, own)
+            return together([chance, *(chance * x for x in powers)])
 
-    def given(regime: Tensor, score: Tensor) -> list[Tensor]:
-        def moment(fare: _Component, power: int) -> PerTrip:
-            shared = fare.per_sd * jnp.minimum(regime * fare.correlation, _MOST_SHARED)
-            own = window.expect(fare.overrun + shared * score, fare.variance - shared**2, power)
-            return fare.weight * fare.discount**power * own
-
-        return together([total(moment(fare, power) for fare in parts) for power in range(3)])
-
-    return given
-
-
-def _meter_moments(rides: Exposed) -> _Given:
-    """Given the score, each component of the duration is still normal, and is metered afresh."""
-
-    def given(regime: Tensor, score: Tensor) -> list[Tensor]:
-        found = []
-        for k, (weight, mean, variance) in enumerate(components(rides.law)):
-            whole = fares.Normal(mean, variance, rides.contract.component(k))
-            shared = jnp.minimum(
-                regime * _correlation(mean, variance, rides.shared_sd), _MOST_SHARED
-            )
-            own = fares.given_score(whole, shared, score)
-            found.append([weight * gaussian.payout_moment(*own, power) for power in range(3)])
-        return list(map(total, zip(*found, strict=True)))
-
-    return given
+        chance, *powers = (x.sum(0) for x in materialised(jax.vmap(one)(self)))
+        return [x / chance for x in powers]
 
 
 def payout_moments(rides: Exposed) -> Float[Array, "trips cases 4"]:
     """The `Moments` in each of the `CASES`.
 
-    Averaged over a normal score they are the ride's own, in any regime, so no premium changes.
+    Given the score, each part of the fare is still normal. Averaged over a normal score it is
+    the ride's own law, in any regime, so no premium changes.
     """
-    given = (_meter_moments if isinstance(rides.contract.tariff, Meter) else _linear_moments)(rides)
+    contract = rides.contract
+    learned = isinstance(contract.tariff, Meter)
+    describe = _Piece.each_of if learned else _Fare.of
+    parts = [
+        (
+            weight,
+            _correlation(mean, var, rides.shared_sd),
+            describe(mean, var, contract.component(k)),
+        )
+        for k, (weight, mean, var) in enumerate(components(rides.law))
+    ]
+    *edges, capped = contract.window
+    parts, edges = materialised((parts, edges))
+    window = Window._make([*edges, capped])
+
+    def given(case: list[Tensor]) -> list[Tensor]:
+        regime, score = case
+        each = (
+            [
+                weight * x
+                for x in part.powers(window, jnp.minimum(regime * own, _MOST_SHARED), score)
+            ]
+            for weight, own, part in parts
+        )
+        return together(list(map(total, zip(*each, strict=True))))
+
     cases = np.append(REGIMES.repeat(len(SCORES)), 0), np.append(np.tile(SCORES, len(REGIMES)), 0)
-    found = jax.vmap(given)(*(x.astype(rides.shared_sd.dtype) for x in cases))
+    typed: list[Tensor] = [x.astype(rides.shared_sd.dtype) for x in cases]
+    # A meter's many pieces take one case at a time, to spare memory.
+    found = jax.lax.map(given, typed) if learned else jax.vmap(given)(typed)
     chance, mean, square = (x.T for x in materialised(found))
     return jnp.stack(Moments(chance, mean, jnp.maximum(square - mean**2, 0), mean**2), -1)
 

@@ -2,18 +2,29 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
 
-from calibrate.fitting import LAWS, default_law, fit
+from calibrate.fitting import LAWS, Fit, default_law, fit
+from calibrate.meter import fit_meter
 from jaxprice.compute import Hardware, Mixture, concatenate, map_rows
 from jaxprice.errors import InputError, require, warn
-from jaxprice.files import Source, in_zone, load
-from jaxprice.kernel import QUEBEC, Distance, Distances, Tariff
-from jaxprice.laws import Law, milliseconds
+from jaxprice.files import Source, in_zone, load, with_fare, with_usual_fare
+from jaxprice.kernel import (
+    DEFAULT_TARIFF,
+    DefaultTariff,
+    Distance,
+    Distances,
+    Meter,
+    Metered,
+    Tariff,
+    unmetered,
+)
+from jaxprice.laws import Charges, Law, milliseconds
 from jaxprice.pricing import (
     STALE,
     Forecast,
@@ -23,6 +34,7 @@ from jaxprice.pricing import (
     forecast_trips,
     forecaster_for,
     warn_if_lost,
+    warn_of_fares,
     with_distance,
 )
 from jaxprice.risk import Ledger, Periods, distributions, figures, settle
@@ -50,6 +62,8 @@ BOOK_STRIKES = (1.0, 1.05)
 MARKUPS = (0.0, 0.05, 0.1)
 """The paper's strikes, as logarithms of the multiple of the expected fare."""
 
+Foretold = dict[str, tuple[Mixture, Distance]]
+
 
 @dataclass(frozen=True)
 class Backtest:
@@ -64,6 +78,18 @@ class Backtest:
     seed: int
     live: Mapping[str, Law] = field(default_factory=dict)  # the laws that walked forward
     distances: Mapping[str, Distance] = field(default_factory=dict)  # by law, if not as planned
+    fare: str | None = None  # the header of the fares that payouts are settled on, if any
+    finished: Trips | None = None  # with the trips whose fares were set aside, which the feed keeps
+
+    @property
+    def history(self) -> History | None:
+        """The trips that a live law followed."""
+        return History.of(self.trips if self.finished is None else self.finished)
+
+    @property
+    def meters(self) -> dict[str, Meter]:
+        """Each trip's meter as it was known at the quote, for the laws that learned one."""
+        return {law: x.meter for law, x in self.distances.items() if isinstance(x, Metered)}
 
     def ledger(self, law: str, strike_ratio: float | None = None) -> Ledger:
         """Each trip's premium, payout, fare, strike, CRPS and level, perhaps at another strike."""
@@ -71,7 +97,7 @@ class Backtest:
         if strike_ratio is not None:
             terms = replace(terms, strike=None, strike_ratio=strike_ratio)
         foretold = self.forecasts[law], self.distances.get(law, self.trips["distance_m"])
-        real = self.trips["duration_s"], driven(self.trips)
+        real = self.trips["duration_s"], driven(self.trips), self.trips.columns.get("fare")
         found: Ledger = map_rows(settle, (*foretold, terms, *real), Hardware())
         return found
 
@@ -114,7 +140,7 @@ class Backtest:
             self.trips, columns={k: x for k, x in self.trips.columns.items() if k != "strike"}
         )
         cases = [replace(self.terms, strike=None, strike_ratio=x) for x in BOOK_STRIKES]
-        forecaster = forecaster_for(self.live[law], Hardware(), History.of(trips), self.terms.lead)
+        forecaster = forecaster_for(self.live[law], Hardware(), self.history, self.terms.lead)
         book = Periods(forecaster, period, None, None, cases)
         book.add(trips)
         found = distributions(book, (0.025, 0.25, 0.75, 0.975), 4000, self.seed)
@@ -184,7 +210,7 @@ def backtest(
     split_at: Moment | None = None,
     live: bool = False,
     bins: TimeBins = RUSH_HOURS,
-    tariff: Tariff = QUEBEC,
+    tariff: Tariff = DEFAULT_TARIFF,
     strike: float | None = None,
     strike_ratio: float | None = None,
     zeta: float = 0.0,
@@ -207,23 +233,40 @@ def backtest(
         live: walk forward, pricing each held-out trip with those that had ended `lead` before it.
             Each law is also shown without its traffic, as "NAME, frozen". Not for folds.
         bins: for the laws to fit, and for `Backtest.by_time_bin`.
-        tariff, strike, strike_ratio, zeta, rate, lead, fare: see `jaxprice.price`.
+        tariff, strike, strike_ratio, zeta, rate, lead: see `jaxprice.price`.
+        fare: the fare terms of `jaxprice.price`, and `fare=HEADER` for the fares really charged.
+            Payouts are settled on those, and meters fitted to them. Without a tariff, the header is
+            by default that of a fitted law's meter. Fares that were not the meter's are set aside.
         seed: for the bootstrap.
         options, on_reject: see `jaxprice.read_trips`.
         on_fit: told how many fits are done, and of how many.
     """
+    options = with_fare(options, fare.pop("fare", None))
     terms = Terms.checked(
-        tariff, strike=strike, strike_ratio=strike_ratio, zeta=zeta, rate=rate, lead=lead, **fare
+        tariff,
+        strike=strike,
+        strike_ratio=strike_ratio,
+        zeta=zeta,
+        rate=rate,
+        lead=lead,
+        **fare,
     )
     if isinstance(laws, Law) and (split_at is None or laws.name in LAWS):
         laws = {laws.name: laws}
     laws = [laws] if isinstance(laws, str | Law) else laws
     for law in laws.values() if isinstance(laws, Mapping) else laws or ():
         options = in_zone(options, law.timezone if isinstance(law, Law) else None)
-    table = load(trips, "fit", options, on_reject)
+        if isinstance(laws, Mapping) and isinstance(law, Law) and terms.uses_meter_of(law):
+            options = with_usual_fare(options, law.meter.column if law.meter else None)
+    table, header = load(trips, "fit", options, on_reject), options.columns.get("fare")
     kept, set_aside = screen(table)
-    table = table.take(kept)
+    table = table.take(kept) if header else table.take(kept).without("fare")
     require(len(table), f"no usable trips to test on; set aside: {set_aside}")
+    require(
+        not header or "fare" in table.columns, f"these trips were read without their {header!r}"
+    )
+    fitted: dict[str, Law] = {}
+    fit_one = partial(fit, bins=bins, fare=header)
     if isinstance(laws, Mapping):
         require(split_at is None, "--split-at fits its own laws, so it takes --law and not -m")
         fitted, test, design = dict(laws), table, "laws fitted beforehand"
@@ -235,29 +278,63 @@ def backtest(
             split_at is not None or not live, "--live walks forward, so it needs --split-at or -m"
         )
         held_out, design = _splits(table, folds, split_at)
+        test = table if split_at is None else table.take(held_out[0])
         if split_at is None:
-            forecasts, distances = _cross_validate(table, names, held_out, bins, on_fit)
-            return Backtest(table, forecasts, terms, bins, design, set_aside, seed, {}, distances)
-        fitted, test = {}, table.take(held_out[0])
-        for name, unfitted in names.items():
-            on_fit(len(fitted), len(names))
-            fitted[name] = fit(table.take(~held_out[0]), unfitted, bins=bins).law
+            foretold = _cross_validate(table, names, held_out, fit_one, on_fit)
+        else:
+            for name, unfitted in names.items():
+                on_fit(len(fitted), len(names))
+                fitted[name] = fit_one(table.take(~held_out[0]), unfitted).law
+    if fitted:
+        foretold = _forecast_each(test, fitted, live, lead, shuffled=split_at is None)
 
-    forecasts, distances, history = {}, {}, History.of(test if live else None)
-    for label, law in fitted.items():
-        found, alone = _held_out(test, law, history, lead, shuffled=split_at is None)
-        forecasts[label], distances[label] = found[:2]
-        if live:
-            forecasts[label + FROZEN], distances[label + FROZEN] = alone[:2]
-        if isinstance(found.distance, Distances) and not with_distance(test).all():
-            warn(
-                f"{label} prices an uncertain distance, but {(~with_distance(test)).sum():,} trips "
-                "have no driven_m. They are settled on the distance planned, which cannot be fair"
-            )
+    finished = test
+    if header:
+        kept, by_fare = _metered_trips(test, fitted, terms, header)
+        test, set_aside = test.take(kept), set_aside | by_fare
+        foretold = {k: jax.tree.map(lambda x: x[kept], own) for k, own in foretold.items()}
+    forecasts = {label: duration for label, (duration, _) in foretold.items()}
+    distances = {label: distance for label, (_, distance) in foretold.items()}
     design += ", priced live" if live else ""
+    walked = fitted if live else {}
     return Backtest(
-        test, forecasts, terms, bins, design, set_aside, seed, fitted if live else {}, distances
+        test, forecasts, terms, bins, design, set_aside, seed, walked, distances, header, finished
     )
+
+
+def _metered_trips(
+    trips: Trips, laws: Mapping[str, Law], terms: Terms, column: str
+) -> tuple[np.ndarray, dict[str, int]]:
+    """Which trips' fares can be settled on, by the first law's meter or else by their own."""
+    for label, law in laws.items():
+        if law.meter is None and isinstance(terms.tariff, DefaultTariff):
+            warn(f"{label} has no meter, and prices by Quebec's tariff. Refit it with --fare")
+    charges = Charges.of(trips)
+    learned = next((law.meter for law in laws.values() if law.meter), None)
+    kept, set_aside = (learned or fit_meter(charges, column).learned).screen(charges)
+    require(kept.any(), f"no usable fares in {column!r} to settle on; set aside: {set_aside}")
+    warn_of_fares(int(kept.sum()), set_aside, column)
+    return kept, set_aside
+
+
+def _forecast_each(
+    trips: Trips, laws: Mapping[str, Law], live: bool, lead: float, *, shuffled: bool
+) -> Foretold:
+    """Each fitted law's forecasts. A `live` one's are followed by those of the law alone."""
+    foretold, history = {}, History.of(trips if live else None)
+    for label, law in laws.items():
+        found, alone = _held_out(trips, law, history, lead, shuffled=shuffled)
+        foretold[label] = found[:2]
+        if live:
+            foretold[label + FROZEN] = alone[:2]
+        uncertain = isinstance(unmetered(found.distance), Distances)
+        if uncertain and "fare" not in trips.columns and not with_distance(trips).all():
+            warn(
+                f"{label} prices an uncertain distance, but {(~with_distance(trips)).sum():,} "
+                "trips have no driven_m. They are settled on the distance planned, which cannot be "
+                "fair"
+            )
+    return foretold
 
 
 def _held_out(
@@ -290,21 +367,35 @@ def _cross_validate(
     trips: Trips,
     names: Mapping[str, str | Law],
     held_out: list[np.ndarray],
-    bins: TimeBins,
+    fit_one: Callable[..., Fit],
     on_fit: Callable[[int, int], None],
-) -> tuple[dict[str, Mixture], dict[str, Distance]]:
+) -> Foretold:
     """Each law's forecasts from the other folds. Traffic has no part in shuffled trips."""
     parts: dict[str, list[tuple[Mixture, Distance]]] = {name: [] for name in names}
     for held in held_out:
         training, test = trips.take(~held), trips.take(held)
         for name, unfitted in names.items():
             on_fit(sum(map(len, parts.values())), len(names) * len(held_out))
-            law = fit(training, unfitted, bins=bins, traffic=False).law
+            law = fit_one(training, unfitted, traffic=False).law
             parts[name].append(forecast_trips(test, law)[:2])
     order = np.argsort(np.concatenate([np.flatnonzero(held) for held in held_out]))
     require(
-        all(len({type(x) for _, x in own}) == 1 for own in parts.values()),
+        all(len({type(unmetered(x)) for _, x in own}) == 1 for own in parts.values()),
         "some folds have too few trips with driven_m; leave that column out",
     )
-    joined = {k: jax.tree.map(lambda x: x[order], concatenate(x)) for k, x in parts.items()}
-    return {k: x[0] for k, x in joined.items()}, {k: x[1] for k, x in joined.items()}
+    return {k: jax.tree.map(lambda x: x[order], concatenate(_alike(x))) for k, x in parts.items()}
+
+
+def _alike(parts: list[tuple[Mixture, Distance]]) -> list[tuple[Mixture, Distance]]:
+    """Forecasts whose meters, if they have them, are of one form and can be joined."""
+    meters = [x.meter for _, x in parts if isinstance(x, Metered)]
+    if not meters:
+        return parts
+    slices, surges = max(x.slices for x in meters), any(x.surges_minimum for x in meters)
+
+    def formed(meter: Meter) -> Meter:
+        minimum = 0 * meter.typical_fare if meter.minimum is None else meter.minimum
+        return replace(meter, minimum=minimum, slices=slices, surges_minimum=surges)
+
+    pairs = zip(parts, meters, strict=True)
+    return [(law, Metered(unmetered(x), formed(meter))) for (law, x), meter in pairs]

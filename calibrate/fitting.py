@@ -7,12 +7,13 @@ import jax
 import optax
 
 from calibrate.estimation import Convergence, Estimate, Estimator
+from calibrate.fares import FareFit, with_meter
 from calibrate.recipes import RECIPES, Training, recipe_for
 from calibrate.traffic import fit_traffic
 from calibrate.training import training_trips
 from jaxprice.compute import LBFGS
 from jaxprice.errors import require
-from jaxprice.files import Source, in_zone
+from jaxprice.files import Source, in_zone, with_fare
 from jaxprice.laws import Law
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips, warn_of_clock
 
@@ -32,6 +33,8 @@ class Fit:
         trips: how many were used.
         set_aside: how many impossible records fell to each rule.
         usable: how many were left. Of over a million, an even sample is used.
+        fares: with `fare`: the counts `used` and `set_aside`, the `nearest_tariff` to the meter,
+            and the date of any `new_tariff_on`.
     """
 
     law: Law
@@ -40,6 +43,7 @@ class Fit:
     trips: int
     set_aside: dict[str, int]
     usable: int | None = None
+    fares: FareFit | None = None
 
     @property
     def converged(self) -> bool:
@@ -61,6 +65,7 @@ def fit(
     optimizer: optax.GradientTransformation = LBFGS,
     steps: int = 2000,
     traffic: bool = True,
+    fare: str | None = None,
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
     on_stage: Callable[[str], None] = lambda stage: None,
@@ -78,6 +83,8 @@ def fit(
             The traffic layer's are not, so it keeps to L-BFGS.
         steps: the most that it may take in each stage.
         traffic: also fit the layer that follows traffic, for `jaxprice.update` and `history`.
+        fare: the header of the fares really charged. The law then learns the meter from them, and
+            needs no tariff.
         options: see `read_trips`.
         on_reject: see `read_trips`.
         on_stage: told what the fit is working on.
@@ -90,6 +97,7 @@ def fit(
     recipe = None if law is None else recipe_for(law)
     if isinstance(law, Law):
         options, bins = in_zone(options, law.timezone), law.bins if bins is RUSH_HOURS else bins
+    options = with_fare(options, fare)
     table, set_aside, usable = training_trips(
         trips, options, on_reject, lambda rows: on_stage(f"{rows:,} trips read")
     )
@@ -104,5 +112,10 @@ def fit(
     with jax.enable_x64(True):
         found = recipe.fit(Training.of(table, bins, by_bin, estimator))
         live = fit_traffic(table, found, replace(estimator, optimizer=LBFGS)) if traffic else None
-    fitted = replace(found.law, live=live)
-    return Fit(fitted, estimator.estimates, estimator.convergence, len(table), set_aside, usable)
+    fitted, fares = replace(found.law, live=live), None
+    if "fare" in options.columns:
+        on_stage("meter")
+        fitted, fares = with_meter(fitted, table, options.columns["fare"])
+    return Fit(
+        fitted, estimator.estimates, estimator.convergence, len(table), set_aside, usable, fares
+    )

@@ -63,7 +63,7 @@ def fit_leaves(
     if start.network is not None:  # its tables are in that network's numbers
         common = common | {"network": start.network, "statistics": start.statistics}
     common = common | {"timezone": start.timezone or common["timezone"]}
-    law = replace(start, **common | {"statistics": None}, live=None)
+    law = replace(start, **common | {"statistics": None}, live=None, meter=None)
     named, structure = jax.tree.flatten_with_path(law)
     leaves = [np.asarray(leaf) for _, leaf in named]
     trained: Leaves = [x.astype(float) if x.dtype.kind == "f" else None for x in leaves]

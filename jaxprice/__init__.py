@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxprice.compute import Mixture, greeks, mixture_greeks, mixture_premium, premium
     from jaxprice.errors import DataWarning, InputError
     from jaxprice.files import prepare, read_trips
-    from jaxprice.kernel import Distances, Greeks, Tariff
+    from jaxprice.kernel import Distances, Greeks, Metered, Tariff
     from jaxprice.laws import Law, load_model, save_model
     from jaxprice.pricing import encode, forecast, forecast_distance, price, price_arrays, update
     from jaxprice.risk import Shocks, risk, sensitivity, shocks_of
@@ -27,6 +27,7 @@ __all__ = [
     "Greeks",
     "InputError",
     "Law",
+    "Metered",
     "Mixture",
     "ReadOptions",
     "Shocks",

@@ -92,7 +92,7 @@ def mixture_premium(
     distance: Distance,
     strike: Term,
     *,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,
@@ -100,7 +100,8 @@ def mixture_premium(
 ) -> PerTrip:
     """The `premium` when the duration is a Gaussian mixture: the components' weighted sum.
 
-    The distance may be uncertain too; see `jaxprice.forecast_distance`.
+    The distance may be uncertain too; see `jaxprice.forecast_distance`. If that brings a learned
+    meter, the `tariff` may be left out.
     """
     contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
     return elementwise(mixture.premium, law, contract)
@@ -111,7 +112,7 @@ def mixture_greeks(
     distance: Distance,
     strike: Term,
     *,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     zeta: Term = 0.0,
     rate: Term = 0.0,
     lead: Term = 0.0,

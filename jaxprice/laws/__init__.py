@@ -25,6 +25,23 @@ from jaxprice.laws.distance import (
     log_distance,
     summarise_journeys,
 )
+from jaxprice.laws.meter.charges import (
+    NO_FARE,
+    Charges,
+    LearnedMeter,
+    heap_at_bottom,
+    impossible_fares,
+)
+from jaxprice.laws.meter.following import FollowedMeter, MeterReplay, fare_table
+from jaxprice.laws.meter.regression import (
+    LEAST_SD,
+    USUAL,
+    Posterior,
+    linear_design,
+    regress,
+    residuals,
+)
+from jaxprice.laws.meter.tilt import Tilt
 from jaxprice.laws.mixture import (
     DAY_SLOTS,
     KNOTS,
@@ -59,6 +76,7 @@ from jaxprice.laws.traffic.clock import (
     after_start,
     milliseconds,
     spelled,
+    tick_after,
 )
 from jaxprice.laws.traffic.evidence import RECENT_HOURS, Evidence, News, moment_known
 from jaxprice.laws.traffic.feed import Feed, at_rest, warn_if_ahead
@@ -72,6 +90,7 @@ from jaxprice.laws.traffic.layer import (
     adjust,
     adjust_all,
     is_cheaper_by_cell,
+    meter_changes,
     recent_effects,
 )
 from jaxprice.laws.traffic.places import Pickups, Places

@@ -12,6 +12,7 @@ from jaxprice.compute import Mixture
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
 from jaxprice.kernel import Distances, PerRow, Tensor
+from jaxprice.laws.meter.charges import LearnedMeter
 from jaxprice.laws.network import EdgeStatistics, Network
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.traffic.layer import Traffic
@@ -58,6 +59,7 @@ class Law(ABC):
         statistics: of those edges, for the samplers.
         live: the layer that follows traffic as trips finish. `jaxprice.price_arrays` and every
             function of a table apply it. `Law.forecast` does not.
+        meter: what a fit learned of the fares, if it was given them. It takes a tariff's place.
     """
 
     name: ClassVar[str]
@@ -68,6 +70,7 @@ class Law(ABC):
     network: Network | None = field(default=None, metadata=STATIC, repr=False)
     statistics: EdgeStatistics | None = field(default=None, repr=False)
     live: Traffic | None = field(default=None, repr=False)
+    meter: LearnedMeter | None = field(default=None, repr=False)
 
     def encode(self, trips: Source) -> Coded:
         """The arrays that `forecast` takes. This runs on the host, and is never differentiated.

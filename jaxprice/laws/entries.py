@@ -12,12 +12,13 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from jaxprice.laws.meter.following import FollowedMeter
 from jaxprice.laws.traffic.layer import Traffic
 from jaxprice.laws.traffic.storage import restored, stored
 from jaxprice.tables import TimeBins, Vocabulary
 
-OPTIONAL_PARTS = ("live", "eta", "detour")
-"""Fields that came with version 2 of the format, and have no entry when they are None."""
+OPTIONAL_PARTS = ("live", "eta", "detour", "meter", "live.meter")
+"""Fields that came after version 1 of the format, and have no entry when they are None."""
 
 _CONTAINERS = {kind.__name__: kind for kind in (dict, list, tuple)}
 
@@ -100,7 +101,8 @@ def from_entries(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
         kind = typing.get_args(kind)[0]
     if kind is Traffic:
         arrays = {key.removeprefix(prefix): _checked(entries, key) for key in inside}
-        return restored(from_entries(Vocabulary, entries, f"{prefix}places.ids"), arrays)
+        meter = from_entries(FollowedMeter, entries, f"{prefix}meter")
+        return restored(from_entries(Vocabulary, entries, f"{prefix}places.ids"), arrays, meter)
     if fields := _fields(kind):
         return kind(**{k: from_entries(own, entries, prefix + k) for k, own in fields.items()})
     value = _checked(entries, name)

@@ -13,16 +13,18 @@ import numpy as np
 from jaxprice import limits
 from jaxprice.errors import InputError, require
 from jaxprice.files import PathLike, atomic, local
+from jaxprice.kernel import Meter
 from jaxprice.laws.base import Law, check_law
 from jaxprice.laws.distance import DistanceLaw
-from jaxprice.laws.entries import OPTIONAL_PARTS, from_entries, to_entries
+from jaxprice.laws.entries import from_entries, to_entries
 from jaxprice.laws.mixture import MixtureLaw
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
+from jaxprice.laws.traffic.layer import Traffic
 from jaxprice.laws.traffic.storage import COMPANIONS
 from jaxprice.tables import check_timezone
 
-FORMAT, VERSION = "jaxprice model", 3
-_ADDED_IN = {2: OPTIONAL_PARTS, 3: (f"live.{COMPANIONS}",)}
+FORMAT, VERSION = "jaxprice model", 4
+_ADDED_IN = {2: ("live", "eta", "detour"), 3: (f"live.{COMPANIONS}",), 4: ("meter.fitted",)}
 """The entries that came with each version. A law is written in the oldest that can hold it."""
 
 BUILT_IN: dict[str, type[Law]] = {
@@ -92,6 +94,15 @@ def _array(data: bytes) -> np.ndarray:
     return array.reshape(shape, order="F" if fortran else "C")
 
 
+def _check_meter(fitted: Meter, traffic: Traffic | None) -> None:
+    """A meter's numbers are single, and any traffic follows one of the same form."""
+    if any(map(np.ndim, jax.tree.leaves(fitted))):
+        raise ValueError("the meter holds an array where a number belongs")
+    followed = fitted if traffic is None else traffic.meter and traffic.meter.origin
+    if jax.tree.structure(followed) != jax.tree.structure(fitted):  # type: ignore[operator]
+        raise ValueError("the meter that is followed is not the one that was fitted")
+
+
 def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) -> Law:
     size = sum(member.file_size for member in archive.infolist())
     require(size <= limits.UNPACKED_BYTES, f"{name} unpacks beyond the limit of 2 GiB")
@@ -118,6 +129,8 @@ def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) ->
     for key, shapes in law.shapes().items():
         if arrays[key].shape not in shapes:
             raise ValueError(f"{key} has shape {arrays[key].shape}")
+    if law.meter is not None:
+        _check_meter(law.meter.fitted, law.live)
     return law
 
 

@@ -17,5 +17,5 @@ from jaxprice.pricing.stream import (
     read_parts,
     stream,
 )
-from jaxprice.pricing.tallies import OLD, STALE, warn_if_lost, warn_of_quotes
+from jaxprice.pricing.tallies import OLD, STALE, warn_if_lost, warn_of_fares, warn_of_quotes
 from jaxprice.pricing.terms import Terms, check_number, for_each

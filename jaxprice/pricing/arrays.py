@@ -10,7 +10,7 @@ import numpy as np
 from jaxprice.compute import Gathered, Hardware, stage, tracing
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import QUEBEC, PerTrip, Tariff, as_numbers
+from jaxprice.kernel import DEFAULT_TARIFF, PerTrip, Tariff, as_numbers
 from jaxprice.laws import Law, check_law, is_cheaper_by_cell, recent_effects
 from jaxprice.pricing.batch import Batch, batch_of
 from jaxprice.pricing.blocks import Placed
@@ -62,7 +62,7 @@ def price_arrays(
     law: Law | None,
     batch: Batch,
     *,
-    tariff: Tariff = QUEBEC,
+    tariff: Tariff = DEFAULT_TARIFF,
     greeks: bool = False,
     quantiles: Sequence[float] = (),
     components: bool = False,
@@ -77,7 +77,7 @@ def price_arrays(
     Args:
         law: the one that the batch was encoded for, or that law after an update or a gradient step.
         batch: from `encode`.
-        tariff: the meter.
+        tariff: by default, the meter that the law learned from fares, or else Quebec's.
         greeks, quantiles, components: add columns, as in `price`. They are static under `jit`.
         terms: `strike`, `strike_ratio`, `zeta` and the others of `price`. Each is one number, or
             one for each trip. As there, the table's own columns come first. `lead` is the batch's

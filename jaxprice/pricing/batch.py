@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxprice.compute import Mixture
 from jaxprice.errors import require
-from jaxprice.kernel import Distances, PerComponent, PerTrip, Term
+from jaxprice.kernel import Distances, Meter, PerComponent, PerTrip, Term
 from jaxprice.laws import (
     Coded,
     Evidence,
@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     pickups: Pickups | None = None  # if the law follows traffic
     evidence: dict[str, Evidence] | None = None  # what a history knew, by layer; or else the law's
     clock_change: PerTrip | None = None  # seconds that the wall clock gains within the lead
+    meter_changes: Meter | None = None  # since the fit, as a history knew them
 
     @property
     def lead_on_clock(self) -> PerTrip:
@@ -89,4 +90,8 @@ def batch_of(
     if feed is None and (expiry := snapshots_expire(law.live)) < np.inf:
         beyond = (pickups.start.milliseconds - 1000 * lead >= expiry).any()
         feed = at_rest(law.live) if beyond else None
-    return batch._replace(evidence=feed.evidence(pickups, lead) if feed else None)
+    if feed is None:
+        return batch
+    return batch._replace(
+        evidence=feed.evidence(pickups, lead), meter_changes=feed.meter_changes(pickups, lead)
+    )

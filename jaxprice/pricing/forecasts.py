@@ -45,6 +45,7 @@ def forecast_distance(
 ) -> Distance:
     """The `distance` to price `forecast` with: `Distances` if the law learned from `driven_m`.
 
+    If the law learned from fares, it is `Metered`, and then needs no tariff beside it.
     Give it the same `history` and `lead`.
     """
     return forecast_trips(trips, law, history, lead).distance

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 from jaxprice.compute import Hardware, overlapped
 from jaxprice.errors import InputError, warn
-from jaxprice.files import Source
+from jaxprice.files import Source, with_usual_fare
 from jaxprice.laws import Feed, Finished, Law, Traffic, spelled, warn_if_ahead
 from jaxprice.pricing.forecaster import Forecaster
-from jaxprice.pricing.observing import observe_trips
+from jaxprice.pricing.observing import observe_fares, observe_trips
 from jaxprice.pricing.stream import Reading, read_parts
-from jaxprice.pricing.tallies import warn_if_lost
+from jaxprice.pricing.tallies import warn_if_lost, warn_of_fares
 from jaxprice.tables import OnReject, ReadOptions, Trips, screen
 
-FED, IMPOSSIBLE = "finished trips", "impossible trips"
+FED, IMPOSSIBLE, FARES = "finished trips", "impossible trips", "fares used"
 LATE, REPEATED, AHEAD = "late trips", "repeated trips", "future dated trips"
 
 
@@ -24,6 +24,7 @@ class History:
     def __init__(self, source: Source, reading: Reading) -> None:
         self.source, self.reading = source, reading
         self.tally: Counter[str] = Counter()
+        self.fares_set_aside: Counter[str] = Counter()  # by rule, for a law that has a meter
         self._feeds: dict[tuple[Law, Hardware], Feed] = {}
         self._lock = threading.Lock()
 
@@ -51,17 +52,27 @@ class History:
             return self._feeds[law, hardware]
 
     def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Feed:
-        alone, feed = Forecaster(replace(law, live=None), hardware), Feed(traffic)
+        alone, feed = Forecaster(replace(law, live=None, meter=None), hardware), Feed(traffic)
 
-        def observe(trips: Trips) -> tuple[dict[str, Finished], int, int]:
+        def observe(trips: Trips) -> tuple[dict[str, Finished], Trips, int]:
             kept = screen(trips)[0]
             usable = trips if kept.all() else trips.take(kept)
-            return observe_trips(usable, alone, traffic), len(trips), len(usable)
+            return observe_trips(usable, alone, traffic), usable, len(trips)
 
-        parts = read_parts(self.source, law, self.reading, "follow")
-        for found, read, usable in overlapped(observe, parts, 2):
-            self.tally.update({FED: read, IMPOSSIBLE: read - usable, LATE: feed.add(found)})
+        options = with_usual_fare(self.reading.options, law.meter.column if law.meter else None)
+        parts = read_parts(self.source, law, self.reading._replace(options=options), "follow")
+        for found, usable, read in overlapped(observe, parts, 2):
+            self.tally.update({FED: read, IMPOSSIBLE: read - len(usable), LATE: feed.add(found)})
+            if law.meter is not None:
+                fares, set_aside = observe_fares(usable, law)
+                feed.add_fares(fares)
+                self.tally[FARES] += len(fares)
+                self.fares_set_aside.update(set_aside)
         warn_if_lost(alone.tally)
+        if law.meter is not None:
+            warn_of_fares(self.tally[FARES], self.fares_set_aside, options.columns["fare"])
+        elif "fare" in options.columns:
+            warn("this model has no meter, so the fares are not used. Refit it with --fare")
         return feed
 
 
@@ -107,6 +118,7 @@ def update(
     latest trips of the last. Earlier days are closed, and their trips are passed over with a
     warning. So is a trip with the start, duration, distance and places of one that was fed before.
     A few trips dated well after the rest are reported, and do not move the model's time.
+    A law that was fitted to fares follows those too, from the column that it was fitted to.
 
     Args:
         law: one fitted with traffic.

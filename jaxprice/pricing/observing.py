@@ -4,11 +4,12 @@ import jax
 import numpy as np
 
 from jaxprice.compute import Mixture, stage
-from jaxprice.kernel import Distances
+from jaxprice.kernel import Distances, unmetered
 from jaxprice.laws import (
     DISTANCE,
     DURATION,
     WITH_ETA,
+    Charges,
     Expected,
     Finished,
     Law,
@@ -16,6 +17,7 @@ from jaxprice.laws import (
     coded,
     end_times,
     expected,
+    fare_table,
 )
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.pure import Forecast
@@ -29,8 +31,8 @@ def distance_mixture(duration: Mixture, driven: Distances) -> Mixture:
 
 def _expected(forecast: Forecast) -> dict[str, Expected]:
     mixtures = {DURATION: forecast.duration}
-    if isinstance(forecast.distance, Distances):
-        mixtures[DISTANCE] = distance_mixture(forecast.duration, forecast.distance)
+    if isinstance(driven := unmetered(forecast.distance), Distances):
+        mixtures[DISTANCE] = distance_mixture(forecast.duration, driven)
     return {name: stage(expected, mixture) for name, mixture in mixtures.items()}
 
 
@@ -68,3 +70,13 @@ def observe_trips(trips: Trips, alone: Forecaster, traffic: Traffic) -> dict[str
     if DISTANCE in foretold and (used := with_distance(trips)).any():
         found[DISTANCE] = finished("driven_m", foretold[DISTANCE], used)
     return found | {DURATION: finished("duration_s", plain, slice(None))}
+
+
+def observe_fares(trips: Trips, law: Law) -> tuple[np.ndarray, dict[str, int]]:
+    """The `fare_table` of the possible trips that the meter charged, and counts of the others."""
+    assert law.meter is not None
+    assert law.live is not None
+    charges = Charges.of(trips)
+    kept, set_aside = law.meter.screen(charges)
+    end = end_times(trips, float(law.live.start_rounding), law.timezone or trips.timezone)
+    return fare_table(end, charges)[kept], set_aside

@@ -1,6 +1,6 @@
 """The pass: from a model and a batch to quotes, as pure JAX functions.
 
-    law → traffic → terms, premium and Greeks
+    law → traffic → meter → terms, premium and Greeks
 
 Every function of a table runs these in blocks, so no two can disagree.
 """
@@ -18,6 +18,8 @@ from jaxprice.kernel import (
     Distance,
     Distances,
     Greeks,
+    Meter,
+    Metered,
     PerTrip,
     expect,
     expected_fare,
@@ -25,7 +27,7 @@ from jaxprice.kernel import (
     mixture,
     quantile,
 )
-from jaxprice.laws import Coded, Law, RecentEffects, adjust_all
+from jaxprice.laws import Coded, Law, RecentEffects, Traffic, adjust_all, meter_changes
 from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import COMPONENT_COLUMNS
@@ -47,7 +49,7 @@ class Forecast(NamedTuple):
     """What a model expects of each trip, with its traffic."""
 
     duration: Mixture
-    distance: Distance  # as planned, or the `Distances` that the model learned
+    distance: Distance  # as planned, or with the `Distances` and the meter that were learned
     planned: PerTrip  # metres
     shared_sd: PerTrip | None = None  # see `laws.traffic.layer.Adjusted`; None with no traffic
 
@@ -110,15 +112,27 @@ def _adjusted(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | N
     return adjust_all(*_in_precision_of(planned, arguments))
 
 
+def _meters(fitted: Meter, traffic: Traffic | None, batch: Batch) -> Meter:
+    """Each trip's meter, as it was known at the quote."""
+    fitted, traffic, batch = _in_precision_of(batch.distance, (fitted, traffic, batch))
+    changes = batch.meter_changes
+    if changes is None and traffic is not None and batch.pickups is not None:
+        changes = meter_changes(traffic, batch.pickups, batch.lead_on_clock)
+    if changes is None:
+        changes = jax.tree.map(lambda _: jnp.zeros_like(batch.distance), fitted)
+    found: Meter = jax.tree.map(jnp.add, fitted, changes)
+    return found
+
+
 def forecasts(
     law: Law | None, batch: Batch, effects: dict[str, RecentEffects] | None = None
 ) -> Forecast:
     """Each trip's forecast under the traffic known at its quote. See `adjust` for `effects`."""
-    planned, shared_sd = batch.distance, None
+    planned, shared_sd, traffic = batch.distance, None, None
     if law is None:
         duration, driven = batch.arrays
     else:
-        alone = replace(law, statistics=None, live=None)
+        alone = replace(law, statistics=None, live=None, meter=None)
         duration, driven, has_eta = stage(_law_alone, alone, batch.arrays, planned)
     if law is not None and law.live is not None:
         require(batch.pickups, "this batch was encoded for a law without traffic; encode it again")
@@ -127,7 +141,11 @@ def forecasts(
         duration, driven, shared_sd = stage(
             _adjusted, planned, traffic, duration, driven, has_eta, *known
         )
-    return Forecast(duration, planned if driven is None else driven, planned, shared_sd)
+    distance = planned if driven is None else driven
+    if law is None or law.meter is None:
+        return Forecast(duration, distance, planned, shared_sd)
+    meters = stage(_meters, law.meter.fitted, traffic, batch._replace(arrays=None, evidence=None))
+    return Forecast(duration, Metered(distance, meters), planned, shared_sd)
 
 
 def _quotes(
@@ -152,7 +170,10 @@ def _quotes(
         each = jax.lax.map(lambda level: quantile(duration, level, together).clip(0), levels)
         found |= dict(zip(outputs.quantile_names, each, strict=True))
     if outputs.components:
-        parts = [*duration, *(distance if isinstance(distance, Distances) else ())]
+        parts = [
+            *duration,
+            *(contract.distance if isinstance(contract.distance, Distances) else ()),
+        ]
         for name, part in zip(COMPONENT_COLUMNS, parts, strict=False):
             found |= {name.format(k + 1): part[..., k] for k in range(part.shape[-1])}
     return found

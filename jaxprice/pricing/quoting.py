@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.compute import Hardware
+from jaxprice.errors import warn
 from jaxprice.files import Source
 from jaxprice.kernel import (
-    QUEBEC,
+    DEFAULT_TARIFF,
     PerTrip,
     Tariff,
 )
@@ -45,6 +46,8 @@ class Pricing:
 
     def forecaster(self, law: Law | None, history: History | None) -> Forecaster:
         """A law on this hardware, for quotes at this lead."""
+        if self.outputs.components and self.terms.uses_meter_of(law):
+            warn("--components leaves out the learned meter, so that table will need a tariff")
         return forecaster_for(law, self.hardware, history, self.terms.lead)
 
     def as_table(self, trips: Trips, found: dict[str, PerTrip]) -> pa.Table:
@@ -75,7 +78,7 @@ def price(
     trips: Source,
     law: Law | None = None,
     *,
-    tariff: Tariff = QUEBEC,
+    tariff: Tariff = DEFAULT_TARIFF,
     strike: float | None = None,
     strike_ratio: float | None = None,
     zeta: float = 0.0,
@@ -97,7 +100,7 @@ def price(
     Args:
         trips: anything that `read_trips` takes.
         law: a fitted law, or None for a forecast table.
-        tariff: the meter.
+        tariff: by default, the meter that the law learned from fares, or else Quebec's.
         strike: one cap for all trips.
         strike_ratio: or the cap as a multiple of each trip's expected fare; 1 by default.
         zeta: the cutoff ζ.

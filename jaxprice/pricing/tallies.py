@@ -6,13 +6,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxprice.errors import warn
-from jaxprice.laws import DAY_TICKS, DURATION, RECENT_HOURS, Law, Time, moment_known
+from jaxprice.laws import DAY_TICKS, DURATION, NO_FARE, RECENT_HOURS, Law, Time, moment_known
 from jaxprice.pricing.batch import Batch
 
 STALE, OLD = "stale trips", "old trips"
 STALE_DAYS = 7
 WRONG_CITY = 0.3
 """The share of unknown edges or zones that draws a warning."""
+
+_MANY_FARES = 0.2  # as a share of those that are not blank
 
 
 def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
@@ -79,4 +81,20 @@ def warn_of_quotes(tally: Mapping[str, int]) -> None:
             f"the model is stale for {counts[STALE]:,} trips: it knows of no trip in the "
             "week before their quotes. Refresh it with `jaxprice update MODEL FINISHED -o MODEL`, "
             "or pass --history FINISHED"
+        )
+
+
+def warn_of_fares(used: int, set_aside: Mapping[str, int], column: str) -> None:
+    """Warn if finished trips have no fares, or if many of their fares were not the meter's."""
+    blank = set_aside.get(NO_FARE, 0)
+    others = {rule: count for rule, count in set_aside.items() if rule != NO_FARE}
+    if blank and not used and not others:
+        warn(
+            f"the finished trips have no fares in a column {column!r}, so the meter is not "
+            "followed. If they have them by another name, pass --column fare=HEADER"
+        )
+    elif sum(others.values()) > _MANY_FARES * (used + sum(others.values())):
+        warn(
+            f"many of the fares in {column!r} were set aside: {others}. Check the column and its "
+            "currency. If the tariff has changed that much, fit the model again"
         )

@@ -11,8 +11,9 @@ from jaxprice import limits
 from jaxprice.compute import Mixture
 from jaxprice.errors import require, warn
 from jaxprice.kernel import (
-    QUEBEC,
+    DEFAULT_TARIFF,
     Contract,
+    DefaultTariff,
     Distance,
     PerTrip,
     Tariff,
@@ -22,6 +23,7 @@ from jaxprice.kernel import (
     expected_fare,
     slowed,
 )
+from jaxprice.laws import Law
 from jaxprice.tables import Trips
 from jaxprice.terms import DECLARED, FARE_TERMS, Amount, DeclaredTerms, columns_of
 
@@ -58,10 +60,10 @@ def _is_unset(value: Amount) -> bool:
 class Terms(DeclaredTerms):
     """The terms of some trips' contracts, as a pytree. Each is one number, or one for each trip."""
 
-    tariff: Tariff = QUEBEC
+    tariff: Tariff = DEFAULT_TARIFF
 
     @classmethod
-    def checked(cls, tariff: Tariff = QUEBEC, **given: Term | None) -> "Terms":
+    def checked(cls, tariff: Tariff = DEFAULT_TARIFF, **given: Term | None) -> "Terms":
         """Terms for a whole table from a caller's keywords, each one number within its range."""
         numbers = {}
         for name, value in vars(DeclaredTerms(**given)).items():
@@ -80,6 +82,10 @@ class Terms(DeclaredTerms):
         require(terms.slower > -1, "slower must be above -1, at which trips would take no time")
         terms.with_columns({})  # which refuses terms that have no meaning together
         return terms
+
+    def uses_meter_of(self, law: Law | None) -> bool:
+        """Whether the law has learned a meter, and no tariff was given in its place."""
+        return law is not None and law.meter is not None and isinstance(self.tariff, DefaultTariff)
 
     @property
     def pricing(self) -> dict[str, Any]:

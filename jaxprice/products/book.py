@@ -154,7 +154,7 @@ def optimize_strikes(
     law: Mixture,
     distance: Distance,
     *,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     budget: float | None = None,
     cvar_limit: float | None = None,
     segments: Sequence[Hashable] | np.ndarray | None = None,

@@ -82,7 +82,7 @@ def _over_days(rides: Rides, contract: Contract, like: PerTrip, power: int = 1) 
     return jnp.where(small, jnp.exp(-0.5 * daily * (days - 1)), geometric)
 
 
-def _fares(rides: Rides, tariff: Tariff, terms: Mapping[str, Term]) -> PerTrip:
+def _fares(rides: Rides, tariff: Tariff | None, terms: Mapping[str, Term]) -> PerTrip:
     return rides.expected_fares(tariff, **{name: terms.get(name) for name in METER_TERMS})
 
 
@@ -102,7 +102,7 @@ def membership(
     strike: Term,
     *,
     count: Term,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     utilisation: Term = 1.0,
     zeta: Term = 0.0,
     rate: Term = 0.0,
@@ -137,7 +137,7 @@ def scheduled(
     rides: Rides,
     strike: Term,
     *,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     zeta: Term = 0.0,
     rate: Term = 0.0,
     loading: Term = 0.0,
@@ -151,7 +151,7 @@ def scheduled(
 
 @in_own_precision
 def discount_membership(
-    rides: Rides, discount: Term, *, count: Term, tariff: Tariff, **terms: Term
+    rides: Rides, discount: Term, *, count: Term, tariff: Tariff | None = None, **terms: Term
 ) -> Quote:
     """A `membership` that caps each ride at (1 − `discount`) times its own expected fare."""
     strike = _kept(discount) * _fares(rides, tariff, terms)
@@ -160,7 +160,7 @@ def discount_membership(
 
 @in_own_precision
 def commuter_membership(
-    rides: Rides, discount: Term = 0.0, *, count: Term, tariff: Tariff, **terms: Term
+    rides: Rides, discount: Term = 0.0, *, count: Term, tariff: Tariff | None = None, **terms: Term
 ) -> Quote:
     """A `membership` with one cap: (1 − `discount`) times the expected fare over all the rides."""
     fare = rides.average(_fares(rides, tariff, terms))
@@ -173,7 +173,7 @@ def fixed_discount(
     amount: Term,
     *,
     count: Term,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     utilisation: Term = 1.0,
     rate: Term = 0.0,
     minimum_fare: Term | None = None,

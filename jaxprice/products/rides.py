@@ -12,6 +12,7 @@ from jaxprice.files import Source
 from jaxprice.kernel import (
     Contract,
     Distances,
+    Metered,
     PerTrip,
     Tariff,
     Tensor,
@@ -93,7 +94,7 @@ class Rides(NamedTuple):
     """A distribution over rides, along the last axis. Any axes before it are separate contracts."""
 
     law: Mixture  # [*contracts, rides, components]
-    distance: Float[Tensor, "*contracts rides"] | Distances  # metres
+    distance: Float[Tensor, "*contracts rides"] | Distances | Metered  # metres
     weight: Float[Tensor, "*contracts rides"]  # summing to 1
     lead: Term = 0.0  # seconds from the sale to pickup
     days: int = 1  # a ride is equally likely to come 0, 1, …, days − 1 days after that
@@ -137,7 +138,9 @@ class Rides(NamedTuple):
         found = forecaster(trips, quoted_at)
         warn_of_quotes(forecaster.tally)
         leads = np.broadcast_to(forecaster.leads(trips), len(trips))
-        return cls(found.duration, cast(Tensor | Distances, found.distance), shares, leads, days)
+        return cls(
+            found.duration, cast(Tensor | Distances | Metered, found.distance), shares, leads, days
+        )
 
     @classmethod
     def at(
@@ -219,7 +222,7 @@ class Rides(NamedTuple):
         return mean_distance(self.law, self.distance)
 
     @in_own_precision
-    def expected_fares(self, tariff: Tariff, **fare: Amount) -> PerTrip:
+    def expected_fares(self, tariff: Tariff | None = None, **fare: Amount) -> PerTrip:
         """Each ride's fare, on average."""
         return expected_fare(self.law, Contract.of(self.distance, 0.0, tariff, **fare))
 

@@ -19,6 +19,7 @@ from jaxprice.kernel import (
     Term,
     expected_fare,
     falling_root,
+    fares,
     gaussian,
     metered_fare,
     mixture,
@@ -106,12 +107,10 @@ def _solve_upfront(curve: Curve, target: PerTrip, low: PerTrip, high: PerTrip) -
 
 def _fare_range(law: Mixture, contract: Contract, sds: float) -> tuple[PerTrip, PerTrip]:
     """The least and the most that the fare comes to, within so many SDs of any component."""
-    fares = jax.lax.stop_gradient(metered_fare(law, contract))
-    reach, least = (
-        sds * jnp.sqrt(fares.variances),
-        0.0 if contract.minimum_fare is None else contract.minimum_fare,
-    )
-    low, high = (fares.means - reach).min(-1), (fares.means + reach).max(-1)
+    _, means, variances = jax.lax.stop_gradient(metered_fare(law, contract))
+    reach = sds * jnp.sqrt(variances)
+    least = 0.0 if contract.minimum_fare is None else contract.minimum_fare
+    low, high = (means - reach).min(-1), (means + reach).max(-1)
     return jnp.maximum(low, least), jnp.maximum(high, least)
 
 
@@ -148,7 +147,7 @@ def strike_for(
     law: Mixture,
     distance: Distance,
     *,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     premium: Term | None = None,
     share: Term | None = None,
     zeta: Term = 0.0,
@@ -176,7 +175,7 @@ def cap_for_fee(
     fee: Term,
     *,
     count: Term,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     utilisation: Term = 1.0,
     zeta: Term = 0.0,
     rate: Term = 0.0,
@@ -208,8 +207,10 @@ def solve_variance(mean: PerTrip, contract: Contract, premium: PerTrip) -> Solut
         not contract.fare_terms,
         f"with {' and '.join(contract.fare_terms)}, one premium can have many variances",
     )
-    factor, overrun, _ = gaussian.discounted(mean, jnp.zeros_like(mean), contract)
-    per_second = contract.tariff.per_second
+    line = fares.nearest_line(mean, (0.3 * mean) ** 2, contract)  # to bracket a learned meter by
+    assert isinstance(line.tariff, Tariff)
+    factor, overrun, _ = gaussian.discounted(mean, jnp.zeros_like(mean), line)
+    per_second = line.tariff.per_second
     unit = 1 / jnp.where(per_second > 0, per_second, 1)
     # Past the cutoff, a little variance lowers the premium. It is least at this SD, then rises.
     low = unit * jnp.sqrt(jnp.maximum(contract.gap * (overrun - contract.gap), 0))

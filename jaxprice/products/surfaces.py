@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxprice.compute import Hardware, Mixture, elementwise, map_rows, mixture_greeks
 from jaxprice.kernel import (
+    DEFAULT_TARIFF,
     Contract,
     Distance,
     PerTrip,
@@ -38,7 +39,7 @@ def frontier(
     law: Mixture,
     distance: Distance,
     *,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     strike_ratios: Sequence[float] = tuple(np.round(np.arange(0.9, 1.205, 0.02), 2)),
     zeta: Term = 0.0,
     rate: Term = 0.0,
@@ -62,7 +63,12 @@ def frontier(
         )
         for ratio in strike_ratios:
             terms = Terms(
-                tariff, strike_ratio=float(ratio), zeta=zeta, rate=rate, lead=lead, **fare
+                tariff or DEFAULT_TARIFF,
+                strike_ratio=float(ratio),
+                zeta=zeta,
+                rate=rate,
+                lead=lead,
+                **fare,
             )
             given = jax.tree.map(as_floats, (law, distance, terms.with_columns({})))
             found = map_rows(_quotes, given, Hardware())
@@ -82,7 +88,7 @@ def greeks_surface(
     law: Mixture,
     distance: Distance,
     *,
-    tariff: Tariff,
+    tariff: Tariff | None = None,
     strike_ratios: Sequence[float] = tuple(np.round(np.arange(0.8, 1.2025, 0.005), 3)),
     zetas: Sequence[float] = (0.0, 0.05, 0.1),
     variance_factors: Sequence[float] = (0.5, 1.0, 2.0),

@@ -37,7 +37,7 @@ def _solve(
     contract = terms.on(duration, distance)[1]
     if goal != "variance":
         return solve_strike(duration, contract, target, share=goal == "share")
-    certain = not isinstance(distance, Distances)
+    certain = not isinstance(contract.distance, Distances)
     require(certain, "a variance is implied only for a certain distance")
     return solve_variance(duration.mean, contract, target)
 

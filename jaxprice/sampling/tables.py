@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxprice.compute import Hardware, Mixture
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
-from jaxprice.kernel import QUEBEC, Tariff, Tensor
+from jaxprice.kernel import DEFAULT_TARIFF, Tariff, Tensor
 from jaxprice.laws import Law, routes_of
 from jaxprice.pricing import (
     Forecaster,
@@ -97,7 +97,7 @@ class Simulation:
         # Forecasts are cheap beside draws, and their last bits depend on the number of devices.
         one_device, width = self.hardware.first_device, min(self.draws, BLOCK)
         forecaster = forecaster_for(law, one_device, history, self.terms.lead)
-        alone = Forecaster(law and replace(law, live=None), one_device)
+        alone = Forecaster(law and replace(law, live=None, meter=None), one_device)
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
 
         def columns(trips: Trips) -> dict[str, np.ndarray]:
@@ -128,7 +128,7 @@ def simulate(
     correlation: float | None = None,
     antithetic: bool = True,
     control: bool = True,
-    tariff: Tariff = QUEBEC,
+    tariff: Tariff = DEFAULT_TARIFF,
     strike: float | None = None,
     strike_ratio: float | None = None,
     zeta: float = 0.0,

@@ -29,6 +29,11 @@ def milliseconds(times: np.ndarray) -> Float[np.ndarray, "*times"]:
     return whole_milliseconds(times).astype(float)
 
 
+def tick_after(times: Float[np.ndarray, "*times"]) -> Int[np.ndarray, "*times"]:
+    """The first tick at which what happened at these times, in milliseconds, is known."""
+    return np.ceil(times / TICK_MS).astype(np.int64)
+
+
 def spelled(time: Float[Tensor, ""] | float) -> str:
     """A time in milliseconds since 1970, in ISO 8601 to the second."""
     return str(np.datetime64(int(time) // 1000, "s"))

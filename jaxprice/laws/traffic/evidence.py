@@ -4,7 +4,7 @@ With a history, a replay on the host finds that. Without one it is looked up on 
 model's own `Snapshots`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, TICK_MS, Time
 
 RECENT_HOURS = 4
+
+Tree = TypeVar("Tree")
 
 
 class News(NamedTuple):
@@ -60,18 +62,22 @@ class Snapshots(NamedTuple):
         """The model's time."""
         return Time(self.first_tick[0].astype(np.int32), self.first_offset.astype(np.int32))
 
-    def at(self, tick: Int[Tensor, " trips"]) -> tuple[Int[Tensor, " trips"], News]:
-        """Which snapshot holds at each tick, and its news."""
+    def chosen(self, tick: Int[Tensor, " trips"], tables: Tree) -> Tree:
+        """From arrays with a row for each snapshot, the row that holds at each tick."""
         begun = [tick >= first.astype(np.int32) for first in self.first_tick[1:]]
 
-        def chosen(each: Tensor) -> Tensor:  # by selection, which vectorises where a gather may not
+        def row(each: Tensor) -> Tensor:  # by selection, which vectorises where a gather may not
             found = jnp.broadcast_to(each[0], (*tick.shape, *each.shape[1:]))
             for later, own in zip(begun, each[1:], strict=True):
                 found = jnp.where(jnp.expand_dims(later, range(1, each.ndim)), own[None], found)
             return found
 
-        index = chosen(jnp.arange(len(self.first_tick), dtype=np.int32))
-        return index, jax.tree.map(chosen, self.news)
+        rows: Tree = jax.tree.map(row, tables)
+        return rows
+
+    def at(self, tick: Int[Tensor, " trips"]) -> tuple[Int[Tensor, " trips"], News]:
+        """Which snapshot holds at each tick, and its news."""
+        return self.chosen(tick, (jnp.arange(len(self.first_tick), dtype=np.int32), self.news))
 
 
 def moment_known(

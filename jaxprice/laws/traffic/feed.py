@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.errors import warn
-from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, spelled
-from jaxprice.laws.traffic.evidence import Evidence
+from jaxprice.kernel import Meter
+from jaxprice.laws.meter.following import MeterReplay
+from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time, spelled, tick_after
+from jaxprice.laws.traffic.evidence import Evidence, moment_known
 from jaxprice.laws.traffic.finished import Finished
 from jaxprice.laws.traffic.layer import DURATION, Traffic
+from jaxprice.laws.traffic.log import Table
 from jaxprice.laws.traffic.places import Pickups
 from jaxprice.laws.traffic.progress import REMEMBERED, feed_time, first_open_day
 from jaxprice.laws.traffic.replay import Replay
@@ -33,6 +36,7 @@ class Feed:
     def __init__(self, traffic: Traffic) -> None:
         self.replays = {name: Replay(layer) for name, layer in traffic.layers.items()}
         self.main = self.replays[DURATION]
+        self.meter = MeterReplay(traffic.meter) if traffic.meter else None
         state = self.main.traffic.state
         # A closed day that had no trips, and none after it, can still be filled in.
         self._first_day = min(float(state.day), float(state.tick) // DAY_TICKS + 1)
@@ -55,6 +59,11 @@ class Feed:
         self._fed += len(ends)
         return len(observed[DURATION].end) - len(ends)
 
+    def add_fares(self, fares: Table) -> None:
+        """Take in the `fare_table` of some of those trips."""
+        assert self.meter is not None
+        self.meter.add(fares[tick_after(fares[:, 0]) >= self._first_day * DAY_TICKS])
+
     @property
     def time(self) -> float:
         """How far the body of the feed has come, in milliseconds since 1970."""
@@ -69,12 +78,21 @@ class Feed:
         """What each layer knew of each trip, `lead` seconds before it starts."""
         return {name: replay.evidence(trips, lead) for name, replay in self.replays.items()}
 
+    def meter_changes(self, trips: Pickups, lead: Float[np.ndarray, " trips"]) -> Meter | None:
+        """`layer.meter_changes`, from the fares that had been charged by each quote."""
+        if self.meter is None:
+            return None
+        tick, applies = moment_known(Time.of(self.main.traffic.time), trips.start, lead)
+        found: Meter = jax.tree.map(lambda x: x * applies, self.meter.changes(tick))
+        return found
+
     def caught_up(self) -> CaughtUp:
         """The traffic with all the trips folded in."""
         time = self.time
         open_from = max(first_open_day(self._ends, time), self._first_day)
         layers = {name: x.caught_up(time, open_from) for name, x in self.replays.items()}
-        traffic = replace(layers.pop(DURATION), companions=layers)
+        meter = self.meter.caught_up(time, open_from) if self.meter else None
+        traffic = replace(layers.pop(DURATION), companions=layers, meter=meter)
         return CaughtUp(traffic, self.main.repeats, int((self._fresh > time).sum()))
 
 

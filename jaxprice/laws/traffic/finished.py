@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture
 from jaxprice.kernel import PerTrip, mean_deviation
-from jaxprice.laws.traffic.clock import TICK_MS, after_start
+from jaxprice.laws.traffic.clock import after_start, tick_after
 from jaxprice.laws.traffic.places import Pickups
 from jaxprice.laws.traffic.response import floored_mean, relative_variance
 from jaxprice.tables import Trips
@@ -54,7 +54,7 @@ class Finished(NamedTuple):
     @property
     def tick(self) -> Int[np.ndarray, " trips"]:
         """The first tick at which each is known."""
-        return np.ceil(self.end / TICK_MS).astype(np.int64)
+        return tick_after(self.end)
 
     def pack(self) -> Float[np.ndarray, "trips columns"]:
         """As one table."""

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.compute import Mixture, apart, log, materialised, take_rows, together, total
-from jaxprice.kernel import Distances, PerTrip, Tensor, slowed
+from jaxprice.kernel import Distances, Meter, PerTrip, Tensor, slowed
+from jaxprice.laws.meter.following import FollowedMeter
 from jaxprice.laws.traffic.city import Dynamics, decay, expected_level
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
 from jaxprice.laws.traffic.lasting import lasting_errors
@@ -60,6 +61,7 @@ class Traffic:
     exposure: Float[Tensor, ""] | None = (
         None  # a companion's, to the level of the model's own layer
     )
+    meter: FollowedMeter | None = field(default=None, repr=False)  # if the law has learned one
 
     @property
     def layers(self) -> dict[str, "Traffic"]:
@@ -74,6 +76,7 @@ class Traffic:
             pending=None,  # type: ignore[arg-type]
             snapshots=None if replayed else self.snapshots,
             companions={k: x.for_quotes(replayed=replayed) for k, x in self.companions.items()},
+            meter=self.meter and self.meter.for_quotes(),
         )
 
 
@@ -236,3 +239,13 @@ def adjust_all(
         metres = under(DISTANCE, Mixture(forecast.weights, driven.means, driven.variances)).duration
         driven = driven._replace(means=metres.means, variances=metres.variances)
     return found.duration, driven, found.shared_sd
+
+
+def meter_changes(traffic: Traffic, pickups: Pickups, lead: PerTrip) -> Meter:
+    """How far the meter was known to have moved since its fit, at each quote. It is pure."""
+    assert traffic.snapshots is not None
+    assert traffic.meter is not None
+    tick, applies = moment_known(traffic.snapshots.time, pickups.start, lead)
+    changes = traffic.snapshots.chosen(tick, traffic.meter.changes)
+    found: Meter = jax.tree.map(lambda x: jnp.where(applies, x, 0), changes)
+    return found

@@ -8,15 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import concatenate, padded_size
+from jaxprice.compute import concatenate
 from jaxprice.kernel import Tensor
+from jaxprice.laws.meter.following import MeterReplay
 from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
 from jaxprice.laws.traffic.finished import Finished
 from jaxprice.laws.traffic.lasting import lasting_errors
 from jaxprice.laws.traffic.layer import Traffic
-from jaxprice.laws.traffic.log import TripLog
+from jaxprice.laws.traffic.log import TripLog, padded_table
 from jaxprice.laws.traffic.places import Pickups
 from jaxprice.laws.traffic.recent import rows_at, table_at
 from jaxprice.laws.traffic.state import Day, TrafficState, close_day, open_day
@@ -32,11 +33,12 @@ class Replay:
 
     def __init__(self, traffic: Traffic) -> None:
         self.traffic = traffic = jax.tree.map(
-            lambda x: np.asarray(x, float), replace(traffic, snapshots=None, companions={})
+            lambda x: np.asarray(x, float),
+            replace(traffic, snapshots=None, companions={}, meter=None),
         )
         self._lock = threading.RLock()
         self._log = TripLog(traffic.pending.shape[1])
-        self._log.add(Finished.unpack(traffic.pending))
+        self._log.add(Finished.unpack(traffic.pending).pack())
         # How many of the log's days are closed, the state then, and the next day once it is open.
         self._closed, self._state = 0, traffic.state
         self._today: Day | None = None
@@ -46,7 +48,7 @@ class Replay:
     def add(self, trips: Finished) -> None:
         """Take in trips that ended after the last closed day."""
         with self._lock:
-            self._log.add(trips)
+            self._log.add(trips.pack())
 
     @property
     def repeats(self) -> int:
@@ -56,7 +58,7 @@ class Replay:
     def _open(self) -> Day:
         """The first day that is not closed."""
         if self._today is None:
-            trips = self._log.read(self._log.days[self._closed])
+            trips = self._log.trips(self._log.days[self._closed])
             self._today = open_day(self.traffic.places, self.traffic.dynamics, self._state, trips)
         return self._today
 
@@ -178,26 +180,23 @@ class Replay:
         with self._lock:
             state = self._seek(closed)._replace(day=np.array(open_from))
             self._checkpoint()
-            waiting = [old.pending[:0], *(self._log.read(day).pack() for day in days[closed:])]
+            waiting = [old.pending[:0], *(self._log.trips(day).pack() for day in days[closed:])]
             snapshots = self.snapshots(time)
         return replace(
             old,
             fitted_until=np.array(min(float(old.fitted_until), time)),
             time=np.array(time),
             state=state,
-            pending=_padded(np.concatenate(waiting)),
+            pending=padded_table(np.concatenate(waiting)),
             snapshots=snapshots,
         )
-
-
-def _padded(pending: Float[np.ndarray, "trips columns"]) -> Float[np.ndarray, "size columns"]:
-    return np.pad(pending, [(0, padded_size(len(pending)) - len(pending)), (0, 0)])
 
 
 def with_snapshots(traffic: Traffic) -> Traffic:
     """A layer made ready for quotes, from its state and its pending trips."""
     snapshots = Replay(traffic).snapshots(float(traffic.time))
-    return replace(traffic, pending=_padded(traffic.pending), snapshots=snapshots)
+    meter = traffic.meter and MeterReplay(traffic.meter).caught_up(float(traffic.time), -np.inf)
+    return replace(traffic, pending=padded_table(traffic.pending), snapshots=snapshots, meter=meter)
 
 
 def snapshots_expire(traffic: Traffic) -> float:

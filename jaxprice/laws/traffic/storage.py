@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxprice.errors import warn
+from jaxprice.laws.meter.following import FollowedMeter
 from jaxprice.laws.traffic.city import FACTORS, FAST_FACTORS, Belief, Dynamics
 from jaxprice.laws.traffic.finished import OWN_COLUMNS, Finished
 from jaxprice.laws.traffic.lasting import Lasting
@@ -29,7 +30,7 @@ def _named(prefix: str, record: Dynamics | Response | Belief) -> dict[str, Any]:
 
 
 def stored(traffic: Traffic) -> dict[str, Any]:
-    """The layer's parts by name: its ids, and arrays."""
+    """The layer's parts by name: its ids, arrays, and any meter."""
     traffic = jax.tree.map(lambda x: np.asarray(x, float), traffic)
     _warn_if_snapshots_differ(traffic)
     places, state = traffic.places, traffic.state
@@ -55,6 +56,9 @@ def stored(traffic: Traffic) -> dict[str, Any]:
     }
     if traffic.exposure is not None:
         arrays["exposure"] = traffic.exposure
+    if traffic.meter is not None:
+        pending = traffic.meter.pending
+        arrays["meter"] = replace(traffic.meter, pending=pending[pending.any(1)], changes=None)
     for name, layer in traffic.companions.items():
         own = {k: x for k, x in stored(layer).items() if not k.startswith("places.")}
         arrays |= {f"{COMPANIONS}.{name}.{k}": x for k, x in own.items()}
@@ -90,7 +94,7 @@ def _shapes(places: Places, pending: int) -> dict[str, tuple[int, ...]]:
     } | ({} if places.corridor is None else {"places.corridor": (len(places.ids) + 1,)})
 
 
-def restored(ids: Vocabulary, arrays: dict[str, Any]) -> Traffic:
+def restored(ids: Vocabulary, arrays: dict[str, Any], meter: FollowedMeter | None) -> Traffic:
     """The inverse of `stored`. Raises `ValueError` or `KeyError` if the arrays do not fit."""
     places = Places(ids, arrays["places.corridor"], int(arrays["places.room"]))
     companions: dict[str, dict[str, Any]] = {}
@@ -98,10 +102,12 @@ def restored(ids: Vocabulary, arrays: dict[str, Any]) -> Traffic:
         _, name, part = key.split(".", 2)
         companions.setdefault(name, {})[part] = arrays[key]
     layers = {name: _restored_layer(places, own) for name, own in sorted(companions.items())}
-    return replace(_restored_layer(places, arrays), companions=layers)
+    return replace(_restored_layer(places, arrays, meter), companions=layers)
 
 
-def _restored_layer(places: Places, arrays: dict[str, Any]) -> Traffic:
+def _restored_layer(
+    places: Places, arrays: dict[str, Any], meter: FollowedMeter | None = None
+) -> Traffic:
     for name, shape in _shapes(places, len(arrays["pending"])).items():
         if arrays[name].shape != shape:
             raise ValueError(f"live.{name} has shape {arrays[name].shape}")
@@ -128,5 +134,6 @@ def _restored_layer(places: Places, arrays: dict[str, Any]) -> Traffic:
         state=state,
         pending=arrays["pending"],
         exposure=arrays["exposure"].reshape(()) if "exposure" in arrays else None,
+        meter=meter,
     )
     return with_snapshots(traffic)

@@ -1,0 +1,87 @@
+"""The fares of finished trips, and the rules that say which of them the meter did not make."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxprice.kernel import Meter
+from jaxprice.tables import Trips, driven, first_broken
+
+FARTHEST = 4.0
+"""A fare is taken for a mistake if it is over so many times the meter, or under such a part."""
+
+NO_FARE = "no fare"
+_FEWEST_AT_MINIMUM = 10
+
+
+class Charges(NamedTuple):
+    """What some trips were charged, and for what."""
+
+    duration: Float[np.ndarray, " trips"]  # seconds
+    distance: Float[np.ndarray, " trips"]  # metres driven
+    fare: Float[np.ndarray, " trips"]  # as charged
+    surge: Float[np.ndarray, " trips"]
+    minimum: Float[np.ndarray, " trips"]  # from the table; zero if it gives none
+
+    @classmethod
+    def of(cls, trips: Trips) -> "Charges":
+        """From a table of finished trips."""
+        given = (
+            np.broadcast_to(trips.columns.get(name, none), len(trips))
+            for name, none in (("fare", np.nan), ("surge", 1.0), ("minimum_fare", 0.0))
+        )
+        return cls(trips["duration_s"], driven(trips), *given)
+
+    def take(self, index: np.ndarray) -> "Charges":
+        """Those at some positions, or under a mask."""
+        return Charges(*(x[index] for x in self))
+
+    @property
+    def unsurged(self) -> Float[np.ndarray, " trips"]:
+        """The fare with its surge divided out."""
+        return self.fare / self.surge
+
+    def floor(self, meter: Meter) -> Float[np.ndarray, " trips"]:
+        """The least that each could have been charged."""
+        learned = meter.least(self.surge)
+        return self.minimum if learned is None else np.where(self.minimum, self.minimum, learned)
+
+
+def heap_at_bottom(fares: Float[np.ndarray, " trips"]) -> tuple[float, int] | None:
+    """A minimum fare and how many paid it: a value far commoner than those above and below it."""
+    values, counts = np.unique(fares.round(2), return_counts=True)
+    below = np.cumsum(counts) - counts
+    for k in np.flatnonzero(counts >= np.maximum(3 * below, _FEWEST_AT_MINIMUM)):
+        if 0 < 3 * counts[k + 1 : k + 6].max(initial=0) <= counts[k]:
+            return float(np.median(fares[fares.round(2) == values[k]])), int(counts[k])
+    return None
+
+
+def impossible_fares(fare: Float[np.ndarray, " trips"]) -> dict[str, Bool[np.ndarray, " trips"]]:
+    """The rules that need no meter, each with the trips that break it."""
+    return {NO_FARE: ~np.isfinite(fare), "refunded": fare < 0, "a fare of zero": fare == 0}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LearnedMeter:
+    """What a fit learned of the fares."""
+
+    column: str = field(metadata={"static": True})  # the header that they were read from
+    fitted: Meter
+    flat_fares: Float[np.ndarray, " fares"]  # which were charged whatever the meter read
+
+    def screen(self, charges: Charges) -> tuple[Bool[np.ndarray, " trips"], dict[str, int]]:
+        """Which fares are the meter's, and how many fell to each rule."""
+        meter: Meter = jax.tree.map(np.asarray, self.fitted)
+        reading = charges.surge * meter.reading(charges.duration, charges.distance)
+        reading = np.maximum(reading, charges.floor(meter))
+        rules = impossible_fares(charges.fare) | {
+            "a flat fare": np.isin(charges.fare.round(2), self.flat_fares),
+            f"over {FARTHEST:.0f} times the meter": charges.fare > FARTHEST * reading,
+            f"under 1/{FARTHEST:.0f} of the meter": charges.fare < reading / FARTHEST,
+        }
+        return first_broken(rules)

@@ -1,0 +1,225 @@
+"""Follow a meter a day at a time, through slow drift and through a new tariff overnight.
+
+Each day's fares are one step of a Kalman filter on the meter's coefficients. A CUSUM test watches
+how many fares are near their readings. When too few are, the tariff has changed, and the filter
+starts afresh from that day's fares.
+"""
+
+import threading
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.kernel import Error, Meter, Tensor
+from jaxprice.laws.meter.charges import Charges, heap_at_bottom
+from jaxprice.laws.meter.regression import (
+    Matrix,
+    Posterior,
+    Vector,
+    coefficients,
+    regress,
+    residuals,
+)
+from jaxprice.laws.meter.tilt import Tilt
+from jaxprice.laws.traffic.clock import DAY_TICKS, tick_after
+from jaxprice.laws.traffic.evidence import Snapshots
+from jaxprice.laws.traffic.log import DayLog, Table, padded_table
+
+_DAILY_DRIFT, _NEW_TARIFF = np.array([0.0002, 0.0007]), np.array([0.15, 0.15])
+"""The SD of a change in each coefficient, and in the level of all fares, over their sizes."""
+
+_ERROR_DAYS, _ERROR_TRIPS = 7, 3000  # the error's memory, which is the longer of the two
+_ERROR_TRIPS_KEPT = 500  # through a new tariff
+_ALARM = 9.0  # the log odds at which the test decides that the tariff has changed
+_NEAR = 1.5  # SDs of the usual error
+_ORDINARY, _AFRESH = np.zeros(2), np.geomspace(0.1, 1e-4, 30)  # see `regress`
+COLUMNS = 1 + len(Charges._fields)
+"""Of a table of finished trips: when each ended, and then its `Charges`."""
+
+
+Scalar = Float[np.ndarray, ""] | float
+
+
+class MeterState(NamedTuple):
+    """What is known of the meter at a midnight."""
+
+    posterior: Posterior
+    earlier_errors: dict[str, Error]  # from before the last day
+    tilt: Tilt
+    day: Scalar  # since 1970, of the last fares
+    alarm: Scalar  # the test's log odds of a new tariff
+    changed_on: Scalar  # the day of the last new tariff, or zero
+
+    @property
+    def meter(self) -> Meter:
+        """The one to quote by."""
+        return self.tilt.applied(self.posterior.meter)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class FollowedMeter:
+    """A meter's state, with the fares of the days that its traffic layer still has open."""
+
+    origin: Meter  # as fitted
+    sizes: Vector  # the typical size of each of the `coefficients`
+    state: MeterState = field(repr=False)
+    pending: Table = field(repr=False)
+    changes: Meter | None = field(default=None, repr=False)  # from `origin`, in each snapshot
+
+    @classmethod
+    def starting(
+        cls, posterior: Posterior, sizes: Vector, tilt: Tilt, day: float
+    ) -> "FollowedMeter":
+        """Before the fares of `day`, which may be those of another tariff than the posterior's."""
+        loose = Posterior(
+            posterior.meter,
+            _loosened(posterior, sizes, _NEW_TARIFF**2),
+            np.minimum(posterior.trips, _ERROR_TRIPS),
+        )
+        state = MeterState(loose, posterior.meter.errors, tilt, day - 1, 0.0, 0.0)
+        return cls(posterior.meter, sizes, state, np.zeros((0, COLUMNS)))
+
+    def new_tariff_on(self, time: float) -> str | None:
+        """The date of the last new tariff that was met by the end of the day of `time`."""
+        day = float(MeterReplay(self).after(time).changed_on)
+        return str(np.datetime64(int(day), "D")) if day else None
+
+    def for_quotes(self) -> "FollowedMeter":
+        """Without what only updates read."""
+        return FollowedMeter(None, None, None, None, self.changes)  # type: ignore[arg-type]
+
+
+def _loosened(posterior: Posterior, sizes: Vector, variances: Float[np.ndarray, "2"]) -> Matrix:
+    """The covariance after a change in each rate, and another in all of them together."""
+    rates = np.arange(len(sizes)) < len(sizes) - len(posterior.meter.bends)
+    together = rates * coefficients(posterior.meter)
+    return (
+        posterior.covariance
+        + variances[0] * np.diag(sizes**2)
+        + variances[1] * np.outer(together, together)
+    )
+
+
+def _log_odds(meter: Meter, trips: Charges) -> float:
+    """That half of the fares which should be near their readings are not, against that all are."""
+    found = residuals(meter, trips)
+    clear = found.share.any(0)
+    near = np.abs(found.scaled[0, clear]) < _NEAR * found.sd[0]
+    expected = 0.87 * found.expected[0, clear]  # a normal is so often within `_NEAR`
+    return float(np.where(near, np.log(0.5), np.log((1 - expected / 2) / (1 - expected))).sum())
+
+
+def _with_minimum(meter: Meter, trips: Charges, factor: float) -> Meter:
+    """With the minimum that these fares show, or else with the last one times `factor`."""
+    if meter.minimum is None:
+        return meter
+    heap = heap_at_bottom(trips.unsurged if meter.surges_minimum else trips.fare)
+    return replace(meter, minimum=np.float64(heap[0]) if heap else factor * meter.minimum)
+
+
+def _ordinary_day(state: MeterState, sizes: Vector, day: int, trips: Charges) -> MeterState:
+    (meter, _, count), days = state.posterior, float(np.clip(day - state.day, 1, 365))
+    count = max(count * np.exp(-days / _ERROR_DAYS), min(count, _ERROR_TRIPS))
+    covariance = _loosened(state.posterior, sizes, days * _DAILY_DRIFT**2)
+    found = regress(
+        Posterior(_with_minimum(meter, trips, 1.0), covariance, count), trips, _ORDINARY
+    )
+    tilt = state.tilt.after(found.meter, trips, days)
+    return state._replace(posterior=found, earlier_errors=meter.errors, tilt=tilt)
+
+
+def _afresh(state: MeterState, sizes: Vector, trips: Charges, *, learn_errors: bool) -> MeterState:
+    """The state under a new tariff. The day before it may have had some of its fares as errors."""
+    meter = replace(state.posterior.meter, errors=state.earlier_errors)
+    reading = np.maximum(trips.surge * meter.reading(*trips[:2]), trips.floor(meter))
+    factor = float(np.median(trips.fare / reading.clip(1e-9)))
+    prior = Posterior(
+        _with_minimum(meter.times(factor), trips, factor),
+        _loosened(state.posterior, sizes, _NEW_TARIFF**2),
+        np.minimum(state.posterior.trips, _ERROR_TRIPS_KEPT),
+    )
+    found = regress(prior, trips, _AFRESH, learn_errors=False)
+    if learn_errors:
+        found = regress(prior, trips, np.zeros(10), start=found.meter)
+    return state._replace(posterior=found, earlier_errors=found.meter.errors, alarm=0.0)
+
+
+def next_day(state: MeterState, sizes: Vector, day: int, trips: Charges) -> MeterState:
+    """The state after one more day's fares."""
+    alarm = max(state.alarm + _log_odds(state.posterior.meter, trips), 0.0)
+    if state.day == state.changed_on:  # which had the fares of both tariffs
+        state = _afresh(state, sizes, trips, learn_errors=False)
+    elif alarm < _ALARM:
+        state = _ordinary_day(state, sizes, day, trips)._replace(alarm=alarm)
+    else:  # If the alarm comes again at once, it may be the errors that have changed.
+        state = _afresh(state, sizes, trips, learn_errors=bool(day - state.changed_on <= 3))
+        state = state._replace(changed_on=float(day))
+    return state._replace(day=float(day))
+
+
+def fare_table(end: Float[np.ndarray, " trips"], charges: Charges) -> Table:
+    """Trips for `MeterReplay.add`, from their `end_times`."""
+    return np.column_stack([end, *charges]).astype(float)
+
+
+class MeterReplay:
+    """A meter's state and the fares that came after it. Add them all before asking anything."""
+
+    def __init__(self, followed: FollowedMeter) -> None:
+        self.followed: FollowedMeter = jax.tree.map(lambda x: np.asarray(x, float), followed)
+        self._log = DayLog(COLUMNS)
+        self._lock = threading.RLock()
+        self.add(self.followed.pending[self.followed.pending.any(1)])
+
+    def add(self, table: Table) -> None:
+        """Take in trips that ended after the last closed day."""
+        self._log.add(table)
+
+    def _read(self, day: int) -> Table:
+        with self._lock:
+            return np.unique(self._log.read(day), axis=0)  # in one order, and without repeats
+
+    @cached_property
+    def states(self) -> list[MeterState]:
+        """The state before any of the days that have fares, and after each."""
+        with self._lock:
+            found = [self.followed.state]
+            for day in self._log.days:
+                trips = Charges(*self._read(day).T[1:])
+                found.append(next_day(found[-1], self.followed.sizes, day, trips))
+            return found
+
+    @cached_property
+    def _changes(self) -> Meter:
+        meters = (state.meter for state in self.states)
+        found: Meter = jax.tree.map(
+            lambda x, *each: np.array(each) - x, self.followed.origin, *meters
+        )
+        return found
+
+    def after(self, time: float) -> MeterState:
+        """The state once the day of `time`, in milliseconds, is over."""
+        day = tick_after(np.array(time)) // DAY_TICKS
+        return self.states[np.searchsorted(self._log.days, day, "right")]
+
+    def changes(self, tick: Int[Tensor, " ticks"]) -> Meter:
+        """How far the meter had moved from its origin by the midnight before each tick."""
+        closed = np.searchsorted(self._log.days, tick // DAY_TICKS)
+        found: Meter = jax.tree.map(lambda x: x[closed], self._changes)
+        return found
+
+    def caught_up(self, time: float, open_from: float) -> FollowedMeter:
+        """The meter at `time`, with the days before `open_from` closed and later fares pending."""
+        closed = int(np.searchsorted(self._log.days, open_from))
+        waiting = [np.zeros((0, COLUMNS)), *map(self._read, self._log.days[closed:])]
+        return replace(
+            self.followed,
+            state=jax.tree.map(np.asarray, self.states[closed]),
+            pending=padded_table(np.concatenate(waiting)),
+            changes=self.changes(Snapshots.ticks_for(time)),
+        )

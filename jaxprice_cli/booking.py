@@ -56,7 +56,7 @@ def risk(
     from jaxprice.errors import require
     from jaxprice.files import table_format, write_table
     from jaxprice.risk import book_risk
-    from jaxprice_cli.settings import describe, job, numbers
+    from jaxprice_cli.settings import job, numbers
 
     require(contributions or not segment_by, "--segment-by needs --contributions")
     for path in (output, contributions):
@@ -98,7 +98,7 @@ def risk(
         "premium": float(periods.premium.sum()),
     }
     return Summary(
-        facts | run.account() | describe(agreed) | {"output": output},
+        facts | run.account() | run.describe(agreed) | {"output": output},
         {"riskiest": records(periods.nlargest(_SHOWN, "cvar_95")[shown])},
     )
 
@@ -123,7 +123,7 @@ def sensitivity(
     from jaxprice.files import write_table
     from jaxprice.pricing import forecaster_for
     from jaxprice.risk import book_sensitivity
-    from jaxprice_cli.settings import describe, job
+    from jaxprice_cli.settings import job
 
     with (
         job(trips, reading, [output], [model], history=history) as run,
@@ -135,6 +135,6 @@ def sensitivity(
         write_table(table, output)
     facts = {"groups": len(table), "d_slower": float(table.d_slower.sum())}
     return Summary(
-        facts | run.account() | describe(agreed) | {"output": output},
+        facts | run.account() | run.describe(agreed) | {"output": output},
         {"largest": records(table[:_SHOWN])},
     )

@@ -76,7 +76,7 @@ def demo(
         "data": "synthetic",
         "trips_fitted": int((~new).sum()),
         "trips_priced": len(quotes),
-        **describe(result.terms),
+        **describe(result.terms, learned=False),
         "folder": str(output),
         "report": str(output / "report.html"),
         "live_report": str(output / "live.html"),

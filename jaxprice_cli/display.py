@@ -29,6 +29,8 @@ def cell(value: object) -> str:
     """A value as a reader would like it."""
     if isinstance(value, dict):
         return ", ".join(f"{key} {cell(x)}" for key, x in value.items()) or "none"
+    if isinstance(value, list):
+        return ", ".join(map(cell, value))
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

@@ -47,7 +47,7 @@ def frontier(
     from jaxprice.files import write_table
     from jaxprice.pricing import forecast_trips
     from jaxprice_cli import plots
-    from jaxprice_cli.settings import describe, job
+    from jaxprice_cli.settings import job
 
     paths = _inside(output, "frontier.csv", "frontier.png", "greeks.csv", "greeks.png")
     with job(trips, reading, paths, [model], history=history) as run:
@@ -65,7 +65,7 @@ def frontier(
             write_table(surface, paths[2])
             plots.save(plots.greeks(surface), paths[3])
     return Summary(
-        {"trips": len(table), **run.account(), **describe(agreed), "folder": output},
+        {"trips": len(table), **run.account(), **run.describe(agreed), "folder": output},
         {"frontier": records(line)},
     )
 
@@ -90,7 +90,7 @@ def abuse(
     from jaxprice import products
     from jaxprice.files import write_table
     from jaxprice_cli import plots
-    from jaxprice_cli.settings import describe, job
+    from jaxprice_cli.settings import job
 
     names = ("curves", "break_even", "threshold", "long_rides")
     paths = _inside(output, *(f"{name}.csv" for name in names), "abuse.png")
@@ -122,4 +122,4 @@ def abuse(
         "loss_ratio_at_full_use": float(frames[0].loss_ratio.iloc[-1]),
     }
     tables = dict(zip(names[1:], map(records, [frames[1][::5], *frames[2:]]), strict=True))
-    return Summary(facts | run.account() | describe(agreed) | {"folder": output}, tables)
+    return Summary(facts | run.account() | run.describe(agreed) | {"folder": output}, tables)

@@ -10,9 +10,24 @@ from jaxprice_cli.display import Records, Summary, progress, records
 from jaxprice_cli.flags import Input, ReadFlags, Seed, StrikeFlags, TermFlags
 
 if TYPE_CHECKING:
-    from calibrate import Backtest
+    from calibrate import Backtest, Fit
 
 _BRIEF = ("trips", "premium_over_fare", "win_rate", "loss_ratio", "crps_s", "coverage_95")
+
+
+def _fare_facts(fitted: "Fit") -> dict[str, Any]:
+    """What a fit learned of the meter, if it was given fares."""
+    if fitted.fares is None or fitted.law.meter is None:
+        return {}
+    minimum, flat = fitted.law.meter.fitted.minimum, fitted.law.meter.flat_fares.tolist()
+    return {
+        "fares_used": fitted.fares.used,
+        "fares_set_aside": fitted.fares.set_aside,
+        "nearest_tariff": fitted.fares.nearest_tariff._asdict(),
+        "minimum_fare": None if minimum is None else float(minimum),
+        "flat_fares": flat or None,
+        "new_tariff_on": fitted.fares.new_tariff_on,
+    }
 
 
 def fit(
@@ -30,6 +45,9 @@ def fit(
     traffic: Annotated[
         bool, Option(help="Also learn to follow traffic, for update and --history.")
     ] = True,
+    fare: Annotated[
+        str | None, Option(metavar="COLUMN", help="Learn the meter from the fares really charged.")
+    ] = None,
 ) -> Summary:
     """Fit a travel-time law to trips with durations."""
     import calibrate
@@ -44,6 +62,7 @@ def fit(
             by_bin=by_bin,
             steps=steps,
             traffic=traffic,
+            fare=fare,
             on_stage=lambda stage: advance(0, doing=stage),
             **run.reading,
         )
@@ -57,6 +76,7 @@ def fit(
         "converged": fitted.converged,
         "timezone": fitted.law.timezone,
         **traffic_facts(fitted.law),
+        **_fare_facts(fitted),
         "model": str(output),
     }
     tables: dict[str, Records] = {
@@ -113,7 +133,7 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
         "held_out": result.design,
         "trips": len(result.trips),
         "set_aside": result.set_aside,
-    }
+    } | ({"settled_on": f"the fares in {result.fare!r}"} if result.fare else {})
     shown = dict(zip(tables, [side_by_side, *brief], strict=True))
     for law, period in product(result.live, ("day", "week")):
         book, labels = (
@@ -148,9 +168,13 @@ def backtest(
     report: Annotated[
         Path | None, Option(metavar="OUT.html", help="Also write a self-contained page.")
     ] = None,
+    fare: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Settle on the fares really charged. Default: the model's."),
+    ] = None,
     seed: Seed = 0,
 ) -> Summary:
-    """Price held-out trips and settle them on their real durations."""
+    """Price held-out trips and settle them on their real durations or fares."""
     import calibrate
     from jaxprice import load_model
     from jaxprice.errors import require
@@ -169,12 +193,14 @@ def backtest(
             split_at=split_at,
             live=live,
             bins=bins,
+            fare=fare,
             seed=seed,
             on_fit=advance,
             **agreed.keywords,
             **run.reading,
         )
-    summary = backtest_summary(result, run.account() | describe(agreed) | {"report": report})
+    facts = run.account() | describe(agreed, learned=bool(result.meters)) | {"report": report}
+    summary = backtest_summary(result, facts)
     if report:
         from jaxprice_cli.report import write_report
 

@@ -93,7 +93,10 @@ class TermFlags:
 
     tariff: Annotated[
         str | None,
-        Option(metavar="BASE,PER_MINUTE,PER_KM", help="Default: Quebec's 3.17,0.31,0.90."),
+        Option(
+            metavar="BASE,PER_MINUTE,PER_KM",
+            help="Default: the model's meter, or else Quebec's 3.17,0.31,0.90.",
+        ),
     ] = None
 
 

@@ -72,7 +72,7 @@ def _within_budget(
     terms: dict[str, Any] = pricing.terms.on_table(trips) | {"lead": contract.lead}
     shocks = run.shocks(trips, law, pricing.terms.lead)
     book, _, tail, converged, steps = products.optimize_strikes(
-        forecasts, contract.distance, segments=segments, shocks=shocks, **terms, **limits
+        forecasts, distance, segments=segments, shocks=shocks, **terms, **limits
     )
     write_table(pricing.table(forecaster, trips.with_columns(strike=book.strike)), output)
     totals = {"mean_strike": float(book.strike.mean()), "total_premium": float(book.premium.sum())}
@@ -152,7 +152,7 @@ def optimize(
     from jaxprice.compute import Hardware
     from jaxprice.errors import require
     from jaxprice.pricing import Outputs, Pricing, check_number
-    from jaxprice_cli.settings import describe, job
+    from jaxprice_cli.settings import job
 
     whole_book = limits_a_book(budget, cvar_limit, book_cvar_limit)
     targets = [x for x in (premium_share, premium, fee) if x is not None]
@@ -182,4 +182,4 @@ def optimize(
             goal = "variance" if implied_variance else goal
             target = next(iter(targets), None) if fee is None else fee / (rides * utilisation)
             facts = _trip_by_trip(run, model, pricing, output, chunk_rows, goal=goal, target=target)
-    return Summary(facts | describe(pricing.terms) | {"output": output})
+    return Summary(facts | run.describe(pricing.terms) | {"output": output})

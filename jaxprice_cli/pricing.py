@@ -61,7 +61,7 @@ def price(
     """Quote a premium for each trip. A forecast table needs no model."""
     from jaxprice.compute import Hardware
     from jaxprice.pricing import Outputs, Pricing
-    from jaxprice_cli.settings import describe, job, numbers
+    from jaxprice_cli.settings import job, numbers
 
     with job(trips, reading, [output], [model], collect=not scheduler, history=history) as run:
         outputs = Outputs.checked(greeks, numbers("--quantiles", quantiles), components)
@@ -73,7 +73,9 @@ def price(
             facts = write_stream(
                 partial(pricing.run, run.source, law, history=run.history), run, output, chunk_rows
             )
-    return Summary({"law": law and law.name} | facts | describe(pricing.terms) | {"output": output})
+    return Summary(
+        {"law": law and law.name} | facts | run.describe(pricing.terms) | {"output": output}
+    )
 
 
 def _on_cluster(
@@ -123,7 +125,7 @@ def simulate(
     """Price each trip by Monte Carlo, with a standard error."""
     from jaxprice.compute import Hardware
     from jaxprice.sampling import Simulation
-    from jaxprice_cli.settings import describe, job
+    from jaxprice_cli.settings import job
 
     with job(trips, reading, [output], [model], history=history) as run:
         agreed, hardware = run.terms(terms, strike), Hardware(**asdict(device))
@@ -140,4 +142,4 @@ def simulate(
     how: dict[str, Any] = {"sampler": simulation.sampler_name(law), "draws": draws, "seed": seed}
     if how["sampler"] != "law":
         how["note"] = "edges are drawn from the paper's model, not the law; `price` will differ"
-    return Summary(how | facts | describe(agreed) | {"output": output})
+    return Summary(how | facts | run.describe(agreed) | {"output": output})

@@ -29,11 +29,12 @@ Loading = Annotated[float, Option(min=0, help="A charge for risk, in SDs of the 
 
 def _facts(quote: "Quote", terms: "Terms", run: "Job") -> dict[str, Any]:
     from jaxprice.errors import require
-    from jaxprice_cli.settings import describe
 
     require(float(quote.total) < float("inf"), "these terms give no finite price")
     names = ("expected_fare", "strike", "premium", "payout_sd", "loading", "total")
-    return {name: float(getattr(quote, name)) for name in names} | run.account() | describe(terms)
+    return (
+        {name: float(getattr(quote, name)) for name in names} | run.account() | run.describe(terms)
+    )
 
 
 def scheduled(
@@ -186,7 +187,7 @@ def discount(
     from jaxprice import products
     from jaxprice.errors import warn
     from jaxprice.pricing import check_number
-    from jaxprice_cli.settings import describe, job
+    from jaxprice_cli.settings import job
 
     check_number("the amount", amount)
     with job(trips, reading, [], [model], history=history) as run:
@@ -209,4 +210,4 @@ def discount(
         "expected_cost": float(cost.expected),
         "bound": float(cost.bound),
     }
-    return Summary(facts | run.account() | describe(agreed))
+    return Summary(facts | run.account() | run.describe(agreed))

@@ -17,7 +17,9 @@ from calibrate.backtesting import FROZEN
 from jaxprice import products
 from jaxprice.compute import Hardware
 from jaxprice.files import atomic
-from jaxprice.pricing import History, forecaster_for
+from jaxprice.kernel import DefaultTariff, Meter
+from jaxprice.laws import Charges
+from jaxprice.pricing import forecaster_for
 from jaxprice.risk import Ledger, ratio, slopes_by_group
 from jaxprice.tables import period_of
 from jaxprice.terms import Amount
@@ -25,7 +27,7 @@ from jaxprice_cli import plots
 from jaxprice_cli.display import Records, cell
 from jaxprice_cli.exploring import surface_terms
 
-_FAN_DAYS = 120
+_FAN_DAYS, _MOST_DOTS = 120, 5000
 _COLUMNS = {  # a heading and a format
     "law": ("Law", ""),
     "strike_ratio": ("Cap ÷ expected fare", ".3f"),
@@ -144,6 +146,35 @@ def _fan(days: pd.DataFrame, drivers: pd.DataFrame, columns: int) -> Figure:
     return figure
 
 
+def _meter(result: Backtest, meter: Meter, columns: int) -> Figure:
+    """The fares charged beside the meter that each quote knew, with any surge divided out."""
+    labels = ("The meter's mean fare", "Fare charged"), ("Pace (minutes a km)", "Fare for each km")
+    figure, (left, right) = plots.panels(*labels, columns=columns)
+    trips = Charges.of(result.trips)
+    km, fare = trips.distance / 1000, trips.unsurged
+    mean = np.maximum(meter.fare(*trips[:2]), trips.floor(meter) / trips.surge)
+    some, pace = slice(None, None, 1 + len(km) // _MOST_DOTS), trips.duration / 60 / km
+    left.plot(mean[some], fare[some], ".", ms=2, alpha=0.3, color="grey", rasterized=True)
+    left.axline((0, 0), slope=1, lw=1)
+    top = 1.2 * np.quantile(mean, 0.995)
+    left.set(xlim=(0, top), ylim=(0, top))
+
+    # Trips of a middling length, as the base fare would otherwise blur the bends.
+    middling = np.flatnonzero((km >= np.quantile(km, 0.35)) & (km <= np.quantile(km, 0.65)))
+    middling = middling[np.argsort(pace[middling])][: int(np.ceil(0.99 * len(middling)))]
+    dots = middling[:: 1 + len(middling) // _MOST_DOTS]
+    right.plot(pace[dots], (fare / km)[dots], ".", ms=2, alpha=0.3, color="grey", label="fares")
+    groups = np.array_split(middling, min(30, len(middling)))
+    x, charged, read = (
+        [own[rows].mean() for rows in groups] for own in (pace, fare / km, mean / km)
+    )
+    right.plot(x, read, label="the meter")
+    right.plot(x, charged, ".", label="mean fare")
+    right.set_ylim(0, 1.4 * max(read))
+    plots.legend(right, loc="lower right")
+    return figure
+
+
 def _pictures(draw: Callable[[int], Figure]) -> dict[str, str]:
     """A figure side by side for wide screens, and stacked for narrow ones."""
     found = {}
@@ -189,6 +220,9 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         "frontier": partial(plots.frontier, frontier),
         "greeks": partial(plots.greeks, surface),
     }
+    learned = best["law"] in result.meters and isinstance(terms.tariff, DefaultTariff)
+    if result.fare and best["law"] in result.meters:
+        figures["meter"] = partial(_meter, result, result.meters[best["law"]])
     if "by_week" in tables:
         figures["time"] = partial(_over_time, result, ledgers, best["law"])
         name = best["law"].removesuffix(FROZEN)
@@ -200,7 +234,7 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
             ]
         )
         law = result.live[name]
-        forecaster = forecaster_for(law, Hardware(), History.of(result.trips), terms.lead)
+        forecaster = forecaster_for(law, Hardware(), result.history, terms.lead)
         drivers = slopes_by_group([result.trips], forecaster, terms, law.finest_group)
         figures["book"] = partial(_fan, days[-_FAN_DAYS:], drivers)
     pages = jinja2.Environment(
@@ -213,6 +247,7 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         result=result,
         terms=terms,
         best=best,
+        learned=learned,
         set_aside=cell(result.set_aside),
         tables={name: _table(rows) for name, rows in tables.items() if name != "book"},
         figures={name: _pictures(draw) for name, draw in figures.items()},

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxprice.errors import InputError, require, warn
 from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer
-from jaxprice.kernel import QUEBEC, Tariff
+from jaxprice.kernel import DEFAULT_TARIFF, DefaultTariff, Tariff
 from jaxprice.laws import Law, load_model, spelled
 from jaxprice.pricing import History, Terms, read_for
 from jaxprice.risk import Shocks, shocks_of
@@ -85,6 +85,7 @@ class Job:
     history: History | None = None
     tally: Counter[str] = field(default_factory=Counter)
     facts: dict[str, Any] = field(default_factory=dict)
+    has_meter: bool = False  # whether the model has learned one
 
     @property
     def bins(self) -> TimeBins:
@@ -103,7 +104,7 @@ class Job:
         """The contract's terms."""
         charges = numbers("--tariff", flags.tariff)
         require(len(charges) in (0, 3), "--tariff takes three numbers: BASE,PER_MINUTE,PER_KM")
-        tariff = Tariff(*charges) if charges else self.config.get("tariff", QUEBEC)
+        tariff = Tariff(*charges) if charges else self.config.get("tariff", DEFAULT_TARIFF)
         given = vars(flags) | vars(strike or StrikeFlags())
         given.update(tariff=tariff, slower=slower)
         return Terms.checked(**given)
@@ -112,7 +113,12 @@ class Job:
         """The model's law, if there is one. The summary will say how far its traffic has come."""
         law = load_model(model) if model else None
         self.facts |= traffic_facts(law)
+        self.has_meter = bool(law and law.meter)
         return law
+
+    def describe(self, terms: Terms) -> dict[str, Any]:
+        """Facts about the terms on which the model priced."""
+        return describe(terms, learned=self.has_meter)
 
     def load(self, model: Path | None) -> tuple[Law | None, Trips]:
         """The model's law, if there is one, and all the trips for it to price."""
@@ -127,6 +133,8 @@ class Job:
         """Facts about the model, finished trips and rejected rows, for a summary."""
         fed = self.history.tally if self.history else {}
         found = self.facts | {name.replace(" ", "_"): count for name, count in fed.items()}
+        if self.history and self.history.fares_set_aside:
+            found["fares_set_aside"] = dict(self.history.fares_set_aside)
         if self.rejects is None:
             return found
         reasons = {
@@ -140,8 +148,12 @@ class Job:
 
 
 def traffic_facts(law: Law | None) -> dict[str, Any]:
-    """The time of a law's latest traffic, for a summary."""
-    return {"traffic_as_of": spelled(law.live.time)} if law and law.live else {}
+    """The time of a law's latest traffic, and of any new tariff that it has met, for a summary."""
+    if law is None or law.live is None:
+        return {}
+    changed_on = law.live.meter and law.live.meter.new_tariff_on(float(law.live.time))
+    found = {"traffic_as_of": spelled(law.live.time)}
+    return found | ({"new_tariff_on": changed_on} if changed_on else {})
 
 
 def needed(law: Law | None) -> Law:
@@ -151,11 +163,17 @@ def needed(law: Law | None) -> Law:
     return law
 
 
-def describe(terms: Terms) -> dict[str, Any]:
-    """Facts about the terms, for a summary."""
-    name = "Quebec (the default)" if terms.tariff is QUEBEC else "as given"
+def describe(terms: Terms, *, learned: bool) -> dict[str, Any]:
+    """Facts about the terms, for a summary. `learned` says that the model has a meter."""
+    default = isinstance(terms.tariff, DefaultTariff)
+    if learned:
+        name = (
+            "the meter learned from fares" if default else "as given, in place of the learned meter"
+        )
+    else:
+        name = "Quebec (the default)" if default else "as given"
     return {
-        "tariff": terms.tariff._asdict(),
+        "tariff": None if learned and default else terms.tariff._asdict(),
         "tariff_source": name,
         "zeta": terms.zeta,
         "rate": terms.rate,

@@ -27,3 +27,15 @@ def taxis(count, days, *, seed=0, shocks=0.0, first=MONDAY):
             "true_mean": usual * traffic * np.exp(0.15**2 / 2),
         }
     )
+
+
+def time_or_distance(duration, distance, random=None):
+    """A meter that charges by distance when fast and by time when slow.
+
+    With `random`, it does so on each tenth of the way, and the tenths differ in speed.
+    """
+    minutes, km = np.asarray(duration) / 60, np.asarray(distance) / 1000
+    if random is None:
+        return 3 + np.maximum(2 * km, 0.6 * minutes)
+    shares = random.dirichlet(np.full(10, 3.0), minutes.shape)
+    return 3 + np.maximum(0.2 * km[..., None], 0.6 * minutes[..., None] * shares).sum(-1)

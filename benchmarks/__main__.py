@@ -19,6 +19,7 @@ NAMES = (
     "files",
     "laws",
     "forward",
+    "fares",
     "risk",
     "upfront",
     "budget",

@@ -1,0 +1,110 @@
+"""Guarantees settled on New York's real fares: the learned meter, linear tariffs and LightGBM."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.optimize import least_squares
+
+import calibrate
+import jaxprice
+from benchmarks.boosting import weekly
+from benchmarks.forward import END, SPLIT, UNSEEN, payouts_under, print_scores, score
+from benchmarks.harness import Row, race, shared_file
+from calibrate.backtesting import FROZEN
+from jaxprice.files import load
+from jaxprice.kernel import Contract, Distance, Tariff, Tensor, draw_trips
+from jaxprice.laws import Charges, linear_design
+from jaxprice.risk import score_draws
+from jaxprice.tables import Trips, screen
+
+_DRAWS, _PIECE = 100, 20_000
+
+
+def _green(*, standard_rate: bool) -> tuple[Trips, Trips]:
+    """2023's possible trips before March, and from then on."""
+    files = sorted(shared_file("green_2023").glob("*.parquet"))
+    raw = pd.concat(map(pd.read_parquet, files), ignore_index=True)
+    options = jaxprice.ReadOptions(columns={"fare": "fare_amount"})
+    trips = load(raw[raw.RatecodeID == 1] if standard_rate else raw, "fit", options)
+    time = trips["start_time"]
+    usable = screen(trips)[0] & (time >= np.datetime64("2023-01-01")) & (time < END)
+    return trips.take(usable & (time < SPLIT)), trips.take(usable & (time >= SPLIT))
+
+
+@jax.jit
+def _crps(
+    key: jax.Array, law: jaxprice.Mixture, distance: Distance, tariff: Tariff, fare: Tensor
+) -> Tensor:
+    """An unbiased estimate of each fare's CRPS, from draws."""
+    duration, contract = draw_trips(key, law, Contract.of(distance, 0.0, tariff), _DRAWS)
+    drawn = contract.fare(duration)
+    return jnp.abs(drawn - fare).mean(0) - 0.5 * jnp.abs(drawn[1:] - drawn[:-1]).mean(0)
+
+
+def _score(result: calibrate.Backtest, law: str, tariff: Tariff | None = None) -> pd.DataFrame:
+    """`forward.score`, with the CRPS of the fare."""
+    result = replace(result, terms=replace(result.terms, tariff=tariff or result.terms.tariff))
+    given, crps = (result.forecasts[law], result.distances[law], result.trips["fare"]), []
+    for first in range(0, len(result.trips), _PIECE):
+        *forecast, fare = jax.tree.map(lambda x, first=first: x[first : first + _PIECE], given)
+        crps.append(_crps(jax.random.key(first), *forecast, result.terms.tariff, fare))
+    return score(result, law).assign(crps=np.concatenate(crps))
+
+
+def _linear_tariffs(trips: Trips) -> dict[str, Tariff]:
+    design, found = linear_design(Charges.of(trips)).T, {}
+    for name, loss in (("Least-squares tariff", "linear"), ("Robust tariff", "soft_l1")):
+        fit = least_squares(
+            lambda x: design @ x - trips["fare"], np.ones(3), loss=loss, f_scale=0.1
+        )
+        found[name] = Tariff(*fit.x.tolist())
+    return found
+
+
+def _score_peers(trips: Trips) -> dict[str, pd.DataFrame]:
+    past = trips["start_time"] < SPLIT
+    line = np.polynomial.Polynomial.fit(trips["distance_m"][past], trips["fare"][past], 1)
+    weeks: dict[str, list[pd.DataFrame]] = {
+        "LightGBM quantiles": [],
+        "LightGBM mean and spread": [],
+    }
+    for own, scaled, regressed in weekly(
+        trips, "fare", line(trips["distance_m"]), SPLIT, regress=True
+    ):
+        assert regressed is not None
+        for rows, fares in zip(weeks.values(), (regressed, scaled), strict=True):
+            fare = trips["fare"][own]
+            found = {"time": trips["start_time"][own], "crps": score_draws(fares, fare)[0]}
+            rows.append(pd.DataFrame(found | payouts_under(fares, fare)))
+    return {name: pd.concat(rows) for name, rows in weeks.items()}
+
+
+def run(scale: float) -> Iterator[Row]:
+    """The green taxis of 2023, at the standard rate and at all. Below scale 1, no LightGBM."""
+    for standard_rate in (True, False):
+        past, future = _green(standard_rate=standard_rate)
+        law = calibrate.fit(past, fare="fare_amount").law
+        assert law.meter is not None
+        result, past = (
+            calibrate.backtest(future, law, live=True),
+            past.take(law.meter.screen(Charges.of(past))[0]),
+        )
+        scores = {"Learned meter": _score(result, law.name)}
+        scores["Learned meter, all frozen"] = _score(result, law.name + FROZEN)
+        scores |= {k: _score(result, law.name, x) for k, x in _linear_tariffs(past).items()}
+        if scale >= 1:
+            scores |= _score_peers(Trips.join([past, result.trips]))
+        rate = "Standard rate" if standard_rate else "Every rate"
+        print_scores(f"{rate}, March to December, {len(result.trips):,} trips", scores)
+        print_scores("July to December alone", {k: x[x.time >= UNSEEN] for k, x in scores.items()})
+
+    asked = future.part(slice(0, int(200_000 * min(scale, 1))))
+    price = partial(jaxprice.price_arrays, law, jaxprice.encode(asked, law))
+    times = race({"meter": price, "tariff": partial(price, tariff=Tariff(3.0, 0.5, 1.6))}, 3)
+    ours, plain = (1e9 * x / len(asked) for x in times.values())
+    yield Row("`price_arrays` by the learned meter", "ns a trip", ours, "by a tariff", plain)

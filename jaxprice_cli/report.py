@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from calibrate import Backtest
-from calibrate.backtesting import FROZEN
+from calibrate.holding_out import FROZEN
 from jaxprice import products
 from jaxprice.compute import Hardware
 from jaxprice.files import atomic

@@ -1,0 +1,163 @@
+"""Hold trips out of a fit, and forecast them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from calibrate.fitting import Fit
+from calibrate.meter import fit_meter
+from jaxprice.compute import Hardware, Mixture, concatenate
+from jaxprice.errors import InputError, require, warn
+from jaxprice.kernel import (
+    DefaultTariff,
+    Distance,
+    Distances,
+    Meter,
+    Metered,
+    unmetered,
+)
+from jaxprice.laws import Charges, Law, milliseconds
+from jaxprice.pricing import (
+    STALE,
+    Forecast,
+    Forecaster,
+    History,
+    Terms,
+    forecast_trips,
+    forecaster_for,
+    warn_if_lost,
+    warn_of_fares,
+    with_distance,
+)
+from jaxprice.tables import (
+    Moment,
+    Trips,
+    fingerprints,
+)
+
+FROZEN = ", frozen"
+"""Ends the label of a law without its traffic, in a live backtest."""
+
+Foretold = dict[str, tuple[Mixture, Distance]]
+"""Each law's forecasts of duration and distance, by its label."""
+
+
+def splits(trips: Trips, folds: int, split_at: Moment | None) -> tuple[list[np.ndarray], str]:
+    """Masks of the trips to hold out, and the design in words."""
+    if split_at is None:
+        require(
+            2 <= folds <= len(trips), "--folds must be at least 2, and at most the number of trips"
+        )
+        fold = fingerprints(trips["trip_id"]) % folds
+        require(
+            len(np.unique(fold)) > 1,
+            f"every trip id falls in one of the {folds} folds; choose another number",
+        )
+        return [fold == k for k in np.unique(fold)], f"{folds} folds by trip id"
+    try:
+        later = trips["start_time"] >= np.datetime64(split_at)
+    except ValueError:
+        raise InputError(f"--split-at {split_at} should look like 2024-01-19") from None
+    require(0 < later.sum() < len(trips), f"all trips lie on one side of {split_at}")
+    return [later], f"fitted before {split_at} and tested from then on"
+
+
+def metered_trips(
+    trips: Trips, laws: Mapping[str, Law], terms: Terms, column: str
+) -> tuple[np.ndarray, dict[str, int]]:
+    """Which trips' fares can be settled on, by the first law's meter or else by their own."""
+    for label, law in laws.items():
+        if law.meter is None and isinstance(terms.tariff, DefaultTariff):
+            warn(f"{label} has no meter, and prices by Quebec's tariff. Refit it with --fare")
+    charges = Charges.of(trips)
+    learned = next((law.meter for law in laws.values() if law.meter), None)
+    kept, set_aside = (learned or fit_meter(charges, column).learned).screen(charges)
+    require(kept.any(), f"no usable fares in {column!r} to settle on; set aside: {set_aside}")
+    warn_of_fares(int(kept.sum()), set_aside, column)
+    return kept, set_aside
+
+
+def forecast_each(
+    trips: Trips, laws: Mapping[str, Law], live: bool, lead: float, *, shuffled: bool
+) -> Foretold:
+    """Each fitted law's forecasts. A `live` one's are followed by those of the law alone."""
+    foretold, history = {}, History.of(trips if live else None)
+    for label, law in laws.items():
+        found, alone = _held_out(trips, law, history, lead, shuffled=shuffled)
+        foretold[label] = found[:2]
+        if live:
+            foretold[label + FROZEN] = alone[:2]
+        uncertain = isinstance(unmetered(found.distance), Distances)
+        if uncertain and "fare" not in trips.columns and not with_distance(trips).all():
+            warn(
+                f"{label} prices an uncertain distance, but {(~with_distance(trips)).sum():,} "
+                "trips have no driven_m. They are settled on the distance planned, which cannot be "
+                "fair"
+            )
+    return foretold
+
+
+def _held_out(
+    trips: Trips, law: Law, history: History | None, lead: float, *, shuffled: bool
+) -> tuple[Forecast, Forecast]:
+    """Forecasts by a fitted law, with its traffic and alone.
+
+    A trip that began before the model's time gets the law alone, as the traffic has seen what came
+    after it. If the trips may have been `shuffled` among the training ones, that is reported.
+    """
+    frozen = Forecaster(replace(law, live=None), Hardware())
+    alone = frozen(trips)
+    warn_if_lost(frozen.tally)
+    if law.live is None and history is None:
+        return alone, alone
+    forecaster = forecaster_for(law, Hardware(), history, lead)
+    assert law.live is not None
+    found, early = forecaster(trips), milliseconds(trips["start_time"]) < law.live.time
+    if shuffled and early.any():
+        warn(f"{early.sum():,} trips began before the model's own time, and get its law alone")
+    if stale := forecaster.tally[STALE]:
+        advice = "" if history else ". Pass --live to follow the traffic"
+        warn(f"the model is stale for {stale:,} trips: it knows of none in the week before{advice}")
+    for live, plain in zip(*map(jax.tree.leaves, (found[:2], alone[:2])), strict=True):
+        live[early] = plain[early]
+    return found, alone
+
+
+def cross_validate(
+    trips: Trips,
+    names: Mapping[str, str | Law],
+    held_out: list[np.ndarray],
+    fit_one: Callable[..., Fit],
+    on_fit: Callable[[int, int], None],
+) -> Foretold:
+    """Each law's forecasts from the other folds. Traffic has no part in shuffled trips."""
+    parts: dict[str, list[tuple[Mixture, Distance]]] = {name: [] for name in names}
+    for held in held_out:
+        training, test = trips.take(~held), trips.take(held)
+        for name, unfitted in names.items():
+            on_fit(sum(map(len, parts.values())), len(names) * len(held_out))
+            law = fit_one(training, unfitted, traffic=False).law
+            parts[name].append(forecast_trips(test, law)[:2])
+    order = np.argsort(np.concatenate([np.flatnonzero(held) for held in held_out]))
+    require(
+        all(len({type(unmetered(x)) for _, x in own}) == 1 for own in parts.values()),
+        "some folds have too few trips with driven_m; leave that column out",
+    )
+    return {k: jax.tree.map(lambda x: x[order], concatenate(_alike(x))) for k, x in parts.items()}
+
+
+def _alike(parts: list[tuple[Mixture, Distance]]) -> list[tuple[Mixture, Distance]]:
+    """Forecasts whose meters, if they have them, are of one form and can be joined."""
+    meters = [x.meter for _, x in parts if isinstance(x, Metered)]
+    if not meters:
+        return parts
+    slices, surges = max(x.slices for x in meters), any(x.surges_minimum for x in meters)
+
+    def formed(meter: Meter) -> Meter:
+        minimum = 0 * meter.typical_fare if meter.minimum is None else meter.minimum
+        return replace(meter, minimum=minimum, slices=slices, surges_minimum=surges)
+
+    pairs = zip(parts, meters, strict=True)
+    return [(law, Metered(unmetered(x), formed(meter))) for (law, x), meter in pairs]

@@ -17,7 +17,7 @@ from calibrate.holding_out import FROZEN
 from jaxprice import products
 from jaxprice.compute import Hardware
 from jaxprice.files import atomic
-from jaxprice.kernel import DefaultTariff, Meter
+from jaxprice.kernel import DefaultTariff, Meter, Tensor
 from jaxprice.laws import Charges
 from jaxprice.pricing import forecaster_for
 from jaxprice.risk import Ledger, ratio, slopes_by_group
@@ -28,6 +28,7 @@ from jaxprice_cli.display import Records, cell
 from jaxprice_cli.exploring import surface_terms
 
 _FAN_DAYS, _MOST_DOTS = 120, 5000
+_FEW_TRIPS = 0.02  # of those in a usual period
 _COLUMNS = {  # a heading and a format
     "law": ("Law", ""),
     "strike_ratio": ("Cap ÷ expected fare", ".3f"),
@@ -84,31 +85,32 @@ def _profit(ledgers: dict[str, Ledger], order: np.ndarray, columns: int) -> Figu
         left.hist(profit, bins, histtype="step", log=True, label=law, lw=1.3)
         right.plot(profit[order].cumsum())
     right.axhline(0, color="black", lw=0.6)
+    right.locator_params(axis="x", nbins=4)
     plots.legend(left, loc="upper left")
     return figure
 
 
+def _totals_by(periods: np.ndarray, *columns: Tensor) -> list[np.ndarray]:
+    """The periods, and each column's totals in them, but for those of a few misdated trips."""
+    firsts, group, counts = np.unique(periods, return_inverse=True, return_counts=True)
+    shown = counts >= _FEW_TRIPS * np.median(counts[group])
+    return [x[shown] for x in (firsts, *(np.bincount(group, x) for x in columns))]
+
+
 def _over_time(result: Backtest, ledgers: dict[str, Ledger], best: str, columns: int) -> Figure:
-    times = result.trips["start_time"]
-    days, day = np.unique(period_of(times, "day"), return_inverse=True)
+    times, live = result.trips["start_time"], best.removesuffix(FROZEN)
+    forecasts = (result.forecasts[law].mean for law in (live, live + FROZEN))
+    days, real, tracked, frozen = _totals_by(
+        period_of(times, "day"), result.trips["duration_s"], *forecasts
+    )
     period = "week" if len(days) > 28 else "day"
     labels = ("", f"Loss ratio, by {period}"), ("", "Duration ÷ frozen forecast, by day")
     figure, (left, right) = plots.panels(*labels, columns=columns)
-    firsts, group = np.unique(period_of(times, period), return_inverse=True)
     for law, ledger in ledgers.items():
-        paid = ratio(np.bincount(group, ledger.payout), np.bincount(group, ledger.premium))
-        left.plot(firsts, paid, marker=".", label=law)
-    live = best.removesuffix(FROZEN)
-    frozen = np.bincount(day, result.forecasts[live + FROZEN].mean)
-    right.plot(
-        days,
-        np.bincount(day, result.trips["duration_s"]) / frozen,
-        ".",
-        color="grey",
-        ms=4,
-        label="real",
-    )
-    right.plot(days, np.bincount(day, result.forecasts[live].mean) / frozen, lw=1, label="tracked")
+        firsts, *totals = _totals_by(period_of(times, period), ledger.payout, ledger.premium)
+        left.plot(firsts, ratio(*totals), marker=".", label=law)
+    right.plot(days, real / frozen, ".", color="grey", ms=4, label="real")
+    right.plot(days, tracked / frozen, lw=1, label="tracked")
     for axes in (left, right):
         axes.axhline(1, color="black", lw=0.6)
         plots.date_axis(axes)

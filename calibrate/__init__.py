@@ -3,6 +3,6 @@
 from calibrate.backtesting import Backtest, backtest
 from calibrate.estimation import ConvergenceWarning
 from calibrate.fitting import Fit, fit
-from calibrate.loss import forecast_loss
+from jaxprice.laws import forecast_loss
 
 __all__ = ["Backtest", "ConvergenceWarning", "Fit", "backtest", "fit", "forecast_loss"]

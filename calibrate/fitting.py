@@ -1,6 +1,6 @@
 """From a table of trips to a fitted law."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import jax
@@ -8,14 +8,25 @@ import optax
 
 from calibrate.estimation import Convergence, Estimate, Estimator
 from calibrate.fares import FareFit, with_meter
-from calibrate.recipes import RECIPES, Training, recipe_for
+from calibrate.features import features_from
+from calibrate.followed import followed_by, refined
+from calibrate.places import places_for
+from calibrate.recipes import RECIPES, Fitted, Training, recipe_for
 from calibrate.traffic import fit_traffic
 from calibrate.training import training_trips
 from jaxprice.compute import LBFGS
 from jaxprice.errors import require
-from jaxprice.files import Source, in_zone, with_fare
-from jaxprice.laws import Law
-from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips, warn_of_clock
+from jaxprice.files import Source, in_zone, with_fare, with_features
+from jaxprice.laws import Features, Law, Refinement
+from jaxprice.tables import (
+    RUSH_HOURS,
+    OnReject,
+    ReadOptions,
+    TimeBins,
+    Trips,
+    named_features,
+    warn_of_clock,
+)
 
 LAWS = tuple(RECIPES)
 FEWEST_TRIPS = 2
@@ -56,6 +67,31 @@ def default_law(trips: Trips) -> str:
     return "mixture" if trips.kind == "edge" else "distance"
 
 
+def _with_layers(
+    trips: Trips,
+    fitted: Fitted,
+    features: Features,
+    estimator: Estimator,
+    *,
+    refine: bool,
+    traffic: bool,
+) -> Law:
+    """A fitted law under its network and its traffic, if those are wanted."""
+    law = fitted.law
+    if not (refine or traffic):
+        return law
+    places = places_for(trips, law, features)
+    followed = followed_by(trips, fitted, places)
+    if refine:
+        followed = refined(followed, places, estimator.on_stage)
+        networks = {name: x.learner.quoting for name, x in sorted(followed.items()) if x.learner}
+        law = replace(law, refinement=Refinement(places, networks))
+    if traffic:
+        estimator = replace(estimator, optimizer=LBFGS)
+        law = replace(law, live=fit_traffic(trips, law, places, followed, estimator))
+    return law
+
+
 def fit(
     trips: Source,
     law: str | Law | None = None,
@@ -66,6 +102,9 @@ def fit(
     steps: int = 2000,
     traffic: bool = True,
     fare: str | None = None,
+    features: Iterable[str] | str = (),
+    holidays: str | None = None,
+    refine: bool | None = None,
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
     on_stage: Callable[[str], None] = lambda stage: None,
@@ -80,11 +119,16 @@ def fit(
         bins: time bins for the route law, the samplers and `by_bin`.
         by_bin: fit μ, σ, ξ and η for each bin of pickup time, not pooled.
         optimizer: any optax optimiser, for the law. Parameters are scaled to be of order 1.
-            The traffic layer's are not, so it keeps to L-BFGS.
+            The network and the traffic layer keep to their own.
         steps: the most that it may take in each stage.
         traffic: also fit the layer that follows traffic, for `jaxprice.update` and `history`.
         fare: the header of the fares really charged. The law then learns the meter from them, and
             needs no tariff.
+        features: the headers of anything else that is known at the quote. Each is read as numbers
+            or as categories, by what it holds; "HEADER:category" or "HEADER:number" says which.
+        holidays: a country and any region, such as "US-NY". It needs `jaxprice[holidays]`.
+        refine: also fit the network that corrects the law, in which features and holidays act. By
+            default it is fitted for those, and for the "mixture" and "distance" laws.
         options: see `read_trips`.
         on_reject: see `read_trips`.
         on_stage: told what the fit is working on.
@@ -97,7 +141,12 @@ def fit(
     recipe = None if law is None else recipe_for(law)
     if isinstance(law, Law):
         options, bins = in_zone(options, law.timezone), law.bins if bins is RUSH_HOURS else bins
-    options = with_fare(options, fare)
+    options = with_features(with_fare(options, fare), named_features(features))
+    described = bool(options.features) or holidays is not None
+    require(
+        refine is not False or not described,
+        "features and holidays act in the network, so they cannot go with --no-refine",
+    )
     table, set_aside, usable = training_trips(
         trips, options, on_reject, lambda rows: on_stage(f"{rows:,} trips read")
     )
@@ -108,11 +157,12 @@ def fit(
     require(len(table) >= FEWEST_TRIPS, f"only {len(table)} usable trips; too few to fit.{aside}")
 
     warn_of_clock(table)
-    estimator = Estimator(optimizer, steps, on_stage)
+    known = features_from(table, options.features, holidays)
+    refine = described or recipe.refined if refine is None else refine
+    estimator, fares = Estimator(optimizer, steps, on_stage), None
     with jax.enable_x64(True):
         found = recipe.fit(Training.of(table, bins, by_bin, estimator))
-        live = fit_traffic(table, found, replace(estimator, optimizer=LBFGS)) if traffic else None
-    fitted, fares = replace(found.law, live=live), None
+        fitted = _with_layers(table, found, known, estimator, refine=refine, traffic=traffic)
     if "fare" in options.columns:
         on_stage("meter")
         fitted, fares = with_meter(fitted, table, options.columns["fare"])

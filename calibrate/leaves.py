@@ -11,11 +11,10 @@ from jaxtyping import PyTree
 
 from calibrate.edges import Common
 from calibrate.estimation import Estimator, Optimum
-from calibrate.loss import forecast_loss
 from jaxprice.compute import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
-from jaxprice.laws import Law, coded
+from jaxprice.laws import Law, coded, forecast_loss, law_alone
 from jaxprice.pricing import forecast
 from jaxprice.tables import Trips
 
@@ -63,7 +62,7 @@ def fit_leaves(
     if start.network is not None:  # its tables are in that network's numbers
         common = common | {"network": start.network, "statistics": start.statistics}
     common = common | {"timezone": start.timezone or common["timezone"]}
-    law = replace(start, **common | {"statistics": None}, live=None, meter=None)
+    law = replace(law_alone(start), **common | {"statistics": None})
     named, structure = jax.tree.flatten_with_path(law)
     leaves = [np.asarray(leaf) for _, leaf in named]
     trained: Leaves = [x.astype(float) if x.dtype.kind == "f" else None for x in leaves]

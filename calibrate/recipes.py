@@ -22,7 +22,7 @@ class Fitted(NamedTuple):
     """A law, and forecasts of its training trips that did not see them."""
 
     law: Law
-    forecasts: Callable[[], Mixture]  # a function, as only the traffic layer needs them
+    forecasts: Callable[[], Mixture]  # a function, as only the layers over the law need them
     without_eta: Mixture | None = None  # as if no trip had an ETA
 
 
@@ -62,6 +62,7 @@ class Recipe(NamedTuple):
     fit: Callable[[Training], Fitted]
     needs_edges: bool = False
     by_bin: bool = False  # whether its parameters can be fitted for each time bin
+    refined: bool = False  # whether it gets a network by default
 
 
 def _population(given: Training) -> Fitted:
@@ -95,8 +96,8 @@ def _distance(given: Training) -> Fitted:
 RECIPES = {
     "population": Recipe(_population, needs_edges=True, by_bin=True),
     "route": Recipe(_route, needs_edges=True, by_bin=True),
-    "mixture": Recipe(_mixture, needs_edges=True),
-    "distance": Recipe(_distance),
+    "mixture": Recipe(_mixture, needs_edges=True, refined=True),
+    "distance": Recipe(_distance, refined=True),
 }
 
 

@@ -6,10 +6,9 @@ from jax import Array
 
 from calibrate.estimation import Estimator, padded
 from calibrate.fairness import unfairness
-from calibrate.loss import forecast_loss
 from jaxprice.compute import Hardware, Mixture, map_rows
 from jaxprice.kernel import Tensor
-from jaxprice.laws import Shape, Summary, Tail
+from jaxprice.laws import Shape, Summary, Tail, forecast_loss
 
 MOST_TRIPS = 1 << 15
 """A few dozen parameters gain nothing from more."""

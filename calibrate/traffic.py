@@ -10,22 +10,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pyarrow as pa
 from jax import Array
-from jaxtyping import Int, PyTree
+from jaxtyping import PyTree
 
 from calibrate.estimation import Estimator, padded
-from calibrate.loss import forecast_loss
-from calibrate.recipes import Fitted
+from calibrate.followed import SUFFIXES, Followed
 from jaxprice.compute import Hardware, Mixture, map_rows
-from jaxprice.kernel import Distances, PerTrip, Scalar, Tensor, mean_deviation, namespace
+from jaxprice.kernel import PerTrip, Scalar, Tensor, mean_deviation, namespace
 from jaxprice.laws import (
     COVARIATES,
-    DISTANCE,
     DURATION,
     FAST_FACTORS,
     HOUR_MS,
     MEMORIES,
+    NOWHERE,
     REMEMBERED,
     TICK_MS,
     WITH_ETA,
@@ -40,24 +38,20 @@ from jaxprice.laws import (
     Replay,
     Response,
     Traffic,
-    Zones,
     adjust,
-    coded,
     covariates,
     end_times,
     expected,
     feed_time,
+    forecast_loss,
     initial_state,
     kalman_filter,
     milliseconds,
     observe,
-    routes_in,
     stationary,
-    streets,
     warn_if_ahead,
 )
-from jaxprice.pricing import distance_mixture, forecast, forecast_distance, with_distance, with_eta
-from jaxprice.tables import DAY_MS, Trips, Vocabulary
+from jaxprice.tables import DAY_MS, Trips
 
 PRIOR = Dynamics(np.array([1.5, 8, 72, 8760.0]), np.array([0.02, 0.02, 0.015, 0.1]), np.ones(()))
 """Weeks of trips say little about the slowest factor, which mostly keeps these values."""
@@ -67,52 +61,17 @@ _OBSERVATIONS, _LATEST_DAYS = 4096, 120
 _QUOTES, _SCORED = 1 << 17, 1 << 14  # to balance the response on, and to fit it on
 _BALANCE_TRIPS = 100  # the weight of "already fair"
 _FEWEST_TRIPS, _FEWEST_DAYS = 200, 3  # with less than either, the priors stand
-_CORRIDORS = 24
 _EXPOSURE_DAYS = 10  # the weight of the slope over single trips
-_SUFFIXES = {DURATION: "", WITH_ETA: " around the ETA", DISTANCE: " in the distance driven"}
-_NOWHERE = Places(Vocabulary(pa.array([], pa.int64())), None, 1)
 
 
 class Quotes(NamedTuple):
     """Training trips, with what was known when each was quoted."""
 
-    forecast: Mixture  # by the law alone
+    forecast: Mixture  # without traffic
     pickups: Pickups
     lead: PerTrip
     evidence: Evidence
     duration: PerTrip
-
-
-def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " ids+1"]:
-    """Groups of edges that the same trips drive, by clustering the leading singular vectors."""
-    from scipy import sparse
-
-    edge, trip = ids.codes(trips.edges["edge_id"]), trips.trip_of_edge
-    visits, random = np.bincount(edge), np.random.default_rng(0)
-    weight = (visits[edge] * trips["edge_count"][trip]) ** -0.5 * (1 + 20 / visits[edge]) ** -0.5
-    matrix = sparse.csr_array((weight, (edge, trip)))
-    where = random.standard_normal((len(ids), _CORRIDORS))
-    for _ in range(6):
-        where = np.linalg.qr(matrix @ (matrix.T @ where))[0]
-    where /= np.linalg.norm(where, axis=1, keepdims=True) + 1e-12
-    size = min(_CORRIDORS, len(ids))
-    centres = where[random.choice(len(ids), size, replace=False, p=visits / visits.sum())]
-    for _ in range(10):
-        nearest = (where @ centres.T).argmax(1)
-        centres = (
-            sparse.csr_array((visits, (nearest, np.arange(len(ids)))), (size, len(ids))) @ where
-        )
-        centres /= np.linalg.norm(centres, axis=1, keepdims=True) + 1e-12
-    return np.append(nearest, size)
-
-
-def _places(trips: Trips, law: Law) -> Places:
-    """Corridors for a law that reads routes, and zones for any other."""
-    if routes_in(coded(law, trips.part(slice(0, 1)))):
-        edges = streets(law)[0].edges
-        return Places(edges, _corridors(trips, edges), 1000)
-    zones = Zones.of(trips)
-    return Places(zones.zones, None, min(max(12 * len(zones.pairs), 1000), 250_000) | 1)
 
 
 def _start_rounding(start: np.ndarray) -> float:
@@ -194,6 +153,7 @@ def _quotes(replay: Replay, trips: Finished, forecasts: Mixture) -> Quotes:
     forecasts, pickups, ratio = jax.tree.map(
         lambda x: x[chosen], (forecasts, trips.pickups, trips.ratio)
     )
+    pickups = pickups._replace(features=None)
     return Quotes(forecasts, pickups, lead, replay.evidence(pickups, lead), ratio * forecasts.mean)
 
 
@@ -220,8 +180,7 @@ def _balanced(traffic: Traffic, quotes: Quotes) -> Response:
 def _fit_response(traffic: Traffic, quotes: Quotes, estimator: Estimator, suffix: str) -> Response:
     some = jax.tree.map(lambda x: x[:_SCORED], quotes)
     count, error = len(some.duration), 0.5 * np.sqrt(some.forecast.variance).mean() + 1e-3
-    # Quotes come with their evidence, so the places are not read, and every city shares a program.
-    traffic = replace(traffic.for_quotes(), places=_NOWHERE)
+    traffic = replace(traffic.for_quotes(), places=NOWHERE)  # as quotes come with their evidence
     data = (padded(some), traffic, error, float(count))
     start = jax.tree.map(np.zeros_like, traffic.response)
     found = estimator.descend(
@@ -232,10 +191,10 @@ def _fit_response(traffic: Traffic, quotes: Quotes, estimator: Estimator, suffix
 
 
 def _fit_layer(
-    blank: Traffic, finished: Finished, forecasts: Mixture, estimator: Estimator, suffix: str = ""
+    blank: Traffic, finished: Finished, followed: Followed, estimator: Estimator, suffix: str
 ) -> Traffic:
     """A layer's parameters, with its state before any trip. `suffix` names it in the stages."""
-    until, trips = float(blank.fitted_until), len(finished.end)
+    until, trips, forecasts = float(blank.fitted_until), len(finished.end), followed.forecasts
     days = np.ptp(np.quantile(finished.end.clip(max=until), [0.01, 0.99])) / DAY_MS
     enough = trips >= _FEWEST_TRIPS and days >= _FEWEST_DAYS
     dynamics = _fit_dynamics(finished, until, estimator, suffix) if enough else PRIOR
@@ -244,7 +203,8 @@ def _fit_layer(
         blank,
         dynamics=dynamics,
         centre=np.mean(map_rows(covariates, few, Hardware()), 1),
-        state=initial_state(blank.places, dynamics),
+        state=initial_state(blank.places, dynamics, followed.learner),
+        pending=finished.take(slice(0)).pack(),
     )
     if not enough:
         return layer
@@ -268,29 +228,21 @@ def _exposure(around_eta: Finished, plain_ratio: np.ndarray) -> np.ndarray:
     return np.array(np.clip(by_trip + trust * (by_day - by_trip), 0, 1))
 
 
-def fit_traffic(trips: Trips, fitted: Fitted, estimator: Estimator) -> Traffic:
-    """The layers over a law, with their state at the end of these trips."""
-    law, forecasts = fitted.law, fitted.forecasts()
-    places, rounding = _places(trips, law), _start_rounding(trips["start_time"])
-    pickups, end = places.encode(trips), end_times(trips, rounding, law.timezone)
-    followed = {DURATION: (forecasts, "duration_s", np.ones(len(trips), bool))}
-    if (estimated := with_eta(law, trips)).any():
-        plain = fitted.without_eta or forecast(trips.without("eta_s"), law)
-        followed[WITH_ETA] = forecasts, "duration_s", estimated
-        followed[DURATION] = plain, *followed[DURATION][1:]
-    if with_distance(trips).any() and isinstance(
-        driven := forecast_distance(trips, law), Distances
-    ):
-        followed[DISTANCE] = distance_mixture(forecasts, driven), "driven_m", with_distance(trips)
+def _finished(followed: Followed, end: np.ndarray) -> Finished:
+    foretold = map_rows(expected, (followed.forecasts,), Hardware())
+    found = Finished.of(followed.pickups, end[followed.used], followed.outcome, foretold)
+    if followed.learner is None:
+        return found
+    return found._replace(alone=jax.tree.map(np.zeros_like, followed.forecasts))
 
-    observed, mixtures = {}, {}
-    for name, (mixture, outcome, used) in followed.items():
-        every = Finished.of(
-            pickups, end, trips[outcome], map_rows(expected, (mixture,), Hardware())
-        )
-        observed[name], mixtures[name] = jax.tree.map(
-            lambda x, used=used: x[used], (every, mixture)
-        )
+
+def fit_traffic(
+    trips: Trips, law: Law, places: Places, followed: dict[str, Followed], estimator: Estimator
+) -> Traffic:
+    """The layers over a law, with their state at the end of these trips."""
+    rounding = _start_rounding(trips["start_time"])
+    end = end_times(trips, rounding, law.timezone)
+    observed = {name: _finished(own, end) for name, own in followed.items()}
     latest = np.sort(end)[-REMEMBERED:]
     blank = Traffic(
         places,
@@ -300,15 +252,15 @@ def fit_traffic(trips: Trips, fitted: Fitted, estimator: Estimator) -> Traffic:
         start_rounding=np.array(rounding, float),
         fitted_until=np.array(feed_time(np.unique(end)[-REMEMBERED:], latest, len(end))),
         time=np.zeros(()),
-        state=initial_state(places, PRIOR),
-        pending=jax.tree.map(lambda x: x[:0], observed[DURATION]).pack(),
+        state=initial_state(places, PRIOR, None),
+        pending=np.zeros((0, 0)),
     )
     layers = {
-        name: _fit_layer(blank, observed[name], mixtures[name], estimator, _SUFFIXES[name])
+        name: _fit_layer(blank, observed[name], followed[name], estimator, SUFFIXES[name])
         for name in sorted(observed)
     }
     if WITH_ETA in layers:
-        exposure = _exposure(observed[WITH_ETA], observed[DURATION].ratio[estimated])
+        exposure = _exposure(observed[WITH_ETA], observed[DURATION].ratio[followed[WITH_ETA].used])
         layers[WITH_ETA] = replace(layers[WITH_ETA], exposure=exposure)
     feed = Feed(replace(layers.pop(DURATION), companions=layers))
     feed.add(observed)

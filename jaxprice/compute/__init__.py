@@ -4,7 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from jaxprice.compute.arrays import greeks, mixture_greeks, mixture_premium, premium, some_greeks
-from jaxprice.compute.blocks import Gathered, concatenate, map_rows, pad, padded_size, run_blocks
+from jaxprice.compute.blocks import (
+    Gathered,
+    concatenate,
+    host_rows,
+    map_rows,
+    pad,
+    padded_size,
+    run_blocks,
+)
 from jaxprice.compute.composing import apart, materialised, total_of_rows
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.hardware import Hardware, on_host

@@ -13,14 +13,15 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, PyTree, Shaped
 
-from jaxprice.compute.hardware import Hardware
-from jaxprice.compute.options import accepted
+from jaxprice.compute.hardware import Hardware, on_host
+from jaxprice.compute.options import accepted, jit_once
 from jaxprice.compute.threads import THREADS, overlapped
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
 
 In = TypeVar("In")
 Out = TypeVar("Out")
+_HOST_ROWS = 2048
 
 
 def padded_size(size: int, smallest: int = 256, factor: int = 4) -> int:
@@ -201,3 +202,18 @@ def map_rows(
     )
     result: Out = found.result
     return result
+
+
+_host_program = lru_cache(maxsize=None)(jit_once)
+
+
+def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
+    """`map_rows` in float64 on the host, for a step that awaits the last. It compiles just once."""
+    total, parts = len(jax.tree.leaves(rows)[0]), []
+    with jax.enable_x64(True), on_host():
+        for first in range(0, max(total, 1), _HOST_ROWS):
+            own = slice(first, first + _HOST_ROWS)
+            block = jax.tree.map(lambda x, own=own: pad(np.asarray(x)[own], _HOST_ROWS), rows)
+            parts.append(_host_program(kernel)(*Hardware().cast(block), *shared))
+    found: Out = jax.tree.map(lambda *x: np.concatenate(x)[:total], *parts)
+    return found

@@ -13,6 +13,7 @@ from jaxprice.files.reader import (
     read_rows,
     read_trips,
     with_fare,
+    with_features,
     with_usual_fare,
 )
 from jaxprice.files.rejects import REJECTED, reject_writer

@@ -1,6 +1,6 @@
 """The one reader: any source in, checked trips out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ from jaxprice.errors import require
 from jaxprice.files.sources import Source, sheets
 from jaxprice.tables import (
     Cleaning,
+    FeatureKind,
     Kind,
     OnReject,
     Prepared,
@@ -56,6 +57,22 @@ def with_fare(options: ReadOptions | None, header: str | None) -> ReadOptions:
 def with_usual_fare(options: ReadOptions | None, header: str | None) -> ReadOptions:
     """`with_fare`, unless `options` name another column for the fares."""
     return with_fare(options, None if options and "fare" in options.columns else header)
+
+
+def with_features(
+    options: ReadOptions | None, features: Mapping[str, FeatureKind | None]
+) -> ReadOptions:
+    """`options` that also read these features."""
+    options = options or ReadOptions()
+    found = dict(options.features)
+    for name, kind in features.items():
+        other = found.get(name)
+        require(
+            None in (kind, other) or kind == other,
+            f"the feature {name!r} cannot be read both as a {kind} and as a {other}",
+        )
+        found[name] = kind or other
+    return replace(options, features=found)
 
 
 def read_rows(

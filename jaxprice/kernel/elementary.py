@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxprice.kernel.shapes import PerTrip
+from jaxprice.kernel.numbers import namespace
+from jaxprice.kernel.shapes import PerTrip, Tensor
 
 
 @jax.custom_jvp
@@ -27,6 +28,11 @@ def inverse_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 inverse_sqrt.defjvps(lambda dx, value, x: dx * (-0.5 * (value / x)))
+
+
+def growth(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """e^arsinh(x): a positive factor that is 1 + x for small x, and never explodes."""
+    return x + namespace(x).sqrt(1 + x * x)
 
 
 def horner(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -11,10 +11,14 @@ from jaxprice.laws.base import (
     Law,
     check_law,
     coded,
+    features_of,
+    law_alone,
+    places_of,
     routes_of,
     streets,
     trips_for,
 )
+from jaxprice.laws.calendar import HOLIDAY, Calendar
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.distance import (
     AroundEta,
@@ -25,6 +29,8 @@ from jaxprice.laws.distance import (
     log_distance,
     summarise_journeys,
 )
+from jaxprice.laws.features import Feature, Features
+from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.meter.charges import (
     NO_FARE,
     Charges,
@@ -56,6 +62,19 @@ from jaxprice.laws.mixture import (
 from jaxprice.laws.model_file import BUILT_IN, load_model, read_model, save_model, write_model
 from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
+from jaxprice.laws.refinement.feedback import Settled, balancing_step, settled
+from jaxprice.laws.refinement.inputs import length_terms, numbers_of, rows_of, table_sizes
+from jaxprice.laws.refinement.layer import Refinement, refine
+from jaxprice.laws.refinement.learner import (
+    MEMORY_TRIPS,
+    Learner,
+    best_trust,
+    losses_by_trust,
+    trusted,
+)
+from jaxprice.laws.refinement.perceptron import Perceptron
+from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped
+from jaxprice.laws.refinement.training import RATE, Examples, Trainee, train
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.tail import Shape, Summary, Tail
 from jaxprice.laws.traffic.city import (
@@ -93,7 +112,7 @@ from jaxprice.laws.traffic.layer import (
     meter_changes,
     recent_effects,
 )
-from jaxprice.laws.traffic.places import Pickups, Places
+from jaxprice.laws.traffic.places import NOWHERE, Pickups, Places
 from jaxprice.laws.traffic.progress import REMEMBERED, feed_time
 from jaxprice.laws.traffic.recent import MEMORIES
 from jaxprice.laws.traffic.replay import Replay, advanced_to, latest_end_by, snapshots_expire

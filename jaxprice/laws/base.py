@@ -1,7 +1,7 @@
 """The base class of all laws, and the helpers that any law's `encode` may use."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal, TypeAlias
 
 import jax
@@ -12,10 +12,13 @@ from jaxprice.compute import Mixture
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, in_zone, load
 from jaxprice.kernel import Distances, PerRow, Tensor
+from jaxprice.laws.features import Features
 from jaxprice.laws.meter.charges import LearnedMeter
 from jaxprice.laws.network import EdgeStatistics, Network
+from jaxprice.laws.refinement.layer import Refinement
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.traffic.layer import Traffic
+from jaxprice.laws.traffic.places import NOWHERE, Places
 from jaxprice.tables import RUSH_HOURS, TimeBins, Trips
 
 Shapes = dict[str, list[tuple[int, ...]]]
@@ -57,8 +60,9 @@ class Law(ABC):
         timezone: the city's, to which times that name another are converted.
         network: the edges and turns of the edge table that the law was fitted to, if any.
         statistics: of those edges, for the samplers.
+        refinement: the network that corrects the law's forecasts, and in which features act.
         live: the layer that follows traffic as trips finish. `jaxprice.price_arrays` and every
-            function of a table apply it. `Law.forecast` does not.
+            function of a table apply these two. `Law.forecast` does not.
         meter: what a fit learned of the fares, if it was given them. It takes a tariff's place.
     """
 
@@ -69,6 +73,7 @@ class Law(ABC):
     timezone: str | None = field(default=None, metadata=STATIC)
     network: Network | None = field(default=None, metadata=STATIC, repr=False)
     statistics: EdgeStatistics | None = field(default=None, repr=False)
+    refinement: Refinement | None = field(default=None, repr=False)
     live: Traffic | None = field(default=None, repr=False)
     meter: LearnedMeter | None = field(default=None, repr=False)
 
@@ -141,6 +146,22 @@ def check_law(law: Law) -> None:
         "@dataclass(frozen=True, kw_only=True, eq=False)",
     )
     require(isinstance(getattr(law, "name", None), str), f"give {kind.__name__} a `name`")
+
+
+def law_alone(law: Law) -> Law:
+    """The law without the layers that the pass puts over it."""
+    return replace(law, refinement=None, live=None, meter=None)
+
+
+def places_of(law: Law | None) -> Places | None:
+    """How a law's network and its traffic code trips; None if it has neither."""
+    layer = law and (law.live or law.refinement)
+    return layer.places if layer else None
+
+
+def features_of(law: Law | None) -> Features:
+    """The user's columns and holidays that a law was fitted with."""
+    return (places_of(law) or NOWHERE).features
 
 
 def coded(law: Law, trips: Trips) -> Coded:

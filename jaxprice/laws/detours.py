@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from jaxprice.kernel import Distances, PerTrip, Tensor, namespace
-from jaxprice.laws.tail import growth
+from jaxprice.kernel import Distances, PerTrip, Tensor, growth, namespace
 
 
 class Detour(NamedTuple):

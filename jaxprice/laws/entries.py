@@ -12,12 +12,21 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from jaxprice.laws.features import Features
 from jaxprice.laws.meter.following import FollowedMeter
 from jaxprice.laws.traffic.layer import Traffic
-from jaxprice.laws.traffic.storage import restored, stored
+from jaxprice.laws.traffic.storage import FEATURES, restored, stored
 from jaxprice.tables import TimeBins, Vocabulary
 
-OPTIONAL_PARTS = ("live", "eta", "detour", "meter", "live.meter")
+OPTIONAL_PARTS = (
+    "live",
+    "eta",
+    "detour",
+    "meter",
+    "live.meter",
+    "refinement",
+    "live.places.features",
+)
 """Fields that came after version 1 of the format, and have no entry when they are None."""
 
 _CONTAINERS = {kind.__name__: kind for kind in (dict, list, tuple)}
@@ -53,7 +62,7 @@ def to_entries(value: Any, name: str = "", *, static: bool = False) -> dict[str,
     if value is None:
         return {} if name in OPTIONAL_PARTS else {name: None}
     if isinstance(value, Traffic):
-        return _children(name, stored(value), set())
+        return _children(name, stored(value), {FEATURES})
     if fields := _fields(type(value)):
         parts = {key: getattr(value, key) for key in fields}
         return _children(name, parts, set(parts) if static else _static_fields(value))
@@ -102,7 +111,9 @@ def from_entries(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
     if kind is Traffic:
         arrays = {key.removeprefix(prefix): _checked(entries, key) for key in inside}
         meter = from_entries(FollowedMeter, entries, f"{prefix}meter")
-        return restored(from_entries(Vocabulary, entries, f"{prefix}places.ids"), arrays, meter)
+        ids = from_entries(Vocabulary, entries, f"{prefix}places.ids")
+        features = from_entries(Features, entries, prefix + FEATURES) or Features()
+        return restored(ids, features, arrays, meter)
     if fields := _fields(kind):
         return kind(**{k: from_entries(own, entries, prefix + k) for k, own in fields.items()})
     value = _checked(entries, name)

@@ -20,11 +20,16 @@ from jaxprice.laws.entries import from_entries, to_entries
 from jaxprice.laws.mixture import MixtureLaw
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
 from jaxprice.laws.traffic.layer import Traffic
-from jaxprice.laws.traffic.storage import COMPANIONS
+from jaxprice.laws.traffic.storage import COMPANIONS, FEATURES
 from jaxprice.tables import check_timezone
 
-FORMAT, VERSION = "jaxprice model", 4
-_ADDED_IN = {2: ("live", "eta", "detour"), 3: (f"live.{COMPANIONS}",), 4: ("meter.fitted",)}
+FORMAT, VERSION = "jaxprice model", 5
+_ADDED_IN = {
+    2: ("live", "eta", "detour"),
+    3: (f"live.{COMPANIONS}",),
+    4: ("meter.fitted",),
+    5: ("refinement.places", "live.state.learner", f"live.{FEATURES}"),
+}
 """The entries that came with each version. A law is written in the oldest that can hold it."""
 
 BUILT_IN: dict[str, type[Law]] = {
@@ -131,6 +136,8 @@ def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) ->
             raise ValueError(f"{key} has shape {arrays[key].shape}")
     if law.meter is not None:
         _check_meter(law.meter.fitted, law.live)
+    if law.refinement is not None:
+        law.refinement.check(law.live)
     return law
 
 

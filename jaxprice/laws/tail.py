@@ -7,17 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.compute import Mixture, together, total
-from jaxprice.kernel import PerTrip, Tensor, check_shapes, namespace
+from jaxprice.kernel import PerTrip, Tensor, check_shapes, growth
 from jaxprice.laws.base import Shapes
 
 COMPONENTS = 3
 REACH = 4.0
 """SDs from the training mean beyond which a feature has no further effect."""
-
-
-def growth(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
-    """e^arsinh(x): a positive factor that is 1 + x for small x, and never explodes."""
-    return x + namespace(x).sqrt(1 + x * x)
 
 
 class Summary(NamedTuple):

@@ -16,6 +16,7 @@ from jaxprice.pricing.batch import Batch, batch_of
 from jaxprice.pricing.blocks import Placed
 from jaxprice.pricing.history import History
 from jaxprice.pricing.pure import Outputs, forecasts, quotes
+from jaxprice.pricing.replaying import replayed
 from jaxprice.pricing.stream import read_for
 from jaxprice.pricing.tallies import tally_of, warn_of_quotes
 from jaxprice.pricing.terms import Terms, term_columns
@@ -38,7 +39,7 @@ def encode(
         trips: anything that `read_trips` takes.
         law: a fitted law, or None for a forecast table.
         history: finished trips. They are replayed here, and the batch carries what was known at
-            each quote, in about 700 bytes a trip. Without them the batch holds nothing of the
+            each quote, in about 750 bytes a trip. Without them the batch holds nothing of the
             traffic, and serves for the law after any later `update` too.
         lead: seconds from each quote to its pickup, unless the table has a `lead_s` column.
         options: see `read_trips`.
@@ -53,7 +54,8 @@ def encode(
     table, past = read_for(trips, law, options, on_reject), History.of(history, options, on_reject)
     own = {k: x for k, x in term_columns(table).items() if k == "lead"}
     lead = Terms.checked(lead=lead).with_columns(own).lead
-    batch = batch_of(table, law, lead, past.feed(law, Hardware()) if past else None)
+    placed, feed = Placed(law, Hardware(), len(table)), past and past.feed(law, Hardware())
+    batch = replayed(batch_of(table, law, lead), placed, feed)
     warn_of_quotes(tally_of(law, batch))
     return batch
 

@@ -12,13 +12,11 @@ from jaxprice.kernel import Distances, Meter, PerComponent, PerTrip, Term
 from jaxprice.laws import (
     Coded,
     Evidence,
-    Feed,
     Law,
     Pickups,
     after_start,
-    at_rest,
     coded,
-    snapshots_expire,
+    places_of,
 )
 from jaxprice.pricing.terms import term_columns
 from jaxprice.tables import COMPONENT_COLUMNS, MOST_COMPONENTS, Trips
@@ -31,7 +29,7 @@ class Batch(NamedTuple):
     distance: PerTrip  # metres, as planned
     lead: PerTrip  # seconds from the quote to the pickup
     terms: dict[str, PerTrip]  # from the table's own columns, by keyword
-    pickups: Pickups | None = None  # if the law follows traffic
+    pickups: Pickups | None = None  # if the law has a network, or follows traffic
     evidence: dict[str, Evidence] | None = None  # what a history knew, by layer; or else the law's
     clock_change: PerTrip | None = None  # seconds that the wall clock gains within the lead
     meter_changes: Meter | None = None  # since the fit, as a history knew them
@@ -65,33 +63,20 @@ def quote_times(trips: Trips, law: Law, lead: Term) -> Float[np.ndarray, " trips
 
 
 def batch_of(
-    trips: Trips,
-    law: Law | None,
-    lead: Term,
-    feed: Feed | None = None,
-    quoted_at: Float[np.ndarray, " trips"] | None = None,
+    trips: Trips, law: Law | None, lead: Term, quoted_at: Float[np.ndarray, " trips"] | None = None
 ) -> Batch:
-    """Checked trips for quotes made `lead` seconds ahead, with what a `feed` knew by then.
+    """Checked trips for quotes made `lead` seconds ahead.
 
     `quoted_at` gives other moments than the `quote_times` to take the traffic from.
     """
     arrays = _given_forecasts(trips) if law is None else coded(law, trips)
-    lead = np.broadcast_to(np.asarray(lead, float), len(trips))
-    batch = Batch(arrays, trips["distance_m"], lead, term_columns(trips))
-    if law is None or law.live is None:
+    lead, places = np.broadcast_to(np.asarray(lead, float), len(trips)), places_of(law)
+    pickups = places and places.encode(trips)
+    batch = Batch(arrays, trips["distance_m"], lead, term_columns(trips), pickups)
+    if law is None or law.live is None or pickups is None:
         return batch
-    pickups = law.live.places.encode(trips)
-    batch = batch._replace(pickups=pickups)
     if quoted_at is None and (law.timezone or trips.timezone):
         quoted_at = quote_times(trips, law, lead)
-    if quoted_at is not None:
-        batch = batch._replace(clock_change=(pickups.start.milliseconds - quoted_at) / 1000 - lead)
-    lead = np.asarray(batch.lead_on_clock)
-    if feed is None and (expiry := snapshots_expire(law.live)) < np.inf:
-        beyond = (pickups.start.milliseconds - 1000 * lead >= expiry).any()
-        feed = at_rest(law.live) if beyond else None
-    if feed is None:
+    if quoted_at is None:
         return batch
-    return batch._replace(
-        evidence=feed.evidence(pickups, lead), meter_changes=feed.meter_changes(pickups, lead)
-    )
+    return batch._replace(clock_change=(pickups.start.milliseconds - quoted_at) / 1000 - lead)

@@ -19,6 +19,7 @@ from jaxprice.laws import (
     Routes,
     is_cheaper_by_cell,
     is_routes,
+    law_alone,
     recent_effects,
     routes_in,
 )
@@ -28,7 +29,7 @@ from jaxprice.pricing.pure import forecasts
 Out = TypeVar("Out")
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _placed(law: Law, hardware: Hardware) -> Law:
     """The arrays that quotes read, which stay on their devices for the next call."""
     needed = replace(law, statistics=None, live=law.live and law.live.for_quotes())
@@ -156,6 +157,6 @@ def edge_seconds(law: Law, arrays: Coded, hardware: Hardware) -> Float[np.ndarra
     def store(trips: slice, seconds: PerRow) -> None:
         parts[trips.start] = seconds[: routes.count[trips].sum()]
 
-    alone = replace(_placed(law, hardware), live=None)
+    alone = law_alone(_placed(law, hardware))
     run_blocks(_edge_seconds, jobs, partial(_block, arrays, size, rows), store, alone, hardware)
     return np.concatenate([parts[job.start] for job in jobs], dtype=float)

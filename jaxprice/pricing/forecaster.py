@@ -28,15 +28,12 @@ from jaxprice.laws import (
 )
 from jaxprice.pricing.batch import Batch, batch_of, quote_times
 from jaxprice.pricing.blocks import Placed, block_trips, edge_seconds
-from jaxprice.pricing.pure import Forecast
+from jaxprice.pricing.pure import Forecast, unchanged
+from jaxprice.pricing.replaying import replayed
 from jaxprice.pricing.tallies import tally_of
 from jaxprice.tables import Trips
 
 Out = TypeVar("Out")
-
-
-def _itself(forecast: Forecast) -> Forecast:
-    return forecast
 
 
 def _rows_of(tree: PyTree, rows: slice | np.ndarray) -> PyTree:
@@ -104,7 +101,8 @@ class Forecaster:
         for first in range(0, max(len(trips), 1), size):
             rows = slice(first, min(first + size, len(trips)))
             part = trips.part(rows)
-            batch = batch_of(part, law, self.leads(part), self.feed, _rows_of(quoted_at, rows))
+            batch = batch_of(part, law, self.leads(part), _rows_of(quoted_at, rows))
+            batch = replayed(batch, Placed(law, self.hardware, len(trips)), self.feed)
             with self._lock:
                 self.tally.update(tally_of(law, batch))
             yield rows, batch
@@ -143,7 +141,7 @@ class Forecaster:
 
     def __call__(self, trips: Trips, quoted_at: np.ndarray | None = None) -> Forecast:
         """Each trip's forecast, in NumPy."""
-        return self.run(_itself, trips, quoted_at=quoted_at)
+        return self.run(unchanged, trips, quoted_at=quoted_at)
 
     def news(self, moment: float, start: float) -> News | None:
         """See `Replay.news_at`. It is None for a law without traffic."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from jaxprice.compute import Hardware, overlapped
 from jaxprice.errors import InputError, warn
 from jaxprice.files import Source, with_usual_fare
-from jaxprice.laws import Feed, Finished, Law, Traffic, spelled, warn_if_ahead
+from jaxprice.laws import Feed, Finished, Law, Traffic, law_alone, spelled, warn_if_ahead
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.observing import observe_fares, observe_trips
 from jaxprice.pricing.stream import Reading, read_parts
@@ -52,7 +52,7 @@ class History:
             return self._feeds[law, hardware]
 
     def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Feed:
-        alone, feed = Forecaster(replace(law, live=None, meter=None), hardware), Feed(traffic)
+        alone, feed = Forecaster(law_alone(law), hardware), Feed(traffic)
 
         def observe(trips: Trips) -> tuple[dict[str, Finished], Trips, int]:
             kept = screen(trips)[0]

@@ -1,6 +1,5 @@
 """Finished trips beside the law's forecasts for them, as each traffic layer takes them."""
 
-import jax
 import numpy as np
 
 from jaxprice.compute import Mixture, stage
@@ -29,11 +28,11 @@ def distance_mixture(duration: Mixture, driven: Distances) -> Mixture:
     return Mixture(duration.weights, driven.means, driven.variances)
 
 
-def _expected(forecast: Forecast) -> dict[str, Expected]:
+def _expected(forecast: Forecast) -> dict[str, tuple[Expected, Mixture]]:
     mixtures = {DURATION: forecast.duration}
     if isinstance(driven := unmetered(forecast.distance), Distances):
         mixtures[DISTANCE] = distance_mixture(forecast.duration, driven)
-    return {name: stage(expected, mixture) for name, mixture in mixtures.items()}
+    return {name: (stage(expected, mixture), mixture) for name, mixture in mixtures.items()}
 
 
 def with_eta(law: Law, trips: Trips) -> np.ndarray:
@@ -48,7 +47,7 @@ def with_distance(trips: Trips) -> np.ndarray:
 
 
 def observe_trips(trips: Trips, alone: Forecaster, traffic: Traffic) -> dict[str, Finished]:
-    """What each layer could learn from some possible trips. `alone` has the law without traffic.
+    """What each layer could learn from some possible trips. `alone` has the `law_alone`.
 
     In a model that has no layer for trips with an ETA, the one layer learns from both kinds.
     """
@@ -56,20 +55,20 @@ def observe_trips(trips: Trips, alone: Forecaster, traffic: Traffic) -> dict[str
     pickups, foretold = traffic.places.encode(trips), alone.run(_expected, trips)
     end = end_times(trips, float(traffic.start_rounding), alone.law.timezone or trips.timezone)
 
-    def finished(outcome: str, foretold: Expected, used: np.ndarray | slice) -> Finished:
-        every = Finished.of(pickups, end, trips[outcome], foretold)
-        found: Finished = jax.tree.map(lambda x: x[used], every)
-        return found
+    def finished(layer: str, outcome: str, foretold: tuple[Expected, Mixture]) -> Finished:
+        found = Finished.of(pickups, end, trips[outcome], foretold[0])
+        refines = layer in traffic.layers and traffic.layers[layer].state.learner
+        return found._replace(alone=foretold[1]) if refines else found
 
     found, plain = {}, foretold[DURATION]
     if (used := with_eta(alone.law, trips)).any():
-        found[WITH_ETA] = finished("duration_s", foretold[DURATION], used)
+        found[WITH_ETA] = finished(WITH_ETA, "duration_s", foretold[DURATION]).take(used)
     if WITH_ETA in found and WITH_ETA in traffic.companions:
         untallied = Forecaster(alone.law, alone.hardware)
         plain = untallied.run(_expected, trips.without("eta_s"))[DURATION]
     if DISTANCE in foretold and (used := with_distance(trips)).any():
-        found[DISTANCE] = finished("driven_m", foretold[DISTANCE], used)
-    return found | {DURATION: finished("duration_s", plain, slice(None))}
+        found[DISTANCE] = finished(DISTANCE, "driven_m", foretold[DISTANCE]).take(used)
+    return found | {DURATION: finished(DURATION, "duration_s", plain)}
 
 
 def observe_fares(trips: Trips, law: Law) -> tuple[np.ndarray, dict[str, int]]:

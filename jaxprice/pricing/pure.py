@@ -1,6 +1,6 @@
 """The pass: from a model and a batch to quotes, as pure JAX functions.
 
-    law → traffic → meter → terms, premium and Greeks
+    law → refinement → traffic → meter → terms, premium and Greeks
 
 Every function of a table runs these in blocks, so no two can disagree.
 """
@@ -27,7 +27,16 @@ from jaxprice.kernel import (
     mixture,
     quantile,
 )
-from jaxprice.laws import Coded, Law, RecentEffects, Traffic, adjust_all, meter_changes
+from jaxprice.laws import (
+    Coded,
+    Law,
+    RecentEffects,
+    Traffic,
+    adjust_all,
+    law_alone,
+    meter_changes,
+    refine,
+)
 from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import COMPONENT_COLUMNS
@@ -108,6 +117,10 @@ def _law_alone(
     return duration, driven, law.has_eta(arrays)
 
 
+def _refined(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | None]:
+    return refine(*_in_precision_of(planned, arguments))
+
+
 def _adjusted(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | None, PerTrip]:
     return adjust_all(*_in_precision_of(planned, arguments))
 
@@ -132,20 +145,30 @@ def forecasts(
     if law is None:
         duration, driven = batch.arrays
     else:
-        alone = replace(law, statistics=None, live=None, meter=None)
+        alone = replace(law_alone(law), statistics=None)
         duration, driven, has_eta = stage(_law_alone, alone, batch.arrays, planned)
-    if law is not None and law.live is not None:
-        require(batch.pickups, "this batch was encoded for a law without traffic; encode it again")
-        traffic = law.live.for_quotes(replayed=batch.evidence is not None)
-        known = batch.pickups, batch.lead_on_clock, batch.evidence, effects
+    if law is not None and (law.live or law.refinement):
+        require(batch.pickups, "this batch was encoded for a law alone; encode it again")
+        traffic = law.live and law.live.for_quotes(replayed=batch.evidence is not None)
+        known = batch.pickups, batch.lead_on_clock, batch.evidence
+    if law is not None and law.refinement is not None:
+        duration, driven = stage(
+            _refined, planned, law.refinement, traffic, duration, driven, has_eta, *known
+        )
+    if traffic is not None:
         duration, driven, shared_sd = stage(
-            _adjusted, planned, traffic, duration, driven, has_eta, *known
+            _adjusted, planned, traffic, duration, driven, has_eta, *known, effects
         )
     distance = planned if driven is None else driven
     if law is None or law.meter is None:
         return Forecast(duration, distance, planned, shared_sd)
     meters = stage(_meters, law.meter.fitted, traffic, batch._replace(arrays=None, evidence=None))
     return Forecast(duration, Metered(distance, meters), planned, shared_sd)
+
+
+def unchanged(forecast: Forecast) -> Forecast:
+    """The last stage of a pass that stops at the forecast."""
+    return forecast
 
 
 def _quotes(

@@ -9,8 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.compute import ahead, overlapped
-from jaxprice.files import ANY_KIND, MODELLED, Source, files, in_zone, load, read_rows
-from jaxprice.laws import Law
+from jaxprice.files import (
+    ANY_KIND,
+    MODELLED,
+    Source,
+    files,
+    in_zone,
+    load,
+    read_rows,
+    with_features,
+)
+from jaxprice.laws import Law, features_of
 from jaxprice.tables import (
     Chunk,
     Fault,
@@ -49,8 +58,8 @@ def kinds_for(law: Law | None) -> tuple[Kind, ...]:
 
 
 def options_for(law: Law | None, options: ReadOptions | None) -> ReadOptions:
-    """`options` on the law's clock."""
-    return in_zone(options, law.timezone if law else None)
+    """`options` on the law's clock, and with its features."""
+    return with_features(in_zone(options, law.timezone if law else None), features_of(law).kinds)
 
 
 def read_for(

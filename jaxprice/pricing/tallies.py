@@ -6,7 +6,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxprice.errors import warn
-from jaxprice.laws import DAY_TICKS, DURATION, NO_FARE, RECENT_HOURS, Law, Time, moment_known
+from jaxprice.laws import (
+    DAY_TICKS,
+    DURATION,
+    NO_FARE,
+    RECENT_HOURS,
+    Law,
+    Time,
+    features_of,
+    moment_known,
+)
 from jaxprice.pricing.batch import Batch
 
 STALE, OLD = "stale trips", "old trips"
@@ -14,12 +23,16 @@ STALE_DAYS = 7
 WRONG_CITY = 0.3
 """The share of unknown edges or zones that draws a warning."""
 
+_UNSEEN = "unseen values of "
 _MANY_FARES = 0.2  # as a share of those that are not blank
 
 
 def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
     """The law's own tally of a batch, with the trips that its traffic is too old or too new for."""
     found = law.tally(batch.arrays) if law else {}
+    if batch.pickups is not None and batch.pickups.features is not None:
+        unseen = features_of(law).unseen(np.asarray(batch.pickups.features))
+        found |= {_UNSEEN + name: count for name, count in unseen.items()}
     if law is None or law.live is None or batch.pickups is None:
         return found
     if batch.evidence is None:
@@ -58,6 +71,12 @@ def warn_if_lost(tally: Mapping[str, int]) -> None:
             "the model knows ETAs, but these trips have none. If there is a column of them, name "
             "it with --column eta_s=HEADER"
         )
+    for key, count in counts.items():
+        if key.startswith(_UNSEEN) and count:
+            warn(
+                f"{count:,} trips have a value of {key.removeprefix(_UNSEEN)!r} that the fit did not "
+                "see. It has no effect until updates have taught one; check its spelling"
+            )
     for what in ("edges", "zones"):
         share = counts[f"unknown {what}"] / max(counts[what], 1)
         if share > WRONG_CITY:

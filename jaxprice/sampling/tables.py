@@ -1,7 +1,7 @@
 """From a table of trips to a table of simulated premiums."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,7 +14,7 @@ from jaxprice.compute import Hardware, Mixture
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import DEFAULT_TARIFF, Tariff, Tensor
-from jaxprice.laws import Law, routes_of
+from jaxprice.laws import Law, law_alone, routes_of
 from jaxprice.pricing import (
     Forecaster,
     History,
@@ -97,7 +97,7 @@ class Simulation:
         # Forecasts are cheap beside draws, and their last bits depend on the number of devices.
         one_device, width = self.hardware.first_device, min(self.draws, BLOCK)
         forecaster = forecaster_for(law, one_device, history, self.terms.lead)
-        alone = Forecaster(law and replace(law, live=None, meter=None), one_device)
+        alone = Forecaster(law and law_alone(law), one_device)
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
 
         def columns(trips: Trips) -> dict[str, np.ndarray]:

@@ -9,6 +9,7 @@ from itertools import product
 from typing import Literal, NamedTuple
 
 from jaxprice.errors import InputError, require
+from jaxprice.tables.features import FEATURE_ROLES, refuse_outcome
 from jaxprice.tables.options import ReadOptions
 from jaxprice.tables.units import (
     EPOCH,
@@ -27,12 +28,13 @@ Purpose = Literal["price", "fit", "follow", "read"]
 so does following traffic, which deals with repeated trips by its own rule."""
 
 WITH_OUTCOMES = ("fit", "follow")
+_OUTCOME_ROLES = ("duration_s", "end_time", "end_date", "driven_m", "fare")
 
 
 class Role(NamedTuple):
     """A standard column: what it holds, and what people call it."""
 
-    holds: Literal["id", "time", "date", "number"]
+    holds: Literal["id", "time", "date", "number", "feature"]
     stems: str  # names, lower-cased and stripped of punctuation; a unit may follow
     units: dict[str, float] = {}  # noqa: RUF012
     bare: bool = True  # whether a name with no unit means this column
@@ -78,6 +80,7 @@ ROLES |= {  # a term's column is in seconds if its standard name says so
     )
     for name in columns_of().values()
 }
+ROLES |= dict.fromkeys(FEATURE_ROLES, Role("feature", ""))
 MOST_COMPONENTS = 8
 COMPONENT_COLUMNS = (
     "weight_{}",
@@ -132,6 +135,7 @@ class Layout:
     columns: dict[str, Column]
     publisher: Literal["New York", "Chicago"] | None
     doubtful: dict[str, str] = field(default_factory=dict)  # see `_doubtful`
+    features: dict[str, str] = field(default_factory=dict)  # each one's name, by its role
 
     @property
     def headers(self) -> list[str]:
@@ -159,7 +163,7 @@ def _suffix(role: str, header: str) -> str | None:
 
 def header_score(cells: Sequence[str], options: ReadOptions) -> int:
     """How many of the first cells of a row could be column names."""
-    mapped = set(map(_plain, options.columns.values()))
+    mapped = set(map(_plain, (*options.columns.values(), *options.features)))
     return sum(
         _plain(cell) in mapped or any(_suffix(role, cell) is not None for role in ROLES)
         for cell in cells[:500]
@@ -181,10 +185,32 @@ def _candidates(
         aliases = DECLARED[name].aliases.split()
         found[role] = found[role] or [h for h in header if _plain(h) in {*aliases} - taken]
     for role, wanted in mapped:
-        found[role] = [h for h in header if h == wanted] or [
-            h for h in header if _plain(h) == _plain(wanted)
-        ]
+        found[role] = _called(wanted, header)
     return {role: tuple(own) for role, own in found.items()}
+
+
+def _called(wanted: str, header: Sequence[str]) -> list[str]:
+    """The columns of this name, or failing that, of this name but for case and punctuation."""
+    return [h for h in header if h == wanted] or [h for h in header if _plain(h) == _plain(wanted)]
+
+
+def _feature_column(
+    name: str, header: Sequence[str], feature: str, options: ReadOptions, outcomes: set[str]
+) -> Column:
+    """The column of one of `options.features`, which must be none of the `outcomes`."""
+    found = _called(options.columns.get(feature, feature), header)
+    refuse_outcome(feature, feature in _OUTCOME_ROLES or bool(outcomes.intersection(found)))
+    require(
+        found,
+        f"{name} has no column for the feature {feature!r}. It has {', '.join(header)[:400]}. If "
+        f"it has one by another name, pass --column {shlex.quote(feature + '=HEADER')}",
+    )
+    require(
+        len(found) == 1,
+        f"{name}: columns {' and '.join(map(repr, found))} could each be the feature {feature!r}. "
+        f"Choose with --column {shlex.quote(feature + '=HEADER')}",
+    )
+    return Column(found[0], 1.0)
 
 
 def _doubtful(header: Sequence[str], columns: dict[str, Column]) -> dict[str, str]:
@@ -226,9 +252,13 @@ def recognise(
     name: str, header: Sequence[str], kinds: Sequence[Kind], purpose: Purpose, options: ReadOptions
 ) -> Layout:
     """The layout of a table that should be one of `kinds`."""
-    for role in (*options.columns, *options.units):
-        require(role in ROLES, f"{role!r} is not a standard column; they are {', '.join(ROLES)}")
-    found = dict(_candidates(tuple(header), tuple(options.columns.items())))
+    mapped = {k: x for k, x in options.columns.items() if k in ROLES or k not in options.features}
+    for role in (*mapped, *options.units):
+        if role not in ROLES or role in FEATURE_ROLES:
+            names = ", ".join(x for x in ROLES if x not in FEATURE_ROLES)
+            raise InputError(f"{role!r} is not a standard column; they are {names}")
+    found = dict(_candidates(tuple(header), tuple(mapped.items())))
+    outcomes = {cell for role in _OUTCOME_ROLES for cell in found[role]}
     plain = set(map(_plain, header))
     new_york = plain & _NEW_YORK or (
         plain >= {"pickupdatetime", "tripdistance"} and plain & _OLDER_NEW_YORK
@@ -308,4 +338,8 @@ def recognise(
         )
         for cell in found[role]:
             columns[role] = Column(cell, _unit(name, role, cell, implied, options))
-    return Layout(kind, columns, publisher, _doubtful(header, columns) if priced else {})
+    doubtful = _doubtful(header, columns) if priced else {}
+    features = dict(zip(FEATURE_ROLES, options.features, strict=False))
+    for role, feature in features.items():
+        columns[role] = _feature_column(name, header, feature, options, outcomes)
+    return Layout(kind, columns, publisher, doubtful, features)

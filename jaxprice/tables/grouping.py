@@ -15,6 +15,7 @@ from jaxprice.tables.columns import (
     WITH_OUTCOMES,
     Purpose,
 )
+from jaxprice.tables.features import FEATURE
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.trips import UTC_OFFSET, Columns, Trips, spans
@@ -35,6 +36,15 @@ def _check_numbers(rows: Rows, lenient: tuple[str, ...]) -> None:
     for role in rows.columns.keys() & ROLES.keys() - set(lenient):
         if ROLES[role].holds == "number":
             rows.flag_out_of_range(role)
+    for role in rows.layout.features:
+        if isinstance(column := rows.columns[role], np.ndarray):
+            rows.flag(np.abs(column) > limits.LARGEST_NUMBER, role, Fault.INFINITE)
+
+
+def _with_named_features(rows: Rows, columns: Columns) -> Columns:
+    """The columns, with each feature under its own name."""
+    names = {role: FEATURE + name for role, name in rows.layout.features.items()}
+    return {names.get(role, role): x for role, x in columns.items()}
 
 
 def _fill_blank_terms(rows: Rows, where: np.ndarray | slice) -> None:
@@ -79,7 +89,7 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     _fill_blank_terms(rows, slice(None))
     columns = {name: x for name, x in rows.columns.items() if name in ROLES}
     for role in columns:
-        if role not in (*lenient, "origin", "destination"):
+        if role not in (*lenient, "origin", "destination", *rows.layout.features):
             rows.flag_missing(role)
     _check_numbers(rows, lenient)
     if "weight_1" in columns:
@@ -90,7 +100,7 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     if repeated.any():
         rows.flag(sound[repeated], "trip_id", Fault.DUPLICATE)
         sound = sound[~repeated]
-    columns |= _offsets(rows, "start_time", slice(None))
+    columns = _with_named_features(rows, columns) | _offsets(rows, "start_time", slice(None))
     trips = Trips(rows.layout.kind, {"trip_id": None} | columns, timezone=rows.timezone)
     trips = trips if len(sound) == len(rows) else trips.take(sound)
     if "sd_s" in columns:
@@ -194,8 +204,8 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         kept, count = spans(first[sound], count[sound]), count[sound]
         found = {name: x.take(kept) for name, x in found.items()}
         first, offsets = np.cumsum(count) - count, {k: x[sound] for k, x in offsets.items()}
-    per_trip = (name for name in ("trip_id", *TERMS, "fare") if name in found)
-    columns = {name: found.pop(name).take(first) for name in per_trip}
+    per_trip = (x for x in ("trip_id", *TERMS, "fare", *rows.layout.features) if x in found)
+    columns = _with_named_features(rows, {name: found.pop(name).take(first) for name in per_trip})
     columns["start_time"] = found["entry_time"][first]
     return Trips.of_edges(columns | offsets, count, found, rows.timezone)
 

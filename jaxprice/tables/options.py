@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo
 
 from jaxprice.errors import InputError, require
+from jaxprice.tables.features import FEATURE_ROLES, FeatureKind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +22,8 @@ class ReadOptions:
         encoding: of text without a byte-order mark.
         wall_clock: times are the city's own, whatever zone or offset they are labelled with.
         sheet: a workbook's sheet, or the name of a data frame in an R file.
+        features: further columns to read, each as a "number", a "category", or None for whichever
+            it holds. `fit` fills this from `--feature`, and a model from its own features.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -31,6 +34,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     wall_clock: bool = False
+    features: Mapping[str, FeatureKind | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require(self.date_order in (None, "dmy", "mdy"), "--date-order must be dmy or mdy")
@@ -40,6 +44,13 @@ class ReadOptions:
         except LookupError:
             raise InputError(f"--encoding: {self.encoding!r} is not an encoding") from None
         check_timezone(self.timezone)
+        most = len(FEATURE_ROLES)
+        require(len(self.features) <= most, f"a model takes at most {most} features")
+        for name, kind in self.features.items():
+            require(
+                kind in (None, "number", "category"),
+                f"the feature {name!r} must be a number or a category, not {kind!r}",
+            )
 
 
 def check_timezone(name: str | None) -> None:

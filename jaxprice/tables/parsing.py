@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from jaxprice.errors import require, warn
 from jaxprice.tables.arrow import flat, is_text, matches, only, trimmed
 from jaxprice.tables.columns import ROLES, Kind, Layout, Purpose, recognise
+from jaxprice.tables.features import FeatureKind, flags_as_numbers, kind_of
 from jaxprice.tables.ids import parse_ids
 from jaxprice.tables.margins import without_bottom, without_top
 from jaxprice.tables.numbers import decimal_mark, parse_numbers, without_currency
@@ -28,8 +29,14 @@ _ZONES = {"New York": "America/New_York", "Chicago": "America/Chicago"}
 class _FileParser:
     """Types one file's sheets, keeping to the conventions that its first ones showed."""
 
-    def __init__(self, layout: Layout, options: ReadOptions, purpose: Purpose) -> None:
-        self.layout, self.decimal = layout, options.decimal
+    def __init__(
+        self,
+        layout: Layout,
+        options: ReadOptions,
+        purpose: Purpose,
+        features: dict[str, FeatureKind | None],  # which all files share, and fill in
+    ) -> None:
+        self.layout, self.decimal, self.features = layout, options.decimal, features
         self.calendar = Calendar(
             options.timezone,
             options.date_order,
@@ -41,35 +48,38 @@ class _FileParser:
     def parse(self, sheet: Sheet, position: int) -> Rows:
         roles = self.layout.columns
         cells = {role: flat(sheet.table[header]) for role, (header, _) in roles.items()}
+        holds: dict[str, str] = {role: ROLES[role].holds for role in roles}
+        for role, name in self.layout.features.items():
+            self.features[name] = self.features[name] or kind_of(sheet.table[roles[role].header])
+            holds[role] = "number" if self.features[name] == "number" else "id"
+            cells[role] = flags_as_numbers(cells[role])
         typed = {
-            role: sheet.numbers_in(roles[role].header)
-            for role in roles
-            if ROLES[role].holds != "id"
+            role: sheet.numbers_in(roles[role].header) for role in roles if holds[role] != "id"
         }
         for role, numbers in typed.items():
             if numbers is not None:  # a workbook's numeric cells are never read as text
                 cells[role] = only(cells[role], np.isnan(numbers))
         if "fare" in cells:
             cells["fare"] = without_currency(cells["fare"])
-        numeric = {
-            roles[role].header: cells[role] for role in roles if ROLES[role].holds == "number"
-        }
+        numeric = {roles[role].header: cells[role] for role in roles if holds[role] == "number"}
         self.decimal = self.calendar.decimal = self.decimal or decimal_mark(sheet, numeric)
         rows = Rows({"fault": np.zeros(len(sheet), np.uint16)}, [(sheet, self.layout)], None)
         rows.flag(sheet.ragged, "trip_id", Fault.RAGGED)
         found, instants = rows.columns, {}
-        for role in (role for role in typed if ROLES[role].holds != "number"):
+        for role in (role for role in typed if holds[role] != "number"):
             cells[role] = _as_one(cells[role], typed[role], self.calendar.decimal)
         for role, column in cells.items():
-            if ROLES[role].holds == "id":
+            if holds[role] == "id":
                 found[role], rounded = parse_ids(
-                    column, optional=role in MAY_BE_ABSENT, binary=role == "trip_id"
+                    column,
+                    optional=role in (*MAY_BE_ABSENT, *self.layout.features),
+                    binary=role == "trip_id",
                 )
                 rows.flag(rounded, role, Fault.ROUNDED)
-            elif ROLES[role].holds == "time":
+            elif holds[role] == "time":
                 found[role], instants[role], bad = self._times(sheet, role, cells)
                 rows.flag(bad, role, Fault.NOT_A_TIME)
-            elif ROLES[role].holds == "number":
+            elif holds[role] == "number":
                 found[role], bad = self._numbers(sheet, role, column, typed[role])
                 rows.flag(bad, role, Fault.NOT_A_NUMBER)
         if "surge" in found and (found["surge"] == 0).any():
@@ -165,13 +175,14 @@ def parse_sheets(
     """Each sheet's rows. Rows without ids are numbered from `position`."""
     layout_of = partial(recognise, kinds=kinds, purpose=purpose, options=options)
     parser, name, expected, zone = None, None, None, None
+    features = dict(options.features)
     for sheet in sheets:
         if parser is None or sheet.name != name:
             name = sheet.name
             sheet, layout = without_top(
                 sheet, layout_of(name, sheet.table.column_names), options.units
             )
-            parser = _FileParser(layout, options, purpose)
+            parser = _FileParser(layout, options, purpose, features)
             for header, flag in layout.doubtful.items():
                 warn(f"the column {header!r} is not used. If it is a term, pass {flag}")
         rows = parser.parse(without_bottom(sheet, parser.layout), position)

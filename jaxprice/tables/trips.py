@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice.tables.columns import Kind
+from jaxprice.tables.features import FEATURE
 from jaxprice.tables.ids import as_integers, join_ids
 
 Values: TypeAlias = pa.Array
@@ -33,7 +34,12 @@ def spans(first: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 def join_columns(parts: Sequence[Values]) -> Values:
     """Parts of a column of ids, numbers or times, end to end."""
-    return join_ids(parts) if isinstance(parts[0], pa.Array) else np.concatenate(parts)
+    if all(isinstance(x, pa.Array) for x in parts):
+        return join_ids(parts)
+    # A feature that began blank was taken for a category, until its numbers came.
+    return np.concatenate(
+        [x if isinstance(x, np.ndarray) else np.full(len(x), np.nan) for x in parts]
+    )
 
 
 def join_tables(parts: Sequence[Columns]) -> Columns:
@@ -159,7 +165,7 @@ class Trips:
             columns = head | self.edges | own | {"entry_time": entry}
         return pa.table(
             {
-                name: as_integers(x)
+                name.removeprefix(FEATURE): as_integers(x)
                 if isinstance(x, pa.Array)
                 else pa.array(x, mask=~np.isfinite(x))
                 for name, x in columns.items()

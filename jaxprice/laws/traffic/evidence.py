@@ -12,10 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
+from jaxprice.laws.refinement.perceptron import Perceptron
+from jaxprice.laws.refinement.reshaping import Corrections
 from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, TICK_MS, Time
 
 RECENT_HOURS = 4
+SNAPSHOTS = 3
 
 Tree = TypeVar("Tree")
 
@@ -35,6 +38,7 @@ class Evidence(NamedTuple):
     news: News
     lasting: Float[Tensor, "trips 2"]  # see `lasting_errors`
     recent: Float[Tensor, "trips crosses row"]
+    corrections: Corrections | None = None  # by the layer's network of that day
 
 
 class Snapshots(NamedTuple):
@@ -50,6 +54,7 @@ class Snapshots(NamedTuple):
     news: News
     lasting: Float[Tensor, "snapshots cells 2"]
     recent: Float[Tensor, "snapshots recent_cells row"]
+    network: Perceptron | None = None  # `Learner.quoting`, stacked likewise
 
     @staticmethod
     def ticks_for(time: float) -> Int[np.ndarray, " snapshots"]:
@@ -77,7 +82,7 @@ class Snapshots(NamedTuple):
 
     def at(self, tick: Int[Tensor, " trips"]) -> tuple[Int[Tensor, " trips"], News]:
         """Which snapshot holds at each tick, and its news."""
-        return self.chosen(tick, (jnp.arange(len(self.first_tick), dtype=np.int32), self.news))
+        return self.chosen(tick, (jnp.arange(SNAPSHOTS, dtype=np.int32), self.news))
 
 
 def moment_known(

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxprice.compute import Mixture
 from jaxprice.errors import warn
 from jaxprice.kernel import Meter
 from jaxprice.laws.meter.following import MeterReplay
@@ -16,7 +17,7 @@ from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time, spelled, tick_
 from jaxprice.laws.traffic.evidence import Evidence, moment_known
 from jaxprice.laws.traffic.finished import Finished
 from jaxprice.laws.traffic.layer import DURATION, Traffic
-from jaxprice.laws.traffic.log import Table
+from jaxprice.laws.traffic.log import Table, unpadded
 from jaxprice.laws.traffic.places import Pickups
 from jaxprice.laws.traffic.progress import REMEMBERED, feed_time, first_open_day
 from jaxprice.laws.traffic.replay import Replay
@@ -40,7 +41,7 @@ class Feed:
         state = self.main.traffic.state
         # A closed day that had no trips, and none after it, can still be filled in.
         self._first_day = min(float(state.day), float(state.tick) // DAY_TICKS + 1)
-        self._ends = np.unique(Finished.unpack(self.main.traffic.pending).end)[-REMEMBERED:]
+        self._ends = np.unique(unpadded(self.main.traffic.pending)[:, 0])[-REMEMBERED:]
         self._fresh, self._fed = np.zeros(0), 0
         self.unfollowed: set[str] = set()  # what was observed, but has no layer
 
@@ -50,8 +51,7 @@ class Feed:
         self.unfollowed |= observed.keys() - self.replays.keys()
         for name in observed.keys() & self.replays.keys():
             trips = observed[name]
-            kept = trips.tick >= self._first_day * DAY_TICKS
-            timely[name] = jax.tree.map(lambda x, kept=kept: x[kept], trips)
+            timely[name] = trips.take(trips.tick >= self._first_day * DAY_TICKS)
             self.replays[name].add(timely[name])
         ends = timely[DURATION].end
         self._ends = np.union1d(self._ends, ends)[-REMEMBERED:]
@@ -74,9 +74,11 @@ class Feed:
         time = max(time, float(old.state.tick - 1) * TICK_MS)
         return time if self._fed else min(time, float(old.time))
 
-    def evidence(self, trips: Pickups, lead: Float[np.ndarray, " trips"]) -> dict[str, Evidence]:
-        """What each layer knew of each trip, `lead` seconds before it starts."""
-        return {name: replay.evidence(trips, lead) for name, replay in self.replays.items()}
+    def evidence(
+        self, trips: Pickups, lead: Float[np.ndarray, " trips"], alone: Mixture | None
+    ) -> dict[str, Evidence]:
+        """Each layer's `Replay.evidence`."""
+        return {name: replay.evidence(trips, lead, alone) for name, replay in self.replays.items()}
 
     def meter_changes(self, trips: Pickups, lead: Float[np.ndarray, " trips"]) -> Meter | None:
         """`layer.meter_changes`, from the fares that had been charged by each quote."""

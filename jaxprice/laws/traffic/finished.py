@@ -2,18 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture
 from jaxprice.kernel import PerTrip, mean_deviation
 from jaxprice.laws.traffic.clock import after_start, tick_after
-from jaxprice.laws.traffic.places import Pickups
+from jaxprice.laws.traffic.places import Pickups, Places
 from jaxprice.laws.traffic.response import floored_mean, relative_variance
 from jaxprice.tables import Trips
 
 OWN_COLUMNS = 6
-"""Those of a packed table, before the trip's places."""
+"""Those of a packed table, before the trip's places, its features and its `Finished.alone`."""
 
 
 class Expected(NamedTuple):
@@ -44,12 +45,20 @@ class Finished(NamedTuple):
     ratio: Float[np.ndarray, " trips"]  # of its duration to the forecast mean
     variance: Float[np.ndarray, " trips"]  # see `Expected`
     deviation: Float[np.ndarray, " trips"]
+    alone: Mixture | None = None
+    """The forecast itself, if the layer has a network to refine it. It is all zeros for a training
+    trip, which the network has learned from, and whose errors are already those it would leave."""
 
     @classmethod
     def of(cls, pickups: Pickups, end: PerTrip, outcome: PerTrip, foretold: Expected) -> "Finished":
         """From each trip's `end_times`, and its duration or whatever else is followed."""
         mean, variance, deviation = (np.asarray(x, float) for x in foretold)
         return cls(np.asarray(end), pickups, np.divide(outcome, mean), variance, deviation)
+
+    def take(self, index: np.ndarray | slice) -> "Finished":
+        """Some of these trips."""
+        found: Finished = jax.tree.map(lambda x: x[index], self)
+        return found
 
     @property
     def tick(self) -> Int[np.ndarray, " trips"]:
@@ -58,13 +67,19 @@ class Finished(NamedTuple):
 
     def pack(self) -> Float[np.ndarray, "trips columns"]:
         """As one table."""
-        start, distance, _, places = self.pickups
-        return np.column_stack([self.end, *self[2:], start.milliseconds, distance, places])
+        start, distance, _, places, features = self.pickups
+        errors = self.ratio, self.variance, self.deviation
+        optional = jax.tree.leaves((features, self.alone))
+        return np.column_stack([self.end, *errors, start.milliseconds, distance, places, *optional])
 
     @classmethod
-    def unpack(cls, table: Float[np.ndarray, "trips columns"]) -> "Finished":
-        """The inverse of `pack`. Rows of zeros are padding, and are left out."""
-        table = table[table.any(1)]
-        end, *errors, start, distance = np.ascontiguousarray(table[:, :OWN_COLUMNS].T)
-        pickups = Pickups.of(start, distance, table[:, OWN_COLUMNS:].astype(np.int32))
-        return cls(end, pickups, *errors)
+    def unpack(cls, table: Float[np.ndarray, "trips columns"], city: Places) -> "Finished":
+        """The inverse of `pack`."""
+        widths = OWN_COLUMNS, city.ends, len(city.features.sizes)
+        own, places, features, alone = np.split(table, np.cumsum(widths), 1)
+        end, ratio, variance, deviation, start, distance = np.ascontiguousarray(own.T)
+        pickups = Pickups.of(
+            start, distance, places.astype(np.int32), features if widths[2] else None
+        )
+        mixture = Mixture(*np.split(alone, 3, 1)) if alone.shape[1] else None
+        return cls(end, pickups, ratio, variance, deviation, mixture)

@@ -39,6 +39,48 @@ def lasting_errors(
     return total(take_rows(mean, cell) for cell in cells)
 
 
+class Groups(NamedTuple):
+    """One day's trips, by their cell in a table."""
+
+    cell: Int[np.ndarray, " trips"]
+    member: Int[np.ndarray, " trips"]  # one trip stands for each cell, which spares a sort
+
+    @classmethod
+    def of(cls, cell: Int[Tensor, " trips"], cells: int) -> "Groups":
+        """For a table of so many cells."""
+        member = np.empty(cells, np.intp)
+        member[cell] = np.arange(len(cell))
+        return cls(np.asarray(cell), member[cell])
+
+    def total(self, each: Float[np.ndarray, " trips"]) -> Float[np.ndarray, " trips"]:
+        """For each trip, the sum over its cell."""
+        return np.bincount(self.member, each)[self.member]
+
+    def gain(
+        self,
+        variance: Float[np.ndarray, " cells"],
+        weight: Float[np.ndarray, " trips"],
+        prior_sd: float,
+        daily_sd: float,
+        drift: float,
+    ) -> Float[np.ndarray, " trips"]:
+        """The Kalman gain on the `total` weighted error of each trip's cell.
+
+        It writes the cells' new `Lasting.posterior_variance` into `variance`.
+
+        Args:
+            weight: the inverse variance of each trip's error.
+            daily_sd: of a cell's error on one day, however many trips it has.
+            drift: since 1970, in units of the prior's variance.
+        """
+        summed = self.total(weight)
+        # The precision that a unit of weight brings, in units of the prior's.
+        precision = prior_sd**2 / (1 + summed * daily_sd**2)
+        posterior = 1 / (1 / np.minimum(variance[self.cell] + drift, 1) + summed * precision)
+        variance[self.cell] = posterior - drift
+        return posterior * precision
+
+
 def learn(
     lasting: Lasting,
     crosses: Sequence[FeatureCross],
@@ -63,26 +105,19 @@ def learn(
     """
     means, variances = (np.array(table) for table in lasting)
     errors, drift = errors.copy(), day / DRIFT_DAYS
-    member, trips = np.empty(len(means), np.intp), np.arange(len(weight))
     for cross, cell in zip(crosses, cells, strict=True):
-        member[cell] = trips
-        group = member[cell]  # one trip stands for each cell, which spares a sort
+        groups = Groups.of(cell, len(means))
         for channel, prior_sd in enumerate((cross.level_sd, cross.spread_sd)):
             if not prior_sd:
                 continue
-            mean, variance, error = means[:, channel], variances[:, channel], errors[channel]
             each = np.ones_like(weight) if channel else weight
-            summed = np.bincount(group, each)[group]
-            # The precision that a unit of weight brings, in units of the prior's.
-            precision = prior_sd**2 / (1 + summed * _DAILY_SD[channel] ** 2)
-            posterior = 1 / (1 / np.minimum(variance[cell] + drift, 1) + summed * precision)
-            variance[cell] = posterior - drift
+            gain = groups.gain(variances[:, channel], each, prior_sd, _DAILY_SD[channel], drift)
             if in_training and cross.features:
                 continue
             if cross.features == ("day",):
-                mean[cell] += posterior * precision * (summed * daily_error)
+                means[cell, channel] += gain * (groups.total(each) * daily_error)
             else:
-                step = posterior * precision * np.bincount(group, each * error)[group]
-                mean[cell] += step
-                error -= step
+                step = gain * groups.total(each * errors[channel])
+                means[cell, channel] += step
+                errors[channel] -= step
     return Lasting(means, variances)

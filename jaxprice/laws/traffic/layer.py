@@ -173,7 +173,7 @@ def adjust(
         snapshot, news = traffic.snapshots.at(tick)
         errors = _look_up(traffic, effects, pickups, snapshot, news)
     else:
-        applies, news, lasting, recent = evidence
+        applies, news, lasting, recent, _ = evidence
         rows = [recent[:, k] for k in range(recent.shape[1])]
         errors = materialised((lasting, _summed_effects((traffic.response, rows, news.tick))))
 

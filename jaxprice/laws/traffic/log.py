@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxprice.compute import padded_size
 from jaxprice.laws.traffic.clock import DAY_TICKS, tick_after
 from jaxprice.laws.traffic.finished import Finished
+from jaxprice.laws.traffic.places import Places
 
 _IN_MEMORY_BYTES = 1 << 24
 
@@ -20,6 +21,11 @@ Table = Float[np.ndarray, "trips columns"]
 def padded_table(table: Table) -> Table:
     """With rows of zeros up to one of a few sizes, so that an updated model seldom compiles."""
     return np.pad(table, [(0, padded_size(len(table)) - len(table)), (0, 0)])
+
+
+def unpadded(table: Table) -> Table:
+    """The inverse of `padded_table`."""
+    return table[table.any(1)]
 
 
 class DayLog:
@@ -57,8 +63,9 @@ class DayLog:
 class TripLog(DayLog):
     """A log of `Finished.pack`, which counts the repeats that it meets."""
 
-    def __init__(self, columns: int) -> None:
+    def __init__(self, columns: int, places: Places) -> None:
         super().__init__(columns)
+        self._places = places
         self._repeats: dict[int, int] = {}
 
     @property
@@ -72,11 +79,11 @@ class TripLog(DayLog):
         A repeat has the start, end, distance and places of a trip that came before it.
         """
         table = self.read(day)
-        trips = Finished.unpack(table)
-        start, distance, _, places = trips.pickups
+        trips = Finished.unpack(table, self._places)
+        start, distance, _, places, _ = trips.pickups
         place = places @ (1 + 30_011 ** np.arange(places.shape[1]))
         keys = np.stack([place, distance, start.milliseconds, trips.end])
         order = np.lexsort(keys)
         order = order[np.diff(keys[:, order], prepend=np.nan).any(0)]
         self._repeats[day] = len(table) - len(order)
-        return Finished.unpack(table[order])
+        return Finished.unpack(table[order], self._places)

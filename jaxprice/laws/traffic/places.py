@@ -6,9 +6,11 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from jaxtyping import Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
+from jaxprice.laws.features import Features
 from jaxprice.laws.network import zone_codes
 from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, Time
 from jaxprice.tables import Trips, Vocabulary, whole_milliseconds
@@ -46,7 +48,7 @@ _ZONES = (
     FeatureCross(("origin", "destination", "period"), 0.035, 0),
 )
 _CORRIDORS = (FeatureCross(("corridor",), 0.02, 0.03, has_recent=True),) * STOPS
-_SIZES = {
+SIZES = {
     "distance": 16,  # bins of log distance, from 400 m to 23 km
     "band": 8,  # pairs of those bins
     "hour": 48,  # of a weekday, then of a day of the weekend
@@ -56,12 +58,13 @@ _SIZES = {
 
 
 class Pickups(NamedTuple):
-    """What the traffic layer knows of trips before they start."""
+    """What the network and the traffic layer know of trips before they start."""
 
     start: Time
     distance: PerTrip  # metres
     distance_bin: Int[Tensor, " trips"]  # found on the host, so that no precision moves a trip
     places: Int[Tensor, "trips ends"]  # two zones, or a corridor for each stop
+    features: Float[Tensor, "trips features"] | None = None  # see `Features.positions`
 
     @classmethod
     def of(
@@ -69,11 +72,17 @@ class Pickups(NamedTuple):
         start: Real[np.ndarray, " trips"],
         distance: Float[np.ndarray, " trips"],
         places: Int[np.ndarray, "trips ends"],
+        features: Float[np.ndarray, "trips features"] | None = None,
     ) -> "Pickups":
         """From start times in milliseconds since 1970."""
         bins = np.log(distance.clip(400, 40_000) / 400) / 0.27
-        last = _SIZES["distance"] - 1
-        return cls(Time.of(start), distance, bins.astype(np.int32).clip(max=last), places)
+        last = SIZES["distance"] - 1
+        return cls(Time.of(start), distance, bins.astype(np.int32).clip(max=last), places, features)
+
+
+def hour_codes(start: Time) -> Int[Tensor, " trips"]:
+    """The hour of the day, plus 24 at the weekend."""
+    return start.tick // HOUR_TICKS % 24 + 24 * start.is_weekend.astype(np.int32)
 
 
 class Grid(NamedTuple):
@@ -93,11 +102,12 @@ class Places:
     ids: Vocabulary
     corridor: Int[np.ndarray, " ids+1"] | None  # the last is for unseen edges
     most_cells: int  # in one cross. Beyond that its cells are hashed, and so shared
+    features: Features = Features()  # the user's, which are coded along with the places
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
         corridors = None if self.corridor is None else self.corridor.astype(np.int32).tobytes()
-        return self.ids, corridors, self.most_cells
+        return self.ids, corridors, self.most_cells, self.features
 
     def __eq__(self, other: object) -> bool:
         """By value, so that a model that is loaded again does not compile again."""
@@ -116,16 +126,16 @@ class Places:
         """How many places describe a trip."""
         return 2 if self.corridor is None else STOPS
 
-    def _size(self, feature: str) -> int:
+    def size_of(self, feature: str) -> int:
         """How many values a feature takes."""
         places = len(self.ids) if self.corridor is None else int(self.corridor.max())
-        return _SIZES.get(feature, places + 1)
+        return SIZES.get(feature, places + 1)
 
     @cached_property
     def grid(self) -> Grid:
         """The numbering of cells. All stops share one set of corridors."""
         crosses = self.crosses
-        size = {x: min(prod(map(self._size, x.features)), self.most_cells) for x in crosses}
+        size = {x: min(prod(map(self.size_of, x.features)), self.most_cells) for x in crosses}
         offset, total = {}, 0
         for cross in sorted(size, key=lambda cross: not cross.has_recent):
             offset[cross], total = total, total + size[cross]
@@ -146,12 +156,12 @@ class Places:
             edges = trips.edges["edge_id"].take((trips.first[:, None] + along).ravel())
             places = self.corridor[self.ids.codes(edges)].reshape(-1, STOPS)
         start = whole_milliseconds(trips["start_time"])
-        return Pickups.of(start, trips["distance_m"], places.astype(np.int32, copy=False))
+        places, features = places.astype(np.int32, copy=False), self.features.positions(trips)
+        return Pickups.of(start, trips["distance_m"], places, features)
 
     def cells(self, trips: Pickups) -> list[Int[Tensor, " trips"]]:
         """Each trip's cell in each cross, as a row of the whole table, in NumPy or JAX."""
-        tick = trips.start.tick
-        hour = tick // HOUR_TICKS % 24 + 24 * trips.start.is_weekend.astype(np.int32)
+        tick, hour = trips.start.tick, hour_codes(trips.start)
         codes = {
             "distance": trips.distance_bin,
             "band": trips.distance_bin // 2,
@@ -166,10 +176,14 @@ class Places:
             cell, stride = 0 * tick, 1
             for feature in cross.features:
                 code = trips.places[:, next(stops)] if feature == "corridor" else codes[feature]
-                cell = cell + _times_modulo(code, self._size(feature), stride, size)
-                stride *= self._size(feature)
+                cell = cell + _times_modulo(code, self.size_of(feature), stride, size)
+                stride *= self.size_of(feature)
             found.append(offset + (cell % size if stride > size else cell))
         return found
+
+
+NOWHERE = Places(Vocabulary(pa.array([], pa.int64())), None, 1)
+"""Stands in where no place is looked up, so that every city shares one compiled program."""
 
 
 def _times_modulo(

@@ -8,16 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import concatenate
+from jaxprice.compute import Mixture, concatenate
 from jaxprice.kernel import Tensor
 from jaxprice.laws.meter.following import MeterReplay
+from jaxprice.laws.refinement import following
+from jaxprice.laws.refinement.reshaping import CORRECTIONS
 from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
 from jaxprice.laws.traffic.finished import Finished
 from jaxprice.laws.traffic.lasting import lasting_errors
 from jaxprice.laws.traffic.layer import Traffic
-from jaxprice.laws.traffic.log import TripLog, padded_table
+from jaxprice.laws.traffic.log import TripLog, padded_table, unpadded
 from jaxprice.laws.traffic.places import Pickups
 from jaxprice.laws.traffic.recent import rows_at, table_at
 from jaxprice.laws.traffic.state import Day, TrafficState, close_day, open_day
@@ -37,11 +39,12 @@ class Replay:
             replace(traffic, snapshots=None, companions={}, meter=None),
         )
         self._lock = threading.RLock()
-        self._log = TripLog(traffic.pending.shape[1])
-        self._log.add(Finished.unpack(traffic.pending).pack())
+        self._log = TripLog(traffic.pending.shape[1], traffic.places)
+        self._log.add(unpadded(traffic.pending))
         # How many of the log's days are closed, the state then, and the next day once it is open.
         self._closed, self._state = 0, traffic.state
         self._today: Day | None = None
+        self._lesson: following.Lesson | None = None  # that day's, if the network has one
         self._checkpoints: dict[int, TrafficState] = {}  # by the number of days closed
         self._news: dict[tuple[int, bool], News] = {}  # see `_news_of`
 
@@ -59,8 +62,20 @@ class Replay:
         """The first day that is not closed."""
         if self._today is None:
             trips = self._log.trips(self._log.days[self._closed])
+            trips, self._lesson = following.refined(self.traffic.places, self._state.learner, trips)
             self._today = open_day(self.traffic.places, self.traffic.dynamics, self._state, trips)
         return self._today
+
+    def _close(self) -> TrafficState:
+        """The state at the end of that day."""
+        layer, state, today = self.traffic, self._state, self._open()
+        found = close_day(layer.places, layer.dynamics, state, today, float(layer.fitted_until))
+        if self._lesson is None:
+            return found._replace(learner=state.learner)
+        trips, midnight = self._lesson.trips.pickups, today.ticks[0] // DAY_TICKS * DAY_TICKS
+        tick = np.clip(trips.start.tick, midnight, today.ticks[-1])
+        known = Evidence(np.ones(len(tick), bool), *self._known(state, today, trips, tick))
+        return found._replace(learner=following.learned(layer, state, today, self._lesson, known))
 
     def _seek(self, closed: int) -> TrafficState:
         """The state once so many days are closed, reached from the nearest state before it."""
@@ -69,9 +84,7 @@ class Replay:
             self._closed = max((x for x in self._checkpoints if x <= closed), default=0)
             self._state, self._today = self._checkpoints.get(self._closed, layer.state), None
         while self._closed < closed:
-            self._state = close_day(
-                layer.places, layer.dynamics, self._state, self._open(), float(layer.fitted_until)
-            )
+            self._state = self._close()
             self._closed, self._today = self._closed + 1, None
         return self._state
 
@@ -128,14 +141,33 @@ class Replay:
         tick, applies = moment_known(Time.of(self.traffic.time), Time.of(np.array([start])), lead)
         return self.news(tick[0]) if applies[0] else None
 
-    def evidence(self, trips: Pickups, lead: Float[np.ndarray, " trips"]) -> Evidence:
-        """What was known of each trip, `lead` seconds before it starts."""
+    def _known(
+        self,
+        state: TrafficState,
+        today: Day | None,
+        trips: Pickups,
+        tick: Int[np.ndarray, " trips"],
+    ) -> tuple[News, Tensor, Tensor]:
+        """The news, and each trip's lasting and recent errors, at some ticks of one day."""
+        places = self.traffic.places
+        cells = [np.asarray(x, np.intp) for x in places.cells(trips)]
+        keeping = np.stack([cells[k] for k in places.grid.recent], 1)
+        recent = rows_at(state.recent, today and today.recent, keeping, tick)
+        return self.news(tick), lasting_errors(state.lasting.mean, cells), recent
+
+    def evidence(
+        self, trips: Pickups, lead: Float[np.ndarray, " trips"], alone: Mixture | None = None
+    ) -> Evidence:
+        """What was known of each trip, `lead` seconds before it starts.
+
+        Given the forecasts of the law `alone`, that includes any network's corrections to them.
+        """
         tick, applies = moment_known(Time.of(self.traffic.time), trips.start, lead)
         tick = np.asarray(tick)
         places, state = self.traffic.places, self.traffic.state
-        cells = np.stack(places.cells(trips), 1).astype(np.intp)
+        alone = alone if state.learner else None
         one = News(state.tick, state.city, state.volatility), state.lasting.mean[0]
-        shapes = (*one, state.recent[: len(places.grid.recent)])
+        shapes = (*one, state.recent[: len(places.grid.recent)], alone and np.zeros(CORRECTIONS))
         found = jax.tree.map(lambda x: np.empty((len(tick), *x.shape)), shapes)
         with self._lock:
             stretch = self._stretch(tick)
@@ -146,14 +178,11 @@ class Replay:
                 state, today = self._at(tick[rows[0]])
                 if number == 0 or number >= len(bounds) - 3:
                     self._checkpoint()
-                own = cells[rows]
-                parts = (
-                    self.news(tick[rows]),
-                    lasting_errors(state.lasting.mean, list(own.T)),
-                    rows_at(
-                        state.recent, today and today.recent, own[:, places.grid.recent], tick[rows]
-                    ),
+                own, forecast = jax.tree.map(lambda x, rows=rows: x[rows], (trips, alone))
+                corrections = (
+                    state.learner and forecast and state.learner.corrections(places, own, forecast)
                 )
+                parts = *self._known(state, today, own, tick[rows]), corrections
                 for whole, part in zip(*map(jax.tree.leaves, (found, parts)), strict=True):
                     whole[rows] = part
         return Evidence(applies, *found)
@@ -169,7 +198,8 @@ class Replay:
             for tick in ticks:
                 state, today = self._at(tick)
                 recent = table_at(state.recent, today and today.recent, tick)
-                parts.append((self.news(tick), state.lasting.mean, recent))
+                network = state.learner and state.learner.quoting
+                parts.append((self.news(tick), state.lasting.mean, recent, network))
         tables = jax.tree.map(lambda *x: np.stack(x), *parts)
         return Snapshots(ticks.astype(float), np.array(time % TICK_MS), *tables)
 
@@ -192,9 +222,9 @@ class Replay:
         )
 
 
-def with_snapshots(traffic: Traffic) -> Traffic:
-    """A layer made ready for quotes, from its state and its pending trips."""
-    snapshots = Replay(traffic).snapshots(float(traffic.time))
+def with_snapshots(traffic: Traffic, made: Snapshots | None = None) -> Traffic:
+    """A layer ready for quotes. Unless they are `made`, they follow from its pending trips."""
+    snapshots = made or Replay(traffic).snapshots(float(traffic.time))
     meter = traffic.meter and MeterReplay(traffic.meter).caught_up(float(traffic.time), -np.inf)
     return replace(traffic, pending=padded_table(traffic.pending), snapshots=snapshots, meter=meter)
 

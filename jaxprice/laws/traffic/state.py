@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.compute import on_host
+from jaxprice.laws.refinement.learner import Learner
 from jaxprice.laws.traffic.city import (
     FAST_FACTORS,
     Belief,
@@ -42,6 +43,7 @@ class TrafficState(NamedTuple):
     volatility: Float[np.ndarray, ""]  # see `next_volatility`
     lasting: Lasting
     recent: Recent
+    learner: Learner | None = None  # the network, in a layer of the duration that has one
 
 
 class Day(NamedTuple):
@@ -56,7 +58,7 @@ class Day(NamedTuple):
     weight: Float[np.ndarray, " trips"]
 
 
-def initial_state(places: Places, dynamics: Dynamics) -> TrafficState:
+def initial_state(places: Places, dynamics: Dynamics, learner: Learner | None) -> TrafficState:
     """The state before any trip."""
     shape = (places.grid.cells, 2)
     return TrafficState(
@@ -66,6 +68,7 @@ def initial_state(places: Places, dynamics: Dynamics) -> TrafficState:
         volatility=np.ones(()),
         lasting=Lasting(np.zeros(shape), np.ones(shape)),
         recent=np.zeros((places.grid.recent_cells, ROW)),
+        learner=learner,
     )
 
 
@@ -119,13 +122,21 @@ def open_day(places: Places, dynamics: Dynamics, state: TrafficState, trips: Fin
     return Day(ticks, city, recent, cells, ratio, deviation, weight)
 
 
+def usual_level(state: TrafficState) -> float:
+    """The factor on durations that the city's slow factors account for."""
+    return float(1 + state.city.mean[FAST_FACTORS:].sum())
+
+
 def close_day(
     places: Places, dynamics: Dynamics, state: TrafficState, day: Day, fitted_until: float
 ) -> TrafficState:
-    """The state at the next midnight. The law was fitted to trips ended by `fitted_until`."""
+    """The state at the next midnight, but for its learner.
+
+    The law was fitted to trips ended by `fitted_until`.
+    """
     number = int(day.ticks[0] // DAY_TICKS)
     # A few trips say little about their day, whose mean then leans on the slow factors.
-    usual, prior = 1 + state.city.mean[FAST_FACTORS:].sum(), 1 / _DAY_SD**2
+    usual, prior = usual_level(state), 1 / _DAY_SD**2
     mean = (day.weight @ day.ratio + prior * usual) / (day.weight.sum() + prior)
     errors = _errors(day.ratio / mean, day.deviation, day.weight)
     errors[0] -= np.average(errors[0], weights=day.weight)

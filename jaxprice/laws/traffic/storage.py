@@ -1,6 +1,7 @@
 """A traffic layer as the named arrays of a model file.
 
-The file's names and layouts are fixed by its format. Snapshots are not stored, but made again.
+The file's names and layouts are fixed by its format. Snapshots are made again on loading. If
+that would mean training a network they are stored instead, as their differences from the state.
 """
 
 from dataclasses import replace
@@ -10,11 +11,15 @@ import jax
 import numpy as np
 
 from jaxprice.errors import warn
+from jaxprice.laws.features import Features
 from jaxprice.laws.meter.following import FollowedMeter
+from jaxprice.laws.refinement.learner import Learner
 from jaxprice.laws.traffic.city import FACTORS, FAST_FACTORS, Belief, Dynamics
-from jaxprice.laws.traffic.finished import OWN_COLUMNS, Finished
+from jaxprice.laws.traffic.evidence import SNAPSHOTS, News, Snapshots
+from jaxprice.laws.traffic.finished import OWN_COLUMNS
 from jaxprice.laws.traffic.lasting import Lasting
 from jaxprice.laws.traffic.layer import Traffic
+from jaxprice.laws.traffic.log import unpadded
 from jaxprice.laws.traffic.places import Places
 from jaxprice.laws.traffic.recent import MEMORIES, join, split
 from jaxprice.laws.traffic.replay import with_snapshots
@@ -22,17 +27,59 @@ from jaxprice.laws.traffic.response import COVARIATES, Response
 from jaxprice.laws.traffic.state import TrafficState
 from jaxprice.tables import Vocabulary
 
-COMPANIONS = "companions"
+COMPANIONS, FEATURES = "companions", "places.features"
+_LEARNER = "state.learner"
 
 
 def _named(prefix: str, record: Dynamics | Response | Belief) -> dict[str, Any]:
     return {f"{prefix}.{name}": x for name, x in record._asdict().items()}
 
 
+def _leaves(prefix: str, tree: object) -> dict[str, Any]:
+    return {prefix + jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree)}
+
+
+def _unchanged(state: TrafficState) -> Snapshots:
+    """Writable snapshots that repeat a state."""
+    assert state.learner is not None
+    news = News(state.tick, state.city, state.volatility)
+    tables = state.tick, news, state.lasting.mean, state.recent, state.learner.trainee.network
+    ticks, *rest = jax.tree.map(lambda x: np.stack([x] * SNAPSHOTS), tables)
+    return Snapshots(ticks, np.zeros(()), *rest)
+
+
+def _stored_snapshots(traffic: Traffic) -> dict[str, Any]:
+    found, usual = {}, _leaves("snapshots", _unchanged(traffic.state))
+    for name, table in _leaves("snapshots", traffic.snapshots).items():
+        changed = np.flatnonzero(table != usual[name])
+        found |= {f"{name}.index": changed, f"{name}.values": table.take(changed)}
+    return found
+
+
+def _restored_snapshots(state: TrafficState, arrays: dict[str, Any]) -> Snapshots:
+    found = _unchanged(state)
+    for name, table in _leaves("snapshots", found).items():
+        table.reshape(-1, copy=False)[arrays[f"{name}.index"]] = arrays[f"{name}.values"]
+    return found
+
+
+def _restored_learner(places: Places, arrays: dict[str, Any]) -> Learner | None:
+    blank = Learner.blank(places) if any(x.startswith(_LEARNER) for x in arrays) else None
+    names = _leaves(_LEARNER, blank)
+    _check_shapes(arrays, {name: x.shape for name, x in names.items()})
+    found: Learner | None = jax.tree.unflatten(jax.tree.structure(blank), map(arrays.get, names))
+    return found
+
+
+def _check_shapes(arrays: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
+    for name, shape in shapes.items():
+        if arrays[name].shape != shape:
+            raise ValueError(f"live.{name} has shape {arrays[name].shape}")
+
+
 def stored(traffic: Traffic) -> dict[str, Any]:
     """The layer's parts by name: its ids, arrays, and any meter."""
     traffic = jax.tree.map(lambda x: np.asarray(x, float), traffic)
-    _warn_if_snapshots_differ(traffic)
     places, state = traffic.places, traffic.state
     tick, sums = split(state.recent)
     arrays = {
@@ -52,13 +99,20 @@ def stored(traffic: Traffic) -> dict[str, Any]:
         "state.lasting.doubt": state.lasting.posterior_variance.T.copy(),
         "state.recent.tick": tick.copy(),
         "state.recent.sums": sums.transpose(1, 2, 0).copy(),
-        "pending": Finished.unpack(traffic.pending).pack(),
+        "pending": unpadded(traffic.pending),
     }
+    if state.learner is None:
+        _warn_if_snapshots_differ(traffic)
+    else:
+        arrays |= _leaves(_LEARNER, state.learner) | _stored_snapshots(traffic)
+    if places.features.sizes:
+        arrays[FEATURES] = places.features
     if traffic.exposure is not None:
         arrays["exposure"] = traffic.exposure
     if traffic.meter is not None:
-        pending = traffic.meter.pending
-        arrays["meter"] = replace(traffic.meter, pending=pending[pending.any(1)], changes=None)
+        arrays["meter"] = replace(
+            traffic.meter, pending=unpadded(traffic.meter.pending), changes=None
+        )
     for name, layer in traffic.companions.items():
         own = {k: x for k, x in stored(layer).items() if not k.startswith("places.")}
         arrays |= {f"{COMPANIONS}.{name}.{k}": x for k, x in own.items()}
@@ -75,7 +129,7 @@ def _warn_if_snapshots_differ(traffic: Traffic) -> None:
         )
 
 
-def _shapes(places: Places, pending: int) -> dict[str, tuple[int, ...]]:
+def _shapes(places: Places, pending: int, components: int) -> dict[str, tuple[int, ...]]:
     """The shape that each stored array must have."""
     grid, memories = places.grid, len(MEMORIES)
     by_cross = (len(grid.recent), memories, 2)
@@ -90,13 +144,18 @@ def _shapes(places: Places, pending: int) -> dict[str, tuple[int, ...]]:
         **dict.fromkeys(("state.lasting.mean", "state.lasting.doubt"), (2, grid.cells)),
         "state.recent.tick": (grid.recent_cells,),
         "state.recent.sums": (3, memories, grid.recent_cells),
-        "pending": (pending, OWN_COLUMNS + places.ends),
+        "pending": (
+            pending,
+            OWN_COLUMNS + places.ends + len(places.features.sizes) + 3 * components,
+        ),
     } | ({} if places.corridor is None else {"places.corridor": (len(places.ids) + 1,)})
 
 
-def restored(ids: Vocabulary, arrays: dict[str, Any], meter: FollowedMeter | None) -> Traffic:
+def restored(
+    ids: Vocabulary, features: Features, arrays: dict[str, Any], meter: FollowedMeter | None
+) -> Traffic:
     """The inverse of `stored`. Raises `ValueError` or `KeyError` if the arrays do not fit."""
-    places = Places(ids, arrays["places.corridor"], int(arrays["places.room"]))
+    places = Places(ids, arrays["places.corridor"], int(arrays["places.room"]), features)
     companions: dict[str, dict[str, Any]] = {}
     for key in (key for key in arrays if key.startswith(f"{COMPANIONS}.")):
         _, name, part = key.split(".", 2)
@@ -108,9 +167,9 @@ def restored(ids: Vocabulary, arrays: dict[str, Any], meter: FollowedMeter | Non
 def _restored_layer(
     places: Places, arrays: dict[str, Any], meter: FollowedMeter | None = None
 ) -> Traffic:
-    for name, shape in _shapes(places, len(arrays["pending"])).items():
-        if arrays[name].shape != shape:
-            raise ValueError(f"live.{name} has shape {arrays[name].shape}")
+    learner, (pending, columns) = _restored_learner(places, arrays), arrays["pending"].shape
+    spare = columns - _shapes(places, 0, 0)["pending"][1]
+    _check_shapes(arrays, _shapes(places, pending, max(spare // 3, 1) if learner else 0))
 
     def record(prefix: str, kind: Any) -> Any:
         return kind._make(arrays[f"{prefix}.{name}"] for name in kind._fields)
@@ -122,6 +181,7 @@ def _restored_layer(
         volatility=arrays["state.unrest"],
         lasting=Lasting(*(arrays[f"state.lasting.{x}"].T.copy() for x in ("mean", "doubt"))),
         recent=join(arrays["state.recent.tick"], arrays["state.recent.sums"]),
+        learner=learner,
     )
     traffic = Traffic(
         places,
@@ -136,4 +196,4 @@ def _restored_layer(
         exposure=arrays["exposure"].reshape(()) if "exposure" in arrays else None,
         meter=meter,
     )
-    return with_snapshots(traffic)
+    return with_snapshots(traffic, learner and _restored_snapshots(state, arrays))

@@ -2,12 +2,20 @@
 
 from functools import reduce
 
-import chex
 import jax
 import jax.numpy as jnp
 
 from jaxprice.compute import log
-from jaxprice.kernel import Gaussians, PerTrip, Scalar, Tensor, as_floats, components, crps
+from jaxprice.kernel import (
+    Gaussians,
+    PerTrip,
+    Scalar,
+    Tensor,
+    as_floats,
+    check_shapes,
+    components,
+    crps,
+)
 
 LIKELIHOOD_SHARE = 0.5
 """CRPS sees the middle of a law and the likelihood its tails; premiums depend on both."""
@@ -42,7 +50,7 @@ def forecast_loss(forecast: Gaussians, duration: PerTrip, scale: Scalar | None =
     [0.13, 1.27]
     """
     forecast, duration = jax.tree.map(jnp.asarray, forecast), jnp.asarray(as_floats(duration))
-    chex.assert_equal_shape([forecast.mean, duration])
+    check_shapes(forecast.mean, duration)
     scale = 0.1 * duration.mean() if scale is None else scale
     likelihood = _log_density(forecast, duration) + jnp.log(scale)
     return (1 - LIKELIHOOD_SHARE) * crps(forecast, duration) / scale - LIKELIHOOD_SHARE * likelihood

@@ -1,0 +1,51 @@
+"""Take a user's features and holidays from the training trips, and refuse any that is an outcome."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxprice.errors import require
+from jaxprice.laws import Calendar, Feature, Features
+from jaxprice.tables import FEATURE, Trips
+
+_FEWEST_TRIPS, _MOST_TRIPS = 100, 20_000  # to judge a correlation on
+_LEAK = 0.05
+"""A feature that leaves under this share of what the distance leaves unexplained is an outcome."""
+
+
+def _unexplained(x: np.ndarray, y: np.ndarray) -> float:
+    """1 − |Spearman's correlation|, over the trips that have both."""
+    from scipy.stats import spearmanr
+
+    both = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    both = both[:: 1 + len(both) // _MOST_TRIPS]
+    if len(both) < _FEWEST_TRIPS or not (np.ptp(x[both]) and np.ptp(y[both])):
+        return 1.0
+    return 1 - abs(float(spearmanr(x[both], y[both]).statistic))
+
+
+def _refuse_leak(name: str, column: np.ndarray, trips: Trips) -> None:
+    """Refuse a number that is an outcome under another name, in other units or rounded."""
+    distance, duration = trips["distance_m"], trips["duration_s"]
+    outcomes = {"duration": duration, "speed": distance / duration}
+    outcomes |= {x: trips[x] for x in ("fare", "driven_m") if x in trips.columns}
+    for outcome, values in outcomes.items():
+        require(
+            _unexplained(column, values) + 1e-9 >= _LEAK * _unexplained(distance, values),
+            f"the feature {name!r} ranks the trips as their {outcome} does, so it is an outcome, "
+            "which no quote could know",
+        )
+
+
+def features_from(trips: Trips, names: Iterable[str], holidays: str | None) -> Features:
+    """The named columns with their knots or values, and the calendar of a place."""
+    found = []
+    for name in names:
+        column = trips.columns.get(FEATURE + name)
+        require(column is not None, f"these trips were read without the feature {name!r}")
+        found.append(Feature.of(name, column))
+        require(found[-1].known, f"the feature {name!r} is blank for every usable trip")
+        if isinstance(column, np.ndarray):
+            _refuse_leak(name, column, trips)
+    year = 1970 + int(np.median(trips["start_time"].astype("M8[Y]").view(np.int64)))
+    return Features(tuple(found), None if holidays is None else Calendar.of(holidays, year))

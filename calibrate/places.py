@@ -1,0 +1,41 @@
+"""Divide a city into the places that the network and the traffic layer tell apart."""
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxprice.laws import Features, Law, Places, Zones, coded, routes_in, streets
+from jaxprice.tables import Trips, Vocabulary
+
+_CORRIDORS = 24
+
+
+def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " ids+1"]:
+    """Groups of edges that the same trips drive, by clustering the leading singular vectors."""
+    from scipy import sparse
+
+    edge, trip = ids.codes(trips.edges["edge_id"]), trips.trip_of_edge
+    visits, random = np.bincount(edge), np.random.default_rng(0)
+    weight = (visits[edge] * trips["edge_count"][trip]) ** -0.5 * (1 + 20 / visits[edge]) ** -0.5
+    matrix = sparse.csr_array((weight, (edge, trip)))
+    where = random.standard_normal((len(ids), _CORRIDORS))
+    for _ in range(6):
+        where = np.linalg.qr(matrix @ (matrix.T @ where))[0]
+    where /= np.linalg.norm(where, axis=1, keepdims=True) + 1e-12
+    size = min(_CORRIDORS, len(ids))
+    centres = where[random.choice(len(ids), size, replace=False, p=visits / visits.sum())]
+    for _ in range(10):
+        nearest = (where @ centres.T).argmax(1)
+        centres = (
+            sparse.csr_array((visits, (nearest, np.arange(len(ids)))), (size, len(ids))) @ where
+        )
+        centres /= np.linalg.norm(centres, axis=1, keepdims=True) + 1e-12
+    return np.append(nearest, size)
+
+
+def places_for(trips: Trips, law: Law, features: Features) -> Places:
+    """Corridors for a law that reads routes, and zones for any other."""
+    if routes_in(coded(law, trips.part(slice(0, 1)))):
+        edges = streets(law)[0].edges
+        return Places(edges, _corridors(trips, edges), 1000, features)
+    zones = Zones.of(trips)
+    return Places(zones.zones, None, min(max(12 * len(zones.pairs), 1000), 250_000) | 1, features)

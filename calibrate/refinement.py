@@ -1,0 +1,150 @@
+"""Fit the network that refines a law, on forecasts that did not see their own trips.
+
+Two networks each train on half of the trips, and are judged on the other half. They decide how long
+to train, how far to trust the result, and the shift at which it is fair. The network that is kept
+then trains on all the trips.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from jaxprice.compute import Mixture, host_rows
+from jaxprice.kernel import PerTrip
+from jaxprice.laws import (
+    CORRECTIONS,
+    DAY_TICKS,
+    MEMORY_TRIPS,
+    RATE,
+    Corrections,
+    Examples,
+    Learner,
+    Perceptron,
+    Pickups,
+    Places,
+    Settled,
+    Trainee,
+    balancing_step,
+    best_trust,
+    length_terms,
+    losses_by_trust,
+    numbers_of,
+    reshaped,
+    rows_of,
+    settled,
+    table_sizes,
+    train,
+    trusted,
+)
+from jaxprice.laws.refinement.training import H
+
+_EPOCHS = (1, 2, 3, 5, 8, 12, 20)  # after which the halves are judged
+_MOST_VISITS = 1_000_000  # to trips, by one network, once it has seen each
+_SCORED = 1 << 16  # trips that judge and balance
+_FEWEST_TRIPS = 200  # with fewer, the network is left to learn from updates
+_FEWEST_DAYS = 14  # to hold out by
+_BALANCING_STEPS = 6
+
+
+class Refined(NamedTuple):
+    """A fitted network, and forecasts of its training trips by one that did not see them."""
+
+    learner: Learner
+    forecasts: Mixture
+
+
+def _examples(
+    places: Places, trips: Pickups, forecasts: Mixture, duration: PerTrip
+) -> tuple[Perceptron, Examples]:
+    """An untrained network and its examples. No trip counts among the others of its own pair."""
+    network, rows = Perceptron.random(*table_sizes(places)), rows_of(places, trips)
+    own = length_terms(trips)
+    np.add.at(network.lengths, rows.pair, own)
+    numbers = host_rows(numbers_of, (trips, forecasts, network.lengths[rows.pair] - own))
+    network = network._replace(centre=np.mean(numbers, 1), scale=1 / (np.std(numbers, 1) + 0.05))
+    return network, Examples.of(rows, network.standardised(numbers), forecasts, duration)
+
+
+def _second_half(trips: Pickups) -> Bool[np.ndarray, " trips"]:
+    """Every other day, so that a feature gets no credit for a day's own luck; or any half."""
+    day = np.asarray(trips.start.tick) // DAY_TICKS
+    if len(np.unique(day)) >= _FEWEST_DAYS and 0.4 < np.mean(day % 2) < 0.6:
+        return day % 2 == 1
+    return np.random.default_rng(0).permutation(len(day)) % 2 == 1
+
+
+def _trained(state: Trainee, examples: Examples, used: np.ndarray, epochs: range) -> Trainee:
+    for epoch in epochs:
+        order = np.random.default_rng(epoch).permutation(np.flatnonzero(used))
+        state = train(state, examples, order, RATE, centred=False)
+    return state
+
+
+def _held_out(halves: list[Trainee], examples: Examples, second: np.ndarray) -> Corrections:
+    """Each example's corrections, by the network that was trained on the other half."""
+    found = np.empty((len(second), CORRECTIONS))
+    for state, unseen in zip(halves, (second, ~second), strict=True):
+        for some in np.array_split(np.flatnonzero(unseen), 1 + len(second) // _SCORED):
+            found[some] = examples.take(some).corrections(state.network)
+    return found
+
+
+def _cross_validated(
+    start: Trainee, examples: Examples, second: np.ndarray, scored: np.ndarray
+) -> tuple[int, list[Trainee], np.ndarray]:
+    """The best number of epochs, the two halves' networks after it, and their `losses_by_trust`."""
+    judges, halves, done = examples.take(scored), [start, start], 0
+    tried: list[tuple[float, int, list[Trainee], np.ndarray]] = []
+    for epochs in _EPOCHS:
+        if tried and epochs * len(second) > _MOST_VISITS:
+            break
+        each = zip(halves, (~second, second), strict=True)
+        halves = [_trained(state, examples, used, range(done, epochs)) for state, used in each]
+        losses = losses_by_trust(judges, _held_out(halves, judges, second[scored]))
+        tried.append((best_trust(losses)[1], epochs, halves, losses))
+        if H["v"]:
+            print(epochs, losses / len(scored), best_trust(losses))
+        if len(tried) > 2 and tried[-1][0] > tried[-2][0]:
+            break
+        done = epochs
+    return min(tried, key=lambda own: own[0])[1:]
+
+
+def _settled(forecast: Mixture, corrections: Corrections, duration: PerTrip) -> Settled:
+    return settled(reshaped(forecast, corrections), duration)
+
+
+def _fair_shift(examples: Examples, corrections: Corrections) -> np.ndarray:
+    """What to add to all corrections so that the mean and the premiums are fair overall."""
+    shift = np.zeros(CORRECTIONS)
+    for _ in range(_BALANCING_STEPS):
+        paid = host_rows(_settled, (examples.forecast, corrections + shift, examples.duration))
+        shift += balancing_step(paid, shift)
+    return shift
+
+
+def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: PerTrip) -> Refined:
+    """The network over a law's cross-fitted `forecasts`."""
+    forecasts = jax.tree.map(lambda x: np.asarray(x, float), forecasts)
+    network, examples = _examples(places, trips, forecasts, duration)
+    day = float(np.quantile(trips.start.tick, 0.99)) // DAY_TICKS
+    learner = Learner.starting(network, places, examples.rows.nearest(), day)
+    if len(duration) < _FEWEST_TRIPS:
+        return Refined(learner, forecasts)
+
+    second = _second_half(trips)
+    scored = np.sort(np.random.default_rng(0).permutation(len(duration))[:_SCORED])
+    epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored)
+    judges, trust = examples.take(scored), best_trust(losses)[0]
+    held_out = trusted(_held_out(halves, examples, second), trust)
+    held_out += _fair_shift(judges, held_out[scored])
+
+    everyone = np.ones(len(duration), bool)
+    learner = learner._replace(
+        trainee=_trained(learner.trainee, examples, everyone, range(epochs)),
+        losses=losses * min(1, MEMORY_TRIPS / len(scored)),
+    )
+    offset = held_out[scored].mean(0) - judges.corrections(learner.forecasting).mean(0)
+    return Refined(learner._replace(offset=offset), host_rows(reshaped, (forecasts, held_out)))

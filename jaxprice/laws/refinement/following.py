@@ -1,0 +1,86 @@
+"""How a traffic layer's network takes part in a day: before the traffic does, and at midnight."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxprice.compute import Mixture, host_rows
+from jaxprice.kernel import PerTrip
+from jaxprice.laws.refinement.feedback import Settled, settled
+from jaxprice.laws.refinement.inputs import feature_rows
+from jaxprice.laws.refinement.learner import Learner
+from jaxprice.laws.refinement.reshaping import Corrections, reshaped
+from jaxprice.laws.refinement.training import Examples
+from jaxprice.laws.traffic.clock import DAY_TICKS
+from jaxprice.laws.traffic.evidence import Evidence
+from jaxprice.laws.traffic.finished import Expected, Finished, expected
+from jaxprice.laws.traffic.layer import Traffic, adjust
+from jaxprice.laws.traffic.places import NOWHERE, Pickups, Places
+from jaxprice.laws.traffic.state import Day, TrafficState, usual_level
+
+
+class Lesson(NamedTuple):
+    """Those of a day's finished trips that are new to the network."""
+
+    is_new: Bool[np.ndarray, " day"]
+    trips: Finished
+    examples: Examples
+
+
+def _expected(forecast: Mixture, corrections: Corrections) -> Expected:
+    return expected(reshaped(forecast, corrections))
+
+
+def refined(
+    places: Places, learner: Learner | None, trips: Finished
+) -> tuple[Finished, Lesson | None]:
+    """A day's trips with the errors that the network leaves, which the traffic then follows."""
+    if learner is None or trips.alone is None or not trips.alone.weights.any():
+        return trips, None
+    is_new = np.asarray(trips.alone.weights).any(1)
+    new = trips.take(is_new)
+    assert new.alone is not None
+    duration = new.ratio * np.maximum(new.alone.mean, 1.0)
+    examples = learner.examples(places, new.pickups, new.alone, duration)
+    foretold = host_rows(_expected, (new.alone, examples.corrections(learner.forecasting)))
+    errors = np.stack([trips.ratio, trips.variance, trips.deviation])
+    errors[:, is_new] = duration / foretold.mean, foretold.variance, foretold.deviation
+    found = trips._replace(ratio=errors[0], variance=errors[1], deviation=errors[2])
+    return found, Lesson(is_new, new, examples)
+
+
+def _settled(
+    forecast: Mixture, trips: Pickups, known: Evidence, duration: PerTrip, layer: Traffic
+) -> Settled:
+    assert known.corrections is not None
+    forecast, lead = reshaped(forecast, known.corrections), jnp.zeros_like(duration)
+    return settled(adjust(layer, forecast, trips, lead, known).duration, duration)
+
+
+def learned(
+    layer: Traffic, state: TrafficState, day: Day, lesson: Lesson, known: Evidence
+) -> Learner:
+    """The state's learner after a day. `known` is what a quote knew at each trip's pickup."""
+    assert state.learner is not None
+    is_new, trips, examples = lesson
+    known = known._replace(corrections=examples.corrections(state.learner.quoting))
+    paid = host_rows(
+        _settled,
+        (examples.forecast, trips.pickups._replace(features=None), known, examples.duration),
+        replace(layer.for_quotes(replayed=True), places=NOWHERE),
+    )
+    number, rows = int(day.ticks[0] // DAY_TICKS), examples.rows.nearest()
+    errors = day.ratio[is_new] / max(usual_level(state), 0.1) - 1
+    learner = state.learner._replace(
+        feedback=state.learner.feedback.after(paid, rows, number),
+        occasions=state.learner.occasions.after(
+            feature_rows(layer.places, rows), errors, day.weight[is_new], number
+        ),
+    )
+    level = np.maximum(1 + day.city.mean.sum(1), 0.1)[day.ticks.searchsorted(trips.tick)]
+    return learner.trained(
+        examples._replace(duration=examples.duration / level), trips.pickups, number
+    )

@@ -1,0 +1,133 @@
+"""A network that goes on learning as trips finish, with its feedback, a day at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.compute import Mixture, host_rows, take_rows
+from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.laws.refinement.feedback import Feedback
+from jaxprice.laws.refinement.inputs import (
+    feature_rows,
+    length_terms,
+    numbers_of,
+    rows_of,
+    table_sizes,
+)
+from jaxprice.laws.refinement.occasions import Occasions
+from jaxprice.laws.refinement.perceptron import Perceptron
+from jaxprice.laws.refinement.reshaping import CORRECTIONS, LEVEL, UNITS, Corrections
+from jaxprice.laws.refinement.training import RATE, Examples, H, Trainee, losses, train
+from jaxprice.laws.traffic.places import Pickups, Places
+
+TRUSTS = np.array([0.0, 0.5, 1.0])
+"""Factors on the network's corrections, whose losses are kept so that the best can be found."""
+
+MEMORY_TRIPS = 50_000  # over which those losses fade
+_MOST_LOSS = 5.0
+_MOST_TRIPS = 1 << 14  # that the network is trained on in a day
+_ROW_MEMORY_DAYS = 365  # so that a row's steps do not shrink for ever
+
+
+def trusted(corrections: Corrections, trust: float) -> Corrections:
+    """Corrections drawn toward their mean."""
+    usual = np.mean(corrections, 0)
+    return usual + trust * (corrections - usual)
+
+
+def losses_by_trust(examples: Examples, corrections: Corrections) -> Float[np.ndarray, " trusts"]:
+    """The total loss with each of the `TRUSTS`, less that with none. No one trip decides it."""
+    each = [
+        host_rows(
+            losses,
+            (examples.forecast, trusted(corrections, trust), examples.duration, examples.scale),
+        )
+        for trust in TRUSTS
+    ]
+    return np.nansum((np.stack(each) - each[0]).clip(-_MOST_LOSS, _MOST_LOSS), 1)
+
+
+def best_trust(losses: Float[Tensor, " trusts"]) -> tuple[float, float]:
+    """The least point of the parabola through them, up to full trust, and the loss there."""
+    curvature, slope, _ = parabola = np.polyfit(TRUSTS, losses, 2)
+    trust = np.clip(-slope / (2 * curvature), 0, 1) if curvature > 0 else losses[-1] < losses[0]
+    return float(trust), float(np.polyval(parabola, float(trust)))
+
+
+class Learner(NamedTuple):
+    """The state of a traffic layer's network at a midnight."""
+
+    trainee: Trainee
+    losses: Float[Tensor, " trusts"]  # see `losses_by_trust`, on trips before it learned from them
+    offset: Float[Tensor, " corrections"]  # for all trips
+    occasions: Occasions
+    feedback: Feedback
+
+    @classmethod
+    def starting(
+        cls, network: Perceptron, places: Places, rows: list[Int[Tensor, " trips"]], day: float
+    ) -> "Learner":
+        """With no trust yet, on the last day of some training trips whose `Rows.nearest` are these."""
+        size = len(network.embeddings)
+        occasions = Occasions.none(feature_rows(places, rows), size, day)
+        zeros = np.zeros(len(TRUSTS)), np.zeros(CORRECTIONS)
+        return cls(Trainee.starting(network), *zeros, occasions, Feedback.none(size, day))
+
+    @classmethod
+    def blank(cls, places: Places) -> "Learner":
+        """One with the shapes that these places call for."""
+        return cls.starting(Perceptron.random(*table_sizes(places)), places, [], 0)
+
+    def _trusted(self, by_row: Float[np.ndarray, "rows corrections"]) -> Perceptron:
+        by_row[:, LEVEL] += self.occasions.mean / UNITS[LEVEL]
+        network = self.trainee.network.scaled(best_trust(self.losses)[0], by_row)
+        return network.shifted(self.offset + by_row[-1])
+
+    @property
+    def forecasting(self) -> Perceptron:
+        """The network whose errors the traffic follows."""
+        return self._trusted(np.zeros((len(self.feedback.mean), CORRECTIONS)))
+
+    @property
+    def quoting(self) -> Perceptron:
+        """The network that quotes use, which has the feedback too."""
+        return self._trusted(self.feedback.corrections)
+
+    def examples(
+        self, places: Places, trips: Pickups, forecast: Mixture, duration: PerTrip
+    ) -> Examples:
+        """Trips that are new to the network."""
+        network, rows = self.trainee.network, rows_of(places, trips)
+        numbers = host_rows(numbers_of, (trips, forecast, take_rows(network.lengths, rows.pair)))
+        return Examples.of(rows, network.standardised(numbers), forecast, duration)
+
+    def corrections(self, places: Places, trips: Pickups, forecast: Mixture) -> Corrections:
+        """What the `quoting` network makes of a law's forecasts, on the host."""
+        return self.examples(places, trips, forecast, forecast.mean).corrections(self.quoting)
+
+    def trained(self, examples: Examples, trips: Pickups, day: int) -> "Learner":
+        """After one more day's trips, whose durations have had the city's level divided out.
+
+        The level that all trips share stays as it was, because that is the city filter's to follow.
+        """
+        old, lengths = self.trainee, np.array(self.trainee.network.lengths)
+        np.add.at(lengths, examples.rows.pair, length_terms(trips))
+        order = np.random.default_rng(day).permutation(len(examples.duration))[:_MOST_TRIPS]
+        examples = examples.take(order)
+
+        before = examples.corrections(self.forecasting).mean(0)
+        raw = examples.corrections(old.network)
+        scores = losses_by_trust(examples, raw - raw.mean(0) + before)
+        scores += np.exp(-len(order) / MEMORY_TRIPS) * self.losses
+
+        kept = np.exp(-1 / _ROW_MEMORY_DAYS)
+        trainee = old._replace(
+            network=old.network._replace(lengths=lengths),
+            embedding_squares=kept * old.embedding_squares,
+            route_squares=kept * old.route_squares,
+        )
+        trainee = train(trainee, examples, np.arange(len(order)), H["online"] * RATE, centred=True)
+        found = self._replace(trainee=trainee, losses=scores)
+        moved = examples.corrections(found.forecasting).mean(0) - before
+        return found._replace(offset=self.offset - moved * (np.arange(CORRECTIONS) == LEVEL))

@@ -1,0 +1,105 @@
+"""The network: embeddings and numbers, through two hidden layers, to each trip's corrections."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.compute import take_rows, total
+from jaxprice.kernel import PerTrip, Tensor, namespace
+from jaxprice.laws.refinement.inputs import NUMBERS, Rows
+from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections
+
+HIDDEN, TOP, ROUTE_WIDTH = 32, 16, 8
+WIDTH = HIDDEN + CORRECTIONS
+"""Of the first layer. Its last units go straight to the output, so a plain effect is easy to learn."""
+
+_FARTHEST = 5.0  # SDs from the training mean, beyond which a number has no further effect
+
+
+class Dense(NamedTuple):
+    """The weights that all trips share."""
+
+    first: Float[Tensor, "inputs width"]
+    first_bias: Float[Tensor, " width"]
+    second: Float[Tensor, "hidden top"]
+    second_bias: Float[Tensor, " top"]
+    last: Float[Tensor, "top corrections"]
+
+
+class Perceptron(NamedTuple):
+    """All that turns a trip into its corrections."""
+
+    dense: Dense
+    embeddings: Float[Tensor, "rows width"]
+    routes: Float[Tensor, "hashed route_width"]
+    lengths: Float[Tensor, "hashed 3"]  # sums of `length_terms`
+    centre: Float[Tensor, " numbers"]  # their means in training
+    scale: Float[Tensor, " numbers"]  # and the inverses of their SDs
+
+    @classmethod
+    def shapes(cls, rows: int, hashed: int) -> "Perceptron":
+        """Of its arrays, for these `table_sizes`."""
+        dense = (NUMBERS + ROUTE_WIDTH, WIDTH), (WIDTH,), (HIDDEN, TOP), (TOP,), (TOP, CORRECTIONS)
+        tables = (rows, WIDTH), (hashed, ROUTE_WIDTH), (hashed, 3), (NUMBERS,), (NUMBERS,)
+        return cls._make([Dense._make(dense), *tables])
+
+    @classmethod
+    def random(cls, rows: int, hashed: int) -> "Perceptron":
+        """One to start training from, whose corrections are all zero."""
+        shapes, normal = cls.shapes(rows, hashed), np.random.default_rng(0).standard_normal
+        found: Perceptron = jax.tree.map(np.zeros, shapes, is_leaf=lambda x: type(x) is tuple)
+        found.dense.first[:, :HIDDEN] = 0.2 * normal((len(found.dense.first), HIDDEN))
+        found.dense.first_bias[:HIDDEN] = 0.3 * normal(HIDDEN)
+        found.dense.second[:] = normal((HIDDEN, TOP)) / HIDDEN**0.5
+        return found
+
+    def standardised(self, numbers: list[PerTrip]) -> Float[Tensor, "trips numbers"]:
+        """From `numbers_of`."""
+        each = zip(numbers, self.centre, self.scale, strict=True)
+        found = [((x - centre) * scale).clip(-_FARTHEST, _FARTHEST) for x, centre, scale in each]
+        return namespace(*found).stack(found, 1)
+
+    def look_up(self, rows: Rows) -> tuple[Float[Tensor, "trips width"], Float[Tensor, "trips _"]]:
+        """Each trip's summed embeddings, and its route's."""
+        parts = [(take_rows(self.embeddings, row), share) for row, share in rows.shares()]
+        summed = total(x if share is None else x * share[:, None] for x, share in parts)
+        return summed, take_rows(self.routes, rows.route)
+
+    def scaled(self, factor: float, offset: Float[np.ndarray, "rows corrections"]) -> "Perceptron":
+        """With its corrections times `factor`, plus an offset for each of a trip's rows."""
+        outputs = np.where(np.arange(WIDTH) < HIDDEN, 1, factor)
+        first, bias, *_, last = self.dense
+        return self._replace(
+            dense=self.dense._replace(
+                first=first * outputs, first_bias=bias * outputs, last=last * factor
+            ),
+            embeddings=self.embeddings * outputs + np.pad(offset, [(0, 0), (HIDDEN, 0)]),
+        )
+
+    def shifted(self, offset: Float[np.ndarray, " corrections"]) -> "Perceptron":
+        """With this added to every trip's corrections."""
+        bias = self.dense.first_bias + np.pad(offset, (HIDDEN, 0))
+        return self._replace(dense=self.dense._replace(first_bias=bias))
+
+
+def _product(x: Tensor, matrix: Tensor) -> Tensor:
+    if namespace(x, matrix) is np:
+        return x @ matrix
+    return jnp.matmul(x, matrix, precision="highest")  # which accelerators would otherwise round
+
+
+def forward(
+    dense: Dense,
+    numbers: Float[Tensor, "trips numbers"],
+    embedded: Float[Tensor, "trips width"],
+    route: Float[Tensor, "trips route_width"],
+) -> Corrections:
+    """The corrections for `standardised` numbers and rows from `look_up`, in NumPy or JAX."""
+    xp = namespace(numbers, embedded, dense.first)
+    first = _product(xp.concatenate([numbers, route], 1), dense.first)
+    first = first + embedded + dense.first_bias[None]
+    second = _product(xp.maximum(first[:, :HIDDEN], 0), dense.second) + dense.second_bias[None]
+    return first[:, HIDDEN:] + _product(xp.maximum(second, 0), dense.last)

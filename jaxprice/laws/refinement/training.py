@@ -1,0 +1,179 @@
+"""Stochastic gradient steps for the network, which a fit and each day's update both take.
+
+The dense weights follow Adam, and quotes use their moving average. An embedding row follows Adagrad,
+so a rare place learns from its few trips and a busy one settles.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.compute import Mixture, jit_once, on_host
+from jaxprice.kernel import PerTrip, Scalar, Tensor
+from jaxprice.laws.loss import forecast_loss
+from jaxprice.laws.refinement.inputs import Rows
+from jaxprice.laws.refinement.perceptron import Dense, Perceptron, forward
+from jaxprice.laws.refinement.reshaping import LEVEL, Corrections, reshaped
+
+BATCH = 128
+_STEPS_AT_ONCE = 16
+RATE, _ROW_RATE, _AVERAGING = 3e-3, 0.1, 0.01
+_FIRST_SQUARES = 0.1  # which limits a row's first steps
+_STEEPEST = 8.0
+"""A trip's gradient in its corrections is cut to this length, so that no outlier throws them."""
+
+
+class Examples(NamedTuple):
+    """Finished trips, as the network learns from them."""
+
+    rows: Rows
+    numbers: Float[Tensor, "trips numbers"]  # standardised
+    forecast: Mixture  # by the law alone
+    duration: PerTrip
+    scale: PerTrip  # see `forecast_loss`
+
+    @classmethod
+    def of(cls, rows: Rows, numbers: Tensor, forecast: Mixture, duration: PerTrip) -> "Examples":
+        """In which a less certain trip counts for more, as it does in a premium."""
+        sd = np.sqrt(np.maximum(forecast.variance, 1.0))
+        return cls(rows, numbers, forecast, duration, H["sc"] * np.sqrt(sd * sd.mean()))
+
+    def take(self, index: Int[np.ndarray, "..."] | slice) -> "Examples":
+        """Those at some positions."""
+        found: Examples = jax.tree.map(lambda x: x[index], self)
+        return found
+
+    def corrections(self, network: Perceptron) -> Corrections:
+        """What a network makes of each."""
+        return forward(network.dense, self.numbers, *network.look_up(self.rows))
+
+
+class Trainee(NamedTuple):
+    """A network with the state of its optimisers. The count is a float, like every other leaf."""
+
+    network: Perceptron  # whose dense weights are the moving average
+    latest: Dense
+    steps: Scalar
+    momentum: Dense
+    squares: Dense
+    embedding_squares: Float[Tensor, " rows"]  # of each row's gradients so far
+    route_squares: Float[Tensor, " hashed"]
+
+    @classmethod
+    def starting(cls, network: Perceptron) -> "Trainee":
+        """Before any step."""
+        zeros = jax.tree.map(np.zeros_like, network.dense)
+        rows = (np.zeros(len(x)) for x in (network.embeddings, network.routes))
+        return cls(network, network.dense, np.zeros(()), zeros, zeros, *rows)
+
+
+def losses(
+    forecast: Mixture, corrections: Corrections, duration: PerTrip, scale: PerTrip
+) -> PerTrip:
+    """Each trip's `forecast_loss`. No component is narrower than a second."""
+    forecast = forecast._replace(variances=forecast.variances + 1.0)
+    return forecast_loss(reshaped(forecast, corrections), duration, scale)
+
+
+def _adagrad(
+    table: Tensor, squares: Tensor, row: Int[Tensor, " trips"], slopes: Tensor, rate
+) -> tuple[Tensor, Tensor]:
+    """One step for some rows of a table, each with one rate for all its columns."""
+    squares = jnp.asarray(squares).at[row].add((slopes**2).mean(1))
+    rates = rate * jax.lax.rsqrt(squares[row] + _FIRST_SQUARES)
+    return jnp.asarray(table).at[row].add(-rates[:, None] * slopes), squares
+
+
+def _step(
+    state: Trainee, batch: Examples, used: PerTrip, rate: Scalar, centring: Scalar
+) -> Trainee:
+    import optax  # which is slow to load, and no quote needs
+
+    network = state.network
+    corrections, pull_back = jax.vjp(
+        lambda dense, *rows: forward(dense, batch.numbers, *rows),
+        state.latest,
+        *network.look_up(batch.rows),
+    )
+    slopes = jax.grad(lambda x: losses(batch.forecast, x, batch.duration, batch.scale).sum())(
+        corrections
+    )
+    slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
+    slopes *= (used / jnp.maximum(jnp.linalg.norm(slopes, axis=1) / H["steep"], 1))[:, None]
+    slopes = slopes.at[:, LEVEL].add(-centring * used * slopes[:, LEVEL].sum() / used.sum())
+    dense, embedded, route = pull_back(slopes)
+
+    adam = optax.ScaleByAdamState(state.steps.astype(np.int32), state.momentum, state.squares)
+    direction, adam = optax.scale_by_adam().update(dense, adam)
+    latest = optax.tree.add_scale(state.latest, -rate, direction)
+    average = optax.incremental_update(
+        latest, network.dense, jnp.maximum(H["avg"], 5 / (state.steps + 5))
+    )
+    shares = batch.rows.shares()
+    embeddings, embedding_squares = _adagrad(
+        network.embeddings,
+        state.embedding_squares,
+        jnp.concatenate([row for row, _ in shares]),
+        jnp.concatenate([embedded if x is None else embedded * x[:, None] for _, x in shares]),
+        jnp.where(centring>0,H["row"],H["frow"]),
+    )
+    routes, route_squares = _adagrad(
+        network.routes, state.route_squares, batch.rows.route, route, jnp.where(centring>0,H["route"],H["froute"])
+    )
+    network = network._replace(dense=average, embeddings=embeddings, routes=routes)
+    return Trainee(
+        network, latest, state.steps + 1, adam.mu, adam.nu, embedding_squares, route_squares
+    )
+
+
+import os
+
+H = dict(
+    steep=8.0,
+    avg=0.01,
+    row=0.1,
+    route=0.2,
+    online=0.4,
+    fit=3e-3,
+    trust=30,
+    fb=1.0,
+    fo=1.0,
+    sc=0.5,
+    v=0, froute=.2, frow=.1,
+) | eval("dict(%s)" % os.environ.get("H", ""))
+
+
+@jit_once
+def _steps(
+    state: Trainee, batches: Examples, trips: Scalar, rate: Scalar, centring: Scalar
+) -> Trainee:
+    def step(k: Scalar, state: Trainee) -> Trainee:
+        used = (k * BATCH + jnp.arange(BATCH) < trips).astype(state.steps.dtype)
+        return _step(state, jax.tree.map(lambda x: x[k], batches), used, rate, centring)
+
+    found: Trainee = jax.lax.fori_loop(0, -(-trips // BATCH), step, state)
+    return found
+
+
+def train(
+    state: Trainee,
+    examples: Examples,
+    order: Int[np.ndarray, " visits"],
+    rate: float,
+    *,
+    centred: bool,
+) -> Trainee:
+    """The network after a step on each batch of the examples, taken in some order.
+
+    With `centred`, it learns nothing from the level that a batch's trips have in common.
+    """
+    with jax.enable_x64(True), on_host():
+        for first in range(0, len(order), _STEPS_AT_ONCE * BATCH):
+            some = order[first : first + _STEPS_AT_ONCE * BATCH]
+            batches = examples.take(np.resize(some, (_STEPS_AT_ONCE, BATCH)))
+            state = _steps(state, batches, len(some), rate, float(centred))
+    found: Trainee = jax.tree.map(np.asarray, state)
+    return found

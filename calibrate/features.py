@@ -1,4 +1,4 @@
-"""Take a user's features and holidays from the training trips, and refuse any that is an outcome."""
+"""A user's features and holidays, as the training trips show them. An outcome is refused."""
 
 from collections.abc import Iterable
 

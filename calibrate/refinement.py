@@ -16,8 +16,6 @@ from jaxprice.kernel import PerTrip
 from jaxprice.laws import (
     CORRECTIONS,
     DAY_TICKS,
-    MEMORY_TRIPS,
-    RATE,
     Corrections,
     Examples,
     Learner,
@@ -26,8 +24,8 @@ from jaxprice.laws import (
     Places,
     Settled,
     Trainee,
-    balancing_step,
     best_trust,
+    fair_shift,
     length_terms,
     losses_by_trust,
     numbers_of,
@@ -38,14 +36,17 @@ from jaxprice.laws import (
     train,
     trusted,
 )
-from jaxprice.laws.refinement.training import H
 
-_EPOCHS = (1, 2, 3, 5, 8, 12, 20)  # after which the halves are judged
+_RATE = 3e-3  # Adam's
+_TRUST_TRIPS = 5000
+"""The weight of the fit's losses beside those of updates. They understate the network, as a law's
+errors in one half of its training trips are opposed to those in the other."""
+
+_EPOCHS = (1, 2, 4, 8, 16, 32)  # after which the halves are judged
 _MOST_VISITS = 1_000_000  # to trips, by one network, once it has seen each
 _SCORED = 1 << 16  # trips that judge and balance
 _FEWEST_TRIPS = 200  # with fewer, the network is left to learn from updates
 _FEWEST_DAYS = 14  # to hold out by
-_BALANCING_STEPS = 6
 
 
 class Refined(NamedTuple):
@@ -78,7 +79,7 @@ def _second_half(trips: Pickups) -> Bool[np.ndarray, " trips"]:
 def _trained(state: Trainee, examples: Examples, used: np.ndarray, epochs: range) -> Trainee:
     for epoch in epochs:
         order = np.random.default_rng(epoch).permutation(np.flatnonzero(used))
-        state = train(state, examples, order, RATE, centred=False)
+        state = train(state, examples, order, _RATE, centred=False)
     return state
 
 
@@ -88,6 +89,9 @@ def _held_out(halves: list[Trainee], examples: Examples, second: np.ndarray) -> 
     for state, unseen in zip(halves, (second, ~second), strict=True):
         for some in np.array_split(np.flatnonzero(unseen), 1 + len(second) // _SCORED):
             found[some] = examples.take(some).corrections(state.network)
+    usual = found.mean(0)
+    for unseen in (second, ~second):  # what all trips of a half share is left to the balancing
+        found[unseen] += usual - found[unseen].mean(0)
     return found
 
 
@@ -104,8 +108,6 @@ def _cross_validated(
         halves = [_trained(state, examples, used, range(done, epochs)) for state, used in each]
         losses = losses_by_trust(judges, _held_out(halves, judges, second[scored]))
         tried.append((best_trust(losses)[1], epochs, halves, losses))
-        if H["v"]:
-            print(epochs, losses / len(scored), best_trust(losses))
         if len(tried) > 2 and tried[-1][0] > tried[-2][0]:
             break
         done = epochs
@@ -114,15 +116,6 @@ def _cross_validated(
 
 def _settled(forecast: Mixture, corrections: Corrections, duration: PerTrip) -> Settled:
     return settled(reshaped(forecast, corrections), duration)
-
-
-def _fair_shift(examples: Examples, corrections: Corrections) -> np.ndarray:
-    """What to add to all corrections so that the mean and the premiums are fair overall."""
-    shift = np.zeros(CORRECTIONS)
-    for _ in range(_BALANCING_STEPS):
-        paid = host_rows(_settled, (examples.forecast, corrections + shift, examples.duration))
-        shift += balancing_step(paid, shift)
-    return shift
 
 
 def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: PerTrip) -> Refined:
@@ -139,12 +132,16 @@ def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: Pe
     epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored)
     judges, trust = examples.take(scored), best_trust(losses)[0]
     held_out = trusted(_held_out(halves, examples, second), trust)
-    held_out += _fair_shift(judges, held_out[scored])
+    held_out += fair_shift(
+        lambda shift: host_rows(
+            _settled, (judges.forecast, held_out[scored] + shift, judges.duration)
+        )
+    )
 
     everyone = np.ones(len(duration), bool)
     learner = learner._replace(
         trainee=_trained(learner.trainee, examples, everyone, range(epochs)),
-        losses=losses * min(1, MEMORY_TRIPS / len(scored)),
+        losses=losses * min(1, _TRUST_TRIPS / len(scored)),
     )
     offset = held_out[scored].mean(0) - judges.corrections(learner.forecasting).mean(0)
     return Refined(learner._replace(offset=offset), host_rows(reshaped, (forecasts, held_out)))

@@ -203,7 +203,9 @@ def _fit_layer(
         blank,
         dynamics=dynamics,
         centre=np.mean(map_rows(covariates, few, Hardware()), 1),
-        state=initial_state(blank.places, dynamics, followed.learner),
+        state=initial_state(
+            blank.places, dynamics, followed.learner and followed.learner.with_routes()
+        ),
         pending=finished.take(slice(0)).pack(),
     )
     if not enough:

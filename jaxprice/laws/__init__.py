@@ -62,11 +62,10 @@ from jaxprice.laws.mixture import (
 from jaxprice.laws.model_file import BUILT_IN, load_model, read_model, save_model, write_model
 from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
-from jaxprice.laws.refinement.feedback import Settled, balancing_step, settled
+from jaxprice.laws.refinement.feedback import Settled, fair_shift, settled
 from jaxprice.laws.refinement.inputs import length_terms, numbers_of, rows_of, table_sizes
 from jaxprice.laws.refinement.layer import Refinement, refine
 from jaxprice.laws.refinement.learner import (
-    MEMORY_TRIPS,
     Learner,
     best_trust,
     losses_by_trust,
@@ -74,7 +73,7 @@ from jaxprice.laws.refinement.learner import (
 )
 from jaxprice.laws.refinement.perceptron import Perceptron
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped
-from jaxprice.laws.refinement.training import RATE, Examples, Trainee, train
+from jaxprice.laws.refinement.training import Examples, Trainee, train
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.tail import Shape, Summary, Tail
 from jaxprice.laws.traffic.city import (

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.laws.features import Features
+from jaxprice.laws.features import NO_FEATURES, Features
 from jaxprice.laws.meter.following import FollowedMeter
 from jaxprice.laws.traffic.layer import Traffic
 from jaxprice.laws.traffic.storage import FEATURES, restored, stored
@@ -112,7 +112,7 @@ def from_entries(kind: Any, entries: dict[str, Any], name: str = "") -> Any:
         arrays = {key.removeprefix(prefix): _checked(entries, key) for key in inside}
         meter = from_entries(FollowedMeter, entries, f"{prefix}meter")
         ids = from_entries(Vocabulary, entries, f"{prefix}places.ids")
-        features = from_entries(Features, entries, prefix + FEATURES) or Features()
+        features = from_entries(Features, entries, prefix + FEATURES) or NO_FEATURES
         return restored(ids, features, arrays, meter)
     if fields := _fields(kind):
         return kind(**{k: from_entries(own, entries, prefix + k) for k, own in fields.items()})

@@ -139,3 +139,6 @@ class Features:
                 return feature.groups(trips)
         assert self.calendar is not None
         return self.calendar.groups(trips["start_time"])
+
+
+NO_FEATURES = Features()

@@ -74,8 +74,8 @@ def warn_if_lost(tally: Mapping[str, int]) -> None:
     for key, count in counts.items():
         if key.startswith(_UNSEEN) and count:
             warn(
-                f"{count:,} trips have a value of {key.removeprefix(_UNSEEN)!r} that the fit did not "
-                "see. It has no effect until updates have taught one; check its spelling"
+                f"{count:,} trips have a value of {key.removeprefix(_UNSEEN)!r} that the fit did "
+                "not see. It has no effect until updates have taught one; check its spelling"
             )
     for what in ("edges", "zones"):
         share = counts[f"unknown {what}"] / max(counts[what], 1)

@@ -1,13 +1,18 @@
 """Feedback from what was really paid, so that a lasting error in the loss ratio dies away.
 
-Each day's durations are set against the forecasts that were quoted for them. Three errors follow,
-and each is integrated into one correction: of the mean, into the level; of the payouts at the money,
-into the spread; and of the payouts at higher strikes, into the tail's weight. Nothing is clipped, so
-the rare large payouts reach the tail. That is done for all trips together, and then for each hour,
-distance, place and feature, by the Kalman filter of `traffic.lasting`.
+Each day's durations are set against the forecasts that were quoted for them. Four errors follow,
+and each is integrated into one correction:
+
+    the mean                                            into the level
+    the payouts at the money                            into the spread
+    the payouts at higher strikes                       into the tail's weight
+    the payouts of wide forecasts against narrow ones   into the contrast
+
+No error is clipped, so the rare large payouts reach the tail. That is done for all trips together,
+and then for each embedding row, by the Kalman filter of `traffic.lasting`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,29 +21,40 @@ from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture
 from jaxprice.kernel import PerTrip, Tensor, expect, mean_deviation, tail_mean
-from jaxprice.laws.refinement.reshaping import CORRECTIONS, UNITS
-from jaxprice.laws.refinement.training import H
+from jaxprice.laws.refinement.reshaping import (
+    CONTRAST,
+    CORRECTIONS,
+    SPREAD,
+    TAIL,
+    UNITS,
+    log_relative_sd,
+)
 from jaxprice.laws.traffic.lasting import DRIFT_DAYS, Groups
 
 STRIKES = (1.5, 3.0)
 """The higher ones, in mean deviations above the mean. For a normal they are 1.2 and 2.4 SDs."""
 
-_SPREAD_IN_TAIL, _WEIGHT_IN_TAIL = 2.0, 0.3
-"""About how the logarithm of those strikes' payouts moves with those of the spread and the tail's
-weight, the latter at a given mean deviation."""
+_SPREAD_IN_TAIL, _WEIGHT_IN_TAIL, _WEIGHT_IN_SPREAD = 2.4, 0.25, 0.07
+"""Rough elasticities: of those strikes' payouts in the spread, and in the tail's weight at a given
+mean deviation; and of that deviation in the weight. They bear only on how fast errors die away."""
 
-# Each is for the level, the spread and the tail's weight.
-_OVERALL_SD, _ROW_SD = np.array([0.01, 0.05, 0.25]), np.array([0.01, 0.04, 0.2])  # see `DRIFT_DAYS`
-_DAILY_SD = np.array([0.015, 0.03, 0.15])  # of a day's error, however many trips it has
-_TRIP_SD = np.array([0.3, 1.2, 12.0])  # of the error in one trip
-_LARGEST = np.array([0.15, 0.5, 2.0])  # in one row, where no correction would mend the error
+_ERRORS = 4  # Each array here has a number for each, in the order of the corrections.
+_OVERALL_SD = np.array([0.03, 0.075, 0.45, 0.15])  # see `DRIFT_DAYS`
+_ROW_SD = np.array([0.005, 0.02, 0.1, 0.0])
+_DAILY_SD = np.array([0.015, 0.03, 0.15, 0.05])  # of a day's error, however many trips it has
+_TRIP_SD = np.array([0.3, 1.2, 12.0, 1.2])  # of the error in one trip
+_LARGEST = np.array([0.15, 0.5, 2.0, 0.6])  # in one row, where no correction would mend the error
+_BALANCING_STEPS = 6
+
+ByTrip = Float[np.ndarray, "trips errors"]
 
 
 class Settled(NamedTuple):
-    """What happened on each trip and what was expected, for the three errors."""
+    """What happened on each trip, and what was expected."""
 
     actual: Float[Tensor, "trips 3"]
     expected: Float[Tensor, "trips 3"]
+    width: PerTrip  # the `log_relative_sd` of its forecast
 
 
 def settled(quoted: Mixture, duration: PerTrip) -> Settled:
@@ -50,67 +66,73 @@ def settled(quoted: Mixture, duration: PerTrip) -> Settled:
     return Settled(
         jnp.stack([duration, jnp.abs(duration - mean), paid], 1),
         jnp.stack([mean, deviation, premium], 1),
+        log_relative_sd(mean, quoted.variance),
     )
 
 
-def _errors(trips: Settled) -> tuple[Float[np.ndarray, "trips 3"], Float[np.ndarray, "trips 3"]]:
-    """The change in each logarithm that each trip calls for, and its weight, which averages 1."""
+def _errors(trips: Settled) -> tuple[ByTrip, ByTrip, float]:
+    """The change in each logarithm that each trip calls for, and the inverse of its variance.
+
+    Last comes the mean `width`, about which the contrast is to turn.
+    """
     expected = np.asarray(trips.expected) + 1e-3
-    errors, weights = (trips.actual - trips.expected) / expected, expected / expected.mean(0)
-    from_spread = _SPREAD_IN_TAIL * errors[:, 1] * weights[:, 1] / weights[:, 2]
-    errors[:, 2] = (errors[:, 2] - from_spread) / _WEIGHT_IN_TAIL
-    return errors, weights
+    level, spread, tail = ((trips.actual - trips.expected) / expected).T
+    weights = expected / expected.mean(0)
+    tail -= _SPREAD_IN_TAIL * spread * weights[:, SPREAD] / weights[:, TAIL]
+    pivot = float(np.average(trips.width, weights=weights[:, SPREAD]))
+    wider = trips.width - pivot
+    errors = level, spread, tail / _WEIGHT_IN_TAIL, spread * wider / (wider**2 + 1e-12)
+    weights = np.column_stack([weights, weights[:, SPREAD] * wider**2])
+    return np.stack(errors, 1), weights / _TRIP_SD**2, pivot
 
 
-def _as_corrections(
-    logarithms: Float[np.ndarray, "*rows 3"],
+def as_corrections(
+    logarithms: Float[Tensor, "*rows errors"],
 ) -> Float[np.ndarray, "*rows corrections"]:
+    """The corrections that make these changes. That of the tail keeps the mean deviation."""
     found = np.zeros((*logarithms.shape[:-1], CORRECTIONS))
-    found[..., :3] = logarithms / UNITS[:3]
-    return found
+    found[..., :_ERRORS] = logarithms
+    found[..., SPREAD] -= _WEIGHT_IN_SPREAD * found[..., TAIL]
+    return found / UNITS
 
 
-def balancing_step(
-    trips: Settled, so_far: Float[np.ndarray, " corrections"]
+def fair_shift(
+    settle: Callable[[Float[np.ndarray, " corrections"]], Settled],
 ) -> Float[np.ndarray, " corrections"]:
-    """A step toward the one shift in all trips' corrections at which these are fairly priced."""
-    errors, weights = _errors(trips)
-    prior = (_TRIP_SD / _LARGEST / 2) ** 2  # the weight of "already fair", in trips
-    step = ((errors * weights).sum(0) - prior * (so_far * UNITS)[:3]) / (len(errors) + prior)
-    return _as_corrections(step.clip(-_LARGEST / 2, _LARGEST / 2))
+    """The one shift in some trips' corrections at which they `settle` fairly."""
+    found, turned = np.zeros((2, _ERRORS))
+    prior = (2 / _LARGEST) ** 2  # the weight of "already fair"
+    for _ in range(_BALANCING_STEPS):
+        errors, weights, pivot = _errors(settle(as_corrections(found + turned)))
+        step = ((errors * weights).sum(0) - prior * found) / (weights.sum(0) + prior)
+        found += step.clip(-_LARGEST / 2, _LARGEST / 2)
+        turned[SPREAD] = -pivot * found[CONTRAST]
+    return as_corrections(found + turned)
 
 
 class Feedback(NamedTuple):
-    """The logarithms of three factors for each embedding row. The last row is for all trips."""
+    """The changes for each embedding row, as logarithms. The last row is for all trips."""
 
-    mean: Float[Tensor, "rows 3"]
-    posterior_variance: Float[Tensor, "rows 3"]  # as in `Lasting`
+    mean: Float[Tensor, "rows errors"]
+    posterior_variance: Float[Tensor, "rows errors"]  # as in `Lasting`
 
     @classmethod
     def none(cls, rows: int, day: float) -> "Feedback":
         """On the day of a fit, which has left each row about fair."""
-        return cls(np.zeros((rows, 3)), np.full((rows, 3), 0.25 - day / DRIFT_DAYS))
-
-    @property
-    def corrections(self) -> Float[np.ndarray, "rows corrections"]:
-        """What each row adds to those of its trips."""
-        return _as_corrections(np.asarray(self.mean))
+        return cls(np.zeros((rows, _ERRORS)), np.full((rows, _ERRORS), 0.25 - day / DRIFT_DAYS))
 
     def after(self, trips: Settled, rows: Sequence[Int[Tensor, " trips"]], day: int) -> "Feedback":
         """With one more day's trips, and their `Rows.nearest`."""
         means, variances = (np.array(table) for table in self)
-        errors, weights = _errors(trips)
+        (errors, weights, pivot), drift = _errors(trips), day / DRIFT_DAYS
         everyone = np.full(len(errors), len(means) - 1)
-        for row, prior_sd in [
-            (everyone, _OVERALL_SD * H["fo"]),
-            *((x, _ROW_SD * H["fb"]) for x in rows),
-        ]:
+        for row, prior_sd in [(everyone, _OVERALL_SD), *((x, _ROW_SD) for x in rows)]:
             groups = Groups.of(row, len(means))
-            for k, weight in enumerate((weights / _TRIP_SD**2).T):
-                gain = groups.gain(
-                    variances[:, k], weight, prior_sd[k], _DAILY_SD[k], day / DRIFT_DAYS
-                )
-                step = gain * groups.total(weight * errors[:, k])
+            for k in np.flatnonzero(prior_sd):
+                gain = groups.gain(variances[:, k], weights[:, k], prior_sd[k], _DAILY_SD[k], drift)
+                step = gain * groups.total(weights[:, k] * errors[:, k])
                 means[row, k] += step
                 errors[:, k] -= step
-        return Feedback(means.clip(-_LARGEST, _LARGEST), variances)
+        means = means.clip(-_LARGEST, _LARGEST)
+        means[-1, SPREAD] -= pivot * (means[-1, CONTRAST] - self.mean[-1, CONTRAST])
+        return Feedback(means, variances)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture, log, padded_size
 from jaxprice.kernel import PerTrip, Tensor, namespace
-from jaxprice.laws.traffic.places import SIZES, Pickups, Places, hour_codes
+from jaxprice.laws.traffic.places import SIZES, Pickups, Places, day_codes, hour_codes
 from jaxprice.laws.traffic.response import covariates
 
 NUMBERS = 11
@@ -20,7 +20,7 @@ _GOLDEN = np.uint32(0x9E3779B1)
 class Rows(NamedTuple):
     """Where each trip is in the network's tables."""
 
-    embedding: list[Int[Tensor, " trips"]]  # its hour, its distance, each place and each feature
+    embedding: list[Int[Tensor, " trips"]]  # its day, hour, distance, places and features
     beyond: dict[int, PerTrip]  # for a number among those, how far it lies toward the next row
     route: Int[Tensor, " trips"]  # a hash of its origin, its destination and its distance
     pair: Int[Tensor, " trips"]  # a hash of its two ends, in either direction
@@ -41,7 +41,7 @@ class Rows(NamedTuple):
 def _blocks(places: Places) -> list[int]:
     """How many rows each of `Rows.embedding` ranges over."""
     ends = [places.size_of("origin")] * places.ends
-    return [SIZES["hour"], SIZES["distance"], *ends, *places.features.sizes]
+    return [SIZES["day"], SIZES["hour"], SIZES["distance"], *ends, *places.features.sizes]
 
 
 def feature_rows(places: Places, rows: list[Int[Tensor, " trips"]]) -> list[Int[Tensor, " trips"]]:
@@ -51,7 +51,7 @@ def feature_rows(places: Places, rows: list[Int[Tensor, " trips"]]) -> list[Int[
 
 def table_sizes(places: Places) -> tuple[int, int]:
     """The rows of the embeddings, and of each hashed table. Few sizes occur, so few compile."""
-    hashed = padded_size(places.most_cells // 4, 1024, 2)
+    hashed = padded_size(places.most_cells, 1024, 2)
     return padded_size(sum(_blocks(places)) + 2), hashed
 
 
@@ -67,7 +67,10 @@ def _hashed(size: int, *codes: Int[Tensor, " trips"]) -> Int[Tensor, " trips"]:
 def rows_of(places: Places, trips: Pickups) -> Rows:
     """Each trip's rows, in NumPy or JAX."""
     xp, ends = namespace(trips.places), [trips.places[:, k] for k in range(places.ends)]
-    codes, beyond = [hour_codes(trips.start), trips.distance_bin, *ends], {}
+    codes, beyond = (
+        [day_codes(trips.start), hour_codes(trips.start), trips.distance_bin // 2, *ends],
+        {},
+    )
     kinds = [*places.features.kinds.values(), "category", "category"]
     for position, kind in zip(
         [] if trips.features is None else trips.features.T, kinds, strict=False

@@ -21,7 +21,7 @@ from jaxprice.laws.traffic.places import Pickups, Places
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """The networks as they were fitted. Each traffic layer of a duration goes on training its own."""
+    """The networks as fitted. Each traffic layer of a duration goes on training its own."""
 
     places: Places = field(metadata={"static": True})  # with the user's features
     networks: dict[str, Perceptron] = field(repr=False)  # by the name of that layer
@@ -48,7 +48,7 @@ def _corrections(
     network: Perceptron = jax.tree.map(
         lambda x: x[which], networks._replace(**dict.fromkeys(tables))
     )
-    network = network._replace(**{k: x.reshape(-1, x.shape[-1]) for k, x in tables.items()})
+    network = network._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
     rows = rows_of(places, trips)
     rows = materialised(
         rows._replace(

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture, host_rows, take_rows
 from jaxprice.kernel import PerTrip, Tensor
-from jaxprice.laws.refinement.feedback import Feedback
+from jaxprice.laws.refinement.feedback import Feedback, as_corrections
 from jaxprice.laws.refinement.inputs import (
     feature_rows,
     length_terms,
@@ -16,15 +16,16 @@ from jaxprice.laws.refinement.inputs import (
     table_sizes,
 )
 from jaxprice.laws.refinement.occasions import Occasions
-from jaxprice.laws.refinement.perceptron import Perceptron
+from jaxprice.laws.refinement.perceptron import ROUTE_WIDTH, Perceptron
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, LEVEL, UNITS, Corrections
-from jaxprice.laws.refinement.training import RATE, Examples, H, Trainee, losses, train
+from jaxprice.laws.refinement.training import Examples, Trainee, losses, train
 from jaxprice.laws.traffic.places import Pickups, Places
 
 TRUSTS = np.array([0.0, 0.5, 1.0])
 """Factors on the network's corrections, whose losses are kept so that the best can be found."""
 
-MEMORY_TRIPS = 50_000  # over which those losses fade
+_MEMORY_TRIPS = 50_000  # over which those losses fade
+_RATE = 1.2e-3  # Adam's
 _MOST_LOSS = 5.0
 _MOST_TRIPS = 1 << 14  # that the network is trained on in a day
 _ROW_MEMORY_DAYS = 365  # so that a row's steps do not shrink for ever
@@ -68,7 +69,7 @@ class Learner(NamedTuple):
     def starting(
         cls, network: Perceptron, places: Places, rows: list[Int[Tensor, " trips"]], day: float
     ) -> "Learner":
-        """With no trust yet, on the last day of some training trips whose `Rows.nearest` are these."""
+        """With no trust yet, on the last day of training trips that have these `Rows.nearest`."""
         size = len(network.embeddings)
         occasions = Occasions.none(feature_rows(places, rows), size, day)
         zeros = np.zeros(len(TRUSTS)), np.zeros(CORRECTIONS)
@@ -77,7 +78,13 @@ class Learner(NamedTuple):
     @classmethod
     def blank(cls, places: Places) -> "Learner":
         """One with the shapes that these places call for."""
-        return cls.starting(Perceptron.random(*table_sizes(places)), places, [], 0)
+        return cls.starting(Perceptron.random(*table_sizes(places)), places, [], 0).with_routes()
+
+    def with_routes(self) -> "Learner":
+        """Ready for updates. A fit learns no routes, because the law has already fitted them."""
+        routes = np.zeros((len(self.trainee.route_squares), ROUTE_WIDTH))
+        network = self.trainee.network._replace(routes=routes)
+        return self._replace(trainee=self.trainee._replace(network=network))
 
     def _trusted(self, by_row: Float[np.ndarray, "rows corrections"]) -> Perceptron:
         by_row[:, LEVEL] += self.occasions.mean / UNITS[LEVEL]
@@ -92,7 +99,7 @@ class Learner(NamedTuple):
     @property
     def quoting(self) -> Perceptron:
         """The network that quotes use, which has the feedback too."""
-        return self._trusted(self.feedback.corrections)
+        return self._trusted(as_corrections(self.feedback.mean))
 
     def examples(
         self, places: Places, trips: Pickups, forecast: Mixture, duration: PerTrip
@@ -119,7 +126,7 @@ class Learner(NamedTuple):
         before = examples.corrections(self.forecasting).mean(0)
         raw = examples.corrections(old.network)
         scores = losses_by_trust(examples, raw - raw.mean(0) + before)
-        scores += np.exp(-len(order) / MEMORY_TRIPS) * self.losses
+        scores += np.exp(-len(order) / _MEMORY_TRIPS) * self.losses
 
         kept = np.exp(-1 / _ROW_MEMORY_DAYS)
         trainee = old._replace(
@@ -127,7 +134,7 @@ class Learner(NamedTuple):
             embedding_squares=kept * old.embedding_squares,
             route_squares=kept * old.route_squares,
         )
-        trainee = train(trainee, examples, np.arange(len(order)), H["online"] * RATE, centred=True)
+        trainee = train(trainee, examples, np.arange(len(order)), _RATE, centred=True)
         found = self._replace(trainee=trainee, losses=scores)
         moved = examples.corrections(found.forecasting).mean(0) - before
         return found._replace(offset=self.offset - moved * (np.arange(CORRECTIONS) == LEVEL))

@@ -1,4 +1,4 @@
-"""The level on occasions that all trips share, such as a holiday or a wet day, learned as they come.
+"""The level on occasions that all trips share, such as a holiday or a wet day.
 
 The network cannot learn those in updates, because the city's filter takes whatever a day's trips
 have in common. So a feature's value that is unusually common on a day learns from that day's error.

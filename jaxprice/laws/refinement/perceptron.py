@@ -14,7 +14,7 @@ from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections
 
 HIDDEN, TOP, ROUTE_WIDTH = 32, 16, 8
 WIDTH = HIDDEN + CORRECTIONS
-"""Of the first layer. Its last units go straight to the output, so a plain effect is easy to learn."""
+"""Of the first layer. Its last units go straight to the output, which makes a plain effect easy."""
 
 _FARTHEST = 5.0  # SDs from the training mean, beyond which a number has no further effect
 
@@ -34,16 +34,16 @@ class Perceptron(NamedTuple):
 
     dense: Dense
     embeddings: Float[Tensor, "rows width"]
-    routes: Float[Tensor, "hashed route_width"]
+    routes: Float[Tensor, "hashed route_width"] | None  # which only updates learn
     lengths: Float[Tensor, "hashed 3"]  # sums of `length_terms`
     centre: Float[Tensor, " numbers"]  # their means in training
     scale: Float[Tensor, " numbers"]  # and the inverses of their SDs
 
     @classmethod
     def shapes(cls, rows: int, hashed: int) -> "Perceptron":
-        """Of its arrays, for these `table_sizes`."""
+        """Of its arrays as it is fitted, for these `table_sizes`."""
         dense = (NUMBERS + ROUTE_WIDTH, WIDTH), (WIDTH,), (HIDDEN, TOP), (TOP,), (TOP, CORRECTIONS)
-        tables = (rows, WIDTH), (hashed, ROUTE_WIDTH), (hashed, 3), (NUMBERS,), (NUMBERS,)
+        tables = (rows, WIDTH), None, (hashed, 3), (NUMBERS,), (NUMBERS,)
         return cls._make([Dense._make(dense), *tables])
 
     @classmethod
@@ -62,11 +62,13 @@ class Perceptron(NamedTuple):
         found = [((x - centre) * scale).clip(-_FARTHEST, _FARTHEST) for x, centre, scale in each]
         return namespace(*found).stack(found, 1)
 
-    def look_up(self, rows: Rows) -> tuple[Float[Tensor, "trips width"], Float[Tensor, "trips _"]]:
+    def look_up(
+        self, rows: Rows
+    ) -> tuple[Float[Tensor, "trips width"], Float[Tensor, "trips _"] | None]:
         """Each trip's summed embeddings, and its route's."""
         parts = [(take_rows(self.embeddings, row), share) for row, share in rows.shares()]
         summed = total(x if share is None else x * share[:, None] for x, share in parts)
-        return summed, take_rows(self.routes, rows.route)
+        return summed, None if self.routes is None else take_rows(self.routes, rows.route)
 
     def scaled(self, factor: float, offset: Float[np.ndarray, "rows corrections"]) -> "Perceptron":
         """With its corrections times `factor`, plus an offset for each of a trip's rows."""
@@ -91,15 +93,20 @@ def _product(x: Tensor, matrix: Tensor) -> Tensor:
     return jnp.matmul(x, matrix, precision="highest")  # which accelerators would otherwise round
 
 
+def _rectified(x: Tensor) -> Tensor:
+    """A leaky ReLU, in which a unit that training has switched off can still come back."""
+    return namespace(x).maximum(x, 0.1 * x)
+
+
 def forward(
     dense: Dense,
     numbers: Float[Tensor, "trips numbers"],
     embedded: Float[Tensor, "trips width"],
-    route: Float[Tensor, "trips route_width"],
+    route: Float[Tensor, "trips route_width"] | None,
 ) -> Corrections:
     """The corrections for `standardised` numbers and rows from `look_up`, in NumPy or JAX."""
     xp = namespace(numbers, embedded, dense.first)
-    first = _product(xp.concatenate([numbers, route], 1), dense.first)
-    first = first + embedded + dense.first_bias[None]
-    second = _product(xp.maximum(first[:, :HIDDEN], 0), dense.second) + dense.second_bias[None]
-    return first[:, HIDDEN:] + _product(xp.maximum(second, 0), dense.last)
+    inputs = numbers if route is None else xp.concatenate([numbers, route], 1)
+    first = _product(inputs, dense.first[: inputs.shape[1]]) + embedded + dense.first_bias[None]
+    second = _product(_rectified(first[:, :HIDDEN]), dense.second) + dense.second_bias[None]
+    return first[:, HIDDEN:] + _product(_rectified(second), dense.last)

@@ -6,16 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, exp, together, total
-from jaxprice.kernel import Distances, Tensor, growth
+from jaxprice.compute import Mixture, exp, log, together, total
+from jaxprice.kernel import Distances, PerTrip, Tensor, growth
 
 CORRECTIONS = 8
 Corrections: TypeAlias = Float[Tensor, "trips corrections"]
 """In the order of `reshaped`. Zeros change nothing."""
 
-LEVEL, SPREAD, TAIL = 0, 1, 2
-UNITS = np.array([0.075, 0.3, 0.6, 0.6, 0.3, 0.3, 0.3, 0.3])
+LEVEL, SPREAD, TAIL, CONTRAST = range(4)
+UNITS = np.array([0.075, 0.3, 0.6, 0.1, 0.6, 0.3, 0.3, 0.3])
 """What a correction of 1 does, as a logarithm. A step in each then costs about the same loss."""
+
+_USUAL_SD = 0.25  # relative to the mean
+
+
+def log_relative_sd(mean: PerTrip, variance: PerTrip) -> PerTrip:
+    """The logarithm of a forecast's relative SD over a usual one, on which the contrast acts."""
+    return 0.5 * log((variance / (_USUAL_SD * mean.clip(1)) ** 2).clip(1e-3, 1e3))
 
 
 def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
@@ -24,28 +31,33 @@ def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
         level,  # of the whole duration
         spread,  # about the mean
         tail_weight,
+        contrast,  # which widens wide forecasts and narrows narrow ones
         skew,  # which moves weight from the first components to the last
         separation,  # of the components' means
-        tail_shift,  # in the tail's own SDs
         tail_width,
         width_tilt,  # which widens the last components and narrows the first
     ) = (corrections[:, k] * unit for k, unit in enumerate(UNITS.tolist()))
     weights, means, variances = ([*x.T] for x in forecast)
     tilts = np.linspace(-1, 1, len(weights)).tolist() if len(weights) > 1 else [0.0]
-    level, spread, separation = exp(level.clip(-4, 4)), growth(spread), growth(separation)
+    mean, spread, separation = forecast.mean, growth(spread), growth(separation)
 
     odds = [weight * growth(tilt * skew) for weight, tilt in zip(weights, tilts, strict=True)]
     odds[-1] *= growth(tail_weight)
     weights = [own * (1 / total(odds)) for own in odds]
-    offsets = [mean * separation for mean in means]
-    offsets[-1] += tail_shift * jnp.sqrt(jnp.maximum(variances[-1], 1e-6))
-    centre = total(map(jnp.multiply, weights, offsets))
-    widths = [level * spread * growth(tilt * width_tilt) for tilt in tilts]
-    widths[-1] *= growth(tail_width)
+    centre = total(map(jnp.multiply, weights, means))
+    offsets = [(own - centre) * separation for own in means]
+    variances = [
+        x * growth(tilt * width_tilt) ** 2 for x, tilt in zip(variances, tilts, strict=True)
+    ]
+    variances[-1] *= growth(tail_width) ** 2
+    variance = total(w * (x**2 + v) for w, x, v in zip(weights, offsets, variances, strict=True))
+
+    spread *= growth(contrast * log_relative_sd(mean, spread**2 * variance))
+    level = exp(level.clip(-4, 4))
     parts = (
         weights,
-        [level * (forecast.mean + spread * (own - centre)).clip(0) for own in offsets],
-        [own * width**2 for own, width in zip(variances, widths, strict=True)],
+        [level * (mean + spread * own).clip(0) for own in offsets],
+        [(level * spread) ** 2 * own for own in variances],
     )
     return Mixture(*(jnp.stack(x, 1) for x in together(parts)))
 

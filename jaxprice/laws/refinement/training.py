@@ -1,7 +1,7 @@
 """Stochastic gradient steps for the network, which a fit and each day's update both take.
 
-The dense weights follow Adam, and quotes use their moving average. An embedding row follows Adagrad,
-so a rare place learns from its few trips and a busy one settles.
+The dense weights follow Adam, and quotes use their moving average. An embedding row follows
+Adagrad, so a rare place learns from its few trips and a busy one settles.
 """
 
 from typing import NamedTuple
@@ -16,13 +16,13 @@ from jaxprice.kernel import PerTrip, Scalar, Tensor
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import Rows
 from jaxprice.laws.refinement.perceptron import Dense, Perceptron, forward
-from jaxprice.laws.refinement.reshaping import LEVEL, Corrections, reshaped
+from jaxprice.laws.refinement.reshaping import CONTRAST, LEVEL, Corrections, reshaped
 
 BATCH = 128
 _STEPS_AT_ONCE = 16
-RATE, _ROW_RATE, _AVERAGING = 3e-3, 0.1, 0.01
+_ROW_RATE, _ROUTE_RATE, _AVERAGING = 0.1, 0.2, 0.01
 _FIRST_SQUARES = 0.1  # which limits a row's first steps
-_STEEPEST = 8.0
+_STEEPEST = 20.0
 """A trip's gradient in its corrections is cut to this length, so that no outlier throws them."""
 
 
@@ -39,7 +39,7 @@ class Examples(NamedTuple):
     def of(cls, rows: Rows, numbers: Tensor, forecast: Mixture, duration: PerTrip) -> "Examples":
         """In which a less certain trip counts for more, as it does in a premium."""
         sd = np.sqrt(np.maximum(forecast.variance, 1.0))
-        return cls(rows, numbers, forecast, duration, H["sc"] * np.sqrt(sd * sd.mean()))
+        return cls(rows, numbers, forecast, duration, 0.35 * np.sqrt(sd * sd.mean()))
 
     def take(self, index: Int[np.ndarray, "..."] | slice) -> "Examples":
         """Those at some positions."""
@@ -66,7 +66,7 @@ class Trainee(NamedTuple):
     def starting(cls, network: Perceptron) -> "Trainee":
         """Before any step."""
         zeros = jax.tree.map(np.zeros_like, network.dense)
-        rows = (np.zeros(len(x)) for x in (network.embeddings, network.routes))
+        rows = (np.zeros(len(x)) for x in (network.embeddings, network.lengths))
         return cls(network, network.dense, np.zeros(()), zeros, zeros, *rows)
 
 
@@ -79,7 +79,7 @@ def losses(
 
 
 def _adagrad(
-    table: Tensor, squares: Tensor, row: Int[Tensor, " trips"], slopes: Tensor, rate
+    table: Tensor, squares: Tensor, row: Int[Tensor, " trips"], slopes: Tensor, rate: float
 ) -> tuple[Tensor, Tensor]:
     """One step for some rows of a table, each with one rate for all its columns."""
     squares = jnp.asarray(squares).at[row].add((slopes**2).mean(1))
@@ -102,15 +102,16 @@ def _step(
         corrections
     )
     slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
-    slopes *= (used / jnp.maximum(jnp.linalg.norm(slopes, axis=1) / H["steep"], 1))[:, None]
+    slopes *= (used / jnp.maximum(jnp.linalg.norm(slopes, axis=1) / _STEEPEST, 1))[:, None]
     slopes = slopes.at[:, LEVEL].add(-centring * used * slopes[:, LEVEL].sum() / used.sum())
+    slopes = slopes.at[:, CONTRAST].set(0)  # which is left to the feedback
     dense, embedded, route = pull_back(slopes)
 
     adam = optax.ScaleByAdamState(state.steps.astype(np.int32), state.momentum, state.squares)
     direction, adam = optax.scale_by_adam().update(dense, adam)
     latest = optax.tree.add_scale(state.latest, -rate, direction)
     average = optax.incremental_update(
-        latest, network.dense, jnp.maximum(H["avg"], 5 / (state.steps + 5))
+        latest, network.dense, jnp.maximum(_AVERAGING, 5 / (state.steps + 5))
     )
     shares = batch.rows.shares()
     embeddings, embedding_squares = _adagrad(
@@ -118,32 +119,17 @@ def _step(
         state.embedding_squares,
         jnp.concatenate([row for row, _ in shares]),
         jnp.concatenate([embedded if x is None else embedded * x[:, None] for _, x in shares]),
-        jnp.where(centring>0,H["row"],H["frow"]),
+        _ROW_RATE,
     )
-    routes, route_squares = _adagrad(
-        network.routes, state.route_squares, batch.rows.route, route, jnp.where(centring>0,H["route"],H["froute"])
-    )
+    routes, route_squares = network.routes, state.route_squares
+    if routes is not None:
+        routes, route_squares = _adagrad(
+            routes, route_squares, batch.rows.route, route, _ROUTE_RATE
+        )
     network = network._replace(dense=average, embeddings=embeddings, routes=routes)
     return Trainee(
         network, latest, state.steps + 1, adam.mu, adam.nu, embedding_squares, route_squares
     )
-
-
-import os
-
-H = dict(
-    steep=8.0,
-    avg=0.01,
-    row=0.1,
-    route=0.2,
-    online=0.4,
-    fit=3e-3,
-    trust=30,
-    fb=1.0,
-    fo=1.0,
-    sc=0.5,
-    v=0, froute=.2, frow=.1,
-) | eval("dict(%s)" % os.environ.get("H", ""))
 
 
 @jit_once

@@ -10,7 +10,7 @@ import pyarrow as pa
 from jaxtyping import Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
-from jaxprice.laws.features import Features
+from jaxprice.laws.features import NO_FEATURES, Features
 from jaxprice.laws.network import zone_codes
 from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, Time
 from jaxprice.tables import Trips, Vocabulary, whole_milliseconds
@@ -26,6 +26,12 @@ class FeatureCross(NamedTuple):
     level_sd: float  # the prior SD of a cell's lasting error in the level
     spread_sd: float  # and in the spread; zero if that is not learned
     has_recent: bool = False  # whether its cells also keep their recent errors
+
+    def under_a_network(self) -> "FeatureCross":
+        """With the narrower priors that suit what a network has left of each place's errors."""
+        if self.features in ((), ("day",)):
+            return self
+        return self._replace(level_sd=0.7 * self.level_sd, spread_sd=0.2 * self.spread_sd)
 
 
 # Coarse before fine, since each learns from the errors that those before it leave.
@@ -62,7 +68,7 @@ class Pickups(NamedTuple):
 
     start: Time
     distance: PerTrip  # metres
-    distance_bin: Int[Tensor, " trips"]  # found on the host, so that no precision moves a trip
+    distance_bin: Int[Tensor, " trips"]  # in half bins, from the host so that float32 agrees
     places: Int[Tensor, "trips ends"]  # two zones, or a corridor for each stop
     features: Float[Tensor, "trips features"] | None = None  # see `Features.positions`
 
@@ -75,9 +81,14 @@ class Pickups(NamedTuple):
         features: Float[np.ndarray, "trips features"] | None = None,
     ) -> "Pickups":
         """From start times in milliseconds since 1970."""
-        bins = np.log(distance.clip(400, 40_000) / 400) / 0.27
-        last = SIZES["distance"] - 1
+        bins = np.log(distance.clip(400, 40_000) / 400) / 0.135
+        last = 2 * SIZES["distance"] - 1
         return cls(Time.of(start), distance, bins.astype(np.int32).clip(max=last), places, features)
+
+
+def day_codes(start: Time) -> Int[Tensor, " trips"]:
+    """The day of the week."""
+    return start.tick // DAY_TICKS % 7
 
 
 def hour_codes(start: Time) -> Int[Tensor, " trips"]:
@@ -102,7 +113,7 @@ class Places:
     ids: Vocabulary
     corridor: Int[np.ndarray, " ids+1"] | None  # the last is for unseen edges
     most_cells: int  # in one cross. Beyond that its cells are hashed, and so shared
-    features: Features = Features()  # the user's, which are coded along with the places
+    features: Features = NO_FEATURES  # the user's, which are coded along with the places
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
@@ -163,11 +174,11 @@ class Places:
         """Each trip's cell in each cross, as a row of the whole table, in NumPy or JAX."""
         tick, hour = trips.start.tick, hour_codes(trips.start)
         codes = {
-            "distance": trips.distance_bin,
-            "band": trips.distance_bin // 2,
+            "distance": trips.distance_bin // 2,
+            "band": trips.distance_bin // 4,
             "hour": hour,
             "period": hour // 3,
-            "day": tick // DAY_TICKS % 7,
+            "day": day_codes(trips.start),
             "origin": trips.places[:, 0],
             "destination": trips.places[:, 1],
         }

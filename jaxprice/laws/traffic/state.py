@@ -142,7 +142,7 @@ def close_day(
     errors[0] -= np.average(errors[0], weights=day.weight)
     lasting = learn(
         state.lasting,
-        places.crosses,
+        [x.under_a_network() for x in places.crosses] if state.learner else places.crosses,
         day.cells,
         errors,
         day.weight,

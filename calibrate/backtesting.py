@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
+import pyarrow as pa
 
+from calibrate.features import features_from
 from calibrate.fitting import LAWS, default_law, fit
 from calibrate.holding_out import FROZEN as FROZEN
 from calibrate.holding_out import cross_validate, forecast_each, metered_trips, splits
 from jaxprice.compute import Hardware, Mixture, map_rows
 from jaxprice.errors import require
-from jaxprice.files import Source, in_zone, load, with_fare, with_usual_fare
+from jaxprice.files import Source, in_zone, load, with_fare, with_features, with_usual_fare
 from jaxprice.kernel import (
     DEFAULT_TARIFF,
     Distance,
@@ -22,7 +24,7 @@ from jaxprice.kernel import (
     Metered,
     Tariff,
 )
-from jaxprice.laws import Law
+from jaxprice.laws import NO_FEATURES, Features, Law, features_of
 from jaxprice.pricing import (
     History,
     Terms,
@@ -37,8 +39,10 @@ from jaxprice.tables import (
     TimeBins,
     Trips,
     driven,
+    named_features,
     period_of,
     screen,
+    values,
 )
 from jaxprice.terms import Amount
 
@@ -48,6 +52,11 @@ if TYPE_CHECKING:
 BOOK_STRIKES = (1.0, 1.05)
 MARKUPS = (0.0, 0.05, 0.1)
 """The paper's strikes, as logarithms of the multiple of the expected fare."""
+
+BLANK = "(blank)"
+
+Case = tuple[dict[str, object], Ledger, np.ndarray | None]
+"""A row's labels, a ledger, and which of its trips (or all)."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,7 @@ class Backtest:
     distances: Mapping[str, Distance] = field(default_factory=dict)  # by law, if not as planned
     fare: str | None = None  # the header of the fares that payouts are settled on, if any
     finished: Trips | None = None  # with the trips whose fares were set aside, which the feed keeps
+    features: Features = NO_FEATURES  # that the trips can be grouped by
 
     @property
     def history(self) -> History | None:
@@ -108,6 +118,27 @@ class Backtest:
         labels = [f"{low:.1f} to {high:.1f}" for low, high in pairwise(cuts)]
         return self._split("length_km", labels, cuts[1:-1].searchsorted(km))
 
+    def by_premium(self) -> "pd.DataFrame":
+        """The figures by decile of each law's own premium, from the cheapest tenth of the trips."""
+        ledgers = {law: self.ledger(law) for law in self.forecasts}
+        deciles = {k: np.array_split(np.argsort(x.premium), 10) for k, x in ledgers.items()}
+        return self._breakdown(
+            ({"premium_decile": k + 1, "law": law}, ledger, deciles[law][k])
+            for k in range(min(10, len(self.trips)))
+            for law, ledger in ledgers.items()
+        )
+
+    def by_zone(
+        self, end: Literal["origin", "destination"] = "origin", most: int = 12
+    ) -> "pd.DataFrame":
+        """The figures for the zones with the `most` trips, largest first."""
+        require(end in self.trips.columns, f"these trips have no {end} to group by")
+        return self._largest(end, self.trips[end], most)
+
+    def by_feature(self, name: str, most: int = 30) -> "pd.DataFrame":
+        """The figures by a feature's `most` common values or its ranges, or by "holiday"."""
+        return self._largest("value", self.features.groups(self.trips, name), most)
+
     def by_period(self, period: Literal["day", "week", "month"] = "week") -> "pd.DataFrame":
         """The figures by the period of pickup, which is named by its first day."""
         first, group = np.unique(period_of(self.trips["start_time"], period), return_inverse=True)
@@ -134,18 +165,32 @@ class Backtest:
             ignore_index=True,
         )
 
+    def _largest(self, name: str, ids: pa.Array, most: int) -> "pd.DataFrame":
+        """The figures for the commonest ids, by size. Ids coded by a dictionary keep its order."""
+        coded = ids.dictionary_encode()
+        labels = [*map(str, coded.dictionary.to_pylist()), BLANK]
+        codes = values(coded.indices, len(labels) - 1)
+        kept = np.argsort(-np.bincount(codes), kind="stable")[:most]
+        kept = np.sort(kept) if pa.types.is_dictionary(ids.type) else kept
+        rank = np.full(len(labels), -1)
+        rank[kept] = np.arange(len(kept))
+        return self._split(name, [labels[k] for k in kept], rank[codes])
+
     def _split(self, name: str, labels: Sequence[str], group: np.ndarray) -> "pd.DataFrame":
         ledgers = {law: self.ledger(law) for law in self.forecasts}
-        return self._frame(
+        return self._breakdown(
             ({name: labels[index], "law": law}, ledger, np.flatnonzero(group == index))
-            for index in np.unique(group)
+            for index in np.unique(group[group >= 0])
             for law, ledger in ledgers.items()
         )
 
-    def _frame(
-        self, cases: Iterable[tuple[dict[str, object], Ledger, np.ndarray | None]]
-    ) -> "pd.DataFrame":
-        """A row for each case: its labels, a ledger, and which of its trips (or all)."""
+    def _breakdown(self, cases: Iterable[Case]) -> "pd.DataFrame":
+        """The figures, with `unfair` set where the loss ratio's interval excludes 1."""
+        found = self._frame(cases)
+        return found.assign(unfair=(found.loss_ratio_low > 1) | (found.loss_ratio_high < 1))
+
+    def _frame(self, cases: Iterable[Case]) -> "pd.DataFrame":
+        """A row for each case."""
         import pandas as pd
 
         rows = []
@@ -181,6 +226,9 @@ def backtest(
     zeta: float = 0.0,
     rate: float = 0.0,
     lead: float = 0.0,
+    features: Iterable[str] | str = (),
+    holidays: str | None = None,
+    refine: bool | None = None,
     seed: int = 0,
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
@@ -202,11 +250,13 @@ def backtest(
         fare: the fare terms of `jaxprice.price`, and `fare=HEADER` for the fares really charged.
             Payouts are settled on those, and meters fitted to them. Without a tariff, the header is
             by default that of a fitted law's meter. Fares that were not the meter's are set aside.
+        features, holidays, refine: see `fit`. A fitted law brings its own. Further features or
+            holidays are then only groups, for `Backtest.by_feature`.
         seed: for the bootstrap.
         options, on_reject: see `jaxprice.read_trips`.
         on_fit: told how many fits are done, and of how many.
     """
-    options = with_fare(options, fare.pop("fare", None))
+    options = with_features(with_fare(options, fare.pop("fare", None)), named_features(features))
     terms = Terms.checked(
         tariff,
         strike=strike,
@@ -221,8 +271,10 @@ def backtest(
     laws = [laws] if isinstance(laws, str | Law) else laws
     for law in laws.values() if isinstance(laws, Mapping) else laws or ():
         options = in_zone(options, law.timezone if isinstance(law, Law) else None)
-        if isinstance(laws, Mapping) and isinstance(law, Law) and terms.uses_meter_of(law):
-            options = with_usual_fare(options, law.meter.column if law.meter else None)
+        if isinstance(laws, Mapping) and isinstance(law, Law):
+            options = with_features(options, features_of(law).kinds)
+            if terms.uses_meter_of(law):
+                options = with_usual_fare(options, law.meter.column if law.meter else None)
     table, header = load(trips, "fit", options, on_reject), options.columns.get("fare")
     kept, set_aside = screen(table)
     table = table.take(kept) if header else table.take(kept).without("fare")
@@ -231,9 +283,14 @@ def backtest(
         not header or "fare" in table.columns, f"these trips were read without their {header!r}"
     )
     fitted: dict[str, Law] = {}
-    fit_one = partial(fit, bins=bins, fare=header)
+    groups = features_from(table, options.features, holidays)
+    learning = {"features": list(options.features), "holidays": holidays, "refine": refine}
+    fit_one = partial(fit, bins=bins, fare=header, **learning)
     if isinstance(laws, Mapping):
         require(split_at is None, "--split-at fits its own laws, so it takes --law and not -m")
+        require(refine is None, "--refine is for laws to fit, so it takes --law and not -m")
+        calendars = (groups.calendar, *(features_of(x).calendar for x in laws.values()))
+        groups = replace(groups, calendar=next(filter(None, calendars), None))
         fitted, test, design = dict(laws), table, "laws fitted beforehand"
     else:
         chosen = dict.fromkeys(laws or [default_law(table)])
@@ -263,5 +320,16 @@ def backtest(
     design += ", priced live" if live else ""
     walked = fitted if live else {}
     return Backtest(
-        test, forecasts, terms, bins, design, set_aside, seed, walked, distances, header, finished
+        test,
+        forecasts,
+        terms,
+        bins,
+        design,
+        set_aside,
+        seed,
+        walked,
+        distances,
+        header,
+        finished,
+        groups,
     )

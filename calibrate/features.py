@@ -44,7 +44,6 @@ def features_from(trips: Trips, names: Iterable[str], holidays: str | None) -> F
         column = trips.columns.get(FEATURE + name)
         require(column is not None, f"these trips were read without the feature {name!r}")
         found.append(Feature.of(name, column))
-        require(found[-1].known, f"the feature {name!r} is blank for every usable trip")
         if isinstance(column, np.ndarray):
             _refuse_leak(name, column, trips)
     year = 1970 + int(np.median(trips["start_time"].astype("M8[Y]").view(np.int64)))

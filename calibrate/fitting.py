@@ -158,6 +158,8 @@ def fit(
 
     warn_of_clock(table)
     known = features_from(table, options.features, holidays)
+    for feature in known.columns:
+        require(feature.known, f"the feature {feature.name!r} is blank for every usable trip")
     refine = described or recipe.refined if refine is None else refine
     estimator, fares = Estimator(optimizer, steps, on_stage), None
     with jax.enable_x64(True):

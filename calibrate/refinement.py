@@ -34,7 +34,6 @@ from jaxprice.laws import (
     settled,
     table_sizes,
     train,
-    trusted,
 )
 
 _RATE = 3e-3  # Adam's
@@ -131,7 +130,7 @@ def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: Pe
     scored = np.sort(np.random.default_rng(0).permutation(len(duration))[:_SCORED])
     epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored)
     judges, trust = examples.take(scored), best_trust(losses)[0]
-    held_out = trusted(_held_out(halves, examples, second), trust)
+    held_out = trust * _held_out(halves, examples, second)
     held_out += fair_shift(
         lambda shift: host_rows(
             _settled, (judges.forecast, held_out[scored] + shift, judges.duration)

@@ -111,14 +111,17 @@ def sensitivity(
     reading: ReadFlags,
     output: Output = None,
     by: Annotated[
-        Literal["edge", "origin", "destination", "hour"] | None,
-        Option(help="Default: the finest that the model knows."),
+        str | None,
+        Option(
+            metavar="GROUP",
+            help="edge, origin, destination, hour, holiday or a feature. Default: the finest place.",
+        ),
     ] = None,
     history: Finished = None,
     device: Device = None,
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
-    """How the book's premium moves as each edge, zone or hour slows down."""
+    """How the book's premium moves as each edge, zone, hour or other group slows down."""
     from jaxprice.compute import Hardware
     from jaxprice.files import write_table
     from jaxprice.pricing import forecaster_for

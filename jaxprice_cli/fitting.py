@@ -15,6 +15,37 @@ if TYPE_CHECKING:
 _BRIEF = ("trips", "premium_over_fare", "win_rate", "loss_ratio", "crps_s", "coverage_95")
 
 
+Features = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COLUMN",
+        help="Anything else known at the quote; repeat for more. Add :category to read numbers as codes.",
+    ),
+]
+Holidays = Annotated[
+    str | None,
+    Option(metavar="PLACE", help="Learn the public holidays of a country or region, as US-NY."),
+]
+Refine = Annotated[
+    bool | None,
+    Option(
+        help="Correct the law with a small network. Default: for mixture and distance.",
+        show_default=False,
+    ),
+]
+
+
+def _feature_facts(fitted: "Fit") -> dict[str, Any]:
+    """How each feature was read, and any calendar."""
+    from jaxprice.laws import features_of
+
+    features = features_of(fitted.law)
+    return {
+        "features": features.kinds or None,
+        "holidays": features.calendar and features.calendar.code,
+    }
+
+
 def _fare_facts(fitted: "Fit") -> dict[str, Any]:
     """What a fit learned of the meter, if it was given fares."""
     if fitted.fares is None or fitted.law.meter is None:
@@ -48,6 +79,9 @@ def fit(
     fare: Annotated[
         str | None, Option(metavar="COLUMN", help="Learn the meter from the fares really charged.")
     ] = None,
+    feature: Features = None,
+    holidays: Holidays = None,
+    refine: Refine = None,
 ) -> Summary:
     """Fit a travel-time law to trips with durations."""
     import calibrate
@@ -63,6 +97,9 @@ def fit(
             steps=steps,
             traffic=traffic,
             fare=fare,
+            features=feature or (),
+            holidays=holidays,
+            refine=refine,
             on_stage=lambda stage: advance(0, doing=stage),
             **run.reading,
         )
@@ -76,6 +113,7 @@ def fit(
         "converged": fitted.converged,
         "timezone": fitted.law.timezone,
         **traffic_facts(fitted.law),
+        **_feature_facts(fitted),
         **_fare_facts(fitted),
         "model": str(output),
     }
@@ -111,6 +149,13 @@ def update(
     return Summary({"law": law.name, **run.account(), **traffic_facts(law), "model": str(output)})
 
 
+def _briefly(row: dict[str, Any]) -> dict[str, Any]:
+    """A breakdown's labels and main figures."""
+    labels = list(row)[: list(row).index("trips")]
+    mark = {"unfair": "*" * row["unfair"]} if "unfair" in row else {}
+    return {name: row[name] for name in (*labels, *_BRIEF)} | mark
+
+
 def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
     """A backtest's tables. A terminal gets the laws side by side, and brief breakdowns."""
     from calibrate.backtesting import bands_held
@@ -120,15 +165,20 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
         "by_strike": result.by_strike(),
         "by_time_bin": result.by_time_bin(),
         "by_length": result.by_length(),
+        "by_premium": result.by_premium(),
     }
+    if "origin" in result.trips.columns:
+        frames["by_zone"] = result.by_zone()
     if result.live:
         frames |= {"by_week": result.by_period("week"), "by_month": result.by_period("month")}
     tables = {name: records(frame) for name, frame in frames.items()}
+    for name in result.features.names:
+        tables.setdefault("by_feature", []).extend(
+            {"feature": name} | x for x in records(result.by_feature(name))
+        )
     laws, *breakdowns = tables.values()
     side_by_side = [{"figure": k} | {row["law"]: row[k] for row in laws} for k in list(laws[0])[1:]]
-    brief = [
-        [{k: row[k] for k in (*list(row)[:2], *_BRIEF)} for row in rows] for rows in breakdowns
-    ]
+    brief = [list(map(_briefly, rows)) for rows in breakdowns]
     held_out = {
         "held_out": result.design,
         "trips": len(result.trips),
@@ -172,6 +222,9 @@ def backtest(
         str | None,
         Option(metavar="COLUMN", help="Settle on the fares really charged. Default: the model's."),
     ] = None,
+    feature: Features = None,
+    holidays: Holidays = None,
+    refine: Refine = None,
     seed: Seed = 0,
 ) -> Summary:
     """Price held-out trips and settle them on their real durations or fares."""
@@ -194,6 +247,9 @@ def backtest(
             live=live,
             bins=bins,
             fare=fare,
+            features=feature or (),
+            holidays=holidays,
+            refine=refine,
             seed=seed,
             on_fit=advance,
             **agreed.keywords,

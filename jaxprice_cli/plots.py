@@ -87,6 +87,21 @@ def greeks(table: "pd.DataFrame", columns: int = 2) -> Figure:
     return figure
 
 
+def loss_ratios(axes: Axes, groups: "pd.DataFrame", labels: list[str]) -> None:
+    """A backtest's breakdown on one panel: each group's loss ratio, with its interval."""
+    axes.axhline(1, color="black", lw=0.6)
+    for unfair, rows in groups.groupby("unfair"):
+        colour, name = (COLOURS[1], "excludes 1") if unfair else (COLOURS[0], "95% interval")
+        axes.vlines(rows.index, rows.loss_ratio_low, rows.loss_ratio_high, colour, lw=1.3)
+        axes.plot(
+            rows.index, rows.loss_ratio, "D" if unfair else "o", color=colour, ms=4, label=name
+        )
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 40 else {}
+    axes.set_xticks(groups.index, labels, parse_math=False, **slant)
+    axes.margins(y=0.2)  # room for the legend
+    legend(axes, ncols=2, loc="upper center")
+
+
 def exercise(axes: Axes, curves: "pd.DataFrame") -> None:
     """`Exercise.curves` on one panel: profit against utilisation."""
     axes.axhline(0, color="black", lw=0.6)

@@ -41,6 +41,10 @@ _COLUMNS = {  # a heading and a format
     "week": ("Week of", ""),
     "month": ("Month of", ""),
     "length_km": ("Length (km)", ""),
+    "premium_decile": ("Decile of premium", ""),
+    "origin": ("Pickup zone", ""),
+    "feature": ("Feature", ""),
+    "value": ("Value", ""),
     "trips": ("Trips", ","),
     "premium_over_fare": ("Premium ÷ fare", ".2%"),
     "loss_ratio": ("Loss ratio", ".2f"),
@@ -73,6 +77,19 @@ def _calibration(ledgers: dict[str, Ledger], columns: int) -> Figure:
     for axes in (left, right):
         axes.axline((0, 0), slope=1, color="black", lw=0.6)
     plots.legend(left)
+    return figure
+
+
+def _fairness(tables: dict[str, Records], law: str, columns: int) -> Figure:
+    """One law's loss ratios with their intervals, by premium and by zone or length."""
+    second = ("by_zone", "origin") if "by_zone" in tables else ("by_length", "length_km")
+    shown = dict([("by_premium", "premium_decile"), second])
+    figure, panels = plots.panels(
+        *((_COLUMNS[x][0], "Loss ratio") for x in shown.values()), columns=columns
+    )
+    for axes, (table, label) in zip(panels, shown.items(), strict=True):
+        rows = pd.DataFrame([x for x in tables[table] if x["law"] == law])
+        plots.loss_ratios(axes, rows, [cell(str(x))[:16] for x in rows[label]])
     return figure
 
 
@@ -194,6 +211,7 @@ def _table(rows: Records) -> dict[str, Any]:
         shown = format(row[name], _COLUMNS[name][1])
         return (
             f"{shown} ({row['loss_ratio_low']:.2f}–{row['loss_ratio_high']:.2f})"
+            + " *" * row.get("unfair", False)
             if name == "loss_ratio"
             else shown
         )
@@ -218,6 +236,7 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
     surface = products.greeks_surface(*book, **surface_terms(own, terms))
     figures = {
         "calibration": partial(_calibration, ledgers),
+        "fairness": partial(_fairness, tables, best["law"]),
         "profit": partial(_profit, ledgers, np.argsort(result.trips["start_time"])),
         "frontier": partial(plots.frontier, frontier),
         "greeks": partial(plots.greeks, surface),

@@ -56,7 +56,6 @@ def test_known_dynamics_are_recovered(live_law, later):
     assert live < 0.7 * frozen  # the error in each hour's level
 
 
-@pytest.mark.xfail(reason="0.753: place effects add noise in a city that has none", strict=False)
 def test_traffic_cuts_each_trips_error_by_a_quarter(live_law, later):
     live = jaxprice.forecast(later, live_law, history=later)
     frozen = jaxprice.forecast(later, replace(live_law, live=None))

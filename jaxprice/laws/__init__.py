@@ -29,7 +29,7 @@ from jaxprice.laws.distance import (
     log_distance,
     summarise_journeys,
 )
-from jaxprice.laws.features import Feature, Features
+from jaxprice.laws.features import NO_FEATURES, Feature, Features
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.meter.charges import (
     NO_FARE,
@@ -69,7 +69,6 @@ from jaxprice.laws.refinement.learner import (
     Learner,
     best_trust,
     losses_by_trust,
-    trusted,
 )
 from jaxprice.laws.refinement.perceptron import Perceptron
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped

@@ -86,13 +86,12 @@ class Feature:
     def groups(self, trips: Trips) -> pa.Array:
         """A label for each trip: a category's value, or the span of knots that a number is in."""
         column = self.column(trips)
-        if self.knots is None:
-            return column
-        at = [f"{x:g}" for x in self.knots]
+        if not self.knots:
+            return column if self.knots is None else pa.nulls(len(column), "string")
+        at = [f"{x:.4g}" for x in self.knots]
         labels = [f"up to {at[0]}", *map("over {} to {}".format, at, at[1:]), f"over {at[-1]}"]
-        return pa.array(labels).take(
-            pa.array(np.searchsorted(self.knots, column), mask=np.isnan(column))
-        )
+        spans = pa.array(np.searchsorted(self.knots, column), mask=np.isnan(column))
+        return pa.DictionaryArray.from_arrays(spans, labels)
 
 
 @dataclass(frozen=True)
@@ -134,6 +133,10 @@ class Features:
 
     def groups(self, trips: Trips, name: str) -> pa.Array:
         """Each trip's label under one of the `names`."""
+        require(
+            name in self.names,
+            f"{name!r} is not among the features: {', '.join(self.names) or 'none'}",
+        )
         for feature in self.columns:
             if feature.name == name:
                 return feature.groups(trips)

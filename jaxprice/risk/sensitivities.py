@@ -1,7 +1,7 @@
 """Where a book's premium comes from: its derivative in a slowdown of each place or hour."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +10,7 @@ from jaxprice.compute import Hardware, Mixture, stage
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import Distance, PerTrip, slowing_slope
-from jaxprice.laws import Group, Law
+from jaxprice.laws import Group, Law, features_of
 from jaxprice.pricing import (
     Forecast,
     Forecaster,
@@ -21,8 +21,8 @@ from jaxprice.pricing import (
     read_parts,
     warn_of_quotes,
 )
-from jaxprice.risk.periods import Labels, groups
-from jaxprice.tables import OnReject, ReadOptions, Trips, to_frame
+from jaxprice.risk.periods import Labels, Segment, groups
+from jaxprice.tables import OnReject, ReadOptions, Trips, flat, to_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,10 +37,13 @@ def _slopes_stage(forecast: Forecast, terms: Terms) -> PerTrip:
 
 
 def slopes_by_group(
-    parts: Iterable[Trips], forecaster: Forecaster, terms: Terms, by: Group
+    parts: Iterable[Trips], forecaster: Forecaster, terms: Terms, by: Group | str
 ) -> "pd.DataFrame":
     """See `sensitivity`. `parts` are checked trips."""
     labels, sums = Labels(), np.zeros((2, 0))
+    features, standard = features_of(forecaster.law), get_args(Group)
+    choices = (*standard, *features.names)
+    require(by in choices, f"groups are by {', '.join(choices)}, not {by!r}")
     for trips in parts:
         slope = np.asarray(forecaster.run(_slopes_stage, trips, terms.for_trips(trips)), float)
         if by == "edge":
@@ -51,8 +54,10 @@ def slopes_by_group(
             slope = (slope / np.bincount(trip, seconds))[trip] * seconds
             visits = np.sort(group * len(trips) + trip)
             counted = visits[np.diff(visits, prepend=-1) > 0] // len(trips)
+        elif by in standard:
+            counted = group = labels.codes(groups(trips, cast(Segment, by)))
         else:
-            counted = group = labels.codes(groups(trips, by))
+            counted = group = labels.codes(flat(features.groups(trips, by)))
         sums = np.pad(sums, [(0, 0), (0, len(labels) - sums.shape[1])])
         sums += [
             np.bincount(counted, minlength=len(labels)),
@@ -64,7 +69,7 @@ def slopes_by_group(
 
 
 def book_sensitivity(
-    source: Source, forecaster: Forecaster, terms: Terms, reading: Reading, by: Group | None
+    source: Source, forecaster: Forecaster, terms: Terms, reading: Reading, by: Group | str | None
 ) -> "pd.DataFrame":
     """See `sensitivity`."""
     law = forecaster.law
@@ -78,7 +83,7 @@ def sensitivity(
     trips: Source,
     law: Law,
     *,
-    by: Group | None = None,
+    by: Group | str | None = None,
     history: Source | None = None,
     device: str | None = None,
     options: ReadOptions | None = None,
@@ -90,7 +95,8 @@ def sensitivity(
     Strikes stay fixed. The column `d_slower` adds up to the derivative in `slower`.
 
     Args:
-        by: "edge", "origin", "destination" or "hour" of pickup. The default is the finest known.
+        by: "edge", "origin", "destination" or "hour" of pickup; one of the law's features; or
+            "holiday", if it has a calendar. The default is the finest place that it knows.
 
     See `price` for the other arguments.
     """

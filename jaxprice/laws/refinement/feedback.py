@@ -44,6 +44,9 @@ _ROW_SD = np.array([0.005, 0.02, 0.1, 0.0])
 _DAILY_SD = np.array([0.015, 0.03, 0.15, 0.05])  # of a day's error, however many trips it has
 _TRIP_SD = np.array([0.3, 1.2, 12.0, 1.2])  # of the error in one trip
 _LARGEST = np.array([0.15, 0.5, 2.0, 0.6])  # in one row, where no correction would mend the error
+_AFTER_A_FIT = np.array([0.0, 0.1, 0.1, 0.1])
+"""Posterior variances, over the priors'. The level's first errors are the traffic's to mend."""
+
 _BALANCING_STEPS = 6
 
 ByTrip = Float[np.ndarray, "trips errors"]
@@ -119,7 +122,9 @@ class Feedback(NamedTuple):
     @classmethod
     def none(cls, rows: int, day: float) -> "Feedback":
         """On the day of a fit, which has left each row about fair."""
-        return cls(np.zeros((rows, _ERRORS)), np.full((rows, _ERRORS), 0.25 - day / DRIFT_DAYS))
+        return cls(
+            np.zeros((rows, _ERRORS)), np.full((rows, _ERRORS), _AFTER_A_FIT - day / DRIFT_DAYS)
+        )
 
     def after(self, trips: Settled, rows: Sequence[Int[Tensor, " trips"]], day: int) -> "Feedback":
         """With one more day's trips, and their `Rows.nearest`."""

@@ -31,21 +31,13 @@ _MOST_TRIPS = 1 << 14  # that the network is trained on in a day
 _ROW_MEMORY_DAYS = 365  # so that a row's steps do not shrink for ever
 
 
-def trusted(corrections: Corrections, trust: float) -> Corrections:
-    """Corrections drawn toward their mean."""
-    usual = np.mean(corrections, 0)
-    return usual + trust * (corrections - usual)
-
-
 def losses_by_trust(examples: Examples, corrections: Corrections) -> Float[np.ndarray, " trusts"]:
-    """The total loss with each of the `TRUSTS`, less that with none. No one trip decides it."""
-    each = [
-        host_rows(
-            losses,
-            (examples.forecast, trusted(corrections, trust), examples.duration, examples.scale),
-        )
-        for trust in TRUSTS
-    ]
+    """The total loss with each of the `TRUSTS` in how corrections differ from their mean.
+
+    It is counted from the loss with no trust, and clipped so that no one trip decides it.
+    """
+    usual, (_, _, forecast, *seen) = np.mean(corrections, 0), examples
+    each = [host_rows(losses, (forecast, usual + x * (corrections - usual), *seen)) for x in TRUSTS]
     return np.nansum((np.stack(each) - each[0]).clip(-_MOST_LOSS, _MOST_LOSS), 1)
 
 

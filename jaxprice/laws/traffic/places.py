@@ -28,8 +28,8 @@ class FeatureCross(NamedTuple):
     has_recent: bool = False  # whether its cells also keep their recent errors
 
     def under_a_network(self) -> "FeatureCross":
-        """With the narrower priors that suit what a network has left of each place's errors."""
-        if self.features in ((), ("day",)):
+        """With the narrower priors that suit what a network has left of each zone's errors."""
+        if self.features in ((), ("day",), ("corridor",)):
             return self
         return self._replace(level_sd=0.7 * self.level_sd, spread_sd=0.2 * self.spread_sd)
 

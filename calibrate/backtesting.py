@@ -284,8 +284,14 @@ def backtest(
     )
     fitted: dict[str, Law] = {}
     groups = features_from(table, options.features, holidays)
-    learning = {"features": list(options.features), "holidays": holidays, "refine": refine}
-    fit_one = partial(fit, bins=bins, fare=header, **learning)
+    fit_one = partial(
+        fit,
+        bins=bins,
+        fare=header,
+        features=list(options.features),
+        holidays=holidays,
+        refine=refine,
+    )
     if isinstance(laws, Mapping):
         require(split_at is None, "--split-at fits its own laws, so it takes --law and not -m")
         require(refine is None, "--refine is for laws to fit, so it takes --law and not -m")

@@ -12,19 +12,21 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxprice.compute import Mixture, host_rows
-from jaxprice.kernel import PerTrip
+from jaxprice.kernel import PerTrip, slowed
 from jaxprice.laws import (
     CORRECTIONS,
     DAY_TICKS,
     Corrections,
     Examples,
     Learner,
+    MainEffects,
     Perceptron,
     Pickups,
     Places,
     Settled,
     Trainee,
     best_trust,
+    expected,
     fair_shift,
     length_terms,
     losses_by_trust,
@@ -61,10 +63,27 @@ def _examples(
     """An untrained network and its examples. No trip counts among the others of its own pair."""
     network, rows = Perceptron.random(*table_sizes(places)), rows_of(places, trips)
     own = length_terms(trips)
-    np.add.at(network.lengths, rows.pair, own)
+    np.add.at(np.asarray(network.lengths), rows.pair, own)
     numbers = host_rows(numbers_of, (trips, forecasts, network.lengths[rows.pair] - own))
     network = network._replace(centre=np.mean(numbers, 1), scale=1 / (np.std(numbers, 1) + 0.05))
     return network, Examples.of(rows, network.standardised(numbers), forecasts, duration)
+
+
+def _main_effects(places: Places, trips: Pickups, examples: Examples) -> MainEffects:
+    """The features' own effects, learned day by day as updates will go on learning them."""
+    effects, day = (
+        MainEffects.none(places, examples.rows),
+        np.asarray(trips.start.tick) // DAY_TICKS,
+    )
+    if not places.features.sizes:
+        return effects
+    order, law = np.argsort(day, kind="stable"), host_rows(expected, (examples.forecast,))
+    days, first = np.unique(day[order], return_index=True)
+    for number, own in zip(days.tolist(), np.split(order, first[1:]), strict=True):
+        rows = examples.take(own).rows
+        ratio = examples.duration[own] / (law.mean[own] * effects.factors(rows))
+        effects = effects.after(places, rows, ratio, 1 / np.asarray(law.variance[own]), number)
+    return effects
 
 
 def _second_half(trips: Pickups) -> Bool[np.ndarray, " trips"]:
@@ -122,10 +141,12 @@ def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: Pe
     forecasts = jax.tree.map(lambda x: np.asarray(x, float), forecasts)
     network, examples = _examples(places, trips, forecasts, duration)
     day = float(np.quantile(trips.start.tick, 0.99)) // DAY_TICKS
-    learner = Learner.starting(network, places, examples.rows.nearest(), day)
+    learner = Learner.starting(network, _main_effects(places, trips, examples), day)
+    level = learner.effects.factors(examples.rows)
     if len(duration) < _FEWEST_TRIPS:
-        return Refined(learner, forecasts)
+        return Refined(learner, slowed(forecasts, level))
 
+    examples = examples._replace(duration=duration / level)
     second = _second_half(trips)
     scored = np.sort(np.random.default_rng(0).permutation(len(duration))[:_SCORED])
     epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored)
@@ -142,5 +163,7 @@ def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: Pe
         trainee=_trained(learner.trainee, examples, everyone, range(epochs)),
         losses=losses * min(1, _TRUST_TRIPS / len(scored)),
     )
-    offset = held_out[scored].mean(0) - judges.corrections(learner.forecasting).mean(0)
-    return Refined(learner._replace(offset=offset), host_rows(reshaped, (forecasts, held_out)))
+    fitted = learner.trainee.network
+    offset = held_out[scored].mean(0) - trust * judges.corrections(fitted).mean(0)
+    forecasts = slowed(host_rows(reshaped, (forecasts, held_out)), level)
+    return Refined(learner._replace(offset=offset), forecasts)

@@ -114,7 +114,7 @@ def sensitivity(
         str | None,
         Option(
             metavar="GROUP",
-            help="edge, origin, destination, hour, holiday or a feature. Default: the finest place.",
+            help="edge, origin, destination, hour, holiday or a feature. Default: the finest.",
         ),
     ] = None,
     history: Finished = None,

@@ -19,7 +19,7 @@ Features = Annotated[
     list[str] | None,
     Option(
         metavar="COLUMN",
-        help="Anything else known at the quote; repeat for more. Add :category to read numbers as codes.",
+        help="Anything else known at the quote; repeatable. COLUMN:category reads codes.",
     ),
 ]
 Holidays = Annotated[

@@ -194,11 +194,12 @@ def job(
 ) -> Iterator[Job]:
     """Check that no output is an input, and keep rejected rows for as long as the command runs."""
     config = read_config(flags.config)
+    spellings: dict[str, Any] = {key: getattr(flags, key) or config.get(key) for key in _TEXT_KEYS}
     options = ReadOptions(
         columns=config.get("columns", {}) | _pairs("--column", flags.column),
         units=config.get("units", {}) | _pairs("--unit", flags.unit),
         wall_clock=flags.wall_clock or config.get("wall_clock", False),
-        **{key: getattr(flags, key) or config.get(key) for key in _TEXT_KEYS},
+        **spellings,
     )
     rejects = None
     require(flags.on_error == "skip" or not flags.rejects, "--rejects needs --on-error skip")

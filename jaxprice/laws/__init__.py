@@ -62,6 +62,7 @@ from jaxprice.laws.mixture import (
 from jaxprice.laws.model_file import BUILT_IN, load_model, read_model, save_model, write_model
 from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
+from jaxprice.laws.refinement.effects import MainEffects
 from jaxprice.laws.refinement.feedback import Settled, fair_shift, settled
 from jaxprice.laws.refinement.inputs import length_terms, numbers_of, rows_of, table_sizes
 from jaxprice.laws.refinement.layer import Refinement, refine

@@ -1,6 +1,7 @@
 """Public holidays. A model holds their dates, so only its fit needs the `holidays` package."""
 
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +13,15 @@ from jaxprice.errors import InputError, require
 HOLIDAY = "holiday"
 """The name under which trips are grouped by a calendar."""
 
-KINDS_OF_DAY = ("ordinary", "national holiday", "regional holiday", "day before", "day after")
-"""The last two lie beside a national holiday. A holiday that is new to a model has its kind."""
+KINDS_OF_DAY = (
+    "ordinary",
+    "national holiday",
+    "regional holiday",
+    "day before",
+    "day after",
+    "holiday at a weekend",
+)
+"""The days before and after are those of a national holiday. A new holiday has its kind's effect."""
 
 _YEARS_BEFORE, _YEARS_AFTER = 10, 40
 
@@ -49,8 +57,13 @@ class Calendar:
         )
         named = {day: local.get_list(day)[0].split(" (")[0] for day in sorted(local)}
         names = sorted(set(named.values()))
+
+        def kind(day: date) -> int:
+            whose = "national holiday" if day in national else "regional holiday"
+            return KINDS_OF_DAY.index("holiday at a weekend" if day.weekday() >= 5 else whose)
+
         entries = (
-            f"{np.datetime64(day).view(np.int64)},{1 if day in national else 2},{names.index(name)}"
+            f"{np.datetime64(day).view(np.int64)},{kind(day)},{names.index(name)}"
             for day, name in named.items()
         )
         return cls(code.upper(), tuple(names), " ".join(entries))

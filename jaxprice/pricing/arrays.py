@@ -54,7 +54,7 @@ def encode(
     table, past = read_for(trips, law, options, on_reject), History.of(history, options, on_reject)
     own = {k: x for k, x in term_columns(table).items() if k == "lead"}
     lead = Terms.checked(lead=lead).with_columns(own).lead
-    placed, feed = Placed(law, Hardware(), len(table)), past and past.feed(law, Hardware())
+    placed, feed = Placed(law, Hardware(), len(table)), past.feed(law, Hardware()) if past else None
     batch = replayed(batch_of(table, law, lead), placed, feed)
     warn_of_quotes(tally_of(law, batch))
     return batch

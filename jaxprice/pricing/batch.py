@@ -71,7 +71,7 @@ def batch_of(
     """
     arrays = _given_forecasts(trips) if law is None else coded(law, trips)
     lead, places = np.broadcast_to(np.asarray(lead, float), len(trips)), places_of(law)
-    pickups = places and places.encode(trips)
+    pickups = places.encode(trips) if places else None
     batch = Batch(arrays, trips["distance_m"], lead, term_columns(trips), pickups)
     if law is None or law.live is None or pickups is None:
         return batch

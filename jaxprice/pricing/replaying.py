@@ -30,7 +30,7 @@ def replayed(batch: Batch, placed: Placed, feed: Feed | None) -> Batch:
         feed = at_rest(law.live) if beyond else None
     if feed is None:
         return batch
-    alone = law.refinement and _unrefined(batch, law, placed.hardware, placed.trips)
+    alone = _unrefined(batch, law, placed.hardware, placed.trips) if law.refinement else None
     return batch._replace(
         evidence=feed.evidence(pickups, lead, alone),
         meter_changes=feed.meter_changes(pickups, lead),

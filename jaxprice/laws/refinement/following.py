@@ -10,7 +10,6 @@ from jaxtyping import Bool
 from jaxprice.compute import Mixture, host_rows
 from jaxprice.kernel import PerTrip
 from jaxprice.laws.refinement.feedback import Settled, settled
-from jaxprice.laws.refinement.inputs import feature_rows
 from jaxprice.laws.refinement.learner import Learner
 from jaxprice.laws.refinement.reshaping import Corrections, reshaped
 from jaxprice.laws.refinement.training import Examples
@@ -40,7 +39,7 @@ def refined(
     """A day's trips with the errors that the network leaves, which the traffic then follows."""
     if learner is None or trips.alone is None or not trips.alone.weights.any():
         return trips, None
-    is_new = np.asarray(trips.alone.weights).any(1)
+    is_new = np.asarray(trips.alone.weights.sum(1) > 0)
     new = trips.take(is_new)
     assert new.alone is not None
     duration = new.ratio * np.maximum(new.alone.mean, 1.0)
@@ -72,15 +71,11 @@ def learned(
         (examples.forecast, trips.pickups._replace(features=None), known, examples.duration),
         replace(layer.for_quotes(replayed=True), places=NOWHERE),
     )
-    number, rows = int(day.ticks[0] // DAY_TICKS), examples.rows.nearest()
-    errors = day.ratio[is_new] / max(usual_level(state), 0.1) - 1
-    learner = state.learner._replace(
-        feedback=state.learner.feedback.after(paid, rows, number),
-        occasions=state.learner.occasions.after(
-            feature_rows(layer.places, rows), errors, day.weight[is_new], number
-        ),
-    )
-    level = np.maximum(1 + day.city.mean.sum(1), 0.1)[day.ticks.searchsorted(trips.tick)]
-    return learner.trained(
-        examples._replace(duration=examples.duration / level), trips.pickups, number
+    number, rows, old = int(day.ticks[0] // DAY_TICKS), examples.rows, state.learner
+    ratio = day.ratio[is_new] / max(usual_level(state), 0.1)
+    city = np.maximum(1 + day.city.mean.sum(1), 0.1)[day.ticks.searchsorted(trips.tick)]
+    examples = examples._replace(duration=examples.duration / (city * old.effects.factors(rows)))
+    return old.trained(examples, trips.pickups, number)._replace(
+        effects=old.effects.after(layer.places, rows, ratio, day.weight[is_new], number),
+        feedback=old.feedback.after(paid, rows.nearest(), number),
     )

@@ -44,9 +44,9 @@ def _blocks(places: Places) -> list[int]:
     return [SIZES["day"], SIZES["hour"], SIZES["distance"], *ends, *places.features.sizes]
 
 
-def feature_rows(places: Places, rows: list[Int[Tensor, " trips"]]) -> list[Int[Tensor, " trips"]]:
+def feature_rows(places: Places, rows: Rows) -> list[Int[Tensor, " trips"]]:
     """Those of `Rows.nearest` that are the user's features."""
-    return rows[len(rows) - len(places.features.sizes) :]
+    return rows.nearest()[len(rows.embedding) - len(places.features.sizes) :]
 
 
 def table_sizes(places: Places) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,9 +45,9 @@ def _corrections(
 ) -> Corrections:
     """By one of some stacked networks. Its tables are read where they lie, and are not copied."""
     size, hashed = table_sizes(places)
-    tables = {k: getattr(networks, k) for k in ("embeddings", "routes", "lengths")}
+    tables: dict[str, Any] = {k: getattr(networks, k) for k in ("embeddings", "routes", "lengths")}
     network: Perceptron = jax.tree.map(
-        lambda x: x[which], networks._replace(**dict.fromkeys(tables))
+        lambda x: x[which], networks._replace(**dict[str, Any].fromkeys(tables))
     )
     network = network._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
     rows = rows_of(places, trips)
@@ -104,7 +105,7 @@ def refine(
     def by_layer(name: str) -> Corrections:
         found: Corrections = jnp.zeros((*trips.distance.shape, CORRECTIONS), trips.distance.dtype)
         applies: Tensor = jnp.zeros(trips.distance.shape, bool)
-        snapshots = traffic and traffic.layers[name].snapshots
+        snapshots = traffic.layers[name].snapshots if traffic else None
         if evidence is not None and (replayed := evidence[name].corrections) is not None:
             applies, found = evidence[name].applies, replayed
         elif snapshots is not None and snapshots.network is not None:

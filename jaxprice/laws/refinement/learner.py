@@ -3,25 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxprice.compute import Mixture, host_rows, take_rows
 from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.laws.refinement.effects import MainEffects
 from jaxprice.laws.refinement.feedback import Feedback, as_corrections
 from jaxprice.laws.refinement.inputs import (
-    feature_rows,
     length_terms,
     numbers_of,
     rows_of,
     table_sizes,
 )
-from jaxprice.laws.refinement.occasions import Occasions
 from jaxprice.laws.refinement.perceptron import ROUTE_WIDTH, Perceptron
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, LEVEL, UNITS, Corrections
 from jaxprice.laws.refinement.training import Examples, Trainee, losses, train
 from jaxprice.laws.traffic.places import Pickups, Places
 
-TRUSTS = np.array([0.0, 0.5, 1.0])
+TRUSTS = np.linspace(0, 1, 5)
 """Factors on the network's corrections, whose losses are kept so that the best can be found."""
 
 _MEMORY_TRIPS = 50_000  # over which those losses fade
@@ -42,10 +41,12 @@ def losses_by_trust(examples: Examples, corrections: Corrections) -> Float[np.nd
 
 
 def best_trust(losses: Float[Tensor, " trusts"]) -> tuple[float, float]:
-    """The least point of the parabola through them, up to full trust, and the loss there."""
-    curvature, slope, _ = parabola = np.polyfit(TRUSTS, losses, 2)
-    trust = np.clip(-slope / (2 * curvature), 0, 1) if curvature > 0 else losses[-1] < losses[0]
-    return float(trust), float(np.polyval(parabola, float(trust)))
+    """The trust with the least loss, and that loss, by a parabola through the nearest three."""
+    best = int(np.argmin(losses))
+    near = slice(first := min(max(best - 1, 0), len(TRUSTS) - 3), first + 3)
+    curvature, slope, _ = parabola = np.polyfit(TRUSTS[near], losses[near], 2)
+    trust = np.clip(-slope / (2 * curvature), 0, 1) if curvature > 0 else TRUSTS[best]
+    return float(trust), float(np.polyval(parabola, trust))
 
 
 class Learner(NamedTuple):
@@ -54,23 +55,23 @@ class Learner(NamedTuple):
     trainee: Trainee
     losses: Float[Tensor, " trusts"]  # see `losses_by_trust`, on trips before it learned from them
     offset: Float[Tensor, " corrections"]  # for all trips
-    occasions: Occasions
+    effects: MainEffects
     feedback: Feedback
 
     @classmethod
-    def starting(
-        cls, network: Perceptron, places: Places, rows: list[Int[Tensor, " trips"]], day: float
-    ) -> "Learner":
-        """With no trust yet, on the last day of training trips that have these `Rows.nearest`."""
-        size = len(network.embeddings)
-        occasions = Occasions.none(feature_rows(places, rows), size, day)
+    def starting(cls, network: Perceptron, effects: MainEffects, day: float) -> "Learner":
+        """With no trust yet, on the last day of the training trips."""
         zeros = np.zeros(len(TRUSTS)), np.zeros(CORRECTIONS)
-        return cls(Trainee.starting(network), *zeros, occasions, Feedback.none(size, day))
+        return cls(
+            Trainee.starting(network), *zeros, effects, Feedback.none(len(effects.mean), day)
+        )
 
     @classmethod
     def blank(cls, places: Places) -> "Learner":
         """One with the shapes that these places call for."""
-        return cls.starting(Perceptron.random(*table_sizes(places)), places, [], 0).with_routes()
+        return cls.starting(
+            Perceptron.random(*table_sizes(places)), MainEffects.none(places, None), 0
+        ).with_routes()
 
     def with_routes(self) -> "Learner":
         """Ready for updates. A fit learns no routes, because the law has already fitted them."""
@@ -79,7 +80,7 @@ class Learner(NamedTuple):
         return self._replace(trainee=self.trainee._replace(network=network))
 
     def _trusted(self, by_row: Float[np.ndarray, "rows corrections"]) -> Perceptron:
-        by_row[:, LEVEL] += self.occasions.mean / UNITS[LEVEL]
+        by_row[:, LEVEL] += self.effects.mean / UNITS[LEVEL]
         network = self.trainee.network.scaled(best_trust(self.losses)[0], by_row)
         return network.shifted(self.offset + by_row[-1])
 
@@ -106,7 +107,7 @@ class Learner(NamedTuple):
         return self.examples(places, trips, forecast, forecast.mean).corrections(self.quoting)
 
     def trained(self, examples: Examples, trips: Pickups, day: int) -> "Learner":
-        """After one more day's trips, whose durations have had the city's level divided out.
+        """After one more day's trips, with the city's level and the `effects` divided out.
 
         The level that all trips share stays as it was, because that is the city filter's to follow.
         """

@@ -16,12 +16,22 @@ from jaxprice.kernel import PerTrip, Scalar, Tensor
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import Rows
 from jaxprice.laws.refinement.perceptron import Dense, Perceptron, forward
-from jaxprice.laws.refinement.reshaping import CONTRAST, LEVEL, Corrections, reshaped
+from jaxprice.laws.refinement.reshaping import (
+    CONTRAST,
+    CORRECTIONS,
+    LEVEL,
+    SPREAD,
+    Corrections,
+    reshaped,
+)
 
 BATCH = 128
 _STEPS_AT_ONCE = 16
 _ROW_RATE, _ROUTE_RATE, _AVERAGING = 0.1, 0.2, 0.01
 _FIRST_SQUARES = 0.1  # which limits a row's first steps
+_PENALTY = np.where(np.arange(CORRECTIONS) > SPREAD, 1e-3, 0)
+"""On the square of each correction of shape, which could otherwise grow without end."""
+
 _STEEPEST = 20.0
 """A trip's gradient in its corrections is cut to this length, so that no outlier throws them."""
 
@@ -56,7 +66,7 @@ class Trainee(NamedTuple):
 
     network: Perceptron  # whose dense weights are the moving average
     latest: Dense
-    steps: Scalar
+    steps: Float[Tensor, ""]
     momentum: Dense
     squares: Dense
     embedding_squares: Float[Tensor, " rows"]  # of each row's gradients so far
@@ -104,6 +114,7 @@ def _step(
     slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
     slopes *= (used / jnp.maximum(jnp.linalg.norm(slopes, axis=1) / _STEEPEST, 1))[:, None]
     slopes = slopes.at[:, LEVEL].add(-centring * used * slopes[:, LEVEL].sum() / used.sum())
+    slopes += used[:, None] * corrections * jnp.asarray(_PENALTY)[None]
     slopes = slopes.at[:, CONTRAST].set(0)  # which is left to the feedback
     dense, embedded, route = pull_back(slopes)
 

@@ -49,7 +49,8 @@ def _unchanged(state: TrafficState) -> Snapshots:
 
 
 def _stored_snapshots(traffic: Traffic) -> dict[str, Any]:
-    found, usual = {}, _leaves("snapshots", _unchanged(traffic.state))
+    found: dict[str, Any] = {}
+    usual = _leaves("snapshots", _unchanged(traffic.state))
     for name, table in _leaves("snapshots", traffic.snapshots).items():
         changed = np.flatnonzero(table != usual[name])
         found |= {f"{name}.index": changed, f"{name}.values": table.take(changed)}

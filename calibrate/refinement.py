@@ -152,15 +152,15 @@ def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: Pe
     epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored)
     judges, trust = examples.take(scored), best_trust(losses)[0]
     held_out = trust * _held_out(halves, examples, second)
-    held_out += fair_shift(
-        lambda shift: host_rows(
-            _settled, (judges.forecast, held_out[scored] + shift, judges.duration)
-        )
-    )
 
+    def settle(shift: np.ndarray | float) -> Settled:
+        return host_rows(_settled, (judges.forecast, held_out[scored] + shift, judges.duration))
+
+    held_out += fair_shift(settle)
     everyone = np.ones(len(duration), bool)
     learner = learner._replace(
         trainee=_trained(learner.trainee, examples, everyone, range(epochs)),
+        feedback=learner.feedback.fitted(settle(0), judges.rows),
         losses=losses * min(1, _TRUST_TRIPS / len(scored)),
     )
     fitted = learner.trainee.network

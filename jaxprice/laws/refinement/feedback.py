@@ -12,15 +12,16 @@ No error is clipped, so the rare large payouts reach the tail. That is done for 
 and then for each embedding row, by the Kalman filter of `traffic.lasting`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxprice.compute import Mixture
 from jaxprice.kernel import PerTrip, Tensor, expect, mean_deviation, tail_mean
+from jaxprice.laws.refinement.inputs import Rows
 from jaxprice.laws.refinement.reshaping import (
     CONTRAST,
     CORRECTIONS,
@@ -41,6 +42,7 @@ mean deviation; and of that deviation in the weight. They bear only on how fast 
 _ERRORS = 4  # Each array here has a number for each, in the order of the corrections.
 _OVERALL_SD = np.array([0.03, 0.075, 0.45, 0.15])  # see `DRIFT_DAYS`
 _ROW_SD = np.array([0.005, 0.02, 0.1, 0.0])
+_BY_DISTANCE = 5.0  # times that, as short trips have far longer tails than a score can see
 _DAILY_SD = np.array([0.015, 0.03, 0.15, 0.05])  # of a day's error, however many trips it has
 _TRIP_SD = np.array([0.3, 1.2, 12.0, 1.2])  # of the error in one trip
 _LARGEST = np.array([0.15, 0.5, 2.0, 0.6])  # in one row, where no correction would mend the error
@@ -126,12 +128,21 @@ class Feedback(NamedTuple):
             np.zeros((rows, _ERRORS)), np.full((rows, _ERRORS), _AFTER_A_FIT - day / DRIFT_DAYS)
         )
 
-    def after(self, trips: Settled, rows: Sequence[Int[Tensor, " trips"]], day: int) -> "Feedback":
-        """With one more day's trips, and their `Rows.nearest`."""
+    def fitted(self, trips: Settled, rows: Rows) -> "Feedback":
+        """With each row's errors in some training trips, which are fair overall."""
+        unknown = self._replace(posterior_variance=np.ones_like(self.mean))
+        return self._replace(mean=unknown.after(trips, rows, 0).mean)
+
+    def after(self, trips: Settled, rows: Rows, day: int) -> "Feedback":
+        """With one more day's trips."""
         means, variances = (np.array(table) for table in self)
         (errors, weights, pivot), drift = _errors(trips), day / DRIFT_DAYS
-        everyone = np.full(len(errors), len(means) - 1)
-        for row, prior_sd in [(everyone, _OVERALL_SD), *((x, _ROW_SD) for x in rows)]:
+        by_distance, *others = rows.nearest()
+        for row, prior_sd in (
+            (np.full(len(errors), len(means) - 1), _OVERALL_SD),
+            (by_distance, _BY_DISTANCE * _ROW_SD),
+            *((x, _ROW_SD) for x in others),
+        ):
             groups = Groups.of(row, len(means))
             for k in np.flatnonzero(prior_sd):
                 gain = groups.gain(variances[:, k], weights[:, k], prior_sd[k], _DAILY_SD[k], drift)

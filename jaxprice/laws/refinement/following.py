@@ -77,5 +77,5 @@ def learned(
     examples = examples._replace(duration=examples.duration / (city * old.effects.factors(rows)))
     return old.trained(examples, trips.pickups, number)._replace(
         effects=old.effects.after(layer.places, rows, ratio, day.weight[is_new], number),
-        feedback=old.feedback.after(paid, rows.nearest(), number),
+        feedback=old.feedback.after(paid, rows, number),
     )

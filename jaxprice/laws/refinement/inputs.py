@@ -20,7 +20,7 @@ _GOLDEN = np.uint32(0x9E3779B1)
 class Rows(NamedTuple):
     """Where each trip is in the network's tables."""
 
-    embedding: list[Int[Tensor, " trips"]]  # its day, hour, distance, places and features
+    embedding: list[Int[Tensor, " trips"]]  # its distance, day, hour, places and features
     beyond: dict[int, PerTrip]  # for a number among those, how far it lies toward the next row
     route: Int[Tensor, " trips"]  # a hash of its origin, its destination and its distance
     pair: Int[Tensor, " trips"]  # a hash of its two ends, in either direction
@@ -41,7 +41,7 @@ class Rows(NamedTuple):
 def _blocks(places: Places) -> list[int]:
     """How many rows each of `Rows.embedding` ranges over."""
     ends = [places.size_of("origin")] * places.ends
-    return [SIZES["day"], SIZES["hour"], SIZES["distance"], *ends, *places.features.sizes]
+    return [SIZES["distance"], SIZES["day"], SIZES["hour"], *ends, *places.features.sizes]
 
 
 def feature_rows(places: Places, rows: Rows) -> list[Int[Tensor, " trips"]]:
@@ -68,7 +68,7 @@ def rows_of(places: Places, trips: Pickups) -> Rows:
     """Each trip's rows, in NumPy or JAX."""
     xp, ends = namespace(trips.places), [trips.places[:, k] for k in range(places.ends)]
     codes, beyond = (
-        [day_codes(trips.start), hour_codes(trips.start), trips.distance_bin // 2, *ends],
+        [trips.distance_bin // 2, day_codes(trips.start), hour_codes(trips.start), *ends],
         {},
     )
     kinds = [*places.features.kinds.values(), "category", "category"]

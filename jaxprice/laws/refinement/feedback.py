@@ -41,8 +41,8 @@ mean deviation; and of that deviation in the weight. They bear only on how fast 
 
 _ERRORS = 4  # Each array here has a number for each, in the order of the corrections.
 _OVERALL_SD = np.array([0.03, 0.075, 0.45, 0.15])  # see `DRIFT_DAYS`
-_ROW_SD = np.array([0.005, 0.02, 0.1, 0.0])
-_BY_DISTANCE = 5.0  # times that, as short trips have far longer tails than a score can see
+_ROW_SD = np.array([0.01, 0.06, 0.3, 0.0])
+_BY_DISTANCE = 3.0  # times that, as short trips have far longer tails than a score can see
 _DAILY_SD = np.array([0.015, 0.03, 0.15, 0.05])  # of a day's error, however many trips it has
 _TRIP_SD = np.array([0.3, 1.2, 12.0, 1.2])  # of the error in one trip
 _LARGEST = np.array([0.15, 0.5, 2.0, 0.6])  # in one row, where no correction would mend the error

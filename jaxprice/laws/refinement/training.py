@@ -27,7 +27,7 @@ from jaxprice.laws.refinement.reshaping import (
 
 BATCH = 128
 _STEPS_AT_ONCE = 16
-_ROW_RATE, _ROUTE_RATE, _AVERAGING = 0.1, 0.2, 0.01
+_ROW_RATE, _ROUTE_RATE, _AVERAGING = 0.08, 0.2, 0.006
 _FIRST_SQUARES = 0.1  # which limits a row's first steps
 _PENALTY = np.where(np.arange(CORRECTIONS) > SPREAD, 1e-4, 0)
 """On the square of each correction of shape, which could otherwise grow without end."""

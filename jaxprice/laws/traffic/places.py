@@ -31,7 +31,7 @@ class FeatureCross(NamedTuple):
         """With the narrower priors that suit what a network has left of each zone's errors."""
         if self.features in ((), ("day",), ("corridor",)):
             return self
-        return self._replace(level_sd=0.7 * self.level_sd, spread_sd=0.2 * self.spread_sd)
+        return self._replace(level_sd=0.8 * self.level_sd, spread_sd=0.4 * self.spread_sd)
 
 
 # Coarse before fine, since each learns from the errors that those before it leave.

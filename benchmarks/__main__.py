@@ -19,6 +19,7 @@ NAMES = (
     "files",
     "laws",
     "forward",
+    "buyer",
     "fares",
     "risk",
     "upfront",

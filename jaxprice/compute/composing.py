@@ -24,6 +24,7 @@ Flat = Callable[[list[Array]], list[Array]]
 In = TypeVar("In")
 Out = TypeVar("Out")
 _FEW_ROWS = 256
+_TILE_ROWS = 128
 _LOOK_UPS = 8  # in one loop
 
 
@@ -51,6 +52,23 @@ def materialised(arrays: In) -> In:
     if not any(isinstance(x, Array) for x in jax.tree.leaves(arrays)):
         return arrays
     return apart(lambda same: same, arrays)
+
+
+def in_tiles(function: Callable[[In], Tensor], rows: In) -> Tensor:
+    """A row-wise `function(rows)`. A CPU takes so few at a time that wide steps stay in cache."""
+    count = jax.tree.leaves(rows)[0].shape[0]
+    if jax.export.is_symbolic_dim(count) or count <= _FEW_ROWS:
+        return function(rows)
+
+    def split(x: Array) -> Array:
+        x = jnp.pad(x, [(0, -count % _TILE_ROWS), *[(0, 0)] * (x.ndim - 1)])
+        return x.reshape(-1, _TILE_ROWS, *x.shape[1:])
+
+    def tiled(rows: In) -> Tensor:
+        found = jax.lax.map(function, jax.tree.map(split, rows))
+        return found.reshape(-1, *found.shape[2:])[:count]
+
+    return jax.lax.platform_dependent(rows, cpu=tiled, default=function)
 
 
 def total_of_rows(terms: Sequence[Tensor]) -> Tensor:

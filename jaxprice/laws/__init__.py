@@ -65,7 +65,7 @@ from jaxprice.laws.paper import PopulationLaw, RouteLaw
 from jaxprice.laws.refinement.effects import MainEffects
 from jaxprice.laws.refinement.feedback import Settled, fair_shift, settled
 from jaxprice.laws.refinement.inputs import length_terms, numbers_of, rows_of, table_sizes
-from jaxprice.laws.refinement.layer import Refinement, refine
+from jaxprice.laws.refinement.layer import Refinement, candidates, locate, refine
 from jaxprice.laws.refinement.learner import (
     Learner,
     best_trust,

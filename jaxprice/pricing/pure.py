@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxprice.compute import Mixture, row_stage, some_greeks, stage, together
 from jaxprice.errors import require
@@ -33,7 +34,9 @@ from jaxprice.laws import (
     RecentEffects,
     Traffic,
     adjust_all,
+    candidates,
     law_alone,
+    locate,
     meter_changes,
     refine,
 )
@@ -117,6 +120,10 @@ def _law_alone(
     return duration, driven, law.has_eta(arrays)
 
 
+def _located(planned: PerTrip, *arguments: Any) -> PyTree:
+    return locate(*_in_precision_of(planned, arguments))
+
+
 def _refined(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | None]:
     return refine(*_in_precision_of(planned, arguments))
 
@@ -152,9 +159,9 @@ def forecasts(
         traffic = law.live and law.live.for_quotes(replayed=batch.evidence is not None)
         known = batch.pickups, batch.lead_on_clock, batch.evidence
     if law is not None and law.refinement is not None:
-        duration, driven = stage(
-            _refined, planned, law.refinement, traffic, duration, driven, has_eta, *known
-        )
+        where = stage(_located, planned, law.refinement, traffic, *known)
+        given = candidates(law.refinement, traffic), duration, driven, has_eta, batch.pickups
+        duration, driven = stage(_refined, planned, *given, *where)
     if traffic is not None:
         duration, driven, shared_sd = stage(
             _adjusted, planned, traffic, duration, driven, has_eta, *known, effects

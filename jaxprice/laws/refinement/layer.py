@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxprice.compute import Mixture, materialised, take_rows, together
+from jaxprice.compute import Mixture, in_tiles, materialised, take_rows, together
 from jaxprice.kernel import Distances, PerTrip, Tensor
-from jaxprice.laws.refinement.inputs import numbers_of, rows_of, table_sizes
+from jaxprice.laws.refinement.inputs import Rows, numbers_of, rows_of, table_sizes
 from jaxprice.laws.refinement.perceptron import Perceptron, forward
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped, reweighted
 from jaxprice.laws.traffic.evidence import Evidence, moment_known
 from jaxprice.laws.traffic.layer import DURATION, WITH_ETA, Traffic
 from jaxprice.laws.traffic.places import Pickups, Places
+
+_NONE = -1  # as a choice of network
 
 
 @jax.tree_util.register_dataclass
@@ -30,93 +32,120 @@ class Refinement:
     def check(self, traffic: Traffic | None) -> None:
         """Raise `ValueError` unless the arrays suit the places, and those are the traffic's."""
         shapes = Perceptron.shapes(*table_sizes(self.places))
-        if DURATION not in self.networks or any(
-            jax.tree.map(np.shape, x) != shapes for x in self.networks.values()
-        ):
+        fitting = (jax.tree.map(np.shape, x) == shapes for x in self.networks.values())
+        if DURATION not in self.networks or not all(fitting):
             raise ValueError("the network does not fit its places")
-        if traffic and (
-            traffic.places != self.places or self.networks.keys() - traffic.layers.keys()
-        ):
+        if traffic and (traffic.places != self.places or self.networks.keys() - traffic.layers):
             raise ValueError("the network and the traffic were not fitted together")
 
 
+class Candidates(NamedTuple):
+    """The networks that a layer's trips may get."""
+
+    fitted: Perceptron
+    latest: Perceptron | None  # stacked, from the traffic's snapshots
+
+
+class Choice(NamedTuple):
+    """Which network was known at each quote. A trip without traffic gets the fitted one."""
+
+    snapshot: Int[Tensor, " trips"]  # or `_NONE`
+    replayed: Corrections | None = None  # by a replay's own networks, in place of the snapshots
+
+
+def candidates(refinement: Refinement, traffic: Traffic | None) -> dict[str, Candidates]:
+    """Each layer's networks. They hold nothing else of a city, so many share a compiled program."""
+    snapshots = {name: x.snapshots for name, x in (traffic.layers if traffic else {}).items()}
+    return {
+        name: Candidates(fitted, own.network if (own := snapshots.get(name)) else None)
+        for name, fitted in refinement.networks.items()
+    }
+
+
+def locate(
+    refinement: Refinement,
+    traffic: Traffic | None,
+    trips: Pickups,
+    lead: PerTrip,
+    evidence: Mapping[str, Evidence] | None,
+) -> tuple[Rows, dict[str, Choice]]:
+    """Each trip's rows, and its network in each layer. See `adjust` for the arguments."""
+
+    def choice(name: str) -> Choice:
+        snapshots = traffic.layers[name].snapshots if traffic else None
+        if evidence is not None and evidence[name].corrections is not None:
+            return Choice(jnp.where(evidence[name].applies, 0, _NONE), evidence[name].corrections)
+        if snapshots is None or snapshots.network is None:
+            return Choice(jnp.full(trips.distance.shape, _NONE))
+        tick, applies = moment_known(snapshots.time, trips.start, lead)
+        return Choice(jnp.where(applies, snapshots.at(tick)[0], _NONE))
+
+    return rows_of(refinement.places, trips), {name: choice(name) for name in refinement.networks}
+
+
 def _corrections(
-    places: Places, networks: Perceptron, which: Int[Tensor, ""], forecast: Mixture, trips: Pickups
+    networks: Perceptron, which: Int[Tensor, ""], forecast: Mixture, trips: Pickups, rows: Rows
 ) -> Corrections:
     """By one of some stacked networks. Its tables are read where they lie, and are not copied."""
-    size, hashed = table_sizes(places)
     tables: dict[str, Any] = {k: getattr(networks, k) for k in ("embeddings", "routes", "lengths")}
-    network: Perceptron = jax.tree.map(
-        lambda x: x[which], networks._replace(**dict[str, Any].fromkeys(tables))
-    )
+    others = networks._replace(**dict[str, Any].fromkeys(tables))
+    network: Perceptron = jax.tree.map(lambda x: x[which], others)
     network = network._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
-    rows = rows_of(places, trips)
-    rows = materialised(
-        rows._replace(
-            embedding=[row + which * size for row in rows.embedding],
-            route=rows.route + which * hashed,
-            pair=rows.pair + which * hashed,
-        )
+    size, hashed = networks.embeddings.shape[1], networks.lengths.shape[1]
+    rows = rows._replace(
+        embedding=[row + which * size for row in rows.embedding],
+        route=rows.route + which * hashed,
+        pair=rows.pair + which * hashed,
     )
     lengths = materialised(take_rows(network.lengths, rows.pair))
     numbers = network.standardised(together(numbers_of(trips, forecast, lengths)))
-    return forward(network.dense, numbers, *network.look_up(rows))
+    return in_tiles(lambda x: forward(network.dense, x[0], *network.look_up(x[1])), (numbers, rows))
 
 
 def _chosen(
-    places: Places,
     networks: Perceptron,
     choice: Int[Tensor, " trips"],
-    forecast: Mixture,
-    trips: Pickups,
+    given: tuple[Mixture, Pickups, Rows],
     others: Corrections,
 ) -> Corrections:
-    """Each trip's corrections by its choice of the stacked networks; for −1, the `others`.
+    """Each trip's corrections by its choice of the stacked networks; with `_NONE`, the `others`.
 
     Most blocks of trips all choose the same one, so a network runs only if some trip wants it.
     """
 
     def run(found: Corrections, which: Int[Tensor, ""]) -> tuple[Corrections, None]:
         def wanted(found: Corrections) -> Corrections:
-            own = _corrections(places, networks, which, forecast, trips)
+            own = _corrections(networks, which, *given)
             return jnp.where((choice == which)[:, None], own, found)
 
         return jax.lax.cond((choice == which).any(), wanted, lambda same: same, found), None
 
-    return jax.lax.scan(run, others, jnp.arange(len(networks.centre), dtype=choice.dtype))[0]
+    return jax.lax.scan(run, others, jnp.arange(len(networks.centre), dtype=np.int32))[0]
 
 
 def refine(
-    refinement: Refinement,
-    traffic: Traffic | None,
+    networks: Mapping[str, Candidates],
     forecast: Mixture,
     driven: Distances | None,
     has_eta: Bool[Tensor, " trips"] | None,
     trips: Pickups,
-    lead: PerTrip,
-    evidence: Mapping[str, Evidence] | None,
+    rows: Rows,
+    choices: Mapping[str, Choice],
 ) -> tuple[Mixture, Distances | None]:
-    """A law's forecasts, each corrected by the network that was known at its quote. It is pure.
-
-    A trip that has no traffic gets the network as it was fitted. See `adjust` for the arguments.
-    """
-    places = refinement.places
+    """A law's forecasts, each corrected by the network that `locate` chose. It is pure."""
 
     def by_layer(name: str) -> Corrections:
-        found: Corrections = jnp.zeros((*trips.distance.shape, CORRECTIONS), trips.distance.dtype)
-        applies: Tensor = jnp.zeros(trips.distance.shape, bool)
-        snapshots = traffic.layers[name].snapshots if traffic else None
-        if evidence is not None and (replayed := evidence[name].corrections) is not None:
-            applies, found = evidence[name].applies, replayed
-        elif snapshots is not None and snapshots.network is not None:
-            tick, applies = moment_known(snapshots.time, trips.start, lead)
-            choice = jnp.where(applies, snapshots.at(tick)[0], -1)
-            found = _chosen(places, snapshots.network, choice, forecast, trips, found)
-        fitted = jax.tree.map(lambda x: x[None], refinement.networks[name])
-        return _chosen(places, fitted, -applies.astype(jnp.int32), forecast, trips, found)
+        (fitted, latest), (snapshot, found) = networks[name], choices[name]
+        given, snapshot = (forecast, trips, rows), snapshot.astype(np.int32)
+        if found is None:
+            found = jnp.zeros((*trips.distance.shape, CORRECTIONS), trips.distance.dtype)
+        if latest is not None:
+            found = _chosen(latest, snapshot, given, found)
+        unchosen = (snapshot == _NONE).astype(np.int32) + _NONE
+        return _chosen(jax.tree.map(lambda x: x[None], fitted), unchosen, given, found)
 
     corrections = by_layer(DURATION)
-    if has_eta is not None and WITH_ETA in refinement.networks:
+    if has_eta is not None and WITH_ETA in networks:
         corrections = jnp.where(has_eta[:, None], by_layer(WITH_ETA), corrections)
-    found = reshaped(forecast, corrections)
+    found = reshaped(forecast, materialised(corrections))
     return found, driven and reweighted(driven, forecast, found)

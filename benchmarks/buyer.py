@@ -1,4 +1,4 @@
-"""Fairness to a buyer who picks rides with LightGBM, on clean trips, coarse ones and few of them."""
+"""Fairness to a buyer who picks rides with LightGBM: on clean, coarse and few trips."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -25,7 +25,7 @@ _STRIKES = (1.0, 1.1)
 
 
 def coarse(trips: Trips) -> Trips:
-    """With starts rounded to the hour, durations to the minute, and some distances far too short."""
+    """Starts rounded to the hour, durations to the minute, and some distances far too short."""
     random, metres = np.random.default_rng(0), trips["distance_m"]
     cut = np.maximum(metres * random.uniform(0.05, 0.2, len(trips)), 161)
     changed = {

@@ -23,6 +23,7 @@ from jaxprice.laws import (
     Perceptron,
     Pickups,
     Places,
+    Rates,
     Settled,
     Trainee,
     best_trust,
@@ -43,8 +44,11 @@ _TRUST_TRIPS = 5000
 """The weight of the fit's losses beside those of updates. They understate the network, as a law's
 errors in one half of its training trips are opposed to those in the other."""
 
-_EPOCHS = (1, 2, 4, 8, 16, 32)  # after which the halves are judged
-_MOST_VISITS = 1_000_000  # to trips, by one network, once it has seen each
+_VISITS = (60_000, 150_000, 400_000, 1_000_000)
+"""To trips, in whole epochs over them all, after which the halves are judged."""
+
+_MOST_EPOCHS = 40
+_MANY_TRIPS = 100_000
 _SCORED = 1 << 16  # trips that judge and balance
 _FEWEST_TRIPS = 200  # with fewer, the network is left to learn from updates
 _FEWEST_DAYS = 14  # to hold out by
@@ -79,10 +83,14 @@ def _main_effects(places: Places, trips: Pickups, examples: Examples) -> MainEff
         return effects
     order, law = np.argsort(day, kind="stable"), host_rows(expected, (examples.forecast,))
     days, first = np.unique(day[order], return_index=True)
-    for number, own in zip(days.tolist(), np.split(order, first[1:]), strict=True):
-        rows = examples.take(own).rows
-        ratio = examples.duration[own] / (law.mean[own] * effects.factors(rows))
-        effects = effects.after(places, rows, ratio, 1 / np.asarray(law.variance[own]), number)
+    for _ in range(2):  # The second pass frees a large effect from the prior's shrinkage.
+        effects = effects._replace(posterior_variance=np.ones_like(effects.mean))
+        for number, own in zip(days.tolist(), np.split(order, first[1:]), strict=True):
+            rows = examples.take(own).rows
+            ratio = examples.duration[own] / (law.mean[own] * effects.factors(rows))
+            effects = effects.after(places, rows, ratio, 1 / np.asarray(law.variance[own]), number)
+        foretold = law.mean * effects.factors(examples.rows)
+        np.asarray(effects.mean)[-1] += np.log(examples.duration.sum() / foretold.sum())
     return effects
 
 
@@ -94,11 +102,21 @@ def _second_half(trips: Pickups) -> Bool[np.ndarray, " trips"]:
     return np.random.default_rng(0).permutation(len(day)) % 2 == 1
 
 
-def _trained(state: Trainee, examples: Examples, used: np.ndarray, epochs: range) -> Trainee:
-    for epoch in epochs:
-        order = np.random.default_rng(epoch).permutation(np.flatnonzero(used))
-        state = train(state, examples, order, _RATE, centred=False)
-    return state
+def _plenty(examples: Examples) -> float:
+    """From 0 to 1. The law has fitted hours and places, so few trips can say no more of them."""
+    return min(len(examples.duration) / _MANY_TRIPS, 1.0)
+
+
+def _rates(places: Places, examples: Examples) -> Rates:
+    features, blocks = len(places.features.sizes), len(examples.rows.embedding)
+    return Rates(_RATE, [_plenty(examples)] * (blocks - features) + [1.0] * features)
+
+
+def _trained(
+    state: Trainee, examples: Examples, used: np.ndarray, epochs: range, rates: Rates
+) -> Trainee:
+    order = [np.random.default_rng(k).permutation(np.flatnonzero(used)) for k in epochs]
+    return train(state, examples, np.concatenate(order), rates)
 
 
 def _held_out(halves: list[Trainee], examples: Examples, second: np.ndarray) -> Corrections:
@@ -114,20 +132,18 @@ def _held_out(halves: list[Trainee], examples: Examples, second: np.ndarray) -> 
 
 
 def _cross_validated(
-    start: Trainee, examples: Examples, second: np.ndarray, scored: np.ndarray
+    start: Trainee, examples: Examples, second: np.ndarray, scored: np.ndarray, rates: Rates
 ) -> tuple[int, list[Trainee], np.ndarray]:
     """The best number of epochs, the two halves' networks after it, and their `losses_by_trust`."""
     judges, halves, done = examples.take(scored), [start, start], 0
     tried: list[tuple[float, int, list[Trainee], np.ndarray]] = []
-    for epochs in _EPOCHS:
-        if tried and epochs * len(second) > _MOST_VISITS:
-            break
+    for epochs in np.unique(np.clip(np.array(_VISITS) // len(second), 1, _MOST_EPOCHS)).tolist():
         each = zip(halves, (~second, second), strict=True)
-        halves = [_trained(state, examples, used, range(done, epochs)) for state, used in each]
+        halves = [
+            _trained(state, examples, used, range(done, epochs), rates) for state, used in each
+        ]
         losses = losses_by_trust(judges, _held_out(halves, judges, second[scored]))
         tried.append((best_trust(losses)[1], epochs, halves, losses))
-        if len(tried) > 2 and tried[-1][0] > tried[-2][0]:
-            break
         done = epochs
     return min(tried, key=lambda own: own[0])[1:]
 
@@ -147,9 +163,9 @@ def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: Pe
         return Refined(learner, slowed(forecasts, level))
 
     examples = examples._replace(duration=duration / level)
-    second = _second_half(trips)
+    second, rates = _second_half(trips), _rates(places, examples)
     scored = np.sort(np.random.default_rng(0).permutation(len(duration))[:_SCORED])
-    epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored)
+    epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored, rates)
     judges, trust = examples.take(scored), best_trust(losses)[0]
     held_out = trust * _held_out(halves, examples, second)
 
@@ -159,8 +175,8 @@ def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: Pe
     held_out += fair_shift(settle)
     everyone = np.ones(len(duration), bool)
     learner = learner._replace(
-        trainee=_trained(learner.trainee, examples, everyone, range(epochs)),
-        feedback=learner.feedback.fitted(settle(0), judges.rows),
+        trainee=_trained(learner.trainee, examples, everyone, range(epochs), rates),
+        feedback=learner.feedback.fitted(settle(0), judges.rows, _plenty(examples)),
         losses=losses * min(1, _TRUST_TRIPS / len(scored)),
     )
     fitted = learner.trainee.network

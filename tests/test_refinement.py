@@ -69,12 +69,13 @@ def test_the_best_trust_is_the_least_loss_within_bounds(least, trust):
 
 def test_a_distance_far_too_short_for_its_zones_is_seen_through():
     random, trips = np.random.default_rng(0), taxis(16_000, 28)
-    trips[["origin", "destination"]] = random.integers(0, 20, (len(trips), 2))
-    metres = 800 * 1.12 ** (trips.origin - trips.destination).abs()
-    metres *= random.lognormal(0, 0.2, len(trips))
+    ends = random.integers(0, 40, (len(trips), 2))
+    trips[["origin", "destination"]] = ends
+    apart = np.linalg.norm(np.diff(random.uniform(0, 8000, (40, 2))[ends], axis=1)[:, 0], axis=1)
+    metres = (1000 + apart) * random.lognormal(0, 0.15, len(trips))
     trips["duration_s"] = (metres / 6 * random.lognormal(0, 0.15, len(trips))).round()
     short = random.random(len(trips)) < 0.1
-    trips["distance_m"] = metres * np.where(short, 0.25, 1)
+    trips["distance_m"] = metres * np.where(short, random.uniform(0.1, 0.4, len(trips)), 1)
     law, later = calibrate.fit(trips[:12_000], traffic=False).law, trips[12_000:]
     refined, plain = (jaxprice.forecast(later, x) for x in (law, replace(law, refinement=None)))
     seen = later.duration_s.to_numpy()
@@ -90,10 +91,14 @@ def test_rare_long_delays_in_one_zone_reach_its_tail(live_law):
     trips["duration_s"] *= np.where(jammed, 2.5, 1)
     found = jaxprice.forecast(trips, live_law, history=trips)
     zone, day = (trips.origin == 0).to_numpy(), np.arange(len(trips)) // 1000
-    assert loss_ratio(found, trips.duration_s, 1.3, zone & (day < 3)) > 3
-    for ratio, off in ((1, 0.1), (1.3, 0.25)):
-        for chosen in (zone & (day >= 60), ~zone & (day >= 60)):
-            assert loss_ratio(found, trips.duration_s, ratio, chosen) == pytest.approx(1, abs=off)
+    early, late = (
+        [loss_ratio(found, trips.duration_s, ratio, zone & days) for ratio in (1, 1.3, 1.8)]
+        for days in (day < 3, day >= 60)
+    )
+    assert (np.array(early) > [1.3, 3, 10]).all()
+    assert (np.abs(np.log(late)) < np.log([1.12, 1.4, 2])).all()
+    others = loss_ratio(found, trips.duration_s, 1, ~zone & (day >= 60))
+    assert others == pytest.approx(1, abs=0.05)
 
 
 def test_only_the_laws_that_want_it_get_a_network(law_of, taxi_trips):

@@ -73,7 +73,7 @@ from jaxprice.laws.refinement.learner import (
 )
 from jaxprice.laws.refinement.perceptron import Perceptron
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped
-from jaxprice.laws.refinement.training import Examples, Trainee, train
+from jaxprice.laws.refinement.training import Examples, Rates, Trainee, train
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.tail import Shape, Summary, Tail
 from jaxprice.laws.traffic.city import (

@@ -21,7 +21,7 @@ KINDS_OF_DAY = (
     "day after",
     "holiday at a weekend",
 )
-"""The days before and after are those of a national holiday. A new holiday has its kind's effect."""
+"""The days before and after are a national holiday's. A new holiday has its kind's effect."""
 
 _YEARS_BEFORE, _YEARS_AFTER = 10, 40
 

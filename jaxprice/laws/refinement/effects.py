@@ -29,7 +29,10 @@ def _shares(places: Places, rows: Rows) -> Float[np.ndarray, " rows"]:
 
 
 class MainEffects(NamedTuple):
-    """For each embedding row, the logarithm of a factor on the level. Only features have any."""
+    """For each embedding row, the logarithm of a factor on the level.
+
+    Only features have any, and the last row, which is for all trips.
+    """
 
     mean: Float[Tensor, " rows"]
     posterior_variance: Float[Tensor, " rows"]  # as in `Lasting`
@@ -45,7 +48,7 @@ class MainEffects(NamedTuple):
     def factors(self, rows: Rows) -> Float[np.ndarray, " trips"]:
         """On each trip's level."""
         each = (self.mean[row] * (1 if share is None else share) for row, share in rows.shares())
-        return np.exp(sum(each))
+        return np.exp(sum(each) + self.mean[-1])
 
     def after(
         self,

@@ -5,7 +5,7 @@ and each is integrated into one correction:
 
     the mean                                            into the level
     the payouts at the money                            into the spread
-    the payouts at higher strikes                       into the tail's weight
+    the payouts at higher strikes                       into the tail's weight and width
     the payouts of wide forecasts against narrow ones   into the contrast
 
 No error is clipped, so the rare large payouts reach the tail. That is done for all trips together,
@@ -27,6 +27,7 @@ from jaxprice.laws.refinement.reshaping import (
     CORRECTIONS,
     SPREAD,
     TAIL,
+    TAIL_WIDTH,
     UNITS,
     log_relative_sd,
 )
@@ -35,10 +36,11 @@ from jaxprice.laws.traffic.lasting import DRIFT_DAYS, Groups
 STRIKES = (1.5, 3.0)
 """The higher ones, in mean deviations above the mean. For a normal they are 1.2 and 2.4 SDs."""
 
-_SPREAD_IN_TAIL, _WEIGHT_IN_TAIL, _WEIGHT_IN_SPREAD = 2.4, 0.25, 0.07
+_SPREAD_IN_TAIL, _WEIGHT_IN_TAIL, _WEIGHT_IN_SPREAD = 2.4, 0.3, 0.08
 """Rough elasticities: of those strikes' payouts in the spread, and in the tail's weight at a given
 mean deviation; and of that deviation in the weight. They bear only on how fast errors die away."""
 
+_WIDTH_WITH_WEIGHT = 0.4  # as weight alone cannot make a short tail reach further
 _ERRORS = 4  # Each array here has a number for each, in the order of the corrections.
 _OVERALL_SD = np.array([0.03, 0.075, 0.45, 0.15])  # see `DRIFT_DAYS`
 _ROW_SD = np.array([0.01, 0.06, 0.3, 0.0])
@@ -83,7 +85,10 @@ def _errors(trips: Settled) -> tuple[ByTrip, ByTrip, float]:
     expected = np.asarray(trips.expected) + 1e-3
     level, spread, tail = ((trips.actual - trips.expected) / expected).T
     weights = expected / expected.mean(0)
-    tail -= _SPREAD_IN_TAIL * spread * weights[:, SPREAD] / weights[:, TAIL]
+    # The tail answers only for what mending the spread would leave.
+    overall = np.average(spread, weights=weights[:, SPREAD])
+    tail = (1 + tail) / max(1 + overall, 0.3) ** _SPREAD_IN_TAIL - 1
+    tail -= _SPREAD_IN_TAIL * (spread - overall) * weights[:, SPREAD] / weights[:, TAIL]
     pivot = float(np.average(trips.width, weights=weights[:, SPREAD]))
     wider = trips.width - pivot
     errors = level, spread, tail / _WEIGHT_IN_TAIL, spread * wider / (wider**2 + 1e-12)
@@ -98,6 +103,7 @@ def as_corrections(
     found = np.zeros((*logarithms.shape[:-1], CORRECTIONS))
     found[..., :_ERRORS] = logarithms
     found[..., SPREAD] -= _WEIGHT_IN_SPREAD * found[..., TAIL]
+    found[..., TAIL_WIDTH] = _WIDTH_WITH_WEIGHT * found[..., TAIL]
     return found / UNITS
 
 
@@ -110,7 +116,7 @@ def fair_shift(
     for _ in range(_BALANCING_STEPS):
         errors, weights, pivot = _errors(settle(as_corrections(found + turned)))
         step = ((errors * weights).sum(0) - prior * found) / (weights.sum(0) + prior)
-        found += step.clip(-_LARGEST / 2, _LARGEST / 2)
+        found = (found + step.clip(-_LARGEST / 2, _LARGEST / 2)).clip(-_LARGEST, _LARGEST)
         turned[SPREAD] = -pivot * found[CONTRAST]
     return as_corrections(found + turned)
 
@@ -128,9 +134,9 @@ class Feedback(NamedTuple):
             np.zeros((rows, _ERRORS)), np.full((rows, _ERRORS), _AFTER_A_FIT - day / DRIFT_DAYS)
         )
 
-    def fitted(self, trips: Settled, rows: Rows) -> "Feedback":
-        """With each row's errors in some training trips, which are fair overall."""
-        unknown = self._replace(posterior_variance=np.ones_like(self.mean))
+    def fitted(self, trips: Settled, rows: Rows, prior: float) -> "Feedback":
+        """With each row's errors in training trips, under this share of the priors' variance."""
+        unknown = self._replace(posterior_variance=np.full_like(self.mean, prior))
         return self._replace(mean=unknown.after(trips, rows, 0).mean)
 
     def after(self, trips: Settled, rows: Rows, day: int) -> "Feedback":

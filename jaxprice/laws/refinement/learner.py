@@ -17,7 +17,7 @@ from jaxprice.laws.refinement.inputs import (
 )
 from jaxprice.laws.refinement.perceptron import ROUTE_WIDTH, Perceptron
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, LEVEL, UNITS, Corrections
-from jaxprice.laws.refinement.training import Examples, Trainee, losses, train
+from jaxprice.laws.refinement.training import Examples, Rates, Trainee, losses, train
 from jaxprice.laws.traffic.places import Pickups, Places
 
 TRUSTS = np.linspace(0, 1, 5)
@@ -33,11 +33,12 @@ _ROW_MEMORY_DAYS = 365  # so that a row's steps do not shrink for ever
 def losses_by_trust(examples: Examples, corrections: Corrections) -> Float[np.ndarray, " trusts"]:
     """The total loss with each of the `TRUSTS` in how corrections differ from their mean.
 
-    It is counted from the loss with no trust, and clipped so that no one trip decides it.
+    It is counted from the loss with no corrections, and clipped so that no one trip decides it.
     """
     usual, (_, _, forecast, *seen) = np.mean(corrections, 0), examples
-    each = [host_rows(losses, (forecast, usual + x * (corrections - usual), *seen)) for x in TRUSTS]
-    return np.nansum((np.stack(each) - each[0]).clip(-_MOST_LOSS, _MOST_LOSS), 1)
+    tried = [0 * corrections, *(usual + x * (corrections - usual) for x in TRUSTS)]
+    plain, *each = (host_rows(losses, (forecast, x, *seen)) for x in tried)
+    return np.nansum((np.stack(each) - plain).clip(-_MOST_LOSS, _MOST_LOSS), 1)
 
 
 def best_trust(losses: Float[Tensor, " trusts"]) -> tuple[float, float]:
@@ -127,7 +128,8 @@ class Learner(NamedTuple):
             embedding_squares=kept * old.embedding_squares,
             route_squares=kept * old.route_squares,
         )
-        trainee = train(trainee, examples, np.arange(len(order)), _RATE, centred=True)
+        rates = Rates(_RATE, [1.0] * len(examples.rows.embedding), centring=1.0)
+        trainee = train(trainee, examples, np.arange(len(order)), rates)
         found = self._replace(trainee=trainee, losses=scores)
         moved = examples.corrections(found.forecasting).mean(0) - before
         return found._replace(offset=self.offset - moved * (np.arange(CORRECTIONS) == LEVEL))

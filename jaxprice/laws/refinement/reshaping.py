@@ -13,8 +13,8 @@ CORRECTIONS = 8
 Corrections: TypeAlias = Float[Tensor, "trips corrections"]
 """In the order of `reshaped`. Zeros change nothing."""
 
-LEVEL, SPREAD, TAIL, CONTRAST = range(4)
-UNITS = np.array([0.075, 0.3, 0.6, 0.1, 0.6, 0.3, 0.3, 0.3])
+LEVEL, SPREAD, TAIL, CONTRAST, TAIL_WIDTH = range(5)
+UNITS = np.array([0.075, 0.3, 0.6, 0.1, 0.3, 0.6, 0.3, 0.3])
 """What a correction of 1 does, as a logarithm. A step in each then costs about the same loss."""
 
 _USUAL_SD = 0.25  # relative to the mean
@@ -32,9 +32,9 @@ def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
         spread,  # about the mean
         tail_weight,
         contrast,  # which widens wide forecasts and narrows narrow ones
+        tail_width,
         skew,  # which moves weight from the first components to the last
         separation,  # of the components' means
-        tail_width,
         width_tilt,  # which widens the last components and narrows the first
     ) = (corrections[:, k] * unit for k, unit in enumerate(UNITS.tolist()))
     weights, means, variances = ([*x.T] for x in forecast)

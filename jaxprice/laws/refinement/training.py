@@ -4,6 +4,7 @@ The dense weights follow Adam, and quotes use their moving average. An embedding
 Adagrad, so a rare place learns from its few trips and a busy one settles.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture, jit_once, on_host
-from jaxprice.kernel import PerTrip, Scalar, Tensor
+from jaxprice.kernel import PerTrip, Scalar, Tensor, Term
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import Rows
 from jaxprice.laws.refinement.perceptron import Dense, Perceptron, forward
@@ -88,8 +89,16 @@ def losses(
     return forecast_loss(reshaped(forecast, corrections), duration, scale)
 
 
+class Rates(NamedTuple):
+    """How one run of steps learns."""
+
+    dense: float  # Adam's rate
+    rows: Sequence[float]  # a factor on Adagrad's, for each of `Rows.embedding`
+    centring: float = 0.0  # 1 to learn nothing from the level that a batch's trips have in common
+
+
 def _adagrad(
-    table: Tensor, squares: Tensor, row: Int[Tensor, " trips"], slopes: Tensor, rate: float
+    table: Tensor, squares: Tensor, row: Int[Tensor, " trips"], slopes: Tensor, rate: Term
 ) -> tuple[Tensor, Tensor]:
     """One step for some rows of a table, each with one rate for all its columns."""
     squares = jnp.asarray(squares).at[row].add((slopes**2).mean(1))
@@ -97,46 +106,44 @@ def _adagrad(
     return jnp.asarray(table).at[row].add(-rates[:, None] * slopes), squares
 
 
-def _step(
-    state: Trainee, batch: Examples, used: PerTrip, rate: Scalar, centring: Scalar
-) -> Trainee:
+def _slopes(batch: Examples, corrections: Corrections, used: PerTrip, rates: Rates) -> Corrections:
+    """The gradient of each used trip's loss in its corrections, as training is to follow it."""
+    found = jax.grad(lambda x: losses(batch.forecast, x, batch.duration, batch.scale).sum())
+    slopes = jnp.nan_to_num(found(corrections), posinf=0, neginf=0)
+    slopes /= jnp.maximum(jnp.linalg.norm(slopes, axis=1, keepdims=True) / _STEEPEST, 1)
+    slopes = used[:, None] * (slopes + corrections * jnp.asarray(_PENALTY)[None])
+    slopes = slopes.at[:, CONTRAST].set(0)  # which is left to the feedback
+    return slopes.at[:, LEVEL].add(-rates.centring * used * slopes[:, LEVEL].sum() / used.sum())
+
+
+def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Trainee:
     import optax  # which is slow to load, and no quote needs
 
-    network = state.network
+    network, rows = state.network, batch.rows
     corrections, pull_back = jax.vjp(
-        lambda dense, *rows: forward(dense, batch.numbers, *rows),
+        lambda dense, *found: forward(dense, batch.numbers, *found),
         state.latest,
-        *network.look_up(batch.rows),
+        *network.look_up(rows),
     )
-    slopes = jax.grad(lambda x: losses(batch.forecast, x, batch.duration, batch.scale).sum())(
-        corrections
-    )
-    slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
-    slopes *= (used / jnp.maximum(jnp.linalg.norm(slopes, axis=1) / _STEEPEST, 1))[:, None]
-    slopes = slopes.at[:, LEVEL].add(-centring * used * slopes[:, LEVEL].sum() / used.sum())
-    slopes += used[:, None] * corrections * jnp.asarray(_PENALTY)[None]
-    slopes = slopes.at[:, CONTRAST].set(0)  # which is left to the feedback
-    dense, embedded, route = pull_back(slopes)
+    dense, embedded, route = pull_back(_slopes(batch, corrections, used, rates))
 
     adam = optax.ScaleByAdamState(state.steps.astype(np.int32), state.momentum, state.squares)
     direction, adam = optax.scale_by_adam().update(dense, adam)
-    latest = optax.tree.add_scale(state.latest, -rate, direction)
-    average = optax.incremental_update(
-        latest, network.dense, jnp.maximum(_AVERAGING, 5 / (state.steps + 5))
-    )
-    shares = batch.rows.shares()
+    latest = optax.tree.add_scale(state.latest, -rates.dense, direction)
+    share = jnp.maximum(_AVERAGING, 5 / (state.steps + 5))
+    average = optax.incremental_update(latest, network.dense, share)
+
+    shares, factors = rows.shares(), [*rates.rows, *(rates.rows[k] for k in rows.beyond)]
     embeddings, embedding_squares = _adagrad(
         network.embeddings,
         state.embedding_squares,
         jnp.concatenate([row for row, _ in shares]),
         jnp.concatenate([embedded if x is None else embedded * x[:, None] for _, x in shares]),
-        _ROW_RATE,
+        _ROW_RATE * jnp.repeat(jnp.array(factors), BATCH),
     )
     routes, route_squares = network.routes, state.route_squares
     if routes is not None:
-        routes, route_squares = _adagrad(
-            routes, route_squares, batch.rows.route, route, _ROUTE_RATE
-        )
+        routes, route_squares = _adagrad(routes, route_squares, rows.route, route, _ROUTE_RATE)
     network = network._replace(dense=average, embeddings=embeddings, routes=routes)
     return Trainee(
         network, latest, state.steps + 1, adam.mu, adam.nu, embedding_squares, route_squares
@@ -144,33 +151,23 @@ def _step(
 
 
 @jit_once
-def _steps(
-    state: Trainee, batches: Examples, trips: Scalar, rate: Scalar, centring: Scalar
-) -> Trainee:
+def _steps(state: Trainee, batches: Examples, trips: Scalar, rates: Rates) -> Trainee:
     def step(k: Scalar, state: Trainee) -> Trainee:
         used = (k * BATCH + jnp.arange(BATCH) < trips).astype(state.steps.dtype)
-        return _step(state, jax.tree.map(lambda x: x[k], batches), used, rate, centring)
+        return _step(state, jax.tree.map(lambda x: x[k], batches), used, rates)
 
     found: Trainee = jax.lax.fori_loop(0, -(-trips // BATCH), step, state)
     return found
 
 
 def train(
-    state: Trainee,
-    examples: Examples,
-    order: Int[np.ndarray, " visits"],
-    rate: float,
-    *,
-    centred: bool,
+    state: Trainee, examples: Examples, order: Int[np.ndarray, " visits"], rates: Rates
 ) -> Trainee:
-    """The network after a step on each batch of the examples, taken in some order.
-
-    With `centred`, it learns nothing from the level that a batch's trips have in common.
-    """
+    """The network after a step on each batch of the examples, taken in some order."""
     with jax.enable_x64(True), on_host():
         for first in range(0, len(order), _STEPS_AT_ONCE * BATCH):
             some = order[first : first + _STEPS_AT_ONCE * BATCH]
             batches = examples.take(np.resize(some, (_STEPS_AT_ONCE, BATCH)))
-            state = _steps(state, batches, len(some), rate, float(centred))
+            state = _steps(state, batches, len(some), rates)
     found: Trainee = jax.tree.map(np.asarray, state)
     return found

@@ -87,7 +87,7 @@ def _main_effects(places: Places, trips: Pickups, examples: Examples) -> MainEff
         effects = effects._replace(posterior_variance=np.ones_like(effects.mean))
         for number, own in zip(days.tolist(), np.split(order, first[1:]), strict=True):
             rows = examples.take(own).rows
-            ratio = examples.duration[own] / (law.mean[own] * effects.factors(rows))
+            ratio = np.divide(examples.duration[own], law.mean[own] * effects.factors(rows))
             effects = effects.after(places, rows, ratio, 1 / np.asarray(law.variance[own]), number)
         foretold = law.mean * effects.factors(examples.rows)
         np.asarray(effects.mean)[-1] += np.log(examples.duration.sum() / foretold.sum())

@@ -63,6 +63,7 @@ def test_a_holiday_that_the_fit_never_saw_is_foretold(law):
     assert_allclose(found.groupby(trips.start_time.dt.day).mean(), 1, atol=0.05)
 
 
+@pytest.mark.slow
 def test_an_unseen_value_is_reported_and_then_learned(law):
     trips = described(20_000, 20, 3, JUNE)
     van = (trips.index % 5 == 0) & (trips.vehicle == "car")
@@ -74,6 +75,7 @@ def test_an_unseen_value_is_reported_and_then_learned(law):
     assert_allclose([found[x][-500:].mean() for x in (van, ~van)], 1, atol=0.04)
 
 
+@pytest.mark.slow
 def test_every_path_gives_the_same_quotes(law, later, tmp_path, x64):
     fed, book = later[:9000], later[9500:9800].reset_index(drop=True)
     expected = jaxprice.price(book, law, history=fed)
@@ -163,6 +165,7 @@ def test_features_are_groups(law, later, cli):
     assert counts == trips.vehicle.fillna("(blank)").value_counts().to_dict()
 
 
+@pytest.mark.slow
 def test_an_edge_table_takes_features_from_each_trips_first_row(city, cli):
     slow = city.trip_id % 3 == 0
     edges = city.assign(kind=np.where(slow, 7, 3), duration_s=city.duration_s * (1 + 0.3 * slow))

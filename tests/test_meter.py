@@ -76,6 +76,7 @@ def dirtied(trips):
 ASIDE = {"no fare": 50, "refunded": 50, "a fare of zero": 50, "over 4 times the meter": 50}
 
 
+@pytest.mark.slow
 def test_dirty_fares_are_counted_and_change_nothing(learn, past, future, live_law):
     law, found = learn(dirtied(past))
     assert found.set_aside.items() >= ASIDE.items()

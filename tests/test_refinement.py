@@ -67,6 +67,7 @@ def test_the_best_trust_is_the_least_loss_within_bounds(least, trust):
     assert best_trust((TRUSTS - least) ** 2)[0] == pytest.approx(trust)
 
 
+@pytest.mark.slow
 def test_a_distance_far_too_short_for_its_zones_is_seen_through():
     random, trips = np.random.default_rng(0), taxis(16_000, 28)
     ends = random.integers(0, 40, (len(trips), 2))
@@ -84,6 +85,7 @@ def test_a_distance_far_too_short_for_its_zones_is_seen_through():
         assert loss_ratio(refined, seen, 1, chosen) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_rare_long_delays_in_one_zone_reach_its_tail(live_law):
     """They are beyond what the traffic layer clips its errors to."""
     trips = taxis(100_000, 100, seed=3, first=pd.Timestamp("2024-05-13 06:00"))
@@ -101,6 +103,7 @@ def test_rare_long_delays_in_one_zone_reach_its_tail(live_law):
     assert others == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_only_the_laws_that_want_it_get_a_network(law_of, taxi_trips):
     assert [bool(law_of(x).refinement) for x in ("route", "mixture", "distance")] == [0, 1, 1]
     plain = calibrate.fit(taxi_trips, refine=False, traffic=False).law

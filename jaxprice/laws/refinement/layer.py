@@ -88,7 +88,7 @@ def _corrections(
 ) -> Corrections:
     """By one of some stacked networks. Its tables are read where they lie, and are not copied."""
     tables: dict[str, Any] = {k: getattr(networks, k) for k in ("embeddings", "routes", "lengths")}
-    others = networks._replace(**dict[str, Any].fromkeys(tables))
+    others = networks._replace(**jax.tree.map(lambda _: None, tables))
     network: Perceptron = jax.tree.map(lambda x: x[which], others)
     network = network._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
     size, hashed = networks.embeddings.shape[1], networks.lengths.shape[1]

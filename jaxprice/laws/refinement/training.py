@@ -109,10 +109,10 @@ def _adagrad(
 def _slopes(batch: Examples, corrections: Corrections, used: PerTrip, rates: Rates) -> Corrections:
     """The gradient of each used trip's loss in its corrections, as training is to follow it."""
     found = jax.grad(lambda x: losses(batch.forecast, x, batch.duration, batch.scale).sum())
-    slopes = jnp.nan_to_num(found(corrections), posinf=0, neginf=0)
+    slopes: Tensor = jnp.nan_to_num(found(corrections), posinf=0, neginf=0)
     slopes /= jnp.maximum(jnp.linalg.norm(slopes, axis=1, keepdims=True) / _STEEPEST, 1)
     slopes = used[:, None] * (slopes + corrections * jnp.asarray(_PENALTY)[None])
-    slopes = slopes.at[:, CONTRAST].set(0)  # which is left to the feedback
+    slopes = jnp.asarray(slopes).at[:, CONTRAST].set(0)  # which is left to the feedback
     return slopes.at[:, LEVEL].add(-rates.centring * used * slopes[:, LEVEL].sum() / used.sum())
 
 

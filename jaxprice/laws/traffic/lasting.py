@@ -76,7 +76,8 @@ class Groups(NamedTuple):
         summed = self.total(weight)
         # The precision that a unit of weight brings, in units of the prior's.
         precision = prior_sd**2 / (1 + summed * daily_sd**2)
-        posterior = 1 / (1 / np.minimum(variance[self.cell] + drift, 1) + summed * precision)
+        before = (variance[self.cell] + drift).clip(0, 1)
+        posterior = before / (1 + before * summed * precision)
         variance[self.cell] = posterior - drift
         return posterior * precision
 

@@ -77,8 +77,8 @@ def _forward(past: Trips, future: Trips) -> None:
             cells = [
                 name,
                 "Yes" if refine else "No",
-                f"{crps.mean():.1f}",
-                f"{crps[late].mean():.1f}",
+                f"{crps.mean():.2f}",
+                f"{crps[late].mean():.2f}",
             ]
             for ratio in _STRIKES:
                 fifths = buyers_fifths(result, law.name, ratio)

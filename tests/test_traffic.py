@@ -12,6 +12,7 @@ import calibrate
 import jaxprice
 from jaxprice import InputError
 from jaxprice.laws.traffic.city import Dynamics, Observations, kalman_filter, stationary
+from jaxprice.laws.traffic.lasting import Groups
 from jaxprice.risk.scores import ratio_interval
 
 SPLIT = MONDAY + pd.Timedelta(days=42)
@@ -38,6 +39,15 @@ def test_the_filter_is_gaussian_conditioning(x64):
     gain = np.linalg.solve(prior + np.diag(0.9 / weight + 0.003**2), prior[-1])
     assert_allclose(belief.mean[-1].sum(), gain @ level, rtol=1e-10)
     assert_allclose(belief.covariance[-1].sum(), prior[-1, -1] - gain @ prior[-1], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("stored", "before"), [(-2.5, 0), (-2, 0), (-1.5, 0.5), (0, 1)])
+def test_a_cells_gain_is_the_kalman_gain_even_when_it_is_certain(stored, before):
+    variance, weight = np.array([stored], float), np.array([30.0, 70])
+    gain = Groups.of(np.zeros(2, int), 1).gain(variance, weight, 0.1, 0.02, drift=2)
+    share = before * 0.1**2 / (before * 0.1**2 + 0.02**2 + 1 / weight.sum())
+    assert_allclose(gain * weight.sum(), share)
+    assert_allclose(variance + 2, before * (1 - share))
 
 
 def test_known_dynamics_are_recovered(live_law, later):

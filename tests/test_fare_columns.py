@@ -70,6 +70,7 @@ def test_an_infinite_cap_is_none_and_a_blank_strike_is_a_fault(cli):
         jaxprice.price(RIDES.assign(strike=[np.nan, 12]))
 
 
+@pytest.mark.slow
 def test_an_update_reads_no_terms(live_law, shocked):
     later = shocked[shocked.start_time.between("2024-05-13", "2024-05-14")]
     odd = later.assign(surge=0, minimum_fare=np.nan, max_payout="none", strike=np.nan)
@@ -105,6 +106,7 @@ def test_a_budget_with_a_minimum_fare_converges(segments):
         assert np.ptp(found.book.exercise_probability[free]) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_scheduled_quote_says_that_its_own_lead_wins(cli, taxi_trips, model_of):
     found = []
     for trips in (taxi_trips[:3], taxi_trips[:3].assign(lead_s=9e6)):

@@ -52,6 +52,7 @@ def law(learn, past):
     return learn(past.assign(charged=noisy(past)))[0]
 
 
+@pytest.mark.slow
 def test_a_linear_meter_is_recovered_with_no_error(learn, past, future, live_law):
     law, found = learn(past.assign(charged=linear(past)))
     assert_allclose(found.nearest_tariff, TARIFF, rtol=1e-6)
@@ -98,6 +99,7 @@ def test_dirty_fares_are_counted_and_change_nothing(learn, past, future, live_la
     assert result.summary().loss_ratio[0] == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_tenths", [False, True])
 def test_premiums_agree_with_simulation_of_a_meter_of_time_or_distance(
     learn, past, future, by_tenths
@@ -150,6 +152,7 @@ def test_slow_drift_is_followed(law, future):
     assert drifting == pytest.approx(steady, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("day", ["2024-04-08", "2024-04-22", "2024-05-11"])
 def test_a_fit_across_a_new_tariff_ends_with_the_new_one(learn, law, past, future, day):
     rise = np.where(past.start_time >= day, 1.25, 1)

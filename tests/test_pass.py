@@ -140,6 +140,7 @@ def exported(function, example):
     return lambda given: program.call(*jax.tree.leaves(given))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replayed", [False, True])
 def test_it_exports_for_any_number_of_trips(x64, live_law, later, replayed):
     known = {"history": later} if replayed else {}

@@ -35,6 +35,7 @@ from jaxprice.sampling import (
 from jaxprice.tables.seen import SeenIds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [["price", "--greeks"], ["simulate", "--draws", 64, "--sampler", "full"]]
 )

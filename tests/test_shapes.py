@@ -162,6 +162,7 @@ def one_of(choices):
     return st.sampled_from(list(choices))
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(
     time=one_of(TIMES),

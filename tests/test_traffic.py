@@ -172,6 +172,7 @@ def test_history_streams_in_any_order(cli, live_law, later):
     assert_frame_equal(found, jaxprice.price(later, live_law, history=later), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a_day", "days"), [(100, 60), (60_000, 3)])
 def test_an_abrupt_change_after_a_gap_is_followed_at_any_volume(live_law, a_day, days):
     trips = taxis(a_day * days, days, seed=5, first=SPLIT + pd.Timedelta(weeks=20))

@@ -20,16 +20,17 @@ from jaxprice.kernel import (
     unmetered,
 )
 from jaxprice.laws import (
-    DAY_TICKS,
     Charges,
+    ErrorOdds,
     FollowedMeter,
     Law,
     MeterReplay,
     Tilt,
+    Traffic,
     end_times,
     fare_table,
+    odds_rows,
     spelled,
-    tick_after,
 )
 from jaxprice.pricing import forecast_trips, warn_of_fares
 from jaxprice.tables import DAY_MS, Trips
@@ -70,14 +71,17 @@ def _fewest_slices(meter: Meter, trips: Trips, law: Law) -> int:
     return next(close, _SLICES[-1])
 
 
-def _replayed(fit: MeterFit, end: np.ndarray, charges: Charges) -> MeterReplay:
-    """A meter that starts as fitted, and is then followed through the fares."""
-    first = tick_after(end).min() // DAY_TICKS
-    replay = MeterReplay(
-        FollowedMeter.starting(fit.posterior, fit.sizes, Tilt.none(charges), float(first))
+def _replayed(fit: MeterFit, end: np.ndarray, trips: Trips, live: Traffic | None) -> MeterReplay:
+    """A meter that starts as fitted, and is then followed through the fares.
+
+    Given the traffic, it also learns its `ErrorOdds` on the traffic's places.
+    """
+    charges, odds = Charges.of(trips), ErrorOdds.even(live.places) if live else None
+    rows = odds_rows(live.places, live.places.encode(trips)) if live else []
+    fares = fare_table(end, charges, rows)[fit.learned.screen(charges)[0]]
+    return MeterReplay(
+        FollowedMeter.starting(fit.posterior, fit.sizes, Tilt.none(charges), odds, fares)
     )
-    replay.add(fare_table(end, charges)[fit.learned.screen(charges)[0]])
-    return replay
 
 
 def with_meter(law: Law, trips: Trips, column: str) -> tuple[Law, FareFit]:
@@ -87,7 +91,7 @@ def with_meter(law: Law, trips: Trips, column: str) -> tuple[Law, FareFit]:
     end = end_times(trips, float(live.start_rounding) if live else 0.0, law.timezone)
     until = float(live.time if live else np.quantile(end, 0.999))
     fit = fit_meter(charges, column)
-    changed_on = float(_replayed(fit, end, charges).after(until).changed_on)
+    changed_on = float(_replayed(fit, end, trips, None).after(until).changed_on)
     changed = changed_on > np.quantile(end, 0.001) / DAY_MS + 1
 
     # The form of the meter, such as its minimum and flat fares, is best taken from one tariff.
@@ -98,7 +102,7 @@ def with_meter(law: Law, trips: Trips, column: str) -> tuple[Law, FareFit]:
         fit = fit_meter(charges.take(since), column)
     sliced = replace(fit.posterior.meter, slices=_fewest_slices(fit.posterior.meter, trips, law))
     fit = fit._replace(posterior=fit.posterior._replace(meter=sliced))
-    replay = _replayed(fit, end[since], charges.take(since))
+    replay = _replayed(fit, end[since], trips.take(since), live)
 
     meter = jax.tree.map(np.asarray, replay.after(until).meter)
     if live is not None:

@@ -4,6 +4,7 @@ import json
 import warnings
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,6 +164,25 @@ def test_a_fit_across_a_new_tariff_ends_with_the_new_one(learn, law, past, futur
     assert ours.premium.sum() == pytest.approx(1.25 * before.premium.sum(), rel=0.04)
 
 
+def negotiated(trips, zone):
+    """A third of the trips to one zone pay about half as much again, as do a few of the rest."""
+    random = np.random.default_rng(len(trips))
+    off = random.random(len(trips)) < np.where(trips.destination == zone, 0.33, 0.02)
+    markup = np.where(off, random.normal(1.5, 0.1, len(trips)), 1)
+    return trips.assign(charged=(noisy(trips) * markup).round(2))
+
+
+@pytest.mark.parametrize(("zone", "since"), [(0, SPLIT), (3, "2024-05-27")])
+def test_a_zone_of_negotiated_fares_pays_for_them_alone(learn, past, future, zone, since):
+    """The fit sees them in zone 0. If they move, the finished trips show where."""
+    law, finished = learn(negotiated(past, 0))[0], negotiated(future, zone)
+    quotes = jaxprice.price(finished, law, history=finished)
+    found = quotes.assign(paid=(finished.charged - quotes.strike).clip(0))
+    found = found[finished.start_time >= since].groupby(finished.destination == zone)
+    assert_allclose(found.paid.sum() / found.premium.sum(), 1, atol=0.15)
+    assert found.premium.mean()[True] > 2 * found.premium.mean()[False]
+
+
 def test_records_closed_late_tilt_the_meter(learn, past):
     late = np.arange(len(past)) % 100 == 0
     trips = past.assign(charged=noisy(past), duration_s=past.duration_s + 900 * late)
@@ -256,6 +276,12 @@ def test_a_damaged_meter_is_refused(law, tmp_path):
     wrong = replace(law.meter.fitted, typical_fare=np.ones(2))
     jaxprice.save_model(replace(law, meter=replace(law.meter, fitted=wrong)), tmp_path / "model")
     with pytest.raises(InputError, match="damaged"):
+        jaxprice.load_model(tmp_path / "model")
+    followed = law.live.meter
+    state = followed.state._replace(odds=jax.tree.map(lambda x: x[1:], followed.state.odds))
+    cut = replace(law, live=replace(law.live, meter=replace(followed, state=state)))
+    jaxprice.save_model(cut, tmp_path / "model")
+    with pytest.raises(InputError, match="do not fit its places"):
         jaxprice.load_model(tmp_path / "model")
 
 

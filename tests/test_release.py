@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import typer
+from made_up import taxis
 from pandas.testing import assert_frame_equal
 
 import jaxprice
@@ -114,6 +115,14 @@ def test_later_models_open_whole(model, tmp_path):
     assert_frame_equal(jaxprice.price(model.with_suffix(".trips.csv"), law), expected, rtol=1e-9)
     jaxprice.save_model(law, tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == model.read_bytes()
+
+
+def test_a_meter_of_version_4_still_follows_its_fares():
+    law = jaxprice.load_model(RELEASED / "v4" / "followed_meter.model")
+    trips = taxis(1500, 5, first=pd.Timestamp("2024-04-13"))
+    charged = 1.5 * law.meter.fitted.fare(trips.duration_s.values, trips.distance_m.values)
+    quotes = jaxprice.price(trips, law, history=trips.assign(**{law.meter.column: charged}))
+    assert quotes.expected_fare[-300:].sum() == pytest.approx(charged[-300:].sum(), rel=0.02)
 
 
 @pytest.mark.parametrize("name", LAWS)

@@ -38,7 +38,8 @@ from jaxprice.laws.meter.charges import (
     heap_at_bottom,
     impossible_fares,
 )
-from jaxprice.laws.meter.following import FollowedMeter, MeterReplay, fare_table
+from jaxprice.laws.meter.following import FollowedMeter, MeterChanges, MeterReplay, fare_table
+from jaxprice.laws.meter.odds import ErrorOdds, odds_rows
 from jaxprice.laws.meter.regression import (
     LEAST_SD,
     USUAL,

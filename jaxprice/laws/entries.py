@@ -24,6 +24,7 @@ OPTIONAL_PARTS = (
     "detour",
     "meter",
     "live.meter",
+    "live.meter.state.odds",
     "refinement",
     "live.places.features",
 )

@@ -23,12 +23,13 @@ from jaxprice.laws.traffic.layer import Traffic
 from jaxprice.laws.traffic.storage import COMPANIONS, FEATURES
 from jaxprice.tables import check_timezone
 
-FORMAT, VERSION = "jaxprice model", 5
+FORMAT, VERSION = "jaxprice model", 6
 _ADDED_IN = {
     2: ("live", "eta", "detour"),
     3: (f"live.{COMPANIONS}",),
     4: ("meter.fitted",),
     5: ("refinement.places", "live.state.learner", f"live.{FEATURES}"),
+    6: ("live.meter.state.odds",),
 }
 """The entries that came with each version. A law is written in the oldest that can hold it."""
 

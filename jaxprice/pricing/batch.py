@@ -8,11 +8,12 @@ from jaxtyping import Float
 
 from jaxprice.compute import Mixture
 from jaxprice.errors import require
-from jaxprice.kernel import Distances, Meter, PerComponent, PerTrip, Term
+from jaxprice.kernel import Distances, PerComponent, PerTrip, Term
 from jaxprice.laws import (
     Coded,
     Evidence,
     Law,
+    MeterChanges,
     Pickups,
     after_start,
     coded,
@@ -32,7 +33,7 @@ class Batch(NamedTuple):
     pickups: Pickups | None = None  # if the law has a network, or follows traffic
     evidence: dict[str, Evidence] | None = None  # what a history knew, by layer; or else the law's
     clock_change: PerTrip | None = None  # seconds that the wall clock gains within the lead
-    meter_changes: Meter | None = None  # since the fit, as a history knew them
+    meter_changes: MeterChanges | None = None  # since the fit, as a history knew them
 
     @property
     def lead_on_clock(self) -> PerTrip:

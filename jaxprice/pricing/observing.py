@@ -17,6 +17,7 @@ from jaxprice.laws import (
     end_times,
     expected,
     fare_table,
+    odds_rows,
 )
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.pure import Forecast
@@ -78,4 +79,6 @@ def observe_fares(trips: Trips, law: Law) -> tuple[np.ndarray, dict[str, int]]:
     charges = Charges.of(trips)
     kept, set_aside = law.meter.screen(charges)
     end = end_times(trips, float(law.live.start_rounding), law.timezone or trips.timezone)
-    return fare_table(end, charges)[kept], set_aside
+    places, has_odds = law.live.places, law.live.meter and law.live.meter.state.odds
+    rows = odds_rows(places, places.encode(trips)) if has_odds else []
+    return fare_table(end, charges, rows)[kept], set_aside

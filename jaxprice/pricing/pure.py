@@ -31,6 +31,7 @@ from jaxprice.kernel import (
 from jaxprice.laws import (
     Coded,
     Law,
+    MeterChanges,
     RecentEffects,
     Traffic,
     adjust_all,
@@ -139,9 +140,8 @@ def _meters(fitted: Meter, traffic: Traffic | None, batch: Batch) -> Meter:
     if changes is None and traffic is not None and batch.pickups is not None:
         changes = meter_changes(traffic, batch.pickups, batch.lead_on_clock)
     if changes is None:
-        changes = jax.tree.map(lambda _: jnp.zeros_like(batch.distance), fitted)
-    found: Meter = jax.tree.map(jnp.add, fitted, changes)
-    return found
+        changes = MeterChanges(jax.tree.map(lambda _: jnp.zeros_like(batch.distance), fitted), None)
+    return changes.applied(fitted)
 
 
 def forecasts(

@@ -5,6 +5,7 @@ how many fares are near their readings. When too few are, the tariff has changed
 starts afresh from that day's fares.
 """
 
+import operator
 import threading
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,10 +13,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxprice.kernel import Error, Meter, Tensor
 from jaxprice.laws.meter.charges import Charges, heap_at_bottom
+from jaxprice.laws.meter.odds import ErrorOdds, OddsRows, log_odds_of, with_log_odds
 from jaxprice.laws.meter.regression import (
     Matrix,
     Posterior,
@@ -37,8 +39,7 @@ _ERROR_TRIPS_KEPT = 500  # through a new tariff
 _ALARM = 9.0  # the log odds at which the test decides that the tariff has changed
 _NEAR = 1.5  # SDs of the usual error
 _ORDINARY, _AFRESH = np.zeros(2), np.geomspace(0.1, 1e-4, 30)  # see `regress`
-COLUMNS = 1 + len(Charges._fields)
-"""Of a table of finished trips: when each ended, and then its `Charges`."""
+_OWN_COLUMNS = 1 + len(Charges._fields)  # of a `fare_table`
 
 
 Scalar = Float[np.ndarray, ""] | float
@@ -53,11 +54,29 @@ class MeterState(NamedTuple):
     day: Scalar  # since 1970, of the last fares
     alarm: Scalar  # the test's log odds of a new tariff
     changed_on: Scalar  # the day of the last new tariff, or zero
+    odds: ErrorOdds | None = None  # None before version 6 of the model file
 
     @property
     def meter(self) -> Meter:
         """The one to quote by."""
         return self.tilt.applied(self.posterior.meter)
+
+
+class MeterChanges(NamedTuple):
+    """How the meter differs from the fitted one, for each trip or in each snapshot."""
+
+    numbers: Meter  # to be added to its own
+    log_odds: Float[Tensor, "trips unusual"] | Float[Tensor, "snapshots rows unusual"] | None
+
+    def applied(self, fitted: Meter) -> Meter:
+        """Each trip's meter."""
+        meter: Meter = jax.tree.map(operator.add, fitted, self.numbers)
+        return meter if self.log_odds is None else with_log_odds(meter, self.log_odds)
+
+    def only_where(self, applies: Bool[Tensor, " trips"]) -> "MeterChanges":
+        """With no change for the other trips."""
+        found: MeterChanges = jax.tree.map(lambda x: (x.T * applies).T, self)
+        return found
 
 
 @jax.tree_util.register_dataclass
@@ -69,20 +88,21 @@ class FollowedMeter:
     sizes: Vector  # the typical size of each of the `coefficients`
     state: MeterState = field(repr=False)
     pending: Table = field(repr=False)
-    changes: Meter | None = field(default=None, repr=False)  # from `origin`, in each snapshot
+    changes: MeterChanges | None = field(default=None, repr=False)  # in each snapshot
 
     @classmethod
     def starting(
-        cls, posterior: Posterior, sizes: Vector, tilt: Tilt, day: float
+        cls, posterior: Posterior, sizes: Vector, tilt: Tilt, odds: ErrorOdds | None, fares: Table
     ) -> "FollowedMeter":
-        """Before the fares of `day`, which may be those of another tariff than the posterior's."""
+        """With a `fare_table` to come, which may begin on another tariff than the posterior's."""
+        day = float(tick_after(fares[:, 0]).min() // DAY_TICKS)
         loose = Posterior(
             posterior.meter,
             _loosened(posterior, sizes, _NEW_TARIFF**2),
             np.minimum(posterior.trips, _ERROR_TRIPS),
         )
-        state = MeterState(loose, posterior.meter.errors, tilt, day - 1, 0.0, 0.0)
-        return cls(posterior.meter, sizes, state, np.zeros((0, COLUMNS)))
+        state = MeterState(loose, posterior.meter.errors, tilt, day - 1, 0.0, 0.0, odds)
+        return cls(posterior.meter, sizes, state, fares)
 
     def new_tariff_on(self, time: float) -> str | None:
         """The date of the last new tariff that was met by the end of the day of `time`."""
@@ -122,7 +142,9 @@ def _with_minimum(meter: Meter, trips: Charges, factor: float) -> Meter:
     return replace(meter, minimum=np.float64(heap[0]) if heap else factor * meter.minimum)
 
 
-def _ordinary_day(state: MeterState, sizes: Vector, day: int, trips: Charges) -> MeterState:
+def _ordinary_day(
+    state: MeterState, sizes: Vector, day: int, trips: Charges, rows: OddsRows
+) -> MeterState:
     (meter, _, count), days = state.posterior, float(np.clip(day - state.day, 1, 365))
     count = max(count * np.exp(-days / _ERROR_DAYS), min(count, _ERROR_TRIPS))
     covariance = _loosened(state.posterior, sizes, days * _DAILY_DRIFT**2)
@@ -130,7 +152,8 @@ def _ordinary_day(state: MeterState, sizes: Vector, day: int, trips: Charges) ->
         Posterior(_with_minimum(meter, trips, 1.0), covariance, count), trips, _ORDINARY
     )
     tilt = state.tilt.after(found.meter, trips, days)
-    return state._replace(posterior=found, earlier_errors=meter.errors, tilt=tilt)
+    odds = state.odds and state.odds.after(meter, trips, rows, day)
+    return state._replace(posterior=found, earlier_errors=meter.errors, tilt=tilt, odds=odds)
 
 
 def _afresh(state: MeterState, sizes: Vector, trips: Charges, *, learn_errors: bool) -> MeterState:
@@ -149,22 +172,23 @@ def _afresh(state: MeterState, sizes: Vector, trips: Charges, *, learn_errors: b
     return state._replace(posterior=found, earlier_errors=found.meter.errors, alarm=0.0)
 
 
-def next_day(state: MeterState, sizes: Vector, day: int, trips: Charges) -> MeterState:
-    """The state after one more day's fares."""
+def next_day(state: MeterState, sizes: Vector, day: int, fares: Table) -> MeterState:
+    """The state after one more day's `fare_table`."""
+    trips, rows = Charges(*fares.T[1:_OWN_COLUMNS]), list(fares.T[_OWN_COLUMNS:].astype(int))
     alarm = max(state.alarm + _log_odds(state.posterior.meter, trips), 0.0)
     if state.day == state.changed_on:  # which had the fares of both tariffs
         state = _afresh(state, sizes, trips, learn_errors=False)
     elif alarm < _ALARM:
-        state = _ordinary_day(state, sizes, day, trips)._replace(alarm=alarm)
+        state = _ordinary_day(state, sizes, day, trips, rows)._replace(alarm=alarm)
     else:  # If the alarm comes again at once, it may be the errors that have changed.
         state = _afresh(state, sizes, trips, learn_errors=bool(day - state.changed_on <= 3))
         state = state._replace(changed_on=float(day))
     return state._replace(day=float(day))
 
 
-def fare_table(end: Float[np.ndarray, " trips"], charges: Charges) -> Table:
-    """Trips for `MeterReplay.add`, from their `end_times`."""
-    return np.column_stack([end, *charges]).astype(float)
+def fare_table(end: Float[np.ndarray, " trips"], charges: Charges, rows: OddsRows) -> Table:
+    """Trips for `MeterReplay.add`: their `end_times`, their charges, and any `odds_rows`."""
+    return np.column_stack([end, *charges, *rows]).astype(float)
 
 
 class MeterReplay:
@@ -172,7 +196,7 @@ class MeterReplay:
 
     def __init__(self, followed: FollowedMeter) -> None:
         self.followed: FollowedMeter = jax.tree.map(lambda x: np.asarray(x, float), followed)
-        self._log = DayLog(COLUMNS)
+        self._log = DayLog(followed.pending.shape[1])
         self._lock = threading.RLock()
         self.add(self.followed.pending[self.followed.pending.any(1)])
 
@@ -190,36 +214,40 @@ class MeterReplay:
         with self._lock:
             found = [self.followed.state]
             for day in self._log.days:
-                trips = Charges(*self._read(day).T[1:])
-                found.append(next_day(found[-1], self.followed.sizes, day, trips))
+                found.append(next_day(found[-1], self.followed.sizes, day, self._read(day)))
             return found
 
     @cached_property
-    def _changes(self) -> Meter:
+    def _changes(self) -> MeterChanges:
+        """In each of the `states`."""
         meters = (state.meter for state in self.states)
-        found: Meter = jax.tree.map(
-            lambda x, *each: np.array(each) - x, self.followed.origin, *meters
-        )
-        return found
+        numbers = jax.tree.map(lambda x, *each: np.array(each) - x, self.followed.origin, *meters)
+        tables = [state.odds.mean for state in self.states if state.odds]
+        return MeterChanges(numbers, np.stack(tables) if tables else None)
 
     def after(self, time: float) -> MeterState:
         """The state once the day of `time`, in milliseconds, is over."""
         day = tick_after(np.array(time)) // DAY_TICKS
         return self.states[np.searchsorted(self._log.days, day, "right")]
 
-    def changes(self, tick: Int[Tensor, " ticks"]) -> Meter:
-        """How far the meter had moved from its origin by the midnight before each tick."""
-        closed = np.searchsorted(self._log.days, tick // DAY_TICKS)
-        found: Meter = jax.tree.map(lambda x: x[closed], self._changes)
-        return found
+    def _closed_by(self, tick: Int[Tensor, " ticks"]) -> Int[np.ndarray, " ticks"]:
+        """Which of the `states` held at the midnight before each tick."""
+        return np.searchsorted(self._log.days, tick // DAY_TICKS)
+
+    def changes(self, tick: Int[Tensor, " trips"], rows: OddsRows) -> MeterChanges:
+        """What was known of each trip's meter at a tick."""
+        closed, (numbers, tables) = self._closed_by(tick), self._changes
+        log_odds = None if tables is None else log_odds_of(tables, closed, rows)
+        return MeterChanges(jax.tree.map(lambda x: x[closed], numbers), log_odds)
 
     def caught_up(self, time: float, open_from: float) -> FollowedMeter:
         """The meter at `time`, with the days before `open_from` closed and later fares pending."""
         closed = int(np.searchsorted(self._log.days, open_from))
-        waiting = [np.zeros((0, COLUMNS)), *map(self._read, self._log.days[closed:])]
+        waiting = [self.followed.pending[:0], *map(self._read, self._log.days[closed:])]
+        snapshots = self._closed_by(Snapshots.ticks_for(time))
         return replace(
             self.followed,
             state=jax.tree.map(np.asarray, self.states[closed]),
             pending=padded_table(np.concatenate(waiting)),
-            changes=self.changes(Snapshots.ticks_for(time)),
+            changes=jax.tree.map(lambda x: x[snapshots], self._changes),
         )

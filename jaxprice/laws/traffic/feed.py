@@ -5,14 +5,13 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxprice.compute import Mixture
 from jaxprice.errors import warn
-from jaxprice.kernel import Meter
-from jaxprice.laws.meter.following import MeterReplay
+from jaxprice.laws.meter.following import MeterChanges, MeterReplay
+from jaxprice.laws.meter.odds import odds_rows
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time, spelled, tick_after
 from jaxprice.laws.traffic.evidence import Evidence, moment_known
 from jaxprice.laws.traffic.finished import Finished
@@ -80,13 +79,15 @@ class Feed:
         """Each layer's `Replay.evidence`."""
         return {name: replay.evidence(trips, lead, alone) for name, replay in self.replays.items()}
 
-    def meter_changes(self, trips: Pickups, lead: Float[np.ndarray, " trips"]) -> Meter | None:
+    def meter_changes(
+        self, trips: Pickups, lead: Float[np.ndarray, " trips"]
+    ) -> MeterChanges | None:
         """`layer.meter_changes`, from the fares that had been charged by each quote."""
         if self.meter is None:
             return None
         tick, applies = moment_known(Time.of(self.main.traffic.time), trips.start, lead)
-        found: Meter = jax.tree.map(lambda x: x * applies, self.meter.changes(tick))
-        return found
+        rows = odds_rows(self.main.traffic.places, trips)
+        return self.meter.changes(tick, rows).only_where(applies)
 
     def caught_up(self) -> CaughtUp:
         """The traffic with all the trips folded in."""

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.compute import Mixture, apart, log, materialised, take_rows, together, total
-from jaxprice.kernel import Distances, Meter, PerTrip, Tensor, slowed
-from jaxprice.laws.meter.following import FollowedMeter
+from jaxprice.kernel import Distances, PerTrip, Tensor, slowed
+from jaxprice.laws.meter.following import FollowedMeter, MeterChanges
+from jaxprice.laws.meter.odds import log_odds_of, odds_rows
 from jaxprice.laws.traffic.city import Dynamics, decay, expected_level
 from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
 from jaxprice.laws.traffic.lasting import lasting_errors
@@ -241,11 +242,14 @@ def adjust_all(
     return found.duration, driven, found.shared_sd
 
 
-def meter_changes(traffic: Traffic, pickups: Pickups, lead: PerTrip) -> Meter:
-    """How far the meter was known to have moved since its fit, at each quote. It is pure."""
+def meter_changes(traffic: Traffic, pickups: Pickups, lead: PerTrip) -> MeterChanges:
+    """How each trip's meter was known to differ from the fitted one, at its quote. It is pure."""
     assert traffic.snapshots is not None
     assert traffic.meter is not None
+    assert traffic.meter.changes is not None
     tick, applies = moment_known(traffic.snapshots.time, pickups.start, lead)
-    changes = traffic.snapshots.chosen(tick, traffic.meter.changes)
-    found: Meter = jax.tree.map(lambda x: jnp.where(applies, x, 0), changes)
-    return found
+    numbers, log_odds = traffic.meter.changes
+    if log_odds is not None:
+        rows = odds_rows(traffic.places, pickups)
+        log_odds = log_odds_of(log_odds, traffic.snapshots.at(tick)[0], rows)
+    return MeterChanges(traffic.snapshots.chosen(tick, numbers), log_odds).only_where(applies)

@@ -157,6 +157,8 @@ def restored(
 ) -> Traffic:
     """The inverse of `stored`. Raises `ValueError` or `KeyError` if the arrays do not fit."""
     places = Places(ids, arrays["places.corridor"], int(arrays["places.room"]), features)
+    if meter is not None and meter.state.odds is not None:
+        meter.state.odds.check(places)
     companions: dict[str, dict[str, Any]] = {}
     for key in (key for key in arrays if key.startswith(f"{COMPANIONS}.")):
         _, name, part = key.split(".", 2)

@@ -72,10 +72,11 @@ def learned(
         replace(layer.for_quotes(replayed=True), places=NOWHERE),
     )
     number, rows, old = int(day.ticks[0] // DAY_TICKS), examples.rows, state.learner
-    ratio = day.ratio[is_new] / max(usual_level(state), 0.1)
+    usual = max(usual_level(state), 0.1)
+    ratio = day.ratio[is_new] / usual
     city = np.maximum(1 + day.city.mean.sum(1), 0.1)[day.ticks.searchsorted(trips.tick)]
     examples = examples._replace(duration=examples.duration / (city * old.effects.factors(rows)))
-    return old.trained(examples, trips.pickups, number)._replace(
+    return old.trained(examples, trips.pickups, number, usual)._replace(
         effects=old.effects.after(layer.places, rows, ratio, day.weight[is_new], number),
         feedback=old.feedback.after(paid, rows, number),
     )

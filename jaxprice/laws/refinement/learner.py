@@ -27,6 +27,7 @@ _MEMORY_TRIPS = 50_000  # over which those losses fade
 _RATE = 1.2e-3  # Adam's
 _MOST_LOSS = 5.0
 _MOST_TRIPS = 1 << 14  # that the network is trained on in a day
+_TAKEOVER_DAYS = 90  # in which a lasting change in the city's level passes to the network
 _ROW_MEMORY_DAYS = 365  # so that a row's steps do not shrink for ever
 
 
@@ -107,10 +108,12 @@ class Learner(NamedTuple):
         """What the `quoting` network makes of a law's forecasts, on the host."""
         return self.examples(places, trips, forecast, forecast.mean).corrections(self.quoting)
 
-    def trained(self, examples: Examples, trips: Pickups, day: int) -> "Learner":
+    def trained(self, examples: Examples, trips: Pickups, day: int, city: float) -> "Learner":
         """After one more day's trips, with the city's level and the `effects` divided out.
 
-        The level that all trips share stays as it was, because that is the city filter's to follow.
+        The level that all trips share is the city filter's to follow, so training leaves it as it
+        was. It only takes over a little of `city`, that filter's slow factor on durations. Without
+        this the two could drift apart for ever, each cancelling the other.
         """
         old, lengths = self.trainee, np.array(self.trainee.network.lengths)
         np.add.at(lengths, examples.rows.pair, length_terms(trips))
@@ -118,8 +121,9 @@ class Learner(NamedTuple):
         examples = examples.take(order)
 
         before = examples.corrections(self.forecasting).mean(0)
-        raw = examples.corrections(old.network)
-        scores = losses_by_trust(examples, raw - raw.mean(0) + before)
+        raw, usual = examples.corrections(old.network), before.copy()
+        usual[LEVEL] -= np.log(self.effects.factors(examples.rows)).mean() / UNITS[LEVEL]
+        scores = losses_by_trust(examples, raw - raw.mean(0) + usual)
         scores += np.exp(-len(order) / _MEMORY_TRIPS) * self.losses
 
         kept = np.exp(-1 / _ROW_MEMORY_DAYS)
@@ -132,4 +136,5 @@ class Learner(NamedTuple):
         trainee = train(trainee, examples, np.arange(len(order)), rates)
         found = self._replace(trainee=trainee, losses=scores)
         moved = examples.corrections(found.forecasting).mean(0) - before
-        return found._replace(offset=self.offset - moved * (np.arange(CORRECTIONS) == LEVEL))
+        step = np.log(city) / (UNITS[LEVEL] * _TAKEOVER_DAYS) - moved[LEVEL]
+        return found._replace(offset=self.offset + step * (np.arange(CORRECTIONS) == LEVEL))

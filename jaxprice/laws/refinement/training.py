@@ -16,7 +16,7 @@ from jaxprice.compute import Mixture, jit_once, on_host
 from jaxprice.kernel import PerTrip, Scalar, Tensor, Term
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import Rows
-from jaxprice.laws.refinement.perceptron import Dense, Perceptron, forward
+from jaxprice.laws.refinement.perceptron import HIDDEN, Dense, Perceptron, forward
 from jaxprice.laws.refinement.reshaping import (
     CONTRAST,
     CORRECTIONS,
@@ -32,6 +32,13 @@ _ROW_RATE, _ROUTE_RATE, _AVERAGING = 0.08, 0.2, 0.006
 _FIRST_SQUARES = 0.1  # which limits a row's first steps
 _PENALTY = np.where(np.arange(CORRECTIONS) > SPREAD, 1e-4, 0)
 """On the square of each correction of shape, which could otherwise grow without end."""
+
+_COMMON_RATE = 1 / BATCH
+"""At which the bias takes up a common error in the level: about a tenth of a Newton step.
+
+The other weights do not see that error, so without this it could persist. They would then be
+trained on biased forecasts, which makes the bias grow until the network diverges.
+"""
 
 _STEEPEST = 20.0
 """A trip's gradient in its corrections is cut to this length, so that no outlier throws them."""
@@ -94,7 +101,7 @@ class Rates(NamedTuple):
 
     dense: float  # Adam's rate
     rows: Sequence[float]  # a factor on Adagrad's, for each of `Rows.embedding`
-    centring: float = 0.0  # 1 to learn nothing from the level that a batch's trips have in common
+    centring: float = 0.0  # 1 to leave the level that a batch's trips have in common to the bias
 
 
 def _adagrad(
@@ -106,14 +113,13 @@ def _adagrad(
     return jnp.asarray(table).at[row].add(-rates[:, None] * slopes), squares
 
 
-def _slopes(batch: Examples, corrections: Corrections, used: PerTrip, rates: Rates) -> Corrections:
+def _slopes(batch: Examples, corrections: Corrections, used: PerTrip) -> Corrections:
     """The gradient of each used trip's loss in its corrections, as training is to follow it."""
     found = jax.grad(lambda x: losses(batch.forecast, x, batch.duration, batch.scale).sum())
     slopes: Tensor = jnp.nan_to_num(found(corrections), posinf=0, neginf=0)
     slopes /= jnp.maximum(jnp.linalg.norm(slopes, axis=1, keepdims=True) / _STEEPEST, 1)
     slopes = used[:, None] * (slopes + corrections * jnp.asarray(_PENALTY)[None])
-    slopes = jnp.asarray(slopes).at[:, CONTRAST].set(0)  # which is left to the feedback
-    return slopes.at[:, LEVEL].add(-rates.centring * used * slopes[:, LEVEL].sum() / used.sum())
+    return jnp.asarray(slopes).at[:, CONTRAST].set(0)  # which is left to the feedback
 
 
 def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Trainee:
@@ -125,11 +131,15 @@ def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Train
         state.latest,
         *network.look_up(rows),
     )
-    dense, embedded, route = pull_back(_slopes(batch, corrections, used, rates))
+    slopes = jnp.asarray(_slopes(batch, corrections, used))
+    common = rates.centring * slopes[:, LEVEL].sum()
+    dense, embedded, route = pull_back(slopes.at[:, LEVEL].add(-used * common / used.sum()))
 
     adam = optax.ScaleByAdamState(state.steps.astype(np.int32), state.momentum, state.squares)
     direction, adam = optax.scale_by_adam().update(dense, adam)
     latest = optax.tree.add_scale(state.latest, -rates.dense, direction)
+    bias = latest.first_bias.at[HIDDEN + LEVEL].add(-_COMMON_RATE * common)
+    latest = latest._replace(first_bias=bias)
     share = jnp.maximum(_AVERAGING, 5 / (state.steps + 5))
     average = optax.incremental_update(latest, network.dense, share)
 

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 import calibrate
 import jaxprice
 from jaxprice import InputError, Mixture
-from jaxprice.laws import CORRECTIONS, best_trust, fair_shift, reshaped, settled
+from jaxprice.files import load
+from jaxprice.laws import CORRECTIONS, Learner, Trainee, best_trust, fair_shift, reshaped, settled
 from jaxprice.laws.refinement.learner import TRUSTS
 from jaxprice.laws.refinement.reshaping import LEVEL, SPREAD, UNITS
 
@@ -65,6 +66,32 @@ def test_a_wrong_level_spread_tail_and_contrast_are_balanced_away(x64):
 @pytest.mark.parametrize(("least", "trust"), [(-0.3, 0), (0.1, 0.1), (0.62, 0.62), (1.4, 1)])
 def test_the_best_trust_is_the_least_loss_within_bounds(least, trust):
     assert best_trust((TRUSTS - least) ** 2)[0] == pytest.approx(trust)
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.2])
+def test_updates_mend_a_drift_in_the_networks_own_level(live_law, noise, x64):
+    """The law is exact, so the network should have nothing to say, however sharp the forecasts."""
+    places, learner = live_law.live.places, Learner.blank(live_law.live.places)
+    drifted = learner.trainee.network.shifted(-1.0 * (np.arange(CORRECTIONS) == LEVEL))
+    learner = learner._replace(trainee=Trainee.starting(drifted))
+    trips = places.encode(load(taxis(2048, 1), "fit"))
+    exact = Mixture(*(np.tile(x, (2048, 3)) for x in (1 / 3, 900.0, (900 * noise) ** 2)))
+    for day in range(30):
+        duration = np.random.default_rng(day).normal(900, 900 * noise, 2048)
+        examples = learner.examples(places, trips, exact, duration)
+        learner = learner.trained(examples, trips, day, 1.0)
+    corrections = examples.corrections(learner.trainee.network)
+    assert_allclose(reshaped(exact, corrections).mean.mean(), 900, rtol=0.01)
+
+
+def test_a_lasting_slowdown_passes_from_the_city_to_the_network(live_law):
+    """The city's factors revert, so they would forget it in a quote made long ahead."""
+    trips = taxis(20_000, 200, seed=4, first=pd.Timestamp("2024-05-13 06:00"))
+    law = jaxprice.update(live_law, trips.assign(duration_s=1.2 * trips.duration_s))
+    later = taxis(2000, 7, first=pd.Timestamp("2026-01-05"))
+    with pytest.warns(jaxprice.DataWarning, match="stale"):
+        mean = jaxprice.forecast(later, law).mean
+    assert mean.sum() / later.true_mean.sum() == pytest.approx(1.2, abs=0.03)
 
 
 @pytest.mark.slow

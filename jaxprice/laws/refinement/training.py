@@ -33,11 +33,11 @@ _FIRST_SQUARES = 0.1  # which limits a row's first steps
 _PENALTY = np.where(np.arange(CORRECTIONS) > SPREAD, 1e-4, 0)
 """On the square of each correction of shape, which could otherwise grow without end."""
 
-_COMMON_RATE = 1 / BATCH
-"""At which the bias takes up a common error in the level: about a tenth of a Newton step.
+_NEWTON_SHARE = 0.125
+"""Of a Newton step, by which the bias takes up an error in the level that a whole batch has.
 
 The other weights do not see that error, so without this it could persist. They would then be
-trained on biased forecasts, which makes the bias grow until the network diverges.
+trained on biased forecasts, which makes the error grow until the network diverges.
 """
 
 _STEEPEST = 20.0
@@ -138,7 +138,9 @@ def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Train
     adam = optax.ScaleByAdamState(state.steps.astype(np.int32), state.momentum, state.squares)
     direction, adam = optax.scale_by_adam().update(dense, adam)
     latest = optax.tree.add_scale(state.latest, -rates.dense, direction)
-    bias = latest.first_bias.at[HIDDEN + LEVEL].add(-_COMMON_RATE * common)
+    curvature = (slopes[:, LEVEL] ** 2).sum()  # by Fisher's identity; a few trips understate it
+    step = -common / jnp.maximum(curvature / _NEWTON_SHARE, BATCH)
+    bias = latest.first_bias.at[HIDDEN + LEVEL].add(step)
     latest = latest._replace(first_bias=bias)
     share = jnp.maximum(_AVERAGING, 5 / (state.steps + 5))
     average = optax.incremental_update(latest, network.dense, share)

@@ -122,6 +122,7 @@ class Learner(NamedTuple):
 
         before = examples.corrections(self.forecasting).mean(0)
         raw, usual = examples.corrections(old.network), before.copy()
+        # The durations are without the main effects, so the forecasts that are scored must be too.
         usual[LEVEL] -= np.log(self.effects.factors(examples.rows)).mean() / UNITS[LEVEL]
         scores = losses_by_trust(examples, raw - raw.mean(0) + usual)
         scores += np.exp(-len(order) / _MEMORY_TRIPS) * self.losses

@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 
 from benchmarks.harness import Row, race
 from benchmarks.kernel import book
-from jaxprice.compute import Mixture, accepted, apart, exp, log, on_circle, running_total, together
-from jaxprice.kernel import QUEBEC, Contract, Tensor, all_greeks, inverse_sqrt
+from jaxprice.compute import Mixture, accepted, apart, log, on_circle, running_total, together
+from jaxprice.kernel import QUEBEC, Contract, Tensor, all_greeks, exp, inverse_sqrt
 
 ROWS = 1 << 17
 

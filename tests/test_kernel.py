@@ -16,6 +16,7 @@ from scipy import integrate, stats
 import jaxprice
 from jaxprice import Greeks, Mixture, Tariff
 from jaxprice.compute import loops
+from jaxprice.kernel import elementary
 from jaxprice.kernel.elementary import inverse_sqrt
 from jaxprice.kernel.normal import tail
 from jaxprice.kernel.tariff import QUEBEC
@@ -239,14 +240,14 @@ def test_importing_changes_no_setting_and_starts_no_backend():
 def test_our_exp_and_log_are_numpys(x64):
     x = np.concatenate([np.linspace(-10, 10, 20_001), [-700, 700]])
     for ours, theirs, at, slope in [
-        (loops.exp, np.exp, x, np.exp(x)),
+        (elementary.exp, np.exp, x, np.exp(x)),
         (loops.log, np.log, np.exp(x), np.exp(-x)),
     ]:
         value, derivative = jax.jit(jax.vmap(jax.value_and_grad(ours)))(at)
         rounding = 5e-16 * (2 + np.abs(x))  # as much as rounding the argument would do
         assert (np.abs(value - theirs(at)) <= rounding * np.abs(theirs(at))).all()
         np.testing.assert_allclose(derivative, slope, rtol=1e-12)
-    beyond = loops.exp(jax.numpy.array([-1e4, 1e4, np.nan]))
+    beyond = elementary.exp(jax.numpy.array([-1e4, 1e4, np.nan]))
     np.testing.assert_array_equal(beyond, [0, np.inf, np.nan])
 
 

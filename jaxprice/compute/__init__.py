@@ -17,7 +17,6 @@ from jaxprice.compute.composing import apart, in_tiles, materialised, total_of_r
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.loops import (
-    exp,
     log,
     lookup,
     on_circle,

@@ -131,14 +131,9 @@ def _names(only: Sequence[str]) -> frozenset[str]:
 
 
 def some_greeks(law: Mixture, contract: Contract, only: Collection[str] = Greeks._fields) -> Greeks:
-    """The Greeks named, in few loops, and None for the others."""
+    """The Greeks named, in one loop, and None for the others."""
     found = all_greeks(law, contract, d_rate="d_rate" in only)._asdict()
-    kept, late = dict.fromkeys(found), {"d_variance", "d_rate"} if len(only) > 4 else set()
-    for names in filter(
-        None, (set(only) - late, set(only) & late)
-    ):  # a long loop is not vectorised
-        kept |= together({name: found[name] for name in names})
-    return Greeks._make(kept.values())
+    return Greeks(**dict.fromkeys(found) | together({name: found[name] for name in only}))
 
 
 def _normal_greeks(

@@ -101,7 +101,7 @@ def _with_slopes(function: Flat, moved: list[int], shape: tuple[int, ...]) -> Fl
                 invalid = jnp.isnan(value).reshape(value.shape + (1,) * (slope.ndim - value.ndim))
                 slopes.append(jnp.where(invalid | jnp.isnan(slope), 0, slope))
         found = [*results, *slopes]
-        return together(found) if all(x.shape == shape for x in found) and len(found) < 5 else found
+        return together(found) if all(x.shape == shape for x in found) else found
 
     return both
 

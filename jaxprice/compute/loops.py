@@ -28,8 +28,9 @@ def together(arrays: Arrays) -> Arrays:
     """
 
     def summed(arrays: Arrays) -> Arrays:
-        stacked = jax.tree.map(lambda x: jnp.stack([jnp.zeros_like(x), x]), arrays)
-        zeros = jax.tree.map(lambda x: jnp.zeros((), x.dtype), arrays)
+        # Adding −0 changes no number, so LLVM drops it. With +0 a long loop is not vectorised.
+        stacked = jax.tree.map(lambda x: jnp.stack([jnp.full_like(x, -0.0), x]), arrays)
+        zeros = jax.tree.map(lambda x: jnp.full((), -0.0, x.dtype), arrays)
         return jax.lax.reduce(stacked, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,))
 
     return jax.lax.platform_dependent(arrays, cpu=summed, default=lambda same: same)
@@ -95,34 +96,6 @@ def _log_double(x: Array) -> Array:
 
 
 _log_double.defjvps(lambda dx, _, x: dx / x)
-
-
-def exp(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
-    """e^x, for |x| under 10¹⁵. XLA's float64 one is slower, most of all in a chain."""
-    if x.dtype != jnp.float64:
-        return jnp.exp(x)
-    return jax.lax.platform_dependent(x, cpu=_exp_double, default=jnp.exp)
-
-
-def _estrin(coefficients: list[Array | float], x: Array) -> Array | float:
-    """A polynomial, lowest power first, summed as a tree so that few steps await another."""
-    if len(coefficients) == 1:
-        return coefficients[0]
-    evens, odds = coefficients[::2], coefficients[1::2]
-    pairs = [even + odd * x for even, odd in zip(evens, odds, strict=False)]
-    return _estrin([*pairs, *evens[len(odds) :]], x * x)
-
-
-@jax.custom_jvp
-def _exp_double(x: Array) -> Array:
-    # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 2⁵² leaves 2^n's exponent field in the lowest bits.
-    n = jnp.rint(x * (1 / math.log(2)))
-    series = _estrin([1 / math.factorial(k) for k in range(13)], x - n * math.log(2))
-    field = jax.lax.bitcast_convert_type(n.clip(-1023, 1024) + (2.0**52 + 1023), jnp.int64)
-    return series * jax.lax.bitcast_convert_type(field << 52, x.dtype)
-
-
-_exp_double.defjvps(lambda dx, value, _: dx * value)
 
 
 def on_circle(angle: Float[Array, "*shape"]) -> tuple[Array, Array]:

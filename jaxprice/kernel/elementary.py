@@ -1,5 +1,6 @@
 """Small pieces of arithmetic that the formulas share."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -9,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxprice.kernel.numbers import namespace
-from jaxprice.kernel.shapes import PerTrip, Tensor
+from jaxprice.kernel.shapes import PerTrip, Tensor, Term
 
 
 @jax.custom_jvp
@@ -28,6 +29,44 @@ def inverse_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 inverse_sqrt.defjvps(lambda dx, value, x: dx * (-0.5 * (value / x)))
+
+
+def clip(
+    x: Float[Tensor, "*shape"], low: Term | None = None, high: Term | None = None
+) -> Float[Tensor, "*shape"]:
+    """`x.clip(low, high)`, for bounds that are not NaN. A CPU needs one instruction for each."""
+    if not isinstance(x, Array):
+        return x.clip(low, high)
+    x = x if low is None else jnp.where(x < low, low, x)
+    return x if high is None else jnp.where(x > high, high, x)
+
+
+def exp(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
+    """e^x, for |x| under 10¹⁵. XLA's float64 one is slower, most of all in a chain."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    return jax.lax.platform_dependent(x, cpu=_exp_double, default=jnp.exp)
+
+
+def _estrin(coefficients: list[Array | float], x: Array) -> Array | float:
+    """A polynomial, lowest power first, summed as a tree so that few steps await another."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    evens, odds = coefficients[::2], coefficients[1::2]
+    pairs = [even + odd * x for even, odd in zip(evens, odds, strict=False)]
+    return _estrin([*pairs, *evens[len(odds) :]], x * x)
+
+
+@jax.custom_jvp
+def _exp_double(x: Array) -> Array:
+    # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 2⁵² leaves 2^n's exponent field in the lowest bits.
+    n = jnp.rint(x * (1 / math.log(2)))
+    series = _estrin([1 / math.factorial(k) for k in range(13)], x - n * math.log(2))
+    field = jax.lax.bitcast_convert_type(clip(n, -1023, 1024) + (2.0**52 + 1023), jnp.int64)
+    return series * jax.lax.bitcast_convert_type(field << 52, x.dtype)
+
+
+_exp_double.defjvps(lambda dx, value, _: dx * value)
 
 
 def growth(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:

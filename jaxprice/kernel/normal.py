@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprice.kernel.elementary import horner, inverse_sqrt
+from jaxprice.kernel.elementary import clip, exp, horner, inverse_sqrt
 from jaxprice.kernel.shapes import PerTrip
 
 FAR = 40.0
@@ -35,9 +35,8 @@ _MILLS_SINGLE = (
 def tail(x: PerTrip) -> tuple[PerTrip, PerTrip]:
     """The tail probability Φ(−x) and the density φ(x), both with full relative accuracy."""
     numerator, denominator = _MILLS_DOUBLE if x.dtype == jnp.float64 else _MILLS_SINGLE
-    size = jnp.abs(x)
-    size = jnp.where(size > FAR, FAR, size)
-    density = jnp.exp(-0.5 * size * size) * (1 / math.sqrt(2 * math.pi))
+    size = clip(jnp.abs(x), high=FAR)
+    density = exp(-0.5 * size * size) * (1 / math.sqrt(2 * math.pi))
     beyond = density * (horner(numerator, size) / horner(denominator, size))
     return jnp.where(x < 0, 1 - beyond, beyond), density
 

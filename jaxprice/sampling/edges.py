@@ -11,9 +11,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxprice import limits
-from jaxprice.compute import exp
 from jaxprice.errors import require
-from jaxprice.kernel import Scalar, Tensor
+from jaxprice.kernel import Scalar, Tensor, exp
 from jaxprice.laws import SHORTEST_EDGE, STATIC, Law, lognormal_moments, streets
 from jaxprice.sampling import dependence as recursion
 from jaxprice.sampling.clock import any_time, soon

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, exp, log, together, total
-from jaxprice.kernel import Distances, PerTrip, Tensor, growth
+from jaxprice.compute import Mixture, log, together, total
+from jaxprice.kernel import Distances, PerTrip, Tensor, exp, growth
 
 CORRECTIONS = 8
 Corrections: TypeAlias = Float[Tensor, "trips corrections"]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, exp, log, on_circle, together, total
-from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.compute import Mixture, log, on_circle, together, total
+from jaxprice.kernel import PerTrip, Tensor, exp
 from jaxprice.laws.traffic.city import FAST_FACTORS
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS, TICK_MS
 from jaxprice.laws.traffic.places import Pickups

@@ -20,6 +20,7 @@ from jaxprice.compute.loops import (
     log,
     lookup,
     on_circle,
+    product,
     running_total,
     take_rows,
     together,

@@ -5,7 +5,7 @@ branch of its own. Its derivatives are a row-wise kernel too, which runs the sam
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import jax
@@ -15,7 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxprice.compute.loops import together, total
+from jaxprice.compute.loops import has_many_rows, together, total
 from jaxprice.kernel import Tensor
 
 Flat = Callable[[list[Array]], list[Array]]
@@ -23,15 +23,16 @@ Flat = Callable[[list[Array]], list[Array]]
 
 In = TypeVar("In")
 Out = TypeVar("Out")
-_FEW_ROWS = 256
-_TILE_ROWS = 128
+_rows_from = jax.lax.dynamic_slice_in_dim
+_with_rows = partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
+_TILE_ROWS = 512
 _LOOK_UPS = 8  # in one loop
 
 
 def apart(function: Callable[[In], Out], given: In) -> Out:
     """`function(given)`, compiled apart from what surrounds it on a CPU."""
-    sizes = [np.size(x) for x in jax.tree.leaves(given)]
-    if not any(jax.export.is_symbolic_dim(size) or size >= _FEW_ROWS for size in sizes):
+    leaves = jax.tree.leaves(given)
+    if not (any(isinstance(x, Array) for x in leaves) and any(map(has_many_rows, leaves))):
         return function(given)
 
     def never(given: In) -> Out:
@@ -49,24 +50,27 @@ def materialised(arrays: In) -> In:
     XLA would otherwise repeat their arithmetic inside each loop that uses them, and a loop that
     looks rows up in a table is not vectorised. NumPy arrays are returned as they are.
     """
-    if not any(isinstance(x, Array) for x in jax.tree.leaves(arrays)):
-        return arrays
     return apart(lambda same: same, arrays)
 
 
 def in_tiles(function: Callable[[In], Tensor], rows: In) -> Tensor:
     """A row-wise `function(rows)`. A CPU takes so few at a time that wide steps stay in cache."""
     count = jax.tree.leaves(rows)[0].shape[0]
-    if jax.export.is_symbolic_dim(count) or count <= _FEW_ROWS:
+    if jax.export.is_symbolic_dim(count) or count <= _TILE_ROWS:
         return function(rows)
-
-    def split(x: Array) -> Array:
-        x = jnp.pad(x, [(0, -count % _TILE_ROWS), *[(0, 0)] * (x.ndim - 1)])
-        return x.reshape(-1, _TILE_ROWS, *x.shape[1:])
+    tiles = -(-count // _TILE_ROWS)
+    size = -(-count // tiles)
 
     def tiled(rows: In) -> Tensor:
-        found = jax.lax.map(function, jax.tree.map(split, rows))
-        return found.reshape(-1, *found.shape[2:])[:count]
+        def tile(first: Array) -> Tensor:
+            return function(jax.tree.map(lambda x: _rows_from(x, first, size), rows))
+
+        def step(found: Array, first: Array) -> tuple[Array, None]:
+            return _with_rows(found, tile(first), first), None
+
+        firsts = np.minimum(size * np.arange(tiles), count - size).astype(np.uint32)
+        one = jax.eval_shape(tile, firsts[0])
+        return jax.lax.scan(step, jnp.zeros((count, *one.shape[1:]), one.dtype), firsts)[0]
 
     return jax.lax.platform_dependent(rows, cpu=tiled, default=function)
 

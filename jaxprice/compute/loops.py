@@ -6,17 +6,25 @@ Other platforms get the plain form. `python -m benchmarks choices` times each ag
 import math
 import operator
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
 from jaxprice.kernel import Tensor, horner, namespace
 
 Arrays = TypeVar("Arrays")
+_FEW_ROWS = 256
+_CHAINS = 2  # of additions, which a CPU can work on at once
+
+
+def has_many_rows(x: Tensor) -> bool:
+    """Whether an array is long enough that the form of its loop matters."""
+    return any(jax.export.is_symbolic_dim(size) or size >= _FEW_ROWS for size in jnp.shape(x))
 
 
 @jax.custom_jvp
@@ -44,6 +52,35 @@ def total(terms: Iterable[Tensor]) -> Tensor:
     return reduce(operator.add, terms)
 
 
+def product(
+    x: Float[Tensor, "rows inputs"], matrix: Float[Tensor, "inputs outputs"]
+) -> Float[Tensor, "rows outputs"]:
+    """`x @ matrix` for a small matrix, in NumPy or JAX.
+
+    On a CPU it is written out over the inputs. It then joins the loop of the steps around it, where
+    a library's product would copy its operands into a layout of its own.
+    """
+    if namespace(x, matrix) is not jnp:
+        return x @ matrix
+    if not has_many_rows(x):
+        return _matmul(x, matrix)
+    return jax.lax.platform_dependent(x, matrix, cpu=_written_out, default=_matmul)
+
+
+_matmul = partial(jnp.matmul, precision="highest")  # which accelerators would otherwise round
+
+
+@jax.custom_jvp
+def _written_out(x: Array, matrix: Array) -> Array:
+    terms = [x[:, k : k + 1] * matrix[k : k + 1] for k in range(len(matrix))]
+    return total(total(terms[k::_CHAINS]) for k in range(min(_CHAINS, len(terms))))
+
+
+_written_out.defjvps(
+    lambda dx, _, x, matrix: _matmul(dx, matrix), lambda change, _, x, matrix: _matmul(x, change)
+)
+
+
 def lookup(
     table: Shaped[Tensor, "..."],
     row: Int[Tensor, " rows"],
@@ -60,6 +97,7 @@ def take_rows(
     """`table[row]` in NumPy or JAX, for indices that are in range and not negative."""
     if namespace(table, row) is not jnp:
         return table.take(row, 0)
+    row = jnp.asarray(row).astype(jnp.uint32)  # which XLA need only keep under the table's size
     return jnp.asarray(table).at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -84,15 +122,21 @@ def log(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     return jax.lax.platform_dependent(x, cpu=_log_double, default=jnp.log)
 
 
+_as_bits = partial(jax.lax.bitcast_convert_type, new_dtype=np.uint64)
+_from_bits = partial(jax.lax.bitcast_convert_type, new_dtype=np.float64)
+_ONE_BITS, _ROOT_HALF_BITS, _TWO_TO_52_BITS = np.array([1, 0.5**0.5, 2**52]).view(np.uint64).tolist()
+_FRACTION_BITS = 2**52 - 1
+
+
 @jax.custom_jvp
 def _log_double(x: Array) -> Array:
     # x = 2^exponent · m with m within a factor √2 of 1, and log m = 2·artanh((m − 1)/(m + 1)).
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
-    m = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    shifted = _as_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
+    m = _from_bits((shifted & _FRACTION_BITS) + _ROOT_HALF_BITS)
+    exponent = _from_bits((shifted >> 52) | _TWO_TO_52_BITS) - (2.0**52 + 1023)
     s = (m - 1) / (m + 1)
     series = horner([2 / k for k in range(19, 0, -2)], s * s)
-    return exponent.astype(x.dtype) * math.log(2) + s * series
+    return exponent * math.log(2) + s * series
 
 
 _log_double.defjvps(lambda dx, _, x: dx / x)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxprice.compute import Mixture, apart, log, lookup, materialised, take_rows, total_of_rows
 from jaxprice.files import Source
-from jaxprice.kernel import Distances, PerTrip, Tensor, inverse_sqrt, namespace
+from jaxprice.kernel import Distances, PerTrip, Tensor, clip, inverse_sqrt, namespace
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes, zones_of
@@ -100,7 +100,7 @@ class Basis:
 
 def _hats(position: PerTrip, size: int, *, periodic: bool = False) -> Basis:
     """Linear interpolation between knots over positions from 0 to 1."""
-    scaled = position * size if periodic else position.clip(0, 1 - 1e-6) * (size - 1)
+    scaled = position * size if periodic else clip(position, 0, 1 - 1e-6) * (size - 1)
     below = scaled.astype(np.int32)
     beyond = scaled - below.astype(scaled.dtype)
     below, above, beyond = materialised((below % size, (below + 1) % size, beyond))
@@ -139,7 +139,7 @@ def design(trips: Journeys, zones: Zones, reach: Float[Tensor, " 2"]) -> dict[st
 
 def log_distance(trips: Journeys) -> PerTrip:
     """The logarithm of each trip's metres, in NumPy or JAX."""
-    return log(trips.distance.clip(SHORTEST_TRIP))
+    return log(clip(trips.distance, SHORTEST_TRIP))
 
 
 def summarise_journeys(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.compute import Mixture, together, total
-from jaxprice.kernel import PerTrip, Tensor, check_shapes, growth
+from jaxprice.kernel import PerTrip, Tensor, check_shapes, clip, exp, growth
 from jaxprice.laws.base import Shapes
 
 COMPONENTS = 3
@@ -47,18 +47,18 @@ class Tail(NamedTuple):
         shape, scores = self.shape, []
         # Written out over features and components, as that is the form that a CPU vectorises.
         for k, (centre, spread) in enumerate(zip(self.centre, self.spread, strict=True)):
-            scores.append(jnp.clip((trips.features[:, k] - centre) * (1 / spread), -REACH, REACH))
+            scores.append(clip((trips.features[:, k] - centre) * (1 / spread), -REACH, REACH))
         location, log_scale, skew = together(
             [total(map(jnp.multiply, scores, slopes)) for slopes in shape.slopes.T]
         )
         # Accelerators would round a product in float32.
         location += jnp.matmul(trips.shifts, shape.shift_slopes, precision="highest")
-        middle = trips.typical * jnp.exp(self.unit * location)
-        scale = self.unit * jnp.exp(log_scale)
+        middle = trips.typical * exp(self.unit * location)
+        scale = self.unit * exp(log_scale)
         tilts = np.linspace(-1, 1, COMPONENTS).tolist()
-        odds = [jnp.exp(x + tilt * skew) for x, tilt in zip(shape.logits, tilts, strict=True)]
+        odds = [exp(x + tilt * skew) for x, tilt in zip(shape.logits, tilts, strict=True)]
         parts = (
-            [own / total(odds) for own in odds],
+            [own * (1 / total(odds)) for own in odds],
             [middle * growth(scale * offset) for offset in shape.offsets],
             [(middle * scale * sd) ** 2 for sd in jnp.exp(shape.log_sds)],
         )

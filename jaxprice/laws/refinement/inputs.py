@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture, log, padded_size
-from jaxprice.kernel import PerTrip, Tensor, namespace
+from jaxprice.kernel import PerTrip, Tensor, clip, inverse_sqrt, namespace
 from jaxprice.laws.traffic.places import SIZES, Pickups, Places, day_codes, hour_codes
 from jaxprice.laws.traffic.response import covariates
 
@@ -88,7 +88,7 @@ def rows_of(places: Places, trips: Pickups) -> Rows:
 
 
 def _log_length(trips: Pickups) -> PerTrip:
-    return log(trips.distance.clip(50)) - _LOG_METRES
+    return log(clip(trips.distance, 50)) - _LOG_METRES
 
 
 def length_terms(trips: Pickups) -> Float[np.ndarray, "trips 3"]:
@@ -108,7 +108,7 @@ def numbers_of(
     length, (count, first, second) = _log_length(trips), (lengths[:, k] for k in range(3))
     each = 1 / (count + 1e-3)
     excess = (count * length - first) * each
-    sd = jnp.sqrt((jnp.maximum(second - first**2 * each, 0) + _LENGTH_PRIOR) / (count + 1))
+    sd = jnp.sqrt((clip(second - first**2 * each, 0) + _LENGTH_PRIOR) / (count + 1))
     is_round_trip = (trips.places[:, 0] == trips.places[:, -1]).astype(length.dtype)
-    by_pair = [excess, excess / sd, log(sd), 1 / jnp.sqrt(1 + count), is_round_trip]
+    by_pair = [excess, excess / sd, log(sd), inverse_sqrt(1 + count), is_round_trip]
     return [length, log_spread, log_pace, *time, *by_pair]

@@ -83,23 +83,33 @@ def locate(
     return rows_of(refinement.places, trips), {name: choice(name) for name in refinement.networks}
 
 
-def _corrections(
-    networks: Perceptron, which: Int[Tensor, ""], forecast: Mixture, trips: Pickups, rows: Rows
-) -> Corrections:
-    """By one of some stacked networks. Its tables are read where they lie, and are not copied."""
+def _one_of(networks: Perceptron, which: Int[Tensor, ""]) -> Perceptron:
+    """One of some stacked networks. To spare a copy, it has all their tables, end to end."""
     tables: dict[str, Any] = {k: getattr(networks, k) for k in ("embeddings", "routes", "lengths")}
     others = networks._replace(**jax.tree.map(lambda _: None, tables))
     network: Perceptron = jax.tree.map(lambda x: x[which], others)
-    network = network._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
+    return network._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
+
+
+def _rows_in(networks: Perceptron, which: Int[Tensor, ""], rows: Rows) -> Rows:
+    """The rows in the tables of `_one_of`."""
     size, hashed = networks.embeddings.shape[1], networks.lengths.shape[1]
-    rows = rows._replace(
+    return rows._replace(
         embedding=[row + which * size for row in rows.embedding],
         route=rows.route + which * hashed,
         pair=rows.pair + which * hashed,
     )
+
+
+def _corrections(network: Perceptron, forecast: Mixture, trips: Pickups, rows: Rows) -> Corrections:
     lengths = materialised(take_rows(network.lengths, rows.pair))
-    numbers = network.standardised(together(numbers_of(trips, forecast, lengths)))
-    return in_tiles(lambda x: forward(network.dense, x[0], *network.look_up(x[1])), (numbers, rows))
+    numbers = together(network.standardised(numbers_of(trips, forecast, lengths)))
+
+    def of_some(given: tuple[list[PerTrip], Rows]) -> Corrections:
+        numbers, rows = given
+        return forward(network.dense, jnp.stack(numbers, 1), *network.look_up(rows))
+
+    return in_tiles(of_some, (numbers, rows))
 
 
 def _chosen(
@@ -112,10 +122,13 @@ def _chosen(
 
     Most blocks of trips all choose the same one, so a network runs only if some trip wants it.
     """
+    forecast, trips, rows = given
 
     def run(found: Corrections, which: Int[Tensor, ""]) -> tuple[Corrections, None]:
+        network = _one_of(networks, which)  # out here, or each loop would choose it for each trip
+
         def wanted(found: Corrections) -> Corrections:
-            own = _corrections(networks, which, *given)
+            own = _corrections(network, forecast, trips, _rows_in(networks, which, rows))
             return jnp.where((choice == which)[:, None], own, found)
 
         return jax.lax.cond((choice == which).any(), wanted, lambda same: same, found), None
@@ -147,5 +160,5 @@ def refine(
     corrections = by_layer(DURATION)
     if has_eta is not None and WITH_ETA in networks:
         corrections = jnp.where(has_eta[:, None], by_layer(WITH_ETA), corrections)
-    found = reshaped(forecast, materialised(corrections))
+    found = reshaped(forecast, corrections)
     return found, driven and reweighted(driven, forecast, found)

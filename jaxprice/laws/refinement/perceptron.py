@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import take_rows, total
-from jaxprice.kernel import PerTrip, Tensor, namespace
+from jaxprice.compute import apart, product, take_rows, total
+from jaxprice.kernel import PerTrip, Tensor, Term, clip, namespace
 from jaxprice.laws.refinement.inputs import NUMBERS, Rows
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections
 
@@ -16,6 +15,7 @@ HIDDEN, TOP, ROUTE_WIDTH = 32, 16, 8
 WIDTH = HIDDEN + CORRECTIONS
 """Of the first layer. Its last units go straight to the output, which makes a plain effect easy."""
 
+_LEAK = 0.1
 _FARTHEST = 5.0  # SDs from the training mean, beyond which a number has no further effect
 
 
@@ -56,11 +56,10 @@ class Perceptron(NamedTuple):
         found.dense.second[:] = normal((HIDDEN, TOP)) / HIDDEN**0.5
         return found
 
-    def standardised(self, numbers: list[PerTrip]) -> Float[Tensor, "trips numbers"]:
+    def standardised(self, numbers: list[PerTrip]) -> list[PerTrip]:
         """From `numbers_of`."""
         each = zip(numbers, self.centre, self.scale, strict=True)
-        found = [((x - centre) * scale).clip(-_FARTHEST, _FARTHEST) for x, centre, scale in each]
-        return namespace(*found).stack(found, 1)
+        return [clip((x - centre) * scale, -_FARTHEST, _FARTHEST) for x, centre, scale in each]
 
     def look_up(
         self, rows: Rows
@@ -87,15 +86,9 @@ class Perceptron(NamedTuple):
         return self._replace(dense=self.dense._replace(first_bias=bias))
 
 
-def _product(x: Tensor, matrix: Tensor) -> Tensor:
-    if namespace(x, matrix) is np:
-        return x @ matrix
-    return jnp.matmul(x, matrix, precision="highest")  # which accelerators would otherwise round
-
-
-def _rectified(x: Tensor) -> Tensor:
+def _rectified(x: Tensor, leak: Term = _LEAK) -> Tensor:
     """A leaky ReLU, in which a unit that training has switched off can still come back."""
-    return namespace(x).maximum(x, 0.1 * x)
+    return namespace(x).where(x > 0, x, leak * x)
 
 
 def forward(
@@ -104,9 +97,22 @@ def forward(
     embedded: Float[Tensor, "trips width"],
     route: Float[Tensor, "trips route_width"] | None,
 ) -> Corrections:
-    """The corrections for `standardised` numbers and rows from `look_up`, in NumPy or JAX."""
-    xp = namespace(numbers, embedded, dense.first)
-    inputs = numbers if route is None else xp.concatenate([numbers, route], 1)
-    first = _product(inputs, dense.first[: inputs.shape[1]]) + embedded + dense.first_bias[None]
-    second = _product(_rectified(first[:, :HIDDEN]), dense.second) + dense.second_bias[None]
-    return first[:, HIDDEN:] + _product(_rectified(second), dense.last)
+    """The corrections for `standardised` numbers and a trip's rows, in NumPy or JAX.
+
+    Each hidden layer sums its inputs in two loops, as a CPU has registers for only half of them.
+    """
+    half = HIDDEN // 2
+
+    def first_layer(partial_sum: Tensor) -> Tensor:
+        if route is not None:
+            partial_sum = partial_sum + product(route, dense.first[NUMBERS:])
+        leak = np.where(np.arange(WIDTH) < HIDDEN, _LEAK, 1).astype(partial_sum.dtype)
+        return _rectified(partial_sum, leak[None])
+
+    def second_layer(partial_sum: Tensor) -> Tensor:
+        return _rectified(partial_sum + product(first[:, half:HIDDEN], dense.second[half:]))
+
+    by_numbers = product(numbers, dense.first[:NUMBERS]) + dense.first_bias[None]
+    first = apart(first_layer, by_numbers + embedded)
+    by_half = product(first[:, :half], dense.second[:half]) + dense.second_bias[None]
+    return first[:, HIDDEN:] + product(apart(second_layer, by_half), dense.last)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.compute import Mixture, log, together, total
-from jaxprice.kernel import Distances, PerTrip, Tensor, exp, growth
+from jaxprice.kernel import Distances, PerTrip, Tensor, clip, exp, growth
 
 CORRECTIONS = 8
 Corrections: TypeAlias = Float[Tensor, "trips corrections"]
@@ -22,7 +22,7 @@ _USUAL_SD = 0.25  # relative to the mean
 
 def log_relative_sd(mean: PerTrip, variance: PerTrip) -> PerTrip:
     """The logarithm of a forecast's relative SD over a usual one, on which the contrast acts."""
-    return 0.5 * log((variance / (_USUAL_SD * mean.clip(1)) ** 2).clip(1e-3, 1e3))
+    return 0.5 * log(clip(variance / (_USUAL_SD * clip(mean, 1)) ** 2, 1e-3, 1e3))
 
 
 def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
@@ -53,10 +53,10 @@ def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
     variance = total(w * (x**2 + v) for w, x, v in zip(weights, offsets, variances, strict=True))
 
     spread *= growth(contrast * log_relative_sd(mean, spread**2 * variance))
-    level = exp(level.clip(-4, 4))
+    level = exp(clip(level, -4, 4))
     parts = (
         weights,
-        [level * (mean + spread * own).clip(0) for own in offsets],
+        [level * clip(mean + spread * own, 0) for own in offsets],
         [(level * spread) ** 2 * own for own in variances],
     )
     return Mixture(*(jnp.stack(x, 1) for x in together(parts)))

@@ -54,10 +54,10 @@ class Examples(NamedTuple):
     scale: PerTrip  # see `forecast_loss`
 
     @classmethod
-    def of(cls, rows: Rows, numbers: Tensor, forecast: Mixture, duration: PerTrip) -> "Examples":
+    def of(cls, rows: Rows, numbers: list[PerTrip], forecast: Mixture, duration: PerTrip) -> "Examples":
         """In which a less certain trip counts for more, as it does in a premium."""
         sd = np.sqrt(np.maximum(forecast.variance, 1.0))
-        return cls(rows, numbers, forecast, duration, 0.35 * np.sqrt(sd * sd.mean()))
+        return cls(rows, np.stack(numbers, 1), forecast, duration, 0.35 * np.sqrt(sd * sd.mean()))
 
     def take(self, index: Int[np.ndarray, "..."] | slice) -> "Examples":
         """Those at some positions."""

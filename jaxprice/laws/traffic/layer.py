@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.compute import Mixture, apart, log, materialised, take_rows, together, total
-from jaxprice.kernel import Distances, PerTrip, Tensor, slowed
+from jaxprice.kernel import Distances, PerTrip, Tensor, clip, exp, slowed
 from jaxprice.laws.meter.following import FollowedMeter, MeterChanges
 from jaxprice.laws.meter.odds import log_odds_of, odds_rows
 from jaxprice.laws.traffic.city import Dynamics, decay, expected_level
@@ -178,7 +178,7 @@ def adjust(
         rows = [recent[:, k] for k in range(recent.shape[1])]
         errors = materialised((lasting, _summed_effects((traffic.response, rows, news.tick))))
 
-    age = jnp.maximum(pickups.start.hours_since(news.tick), 0)
+    age = clip(pickups.start.hours_since(news.tick), 0)
     left = together(decay(traffic.dynamics, age))
     factors, variance = expected_level(traffic.dynamics, news.city, left)
     factors, variance = materialised((factors, variance))
@@ -188,7 +188,7 @@ def adjust(
     effect = together(respond(traffic.response, known, centred))
     _, means, variances = under_traffic(forecast, effect)
     # A slowdown also stretches a trip's law, so a slow trip, which is one that pays, moves further.
-    stretch = (1 + traffic.response.jam_spread).clip(0) * jnp.exp(own[0]).clip(max=1)
+    stretch = (1 + traffic.response.jam_spread).clip(0) * clip(exp(own[0]), high=1)
     return Adjusted(
         forecast._replace(
             means=jnp.where(applies[:, None], means, forecast.means),

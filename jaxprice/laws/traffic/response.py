@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxprice.compute import Mixture, log, on_circle, together, total
-from jaxprice.kernel import PerTrip, Tensor, exp
+from jaxprice.kernel import PerTrip, Tensor, clip, exp
 from jaxprice.laws.traffic.city import FAST_FACTORS
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS, TICK_MS
 from jaxprice.laws.traffic.places import Pickups
@@ -55,12 +55,12 @@ class Effect(NamedTuple):
 
 def floored_mean(forecast: Mixture) -> PerTrip:
     """The mean duration, kept to a second or more so that it can divide."""
-    return jnp.maximum(forecast.mean, 1.0)
+    return clip(forecast.mean, 1.0)
 
 
 def relative_variance(forecast: Mixture) -> PerTrip:
     """The variance over the squared mean, kept from zero."""
-    return jnp.maximum(forecast.variance / floored_mean(forecast) ** 2, 1e-4)
+    return clip(forecast.variance / floored_mean(forecast) ** 2, 1e-4)
 
 
 def covariates(pickups: Pickups, forecast: Mixture) -> list[PerTrip]:
@@ -74,7 +74,7 @@ def covariates(pickups: Pickups, forecast: Mixture) -> list[PerTrip]:
     return [
         0.5 * log(relative_variance(forecast)),
         log(mean),
-        log(mean / jnp.maximum(pickups.distance, 1)),
+        log(mean / clip(pickups.distance, 1)),
         *on_circle(of_day * (2 * math.pi / (DAY_TICKS * TICK_MS))),
         pickups.start.is_weekend.astype(mean.dtype),
     ]
@@ -108,17 +108,17 @@ def respond(response: Response, known: Conditions, centred: list[PerTrip]) -> Ef
         total(known.recent[:, channel, k] * own for k, own in enumerate(left)) for channel in (0, 1)
     )
     exposure, local_exposure = (
-        exp(total(x.clip(-2, 2) * loading for x, loading in zip(centred, column, strict=True)))
+        exp(total(clip(x, -2, 2) * loading for x, loading in zip(centred, column, strict=True)))
         for column in response.loadings.T
     )
     city = total(known.factors[k] * response.city_weight[k] for k in range(FAST_FACTORS))
     fast = exposure * city + local_exposure * local_level
-    slow = jnp.maximum(1 + total(known.factors[FAST_FACTORS:]), 0.1)
+    slow = clip(1 + total(known.factors[FAST_FACTORS:]), 0.1)
     fading = exp(known.age * (-1 / _LASTING_HOURS))
     level, spread = (response.bias[k] + known.lasting[:, k] * fading for k in (0, 1))
     return Effect(
-        level=slow * exp(fast.clip(-1, 1) + level),
-        spread=exp(local_spread + spread + response.jam_spread * fast.clip(-0.3, 0.3)),
+        level=slow * exp(clip(fast, -1, 1) + level),
+        spread=exp(local_spread + spread + response.jam_spread * clip(fast, -0.3, 0.3)),
         city_variance=exposure**2 * known.city_variance,
         shared_sd=exposure * known.volatility * jnp.sqrt(known.city_variance),
     )
@@ -130,7 +130,7 @@ def under_traffic(forecast: Mixture, effect: Effect) -> Mixture:
     A surprise in the city's level would move each component's mean, which adds to its variance.
     """
     (level, spread, city_variance, _), middle = effect, forecast.mean
-    means = [level * (middle + spread * (mean - middle)).clip(0) for mean in forecast.means.T]
+    means = [level * clip(middle + spread * (mean - middle), 0) for mean in forecast.means.T]
     variances = [
         (level * spread) ** 2 * variance + mean**2 * city_variance
         for mean, variance in zip(means, forecast.variances.T, strict=True)

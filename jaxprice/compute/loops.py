@@ -97,7 +97,6 @@ def take_rows(
     """`table[row]` in NumPy or JAX, for indices that are in range and not negative."""
     if namespace(table, row) is not jnp:
         return table.take(row, 0)
-    row = jnp.asarray(row).astype(jnp.uint32)  # which XLA need only keep under the table's size
     return jnp.asarray(table).at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -124,7 +123,9 @@ def log(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
 
 _as_bits = partial(jax.lax.bitcast_convert_type, new_dtype=np.uint64)
 _from_bits = partial(jax.lax.bitcast_convert_type, new_dtype=np.float64)
-_ONE_BITS, _ROOT_HALF_BITS, _TWO_TO_52_BITS = np.array([1, 0.5**0.5, 2**52]).view(np.uint64).tolist()
+_ONE_BITS, _ROOT_HALF_BITS, _TWO_TO_52_BITS = (
+    int(np.float64(x).view(np.uint64)) for x in (1, 0.5**0.5, 2**52)
+)
 _FRACTION_BITS = 2**52 - 1
 
 

@@ -41,10 +41,15 @@ def clip(
     return x if high is None else jnp.where(x > high, high, x)
 
 
-def exp(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
+def exp(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """e^x, for |x| under 10¹⁵. XLA's float64 one is slower, most of all in a chain."""
-    if x.dtype != jnp.float64:
-        return jnp.exp(x)
+    if x.dtype != jnp.float64 or not isinstance(x, Array):
+        return namespace(x).exp(x)
+    return _exp_by_platform(x)
+
+
+@jax.jit  # so that it is traced once for each shape
+def _exp_by_platform(x: Array) -> Array:
     return jax.lax.platform_dependent(x, cpu=_exp_double, default=jnp.exp)
 
 

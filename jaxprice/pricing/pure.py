@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxprice.compute import Mixture, row_stage, some_greeks, stage, together
+from jaxprice.compute import Mixture, row_stage, stage, together
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Distance,
@@ -22,6 +22,7 @@ from jaxprice.kernel import (
     Meter,
     Metered,
     PerTrip,
+    all_greeks,
     expect,
     expected_fare,
     gaussian,
@@ -192,9 +193,10 @@ def _quotes(
         "exercise_probability": expect(duration, gaussian.exercise_probability, contract),
     }
     if outputs.greeks:
-        found |= some_greeks(duration, contract)._asdict()
+        found |= all_greeks(duration, contract)._asdict()
     else:
         found["premium"] = mixture.premium(duration, contract)
+    found = together(found)
     if outputs.quantiles:
         levels = jnp.asarray(outputs.quantiles, fare.dtype)
         each = jax.lax.map(lambda level: quantile(duration, level, together).clip(0), levels)

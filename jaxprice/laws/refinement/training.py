@@ -54,7 +54,9 @@ class Examples(NamedTuple):
     scale: PerTrip  # see `forecast_loss`
 
     @classmethod
-    def of(cls, rows: Rows, numbers: list[PerTrip], forecast: Mixture, duration: PerTrip) -> "Examples":
+    def of(
+        cls, rows: Rows, numbers: list[PerTrip], forecast: Mixture, duration: PerTrip
+    ) -> "Examples":
         """In which a less certain trip counts for more, as it does in a premium."""
         sd = np.sqrt(np.maximum(forecast.variance, 1.0))
         return cls(rows, np.stack(numbers, 1), forecast, duration, 0.35 * np.sqrt(sd * sd.mean()))

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxprice.compute import total
-from jaxprice.kernel import PerTrip, Tensor, namespace
+from jaxprice.kernel import PerTrip, Tensor, exp, namespace
 
 FACTORS, FAST_FACTORS = 4, 2
 _MOST_SDS = 4.0
@@ -55,8 +55,7 @@ def stationary(dynamics: Dynamics) -> Belief:
 
 def decay(dynamics: Dynamics, hours: Float[Tensor, "*times"]) -> list[Float[Tensor, "*times"]]:
     """The share of each factor that is left after some hours."""
-    xp = namespace(hours, dynamics.hours)
-    return [xp.exp(hours * (-1 / own)) for own in dynamics.hours]
+    return [exp(hours * (-1 / own)) for own in dynamics.hours]
 
 
 def predict(dynamics: Dynamics, belief: Belief, hours: Float[Tensor, ""]) -> Belief:

@@ -90,7 +90,8 @@ class Adjusted(NamedTuple):
     age: PerTrip  # hours from the last finished trip to the pickup
 
 
-RecentEffects = list[Float[Tensor, "snapshots cells 2 memories"]]
+RecentEffects = dict[int, Float[Tensor, "snapshots cells 2 memories"]]
+"""By the position of a cross. Each has the effects of the coarser crosses that it tells, too."""
 
 
 def recent_effects(traffic: Traffic) -> dict[str, RecentEffects]:
@@ -100,12 +101,14 @@ def recent_effects(traffic: Traffic) -> dict[str, RecentEffects]:
 
 def _recent_effects(traffic: Traffic) -> RecentEffects:
     assert traffic.snapshots is not None
-    (sizes, offsets, recent, *_), tables = traffic.places.grid, traffic.snapshots
-    cells = (tables.recent[:, offsets[k] : offsets[k] + sizes[k]] for k in recent)
-    return [
-        recent_effect(traffic.response, cross, rows, tables.news.tick[:, None])
-        for cross, rows in enumerate(cells)
-    ]
+    places, tables, found = traffic.places, traffic.snapshots, RecentEffects()
+    for number, (cross, finest) in enumerate(places.finest_recent.items()):
+        first = places.grid.offsets[cross]
+        rows = tables.recent[:, first : first + places.grid.sizes[cross]]
+        own = recent_effect(traffic.response, number, rows, tables.news.tick[:, None])
+        own = own if cross == finest else own[:, places.coarser_cells(finest, cross)]
+        found[finest] = found.get(finest, 0) + own
+    return found
 
 
 def is_cheaper_by_cell(traffic: Traffic, trips: int) -> bool:
@@ -147,7 +150,7 @@ def _look_up(
         if effects is None:
             rows = [fetch(tables.recent, cells[k]) for k in grid.recent]
             return _summed_effects((traffic.response, rows, news.tick))
-        return total(map(fetch, effects, (cells[k] - grid.offsets[k] for k in grid.recent)))
+        return total(fetch(table, cells[k] - grid.offsets[k]) for k, table in effects.items())
 
     return apart(lambda cells: (lasting(cells), recent(cells)), cells)
 
@@ -186,14 +189,10 @@ def adjust(
     own = together(covariates(pickups, forecast))
     centred = [x - usual for x, usual in zip(own, traffic.centre, strict=True)]
     effect = together(respond(traffic.response, known, centred))
-    _, means, variances = under_traffic(forecast, effect)
     # A slowdown also stretches a trip's law, so a slow trip, which is one that pays, moves further.
     stretch = (1 + traffic.response.jam_spread).clip(0) * clip(exp(own[0]), high=1)
     return Adjusted(
-        forecast._replace(
-            means=jnp.where(applies[:, None], means, forecast.means),
-            variances=jnp.where(applies[:, None], variances, forecast.variances),
-        ),
+        under_traffic(forecast, effect, applies),
         jnp.where(applies, effect.shared_sd * (1 + stretch), jnp.nan),
         jnp.where(applies, effect.level, 1),
         age,

@@ -1,12 +1,15 @@
 """The cells that a trip falls in, by its distance, its hour, and its zones or corridors."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
+from jax import Array
 from jaxtyping import Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
@@ -158,6 +161,34 @@ class Places:
             cells=total,
         )
 
+    @cached_property
+    def finest_recent(self) -> dict[int, int]:
+        """For each cross with recent errors, the last such cross whose cell tells its own."""
+
+        def tells(fine: int, coarse: int) -> bool:
+            features = self.crosses[fine].features
+            hashed = self.grid.sizes[fine] < prod(map(self.size_of, features))
+            return fine == coarse or (not hashed and {*self.crosses[coarse].features} < {*features})
+
+        recent = self.grid.recent
+        return {k: max(fine for fine in recent if tells(fine, k)) for k in recent}
+
+    def coarser_cells(self, fine: int, coarse: int) -> Int[Array, " cells"]:
+        """For each cell of a cross, its cell in one that it tells. Both count from 0."""
+        cell, codes = jnp.arange(self.grid.sizes[fine], dtype=np.int32), {}
+        for feature in self.crosses[fine].features:
+            cell, codes[feature] = divmod(cell, self.size_of(feature))
+        return self._cell(coarse, codes, cell)
+
+    def _cell(
+        self, cross: int, codes: Mapping[str, Int[Tensor, " trips"]], like: Int[Tensor, " trips"]
+    ) -> Int[Tensor, " trips"]:
+        cell, stride, size = 0 * like, 1, self.grid.sizes[cross]
+        for feature in self.crosses[cross].features:
+            cell = cell + _times_modulo(codes[feature], self.size_of(feature), stride, size)
+            stride *= self.size_of(feature)
+        return cell % size if stride > size else cell
+
     def encode(self, trips: Trips) -> Pickups:
         """Trips in these numbers."""
         if self.corridor is None:
@@ -174,8 +205,8 @@ class Places:
         """Each trip's cell in each cross, as a row of the whole table, in NumPy or JAX."""
         tick, hour = trips.start.tick, hour_codes(trips.start)
         codes = {
-            "distance": trips.distance_bin // 2,
-            "band": trips.distance_bin // 4,
+            "distance": trips.distance_bin >> 1,
+            "band": trips.distance_bin >> 2,
             "hour": hour,
             "period": hour // 3,
             "day": day_codes(trips.start),
@@ -183,13 +214,10 @@ class Places:
             "destination": trips.places[:, 1],
         }
         stops, found = iter(range(STOPS)), []
-        for cross, size, offset in zip(self.crosses, *self.grid[:2], strict=True):
-            cell, stride = 0 * tick, 1
-            for feature in cross.features:
-                code = trips.places[:, next(stops)] if feature == "corridor" else codes[feature]
-                cell = cell + _times_modulo(code, self.size_of(feature), stride, size)
-                stride *= self.size_of(feature)
-            found.append(offset + (cell % size if stride > size else cell))
+        for k, (cross, offset) in enumerate(zip(self.crosses, self.grid.offsets, strict=True)):
+            if "corridor" in cross.features:
+                codes["corridor"] = trips.places[:, next(stops)]
+            found.append(offset + self._cell(k, codes, tick))
         return found
 
 

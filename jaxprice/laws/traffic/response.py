@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxprice.compute import Mixture, log, on_circle, together, total
 from jaxprice.kernel import PerTrip, Tensor, clip, exp
@@ -124,10 +124,11 @@ def respond(response: Response, known: Conditions, centred: list[PerTrip]) -> Ef
     )
 
 
-def under_traffic(forecast: Mixture, effect: Effect) -> Mixture:
+def under_traffic(forecast: Mixture, effect: Effect, applies: Bool[Tensor, " trips"]) -> Mixture:
     """The forecast scaled by the level, and stretched about its mean by the spread.
 
     A surprise in the city's level would move each component's mean, which adds to its variance.
+    A trip to which no traffic `applies` keeps its forecast.
     """
     (level, spread, city_variance, _), middle = effect, forecast.mean
     means = [level * clip(middle + spread * (mean - middle), 0) for mean in forecast.means.T]
@@ -135,4 +136,8 @@ def under_traffic(forecast: Mixture, effect: Effect) -> Mixture:
         (level * spread) ** 2 * variance + mean**2 * city_variance
         for mean, variance in zip(means, forecast.variances.T, strict=True)
     ]
-    return Mixture(forecast.weights, *(jnp.stack(x, 1) for x in together((means, variances))))
+    chosen = [
+        [jnp.where(applies, x, old) for x, old in zip(new, before.T, strict=True)]
+        for new, before in ((means, forecast.means), (variances, forecast.variances))
+    ]
+    return Mixture(forecast.weights, *(jnp.stack(x, 1) for x in together(chosen)))

@@ -103,7 +103,7 @@ class Optimum:
         """
         x, _, gradient, each, *_ = self.found
         step, size = 1e-6, len(gradient)
-        moved = [evaluate(self.loss, y, self.data) for y in x + step * np.eye(size, len(x))]
+        moved = [evaluate(y, self.data, loss=self.loss) for y in x + step * np.eye(size, len(x))]
         scores = np.stack([np.subtract(own, each)[: self.trips] for (_, own), _ in moved], 1)
         hessian = np.stack([np.asarray(own)[:size] - gradient for _, own in moved])
         return (scores - scores.mean(0)) / step, (hessian + hessian.T) / (2 * step)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -11,17 +12,27 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxprice import cache
 from jaxprice_cli.display import Summary, say
 from jaxprice_cli.unused import unused
 
 _TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare", "risk", "sensitivity")
 """Commands whose table goes to stdout without -o, which moves their summary to stderr."""
 
+_CACHE_TROUBLE = r"Error (?P<step>\w+) persistent compilation cache entry for '(?P<program>[^']+)'"
 _JSON = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
 
 
 def _is_group(kind: type) -> bool:
     return dataclasses.is_dataclass(kind)
+
+
+def _on_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Show a warning. Trouble with JAX's cache only costs time, and is mended in silence."""
+    if not (trouble := re.match(_CACHE_TROUBLE, str(message))):
+        say(f"warning: {message}")
+    elif trouble["step"] == "reading":
+        cache.discard_from_jax_folder(trouble["program"])
 
 
 def command(function: Callable[..., Summary]) -> Callable[..., None]:
@@ -47,8 +58,8 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
         to_stdout = given.get("output", ...) is None and function.__name__ in _TABLE_BY_DEFAULT
         with warnings.catch_warnings():
             warnings.simplefilter("default", DataWarning)
-            warnings.filterwarnings("ignore", ".* persistent compilation cache")  # only costs time
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.filterwarnings("always", _CACHE_TROUBLE)
+            warnings.showwarning = _on_warning
             try:
                 require(not (as_json and to_stdout), "--json needs -o, as the table takes stdout")
                 summary = function(**given)

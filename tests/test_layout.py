@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BASE = {"errors", "limits", "terms"}
+BASE = {"cache", "errors", "limits", "terms"}
 BELOW = {"kernel": BASE, "tables": BASE}
 BELOW |= {"compute": BASE | {"kernel"}, "files": BASE | {"tables"}}
 for name in ("laws", "pricing", "sampling", "risk", "products"):

@@ -27,8 +27,9 @@ from jaxprice.compute.loops import (
     total,
 )
 from jaxprice.compute.mixtures import Mixture
-from jaxprice.compute.options import accepted, jit_once
+from jaxprice.compute.options import accepted
 from jaxprice.compute.precision import float_type, in_own_precision, tracing
+from jaxprice.compute.programs import jit_once
 from jaxprice.compute.stages import row_stage, stage
 from jaxprice.compute.threads import THREADS, ahead, overlapped
 

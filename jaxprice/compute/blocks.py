@@ -14,7 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, PyTree, Shaped
 
 from jaxprice.compute.hardware import Hardware, on_host
-from jaxprice.compute.options import accepted, jit_once
+from jaxprice.compute.options import accepted
+from jaxprice.compute.programs import Static, jit_once, program
 from jaxprice.compute.threads import THREADS, overlapped
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
@@ -35,9 +36,9 @@ def pad(rows: Shaped[Tensor, "rows ..."], size: int) -> Shaped[Tensor, "size ...
     """`rows` with the last one repeated up to `size`; zeros if there is none."""
     if len(rows) >= size:
         return rows
-    padded = np.empty((size, *rows.shape[1:]), rows.dtype)
-    padded[: len(rows)], padded[len(rows) :] = rows, rows[-1] if len(rows) else 0
-    return padded
+    if not len(rows):
+        return np.zeros((size, *rows.shape[1:]), rows.dtype)
+    return np.asarray(rows).take(np.arange(size), 0, mode="clip")
 
 
 def concatenate(parts: Sequence[Out]) -> Out:
@@ -46,18 +47,20 @@ def concatenate(parts: Sequence[Out]) -> Out:
 
 
 @lru_cache(maxsize=512)
-def compiled(
-    function: Callable[..., Out],
-    static: tuple[tuple[str, Hashable], ...],
-    devices: tuple[jax.Device, ...],
+def _sharded(
+    function: Callable[..., Out], static: Static, devices: tuple[jax.Device, ...]
 ) -> Callable[..., Out]:
     """`function(block, shared, **static)` under `jit`, with a block for each of `devices`."""
-    bound: Callable[..., Out] = partial(function, **dict(static))
-    if len(devices) > 1:
-        rows, mesh = PartitionSpec("rows"), Mesh(devices, ("rows",))
-        specs = (rows, PartitionSpec())
-        bound = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    return jax.jit(bound, compiler_options=accepted(devices[0].platform))
+    rows, mesh = PartitionSpec("rows"), Mesh(devices, ("rows",))
+    bound, specs = partial(function, **dict(static)), (rows, PartitionSpec())
+    on_each = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    return jax.jit(on_each, compiler_options=accepted(devices[0].platform))
+
+
+def _part_of(results: Out, index: int, count: int) -> Out:
+    """One device's share of the rows."""
+    found: Out = jax.tree.map(lambda x: np.split(x, count)[index], results)
+    return found
 
 
 def run_blocks(
@@ -79,22 +82,23 @@ def run_blocks(
     """
     devices = hardware.devices
     count = len(devices)
-    program = compiled(function, tuple(static.items()), devices)
-    if staged and count == 1:
-        program = partial(function, **static)
+    if count > 1:
+        compiled = _sharded(function, tuple(static.items()), devices)
+    elif staged:
+        compiled = partial(function, **static)
+    else:
+        compiled = program(function, tuple(static.items()), devices[0].platform, "run")
     if len(jobs) > count:
         with hardware.scope():
             shared = jax.device_put(shared, hardware.everywhere)
 
     def run(group: Sequence[In]) -> None:
         blocks = [hardware.cast(load(job)) for job in group]
-        blocks += blocks[-1:] * (count - len(group))
-        joined = concatenate(blocks)
+        joined = concatenate(blocks + blocks[-1:] * (count - len(group)))
         with hardware.scope(), jax.default_device(devices[0]):
-            leaves, structure = jax.tree.flatten(program(joined, shared))
-        parts = [np.asarray(x).reshape(count, len(x) // count, *x.shape[1:]) for x in leaves]
+            found = jax.tree.map(np.asarray, compiled(joined, shared))
         for index, job in enumerate(group):
-            store(job, jax.tree.unflatten(structure, [part[index] for part in parts]))
+            store(job, found if count == 1 else _part_of(found, index, count))
 
     first, *rest = (jobs[i : i + count] for i in range(0, len(jobs), count))
     run(first)  # alone, so that the program compiles once
@@ -204,9 +208,6 @@ def map_rows(
     return result
 
 
-_host_program = lru_cache(maxsize=None)(jit_once)
-
-
 def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
     """`map_rows` in float64 on the host, for a step that awaits the last. It compiles just once."""
     total, parts = len(jax.tree.leaves(rows)[0]), []
@@ -214,6 +215,6 @@ def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTre
         for first in range(0, max(total, 1), _HOST_ROWS):
             own = slice(first, first + _HOST_ROWS)
             block = jax.tree.map(lambda x, own=own: pad(np.asarray(x)[own], _HOST_ROWS), rows)
-            parts.append(_host_program(kernel)(*Hardware().cast(block), *shared))
+            parts.append(jit_once(kernel)(*Hardware().cast(block), *shared))
     found: Out = jax.tree.map(lambda *x: np.concatenate(x)[:total], *parts)
     return found

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxprice.compute.options import jit_once
+from jaxprice.compute.programs import jit_once
 from jaxprice.errors import InputError
 from jaxprice.kernel import Tensor
 
@@ -76,8 +76,8 @@ class Descent(NamedTuple):
     stalled: bool = False  # the line search found no lower point, as at a kink in the loss
 
 
-@partial(jit_once, static=("loss",))
-def evaluate(loss: Loss, x: Vector, data: PyTree) -> tuple[tuple[Array, PyTree], Array]:
+@jit_once
+def evaluate(x: Vector, data: PyTree, *, loss: Loss) -> tuple[tuple[Array, PyTree], Array]:
     """The loss's results and its gradient."""
     return jax.value_and_grad(loss, has_aux=True)(x, data)
 
@@ -94,18 +94,22 @@ def _keywords(
     return {name: offered[name] for name in convention}
 
 
-@partial(jit_once, static=("optimizer", "loss"))
+@jit_once
 def advance(
-    optimizer: optax.GradientTransformation,
     x: PyTree,
     state: PyTree,
     value: Array,
     grad: Array,
-    loss: Loss | None = None,
-    data: PyTree = None,
+    data: PyTree,
+    *,
+    optimizer: optax.GradientTransformation | None,
+    loss: Loss | None,
 ) -> tuple[PyTree, PyTree]:
-    """One step from `x`. Only optimisers that evaluate the `loss` need it and its `data`."""
-    update, refusals = optax.with_extra_args_support(optimizer).update, []
+    """One step from `x`. Only optimisers that evaluate the `loss` need it and its `data`.
+
+    None stands for `LBFGS`, whose program can then be kept for later runs.
+    """
+    update, refusals = optax.with_extra_args_support(optimizer or LBFGS).update, []
     for convention in _CONVENTIONS:
         try:
             move, state = update(grad, state, x, **_keywords(convention, value, grad, loss, data))
@@ -131,13 +135,14 @@ def minimise(
     `LBFGS` also stops once it has stalled. Another optimiser may just be waiting on its schedule.
     """
     x, data = jax.device_put((start, data))
-    state, best = _start(optimizer, x), None
+    other = None if optimizer is LBFGS else optimizer
+    state, best = _start(x, optimizer=other), None
     milestone, reached_at = np.inf, 0  # the last value that was clearly lower than those before
     paired = isinstance(state, optax.LookaheadState)  # which keeps fast and slow parameters
     held = optax.LookaheadParams.init_synced(x) if paired else x
-    searched = () if optimizer is LBFGS else (loss, data)  # so ours compiles once for all losses
+    searched, its_data = (loss, data) if other else (None, None)  # so ours compiles only once
     for step in range(steps + 1):
-        (value, kept), gradient = evaluate(loss, x, data)
+        (value, kept), gradient = evaluate(x, data, loss=loss)
         here = Descent(np.asarray(x), float(value), np.asarray(gradient), kept, step)
         if best is None or here.value <= best.value + 1e-12 * abs(best.value):
             best = here
@@ -147,12 +152,14 @@ def minimise(
             milestone, reached_at = best.value, step
         elif optimizer is LBFGS and step - reached_at >= _PATIENCE:
             return best._replace(steps=step, stalled=True)
-        held, state = advance(optimizer, held, state, value, gradient, *searched)
+        held, state = advance(
+            held, state, value, gradient, its_data, optimizer=other, loss=searched
+        )
         x = held.fast if paired else held
     assert best is not None
     return best._replace(steps=step)
 
 
-@partial(jax.jit, static_argnums=0)
-def _start(optimizer: optax.GradientTransformation, x: Array) -> PyTree:
-    return optimizer.init(x)
+@jit_once
+def _start(x: Array, *, optimizer: optax.GradientTransformation | None) -> PyTree:
+    return (optimizer or LBFGS).init(x)

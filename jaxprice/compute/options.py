@@ -1,14 +1,11 @@
 """Every XLA option, by platform. One that this XLA does not know is left out."""
 
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import Literal, ParamSpec, TypeVar
+from functools import cache
+from typing import Literal
 
 import jax
 import numpy as np
 
-P = ParamSpec("P")
-Out = TypeVar("Out")
 Options = dict[str, bool | int | str]
 Goal = Literal["run", "compile"]
 """What should be quick. Fitting compiles large programs that it runs only a few hundred times."""
@@ -40,18 +37,3 @@ def accepted(platform: str, goal: Goal = "run") -> Options:
     if not wanted or compiles(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if compiles({name: value})}
-
-
-def jit_once(function: Callable[P, Out], static: tuple[str, ...] = ()) -> Callable[P, Out]:
-    """`jax.jit` for a program that is run too few times to repay a slow compile."""
-
-    @cache
-    def program(platform: str) -> Callable[..., Out]:
-        options = accepted(platform, "compile")
-        return jax.jit(function, static_argnames=static, compiler_options=options)
-
-    @wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> Out:
-        return program(jax.default_backend())(*args, **kwargs)
-
-    return call

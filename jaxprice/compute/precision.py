@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PyTree
 
 from jaxprice.kernel import Term, as_numbers, is_sequence
 
@@ -20,11 +21,11 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def tracing(leaves: Sequence[object]) -> bool:
+def tracing(arguments: PyTree) -> bool:
     """Whether a JAX transformation bears on a call. In `jit` even a new constant is a tracer."""
     if get_opaque_trace_state() == _UNTRANSFORMED:
         return False
-    traced = any(isinstance(x, jax.core.Tracer) for x in leaves)
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments))
     return traced or isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
 
 
@@ -57,7 +58,7 @@ def in_own_precision(function: Callable[P, Out]) -> Callable[P, Out]:
         )
         call = partial(function, *given.values(), **named)
         leaves = [x for x in jax.tree.leaves((given, named)) if not _is_key(x)]
-        if tracing(jax.tree.leaves((given, named))) or any(isinstance(x, Array) for x in leaves):
+        if tracing((given, named)) or any(isinstance(x, Array) for x in leaves):
             return call()
         with jax.enable_x64(True) if float_type(leaves) == np.float64 else nullcontext():
             return jax.tree.map(np.asarray, call())

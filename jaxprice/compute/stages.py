@@ -14,37 +14,26 @@ from jaxtyping import PyTree
 
 from jaxprice.compute.composing import apart
 from jaxprice.compute.dispatch import elementwise
-from jaxprice.compute.options import accepted
 from jaxprice.compute.precision import tracing
+from jaxprice.compute.programs import Static, current_platform, program
 
 Out = TypeVar("Out")
 
 
 @lru_cache(maxsize=512)
-def _program(
-    function: Callable[..., Out], static: tuple[tuple[str, Hashable], ...], platform: str | None
-) -> Callable[..., Out]:
-    options = accepted(platform) if platform else None  # which only an outermost `jit` may have
-    return jax.jit(partial(function, **dict(static)), compiler_options=options)
-
-
-def _platform(leaves: list[object]) -> str:
-    """Where a call on these arrays will run."""
-    placed = (next(iter(x.devices())) for x in leaves if isinstance(x, jax.Array))
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    device = next(placed, None) or chosen or jax.default_backend()
-    return device if isinstance(device, str) else device.platform
+def _traced_once(function: Callable[..., Out], static: Static) -> Callable[..., Out]:
+    return jax.jit(partial(function, **dict(static)))  # only an outermost `jit` may have options
 
 
 def stage(function: Callable[..., Out], *arguments: PyTree, **static: Hashable) -> Out:
     """`function(*arguments, **static)`, compiled apart from the stages around it."""
-    leaves, settings = jax.tree.leaves(arguments), tuple(static.items())
-    if tracing(leaves):
-        return apart(lambda given: _program(function, settings, None)(*given), arguments)
-    return _program(function, settings, _platform(leaves))(*arguments)
+    settings = tuple(static.items())
+    if tracing(arguments):
+        return apart(lambda given: _traced_once(function, settings)(*given), arguments)
+    return program(function, settings, current_platform(), "run")(*arguments)
 
 
 def row_stage(kernel: Callable[..., Out], *arguments: PyTree, **static: Hashable) -> Out:
     """A `stage` that works row by row, so that an invalid row spoils no other's gradient."""
-    run = elementwise if tracing(jax.tree.leaves(arguments)) else stage
+    run = elementwise if tracing(arguments) else stage
     return run(kernel, *arguments, **static)

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path, PurePath
 from typing import IO, TYPE_CHECKING, Any, Protocol, TypeAlias, cast
 
+import numpy as np
 import pyarrow as pa
 
 from jaxprice.errors import InputError, require, warn
@@ -73,13 +74,14 @@ def frame_table(frame: "pd.DataFrame") -> pa.Table:
 
     def column(series: "pd.Series") -> pa.Array:
         try:
+            if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiumM":  # quicker
+                return pa.array(series.to_numpy(), from_pandas=True)
             return pa.array(series)
         except (pa.ArrowException, OverflowError):  # mixed types are read as they would be typed
             return pa.array(series.map(str), pa.string(), mask=series.isna().to_numpy())
 
-    return pa.Table.from_arrays(
-        [column(x) for _, x in frame.items()], list(map(str, frame.columns))
-    )
+    names = list(map(str, frame.columns.tolist()))
+    return pa.Table.from_arrays([column(x) for _, x in frame.items()], names)
 
 
 @dataclass(frozen=True)

@@ -101,9 +101,7 @@ def price_arrays(
     xp = jnp if isinstance(lead, jax.Array) or isinstance(batch.distance, jax.Array) else np
     batch = batch._replace(lead=xp.broadcast_to(lead, batch.distance.shape))
 
-    if isinstance(batch.distance, np.ndarray) and not tracing(
-        jax.tree.leaves((law, batch, agreed))
-    ):
+    if isinstance(batch.distance, np.ndarray) and not tracing((law, batch, agreed)):
         hardware = Hardware(precision=batch.distance.dtype.name)
         batch, agreed = jax.tree.map(np.asarray, (batch, agreed))
         found = Gathered(len(batch.distance))

@@ -27,6 +27,8 @@ from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.pure import forecasts
 
 Out = TypeVar("Out")
+FEW_TRIPS = 16
+"""So few are forecast by one program, as starting each stage would take longer than its work."""
 
 
 @lru_cache(maxsize=4)
@@ -72,7 +74,8 @@ def _plan(
     """
     devices = len(hardware.devices)
     if routes is None:
-        size = min(padded_size(-(-max(trips, out_of) // devices)), block_trips(hardware))
+        each = -(-max(trips, out_of) // devices)
+        size = FEW_TRIPS if each <= FEW_TRIPS else min(padded_size(each), block_trips(hardware))
         cuts, rows = [*range(0, trips, size), trips], 0
     else:
         each = padded_size(int(routes.count.sum()) // devices, 4096)
@@ -104,7 +107,8 @@ def _pass(
 ) -> Out:
     (batch, per_trip), (law, effects, scalars) = block, shared
     leaves = [y if x is None else x for x, y in zip(per_trip, scalars, strict=True)]
-    return finish(forecasts(law, batch, effects), *structure.unflatten(leaves), **static)
+    run = partial(stage, forecasts) if len(batch.distance) <= FEW_TRIPS else forecasts
+    return finish(run(law, batch, effects), *structure.unflatten(leaves), **static)
 
 
 class Placed(NamedTuple):
@@ -135,8 +139,9 @@ class Placed(NamedTuple):
         if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
             effects = _placed_effects(law, hardware)
         leaves, structure = jax.tree.flatten(arguments)
-        per_trip = [x if np.ndim(x) else None for x in leaves]
-        scalars = hardware.cast([None if np.ndim(x) else x for x in leaves])
+        leaves = hardware.cast(leaves)
+        per_trip = [x if x.ndim else None for x in leaves]
+        scalars = [None if x.ndim else x for x in leaves]
         shared = law and _placed(law, hardware), effects, scalars
         jobs, size, rows = _plan(len(batch.distance), routes_in(batch.arrays), hardware, trips)
         load = partial(_block, (batch._replace(terms={}), per_trip), size, rows)

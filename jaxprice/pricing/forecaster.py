@@ -37,7 +37,7 @@ Out = TypeVar("Out")
 
 
 def _rows_of(tree: PyTree, rows: slice | np.ndarray) -> PyTree:
-    return jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, tree)
+    return jax.tree.map(lambda x: x[rows] if getattr(x, "ndim", 0) else x, tree)
 
 
 @lru_cache(maxsize=2)
@@ -57,6 +57,7 @@ class Forecaster:
         if law is not None:
             check_law(law)
         self.law, self.hardware, self.feed, self.lead = law, hardware, feed, lead
+        self.piece_trips = block_trips(hardware) * len(hardware.devices)  # a block on each
         self.tally: Counter[str] = Counter()
         self._lock = threading.Lock()
 
@@ -97,9 +98,8 @@ class Forecaster:
         self, law: Law | None, trips: Trips, quoted_at: np.ndarray | None
     ) -> Iterator[tuple[slice, Batch]]:
         """The trips in pieces, so that one is coded while others are on the devices."""
-        size = block_trips(self.hardware) * len(self.hardware.devices)
-        for first in range(0, max(len(trips), 1), size):
-            rows = slice(first, min(first + size, len(trips)))
+        for first in range(0, max(len(trips), 1), self.piece_trips):
+            rows = slice(first, min(first + self.piece_trips, len(trips)))
             part = trips.part(rows)
             batch = batch_of(part, law, self.leads(part), _rows_of(quoted_at, rows))
             batch = replayed(batch, Placed(law, self.hardware, len(trips)), self.feed)
@@ -135,7 +135,7 @@ class Forecaster:
 
         placed = Placed(law, self.hardware, len(trips))
         work(next(batches))  # alone, so that the programs compile once
-        deque(overlapped(work, batches, THREADS), 0)
+        deque(overlapped(work, batches, THREADS if len(trips) > self.piece_trips else 0), 0)
         result: Out = found.result if order is None else _rows_of(found.result, np.argsort(order))
         return result
 

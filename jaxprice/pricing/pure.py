@@ -89,7 +89,8 @@ class Outputs(NamedTuple):
 
     def in_order(self, found: dict[str, Tree]) -> dict[str, Tree]:
         """The results of `quotes` in the order of the table's columns. JAX sorts a dict's keys."""
-        numbered = [name.format(k + 1) for k in range(len(found)) for name in COMPONENT_COLUMNS]
+        components = range(len(found) if self.components else 0)
+        numbered = [name.format(k + 1) for k in components for name in COMPONENT_COLUMNS]
         names = [*COLUMNS, *Greeks._fields[1:], *self.quantile_names, *numbered]
         return {name: found[name] for name in names if name in found}
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -20,7 +21,7 @@ from jaxprice.laws import Law
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.history import History, forecaster_for
 from jaxprice.pricing.pure import Outputs, quotes
-from jaxprice.pricing.stream import Reading, collect, stream
+from jaxprice.pricing.stream import Reading, in_one_piece, stream
 from jaxprice.pricing.tallies import warn_of_quotes
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import OnReject, ReadOptions, Trips
@@ -28,6 +29,8 @@ from jaxprice.terms import Amount
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_PIECES_IN_A_PART = 4  # few, as several parts' quotes are held at once
 
 
 def totals(table: pa.Table) -> dict[str, float]:
@@ -54,16 +57,21 @@ class Pricing:
         """The results of `quotes`, beside their trips' ids."""
         return pa.table({"trip_id": trips["trip_id"]} | self.outputs.in_order(found))
 
+    def numbers(self, forecaster: Forecaster, trips: Trips) -> dict[str, np.ndarray]:
+        """The quotes for checked trips, column by column."""
+        found = forecaster.run(quotes, trips, self.terms.for_trips(trips), outputs=self.outputs)
+        return self.outputs.in_order(found)
+
     def table(self, forecaster: Forecaster, trips: Trips) -> pa.Table:
         """Quotes for checked trips."""
-        terms = self.terms.for_trips(trips)
-        return self.as_table(trips, forecaster.run(quotes, trips, terms, outputs=self.outputs))
+        return self.as_table(trips, self.numbers(forecaster, trips))
 
     def stream(
         self, source: Source, forecaster: Forecaster, reading: Reading
     ) -> Iterator[pa.Table]:
-        """Quotes, a chunk at a time."""
-        return stream(source, forecaster.law, reading, partial(self.table, forecaster))
+        """Quotes, a part at a time. With a history, which each part replays, it is a chunk."""
+        most = None if forecaster.feed else _PIECES_IN_A_PART * forecaster.piece_trips
+        return stream(source, forecaster.law, reading, partial(self.table, forecaster), most)
 
     def run(
         self, source: Source, law: Law | None, reading: Reading, history: History | None = None
@@ -135,5 +143,8 @@ def price(
     )
     outputs = Outputs.checked(greeks, quantiles, components)
     pricing = Pricing(terms, outputs, Hardware(device, precision))
-    past = History.of(history, options, on_reject)
-    return collect(trips, pricing.run(trips, law, Reading(options, on_reject, 0), past), owned=True)
+    forecaster = pricing.forecaster(law, History.of(history, options, on_reject))
+    work = partial(pricing.numbers, forecaster)
+    found = in_one_piece(trips, law, Reading(options, on_reject), work)
+    warn_of_quotes(forecaster.tally)
+    return found

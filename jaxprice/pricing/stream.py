@@ -1,6 +1,6 @@
 """Read, check and compute in overlapping chunks, so that memory does not grow with the input."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -27,10 +27,12 @@ from jaxprice.tables import (
     OnReject,
     Purpose,
     ReadOptions,
+    Rows,
     Trips,
     as_integers,
     checked_chunks,
     flat,
+    frame_of,
     settle,
     values,
 )
@@ -59,7 +61,10 @@ def kinds_for(law: Law | None) -> tuple[Kind, ...]:
 
 def options_for(law: Law | None, options: ReadOptions | None) -> ReadOptions:
     """`options` on the law's clock, and with its features."""
-    return with_features(in_zone(options, law.timezone if law else None), features_of(law).kinds)
+    zone, features = law.timezone if law else None, features_of(law).kinds
+    if options is None:
+        return ReadOptions(timezone=zone, features=features)
+    return with_features(in_zone(options, zone), features)
 
 
 def read_for(
@@ -72,19 +77,19 @@ def read_for(
     return load(trips, "price", options_for(law, options), on_reject, kinds_for(law))
 
 
-def _finite(table: pa.Table, chunk: Chunk, on_reject: OnReject | None) -> pa.Table:
-    """The table without the trips whose numbers overflowed, which count as faulty."""
-    numbers = [values(flat(x), 0.0) for x in table.columns if pa.types.is_floating(x.type)]
+def _finite(
+    numbers: Sequence[np.ndarray], trips: Trips, rows: Rows, on_reject: OnReject | None
+) -> np.ndarray | None:
+    """Which trips' numbers are finite, or None if all are. The others count as faulty rows."""
     if all(np.isfinite(x).all() for x in numbers):
-        return table
+        return None
     finite = np.isfinite(numbers).all(0)
-    rows = chunk.rows
-    failed = pc.is_in(rows.columns["trip_id"], chunk.trips["trip_id"].filter(~finite))
+    failed = pc.is_in(rows.columns["trip_id"], trips["trip_id"].filter(~finite))
     failed = values(failed, False) & (rows.columns["fault"] == 0)
     rows = replace(rows, columns={"fault": np.zeros_like(rows.columns["fault"])})
     rows.flag(failed, "trip_id", Fault.NO_QUOTE)
     settle(rows, on_reject)
-    return table.filter(finite)
+    return finite
 
 
 def read_chunks(
@@ -111,44 +116,60 @@ def read_parts(
 
 
 def stream(
-    source: Source, law: Law | None, reading: Reading, work: Callable[[Trips], pa.Table]
+    source: Source,
+    law: Law | None,
+    reading: Reading,
+    work: Callable[[Trips], pa.Table],
+    most_trips: int | None = None,
 ) -> Iterator[pa.Table]:
-    """`work` on each chunk of trips that `law` could price, in order."""
+    """`work` on each chunk of trips that `law` could price, or on `most_trips` of it, in order."""
     if isinstance(source, Trips):
         yield work(source)
         return
 
-    def finish(chunk: Chunk) -> tuple[pa.Table, int]:
-        return _finite(work(chunk.trips), chunk, reading.on_reject), len(chunk.rows)
+    def parts() -> Iterator[tuple[Chunk, int]]:
+        """Each with the number of rows that it completes."""
+        for trips, rows in read_chunks(source, law, reading, "price"):
+            *earlier, last = trips.in_parts(most_trips or len(trips))
+            yield from ((Chunk(part, rows), 0) for part in earlier)
+            yield Chunk(last, rows), len(rows)
 
-    for table, count in overlapped(
-        finish, read_chunks(source, law, reading, "price"), 2 * bool(reading.chunk_rows)
-    ):
+    def finish(given: tuple[Chunk, int]) -> tuple[pa.Table, int]:
+        chunk, count = given
+        table = work(chunk.trips)
+        numbers = [values(flat(x), 0.0) for x in table.columns if pa.types.is_floating(x.type)]
+        finite = _finite(numbers, *chunk, reading.on_reject)
+        return table if finite is None else table.filter(finite), count
+
+    for table, count in overlapped(finish, parts(), 2 * bool(reading.chunk_rows)):
         reading.on_rows(count)
         yield table
 
 
-def _taken_over(column: pa.ChunkedArray) -> np.ndarray:
-    """A column of floats that can be written to, in the same memory if that allows it."""
-    array = flat(column)
-    memory = array.buffers()[1]
-    if array.null_count or array.offset or memory is None or not memory.is_mutable:
-        return np.array(array.to_numpy(zero_copy_only=False))
-    return np.frombuffer(memory, array.type.to_pandas_dtype(), len(array))
+def _ids_for(source: Source, ids: pa.Array) -> pa.Array:
+    """Ids from files become integers if all spell one, as in `read_trips`."""
+    return as_integers(ids) if files(source) else ids
 
 
-def collect(source: Source, tables: Iterable[pa.Table], *, owned: bool = False) -> "pd.DataFrame":
-    """Results as one frame. Ids from files become integers if all spell one, as in `read_trips`.
-
-    If the tables are `owned`, their other columns are floats that the frame need not copy.
-    """
-    import pandas as pd
-
+def collect(source: Source, tables: Iterable[pa.Table]) -> "pd.DataFrame":
+    """Results as one frame."""
     table = pa.concat_tables(tables)
-    if files(source):
-        table = table.set_column(0, "trip_id", as_integers(flat(table["trip_id"])))
-    frame: pd.DataFrame = (table.select([0]) if owned else table).to_pandas()
-    if not owned:
-        return frame
-    numbers = {name: _taken_over(table[name]) for name in table.column_names[1:]}
-    return pd.DataFrame({"trip_id": frame["trip_id"]} | numbers, copy=False)
+    ids = _ids_for(source, flat(table["trip_id"]))
+    frame: pd.DataFrame = table.set_column(0, "trip_id", ids).to_pandas()
+    return frame
+
+
+def in_one_piece(
+    source: Source,
+    law: Law | None,
+    reading: Reading,
+    work: Callable[[Trips], dict[str, np.ndarray]],
+) -> "pd.DataFrame":
+    """What `collect` makes of a `stream`, for `work` that gives new arrays. None is copied."""
+    if isinstance(source, Trips):
+        return frame_of(source["trip_id"], work(source))
+    (chunk,) = read_chunks(source, law, reading._replace(chunk_rows=0), "price")
+    ids, numbers = chunk.trips["trip_id"], work(chunk.trips)
+    if (finite := _finite([*numbers.values()], *chunk, reading.on_reject)) is not None:
+        ids, numbers = ids.filter(finite), {name: x[finite] for name, x in numbers.items()}
+    return frame_of(_ids_for(source, ids), numbers)

@@ -39,6 +39,8 @@ def check_number(
     name: str, value: Term | Sequence[float], low: float = 0, high: float = limits.LARGEST_NUMBER
 ) -> None:
     """Refuse a term that is not within its range, or not a number."""
+    if type(value) is float and low <= value <= high:
+        return
     numbers = np.asarray(as_numbers(value), float)
     capped = high < limits.LARGEST_NUMBER
     bounds = f"from {low:g} to {high:g}" if capped else f"finite and at least {low:g}"
@@ -70,7 +72,7 @@ class Terms(DeclaredTerms):
             if value is None:
                 continue
             require(
-                np.ndim(value) == 0,
+                type(value) is float or np.ndim(value) == 0,
                 f"{name} is one number for the whole table. For one for each trip, add a"
                 " column to the table, or use `encode` and `price_arrays`",
             )

@@ -51,7 +51,7 @@ def minimise_within(
     loss, x = _Penalised(program), np.zeros(size)
     # With no stiffness the loss is linear in the program's outputs, which gives their gradients.
     probes = ((data, one, one[1:], 1e-30) for one in np.eye(1 + limits))
-    slopes = np.stack([evaluate(loss, x, probe)[1] for probe in probes])
+    slopes = np.stack([evaluate(x, probe, loss=loss)[1] for probe in probes])
     sizes = np.abs(slopes).mean(1)
     scales = np.divide(1, sizes, np.zeros_like(sizes), where=sizes > 0)
     multipliers = np.zeros(limits)

@@ -1,6 +1,6 @@
 """Raw sheets to checked trips. No files and no JAX."""
 
-from jaxprice.tables.arrow import flat, is_text, matches, spelled_out, to_frame, values
+from jaxprice.tables.arrow import flat, frame_of, is_text, matches, spelled_out, to_frame, values
 from jaxprice.tables.bins import (
     DAY_MS,
     DAYS,

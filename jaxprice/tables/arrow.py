@@ -1,5 +1,7 @@
 """Small bridges between Arrow and NumPy."""
 
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -70,6 +72,31 @@ def trimmed(text: pa.Array, blanks: str = "") -> pa.Array:
 
 
 NOT_AVAILABLE = r"(?i:na|n/a|nan|nat|null|none|<na>|#n/a|\\n)"
+
+
+def frame_of(ids: pa.Array, numbers: Mapping[str, np.ndarray]) -> "pd.DataFrame":
+    """A frame of `trip_id` and some arrays, which it takes over."""
+    import pandas as pd
+
+    first = ids.to_pandas().array if is_text(ids) else ids.to_numpy(zero_copy_only=False).copy()
+    first = np.asarray(first) if first.dtype.name == "object" else first
+    try:  # for a few rows, ten times as quick as pandas' constructor
+        from pandas.api.internals import create_dataframe_from_blocks
+    except ImportError:  # before pandas 3
+        return pd.DataFrame({"trip_id": first, **numbers}, copy=False)
+    blocks = [
+        (x[None] if isinstance(x, np.ndarray) else x, np.array([k], np.intp))
+        for k, x in enumerate([first, *numbers.values()])
+    ]
+    header = _header(("trip_id", *numbers)).copy()
+    return create_dataframe_from_blocks(blocks, pd.RangeIndex(len(ids)), header)
+
+
+@lru_cache(maxsize=64)
+def _header(names: tuple[str, ...]) -> "pd.Index":
+    import pandas as pd
+
+    return pd.Index(names)
 
 
 def to_frame(table: pa.Table, exact_from: int = 0) -> "pd.DataFrame":

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -78,11 +79,16 @@ class TimeBins:
     def __len__(self) -> int:
         return len(self.names)
 
+    @cached_property
+    def identity(self) -> str:
+        """Text that equal bins share."""
+        return repr(self)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, TimeBins) and repr(self) == repr(other)
+        return isinstance(other, TimeBins) and self.identity == other.identity
 
     def __hash__(self) -> int:
-        return hash(repr(self))
+        return hash(self.identity)
 
     def __repr__(self) -> str:
         return f"TimeBins({self.spans!r}, rest={self.rest!r})"

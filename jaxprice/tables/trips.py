@@ -135,6 +135,11 @@ class Trips:
             edges={name: x[rows] for name, x in self.edges.items()},
         )
 
+    def in_parts(self, size: int) -> list["Trips"]:
+        """At least one `part`, each of at most `size` trips."""
+        firsts = range(0, len(self), max(size, 1))
+        return [self.part(slice(x, min(x + size, len(self)))) for x in firsts] or [self]
+
     def with_columns(self, **columns: Values) -> "Trips":
         """The same trips with some values changed, such as their start times."""
         return replace(self, columns=self.columns | columns)

@@ -55,14 +55,15 @@ class Vocabulary:
         return len(self.ids)
 
     @cached_property
-    def _digest(self) -> bytes:
+    def identity(self) -> bytes:
+        """A digest of the ids."""
         return hashlib.sha256(fingerprints(self.ids).tobytes()).digest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Vocabulary) and self._digest == other._digest
+        return isinstance(other, Vocabulary) and self.identity == other.identity
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.identity)
 
     def __repr__(self) -> str:
         return f"Vocabulary({len(self)} ids)"

@@ -1,0 +1,129 @@
+"""Compiled programs, which the command keeps from one run to the next.
+
+JAX's own cache is keyed by the lowered program, so each run must still trace and lower it, which
+takes far longer than a small job. These are keyed by the function and its arguments' types.
+"""
+
+import math
+import os
+import pickle
+import secrets
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property, lru_cache, wraps
+from typing import Generic, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jaxtyping import PyTree
+
+from jaxprice import cache
+from jaxprice.compute.descriptions import IndescribableError, describe
+from jaxprice.compute.options import Goal, accepted
+
+P = ParamSpec("P")
+Out = TypeVar("Out")
+Static: TypeAlias = tuple[tuple[str, Hashable], ...]
+"""Keyword arguments that are compiled into a program."""
+
+_COMPILING = threading.Lock()
+
+
+def current_platform() -> str:
+    """Where a call on NumPy arrays would run."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
+def _settings(platform: str) -> list[object]:
+    """All that bears on a program, beside its source and its arguments."""
+    device = jax.devices(platform)[0]
+    versions = jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
+    flags = {k: str(x) for k, x in sorted(jax.config.values.items()) if "cache" not in k}
+    return [versions, device.device_kind, os.environ.get("XLA_FLAGS"), flags]
+
+
+@contextmanager
+def _outside_jax_cache() -> Iterator[None]:
+    """A context in which JAX finds no program slow enough to keep a copy of its own."""
+    option = "jax_persistent_cache_min_compile_time_secs"
+    with _COMPILING:
+        usual = getattr(jax.config, option)
+        jax.config.update(option, math.inf)
+        try:
+            yield
+        finally:
+            jax.config.update(option, usual)
+
+
+class Program(Generic[Out]):
+    """`function(*arguments, **static)` under `jit`, with a platform's XLA options for a goal."""
+
+    def __init__(
+        self, function: Callable[..., Out], static: Static, platform: str, goal: Goal
+    ) -> None:
+        self.function, self.static, self.platform, self.goal = function, static, platform, goal
+        self._executables: dict[Hashable, Callable[..., Out]] = {}
+        self._lock = threading.Lock()
+
+    @cached_property
+    def _jitted(self) -> jax.stages.Wrapped:
+        return self._jit(self.function.__name__)
+
+    def _jit(self, name: str) -> jax.stages.Wrapped:
+        def bound(*arguments: PyTree) -> Out:
+            return self.function(*arguments, **dict(self.static))
+
+        bound.__name__ = name
+        return jax.jit(bound, compiler_options=accepted(self.platform, self.goal))
+
+    def __call__(self, *arguments: PyTree) -> Out:
+        if not cache.is_kept() or jax.device_count() > 1:
+            return self._jitted(*arguments)  # type: ignore[no-any-return]
+        leaves, structure = jax.tree.flatten((arguments, {}))
+        signature = structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
+        with self._lock:
+            if signature not in self._executables:
+                self._executables[signature] = self._executable(arguments, *signature[:2])
+        return self._executables[signature](*arguments)
+
+    def _executable(
+        self, arguments: PyTree, structure: jax.tree_util.PyTreeDef, types: tuple[object, ...]
+    ) -> Callable[..., Out]:
+        """From the cache; or else compiled, and put there in place of any that would not load."""
+        try:
+            named = self.function, self.static, self.goal, structure, repr(types)
+            key = describe([named, _settings(self.platform)])
+        except IndescribableError:
+            return self._jitted
+        if entry := cache.read(key):
+            with suppress(jax.errors.JaxRuntimeError):
+                code, results = pickle.loads(entry)
+                return deserialize_and_load(code, structure, results, self.platform)
+        # A program that comes out of JAX's cache cannot be saved again, so this gets a new name.
+        lowered = self._jit(f"{self.function.__name__}_{secrets.token_hex(8)}").lower(*arguments)
+        with _outside_jax_cache():
+            compiled = lowered.compile()
+        with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # not all can
+            code, _, results = serialize(compiled)
+            cache.write(key, pickle.dumps((code, results)))
+        return compiled
+
+
+program = lru_cache(maxsize=1024)(Program)
+
+
+def jit_once(function: Callable[P, Out]) -> Callable[P, Out]:
+    """`jax.jit` for a program that is run too few times to repay a slow compile.
+
+    Its keyword arguments are static.
+    """
+
+    @wraps(function)
+    def call(*arguments: P.args, **static: P.kwargs) -> Out:
+        return program(function, tuple(static.items()), current_platform(), "compile")(*arguments)
+
+    return call

@@ -1,5 +1,6 @@
 """The entry point."""
 
+import gc
 import os
 import signal
 import sys
@@ -7,7 +8,8 @@ import sys
 import platformdirs
 
 from jaxprice import cache
-from jaxprice_cli.app import app
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # imports make so many, and none of them is garbage
 
 
 def main() -> None:
@@ -18,7 +20,14 @@ def main() -> None:
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{folder}/{cache.JAX_FOLDER}")
     cache.keep_in(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-    app(prog_name="jaxprice")
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which enlarge programs
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    from jaxprice_cli.app import app
+
+    try:
+        app(prog_name="jaxprice")
+    finally:
+        gc.freeze()  # or Python would search every object for cycles, only to exit
 
 
 if __name__ == "__main__":

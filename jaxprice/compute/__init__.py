@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from jaxprice.compute.arrays import greeks, mixture_greeks, mixture_premium, premium, some_greeks
 from jaxprice.compute.blocks import (
     Gathered,
+    aligned,
     concatenate,
     host_rows,
     map_rows,

@@ -110,10 +110,12 @@ def run_blocks(
     deque(overlapped(lambda stripe: deque(map(run, stripe), 0), stripes, THREADS), 0)
 
 
-def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned(
+    shape: tuple[int, ...], dtype: np.dtype, allocate: Callable[..., np.ndarray] = np.empty
+) -> np.ndarray:
     """An array on a 64-byte boundary, which JAX can adopt without a copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
+    size = math.prod(shape) * dtype.itemsize
+    raw = allocate(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
@@ -130,7 +132,7 @@ class Gathered:
             self._results = [jax.tree.map(lambda x: x[:count].copy(), block)]
             return
         if not self._results:
-            whole = jax.tree.map(lambda x: _empty((self.total, *x.shape[1:]), x.dtype), block)
+            whole = jax.tree.map(lambda x: aligned((self.total, *x.shape[1:]), x.dtype), block)
             self._results = [whole]
         for whole, part in zip(*map(jax.tree.leaves, (self._results, block)), strict=True):
             whole[rows] = part[:count]
@@ -183,8 +185,8 @@ def map_rows(
     require(all(len(x) == total for x in arrays), f"lengths differ: {[len(x) for x in arrays]}")
     wide = sum(x.itemsize * math.prod(x.shape[1:]) for x in arrays) > 64  # bytes in a row
     size = min(padded_size(-(-total // len(devices))), hardware.block_rows >> wide)
-    aligned = _aligned_start(arrays) if total > 8 * size else 0
-    starts = [0, *range(aligned or size, total, size)]
+    second = _aligned_start(arrays) if total > 8 * size else 0
+    starts = [0, *range(second or size, total, size)]
     jobs = [slice(start, stop) for start, stop in zip(starts, [*starts[1:], total], strict=True)]
     found = Gathered(total)
 

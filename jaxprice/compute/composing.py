@@ -15,8 +15,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxprice.compute.loops import has_many_rows, together, total
-from jaxprice.kernel import Tensor
+from jaxprice.compute.loops import MANY_ROWS, together, total
+from jaxprice.kernel import Tensor, is_long
 
 Flat = Callable[[list[Array]], list[Array]]
 """From scalars, and arrays with one shape of trips, to arrays of that shape."""
@@ -31,8 +31,7 @@ _LOOK_UPS = 8  # in one loop
 
 def apart(function: Callable[[In], Out], given: In) -> Out:
     """`function(given)`, compiled apart from what surrounds it on a CPU."""
-    leaves = jax.tree.leaves(given)
-    if not (any(isinstance(x, Array) for x in leaves) and any(map(has_many_rows, leaves))):
+    if not any(is_long(x, MANY_ROWS) for x in jax.tree.leaves(given)):
         return function(given)
 
     def never(given: In) -> Out:

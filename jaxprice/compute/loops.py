@@ -15,16 +15,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
-from jaxprice.kernel import Tensor, horner, namespace
+from jaxprice.kernel import Tensor, horner, is_long, namespace
 
 Arrays = TypeVar("Arrays")
-_FEW_ROWS = 256
+MANY_ROWS = 256
 _CHAINS = 2  # of additions, which a CPU can work on at once
-
-
-def has_many_rows(x: Tensor) -> bool:
-    """Whether an array is long enough that the form of its loop matters."""
-    return any(jax.export.is_symbolic_dim(size) or size >= _FEW_ROWS for size in jnp.shape(x))
 
 
 @jax.custom_jvp
@@ -62,7 +57,7 @@ def product(
     """
     if namespace(x, matrix) is not jnp:
         return x @ matrix
-    if not has_many_rows(x):
+    if not is_long(x, MANY_ROWS):
         return _matmul(x, matrix)
     return jax.lax.platform_dependent(x, matrix, cpu=_written_out, default=_matmul)
 
@@ -116,8 +111,13 @@ def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:
 
 def log(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """The logarithm of a positive, finite number. XLA takes float64 ones from libm, one by one."""
-    if x.dtype != jnp.float64 or not isinstance(x, Array):
+    if x.dtype != jnp.float64 or not is_long(x):
         return namespace(x).log(x)
+    return _log_by_platform(x)
+
+
+@jax.jit  # so that it is traced once for each shape
+def _log_by_platform(x: Array) -> Array:
     return jax.lax.platform_dependent(x, cpu=_log_double, default=jnp.log)
 
 
@@ -155,6 +155,9 @@ def on_circle(angle: Float[Array, "*shape"]) -> tuple[Array, Array]:
         sine = x * sine
         return sine**2 - cosine**2, -2 * sine * cosine
 
-    return jax.lax.platform_dependent(
-        angle, cpu=by_series, default=lambda x: (jnp.cos(x), jnp.sin(x))
-    )
+    def plain(angle: Array) -> tuple[Array, Array]:
+        return jnp.cos(angle), jnp.sin(angle)
+
+    if not is_long(angle):
+        return plain(angle)
+    return jax.lax.platform_dependent(angle, cpu=by_series, default=plain)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxprice.compute import aligned
 from jaxprice.errors import warn
 from jaxprice.laws.features import Features
 from jaxprice.laws.meter.following import FollowedMeter
@@ -39,12 +40,20 @@ def _leaves(prefix: str, tree: object) -> dict[str, Any]:
     return {prefix + jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree)}
 
 
+def _repeated(table: np.ndarray) -> np.ndarray:
+    """A copy for each snapshot. Zeros are not written, as untouched memory costs no time."""
+    found = aligned((SNAPSHOTS, *table.shape), table.dtype, np.zeros)
+    at = np.flatnonzero(table != 0)
+    found.reshape(SNAPSHOTS, -1)[:, at] = table.take(at)
+    return found
+
+
 def _unchanged(state: TrafficState) -> Snapshots:
     """Writable snapshots that repeat a state."""
     assert state.learner is not None
     news = News(state.tick, state.city, state.volatility)
     tables = state.tick, news, state.lasting.mean, state.recent, state.learner.trainee.network
-    ticks, *rest = jax.tree.map(lambda x: np.stack([x] * SNAPSHOTS), tables)
+    ticks, *rest = jax.tree.map(_repeated, tables)
     return Snapshots(ticks, np.zeros(()), *rest)
 
 

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -299,3 +300,18 @@ def test_damaged_models_give_finite_quotes_or_a_message(
     except InputError:
         return
     assert np.isfinite(quotes).all(axis=None)
+
+
+def test_a_damaged_sparse_table_is_refused(tmp_path):
+    good, name = Path(__file__).parent / "released/v7/many_zones.model", "live.state.recent.sums"
+    with np.load(good) as arrays:
+        at = arrays[f"{name}.at"]
+    for member, change, message in [
+        (f"{name}.at.npy", lambda _: npy(at[1:]), "do not match"),
+        (f"{name}.at.npy", lambda _: npy(at + np.uint32(10**6)), "damaged"),
+        ("manifest.json", lambda x: x.replace(b"[3, 3, 9200]", b"[3, 3, 92000000000]"), "limit"),
+        ("manifest.json", lambda x: x.replace(b"[3, 3, 9200]", b"[3, 9200, 3]"), "has shape"),
+    ]:
+        (tmp_path / "model").write_bytes(rezipped(good, member, change))
+        with pytest.raises(InputError, match=message):
+            jaxprice.load_model(tmp_path / "model")

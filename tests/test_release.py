@@ -7,6 +7,7 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import typer
@@ -14,6 +15,7 @@ from made_up import taxis
 from pandas.testing import assert_frame_equal
 
 import jaxprice
+from jaxprice.laws import sparse
 from jaxprice_cli.app import app
 
 RELEASED = Path(__file__).parent / "released"
@@ -132,3 +134,13 @@ def test_saving_changes_no_quote(city, taxi_trips, law_of, model_of, name):
     assert_frame_equal(
         jaxprice.price(trips, opened), jaxprice.price(trips, law_of(name)), check_exact=True
     )
+
+
+def test_a_sparse_table_comes_back_to_the_last_bit():
+    rare = np.where(np.random.default_rng(0).random((600, 500)) < 0.02, np.pi, 0.0)
+    arrays = {"zeros": rare, "signed": -rare, "ones": (1 + rare).T, "dense": np.arange(1e5)}
+    parts, outlines = sparse.packed(arrays)
+    assert outlines.keys() == {"zeros", "signed", "ones"}
+    assert sum(x.nbytes for x in parts.values()) < arrays["dense"].nbytes + 0.1 * rare.nbytes
+    again = sparse.unpacked(parts, outlines)
+    assert {k: x.tobytes() for k, x in again.items()} == {k: x.tobytes() for k, x in arrays.items()}

@@ -66,7 +66,7 @@ _matmul = partial(jnp.matmul, precision="highest")  # which accelerators would o
 
 
 @jax.custom_jvp
-def _written_out(x: Array, matrix: Array) -> Array:
+def _written_out(x: Array, matrix: Array) -> Tensor:
     terms = [x[:, k : k + 1] * matrix[k : k + 1] for k in range(len(matrix))]
     return total(total(terms[k::_CHAINS]) for k in range(min(_CHAINS, len(terms))))
 

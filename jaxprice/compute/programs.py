@@ -82,7 +82,7 @@ class Program(Generic[Out]):
 
     def __call__(self, *arguments: PyTree) -> Out:
         if not cache.is_kept() or jax.device_count() > 1:
-            return self._jitted(*arguments)  # type: ignore[no-any-return]
+            return self._jitted(*arguments)
         leaves, structure = jax.tree.flatten((arguments, {}))
         signature = structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
         with self._lock:

@@ -6,6 +6,7 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.export import is_symbolic_dim
 from jaxtyping import Float
@@ -42,7 +43,7 @@ def clip(
 ) -> Float[Tensor, "*shape"]:
     """`x.clip(low, high)`, for bounds that are not NaN. A CPU needs one instruction for each."""
     if not isinstance(x, Array):
-        return x.clip(low, high)
+        return np.clip(x, low, high)
     x = x if low is None else jnp.where(x < low, low, x)
     return x if high is None else jnp.where(x > high, high, x)
 
@@ -85,7 +86,7 @@ def growth(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     return x + namespace(x).sqrt(1 + x * x)
 
 
-def horner(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def horner(coefficients: Sequence[float], x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """A polynomial, highest power first."""
     first, second, *rest = coefficients
     return reduce(lambda total, term: total * x + term, rest, first * x + second)

@@ -14,6 +14,7 @@ from jaxprice import limits
 from jaxprice.errors import InputError, require
 from jaxprice.files import PathLike, atomic, local
 from jaxprice.kernel import Meter
+from jaxprice.laws import sparse
 from jaxprice.laws.base import Law, check_law
 from jaxprice.laws.distance import DistanceLaw
 from jaxprice.laws.entries import from_entries, to_entries
@@ -23,7 +24,7 @@ from jaxprice.laws.traffic.layer import Traffic
 from jaxprice.laws.traffic.storage import COMPANIONS, FEATURES
 from jaxprice.tables import check_timezone
 
-FORMAT, VERSION = "jaxprice model", 6
+FORMAT, VERSION = "jaxprice model", 7
 _ADDED_IN = {
     2: ("live", "eta", "detour"),
     3: (f"live.{COMPANIONS}",),
@@ -32,6 +33,8 @@ _ADDED_IN = {
     6: ("live.meter.state.odds",),
 }
 """The entries that came with each version. A law is written in the oldest that can hold it."""
+
+_SPARSE_FROM = 7  # the version with `sparse` tables
 
 BUILT_IN: dict[str, type[Law]] = {
     law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw)
@@ -76,6 +79,9 @@ def write_model(law: Law, stream: IO[bytes]) -> None:
     manifest = {"format": FORMAT, "version": version, "law": law.name, "values": values}
     size = sum(x.nbytes for x in arrays.values())
     require(size < limits.UNPACKED_BYTES, "the model is beyond the limit of 2 GiB")
+    arrays, outlines = sparse.packed(arrays)
+    if outlines:
+        manifest |= {"version": max(version, _SPARSE_FROM), "sparse": outlines}
     with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
         for name, array in arrays.items():
@@ -111,7 +117,8 @@ def _check_meter(fitted: Meter, traffic: Traffic | None) -> None:
 
 def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) -> Law:
     size = sum(member.file_size for member in archive.infolist())
-    require(size <= limits.UNPACKED_BYTES, f"{name} unpacks beyond the limit of 2 GiB")
+    too_large = f"{name} unpacks beyond the limit of 2 GiB"
+    require(size <= limits.UNPACKED_BYTES, too_large)
     manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else {}
     require(manifest.get("format") == FORMAT, f"{name} is not a jaxprice model")
     require(
@@ -126,6 +133,9 @@ def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) ->
     )
     members = [member for member in archive.namelist() if member.endswith(".npy")]
     arrays = {member.removesuffix(".npy"): _array(archive.read(member)) for member in members}
+    outlines = manifest.get("sparse", {})
+    require(sparse.unpacked_bytes(outlines) <= limits.UNPACKED_BYTES, too_large)
+    arrays = sparse.unpacked(arrays, outlines)
     arrays |= {name: arrays[name].astype(float) for name in _COUNTS & arrays.keys()}
     law: Law = from_entries(classes[manifest["law"]], manifest["values"] | arrays)
     check_timezone(law.timezone)

@@ -83,7 +83,7 @@ def _finite(
     """Which trips' numbers are finite, or None if all are. The others count as faulty rows."""
     if all(np.isfinite(x).all() for x in numbers):
         return None
-    finite = np.isfinite(numbers).all(0)
+    finite: np.ndarray = np.logical_and.reduce(np.isfinite(numbers))
     failed = pc.is_in(rows.columns["trip_id"], trips["trip_id"].filter(~finite))
     failed = values(failed, False) & (rows.columns["fault"] == 0)
     rows = replace(rows, columns={"fault": np.zeros_like(rows.columns["fault"])})

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
-from jax import Array
 from jaxtyping import Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
@@ -173,7 +172,7 @@ class Places:
         recent = self.grid.recent
         return {k: max(fine for fine in recent if tells(fine, k)) for k in recent}
 
-    def coarser_cells(self, fine: int, coarse: int) -> Int[Array, " cells"]:
+    def coarser_cells(self, fine: int, coarse: int) -> Int[Tensor, " cells"]:
         """For each cell of a cross, its cell in one that it tells. Both count from 0."""
         cell, codes = jnp.arange(self.grid.sizes[fine], dtype=np.int32), {}
         for feature in self.crosses[fine].features:

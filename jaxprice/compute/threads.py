@@ -4,8 +4,6 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
-from itertools import repeat
 from typing import TypeVar
 
 In = TypeVar("In")
@@ -33,7 +31,8 @@ def overlapped(
 def ahead(items: Iterable[Out]) -> Iterator[Out]:
     """The same items, made in another thread while the consumer works on the last one."""
     source = iter(items)
-    made = overlapped(lambda _: next(source, None), repeat(None), 1)
-    with closing(made):
-        while (item := next(made)) is not None:
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, source, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, source, None)
             yield item

@@ -2,8 +2,10 @@
 
 import gzip
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import chain, repeat
 from typing import IO, TYPE_CHECKING
 
 import pyarrow as pa
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Write = Callable[[pa.Table], None]
+_TEXT_ROWS = 1 << 14
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
 
 
@@ -61,14 +64,26 @@ def _delimited(
         stream = stack.enter_context(gzip.GzipFile("", "wb", 3, stream))
     names = _inert(pa.array(schema.names)).to_pylist()
     plain = all(name.replace(".", "_").isidentifier() for name in names)
-    options = arrow_csv.WriteOptions(
-        delimiter="\t" if ".tsv" in extension else ",", quoting_header="none" if plain else "needed"
+    options = partial(
+        arrow_csv.WriteOptions,
+        delimiter="\t" if ".tsv" in extension else ",",
+        quoting_header="none" if plain else "needed",
     )
+    pool, has_header = stack.enter_context(ThreadPoolExecutor(pa.cpu_count())), False
+
+    def as_text(rows: pa.Table, with_header: bool) -> pa.Buffer:
+        text = pa.BufferOutputStream()
+        arrow_csv.write_csv(rows, text, options(include_header=with_header))
+        return text.getvalue()
 
     def write(table: pa.Table) -> None:
+        """Spelling out numbers takes longer than pricing them, so every core has a share."""
+        nonlocal has_header
         safe = pa.Table.from_arrays([_inert(flat(x)) for x in table.columns], names)
-        arrow_csv.write_csv(safe, stream, options)
-        options.include_header = False
+        parts = [safe.slice(x, _TEXT_ROWS) for x in range(0, max(len(safe), 1), _TEXT_ROWS)]
+        for text in pool.map(as_text, parts, chain([not has_header], repeat(False))):
+            stream.write(text)
+        has_header = True
 
     return write
 

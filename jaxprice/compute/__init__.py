@@ -14,7 +14,7 @@ from jaxprice.compute.blocks import (
     padded_size,
     run_blocks,
 )
-from jaxprice.compute.composing import apart, in_tiles, materialised, total_of_rows
+from jaxprice.compute.composing import FEWEST_ROWS, apart, in_tiles, materialised, total_of_rows
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.loops import (

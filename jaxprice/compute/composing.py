@@ -15,14 +15,17 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxprice.compute.loops import MANY_ROWS, together, total
-from jaxprice.kernel import Tensor, is_long
+from jaxprice.compute.loops import together, total
+from jaxprice.kernel import Tensor
 
 Flat = Callable[[list[Array]], list[Array]]
 """From scalars, and arrays with one shape of trips, to arrays of that shape."""
 
 In = TypeVar("In")
 Out = TypeVar("Out")
+FEWEST_ROWS = 16
+"""In a block. From this size on the loops are the same, and so is the rounding in each row."""
+
 _rows_from = jax.lax.dynamic_slice_in_dim
 _with_rows = partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
 _TILE_ROWS = 512
@@ -31,7 +34,8 @@ _LOOK_UPS = 8  # in one loop
 
 def apart(function: Callable[[In], Out], given: In) -> Out:
     """`function(given)`, compiled apart from what surrounds it on a CPU."""
-    if not any(is_long(x, MANY_ROWS) for x in jax.tree.leaves(given)):
+    sizes = [x.size for x in jax.tree.leaves(given) if isinstance(x, Array)]
+    if not any(jax.export.is_symbolic_dim(size) or size >= FEWEST_ROWS for size in sizes):
         return function(given)
 
     def never(given: In) -> Out:

@@ -15,10 +15,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
-from jaxprice.kernel import Tensor, horner, is_long, namespace
+from jaxprice.kernel import Tensor, horner, namespace
 
 Arrays = TypeVar("Arrays")
-MANY_ROWS = 256
 _CHAINS = 2  # of additions, which a CPU can work on at once
 
 
@@ -57,8 +56,6 @@ def product(
     """
     if namespace(x, matrix) is not jnp:
         return x @ matrix
-    if not is_long(x, MANY_ROWS):
-        return _matmul(x, matrix)
     return jax.lax.platform_dependent(x, matrix, cpu=_written_out, default=_matmul)
 
 
@@ -111,7 +108,7 @@ def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:
 
 def log(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """The logarithm of a positive, finite number. XLA takes float64 ones from libm, one by one."""
-    if x.dtype != jnp.float64 or not is_long(x):
+    if x.dtype != jnp.float64 or not isinstance(x, Array):
         return namespace(x).log(x)
     return _log_by_platform(x)
 
@@ -155,9 +152,6 @@ def on_circle(angle: Float[Array, "*shape"]) -> tuple[Array, Array]:
         sine = x * sine
         return sine**2 - cosine**2, -2 * sine * cosine
 
-    def plain(angle: Array) -> tuple[Array, Array]:
-        return jnp.cos(angle), jnp.sin(angle)
-
-    if not is_long(angle):
-        return plain(angle)
-    return jax.lax.platform_dependent(angle, cpu=by_series, default=plain)
+    return jax.lax.platform_dependent(
+        angle, cpu=by_series, default=lambda x: (jnp.cos(x), jnp.sin(x))
+    )

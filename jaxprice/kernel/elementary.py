@@ -8,16 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.export import is_symbolic_dim
 from jaxtyping import Float
 
 from jaxprice.kernel.numbers import namespace
 from jaxprice.kernel.shapes import PerTrip, Tensor, Term
-
-
-def is_long(x: Tensor, rows: int = 64) -> bool:
-    """Whether `x` is a JAX array with so many rows that a quick loop repays a larger program."""
-    return isinstance(x, Array) and any(is_symbolic_dim(size) or size >= rows for size in x.shape)
 
 
 @jax.custom_jvp
@@ -50,7 +44,7 @@ def clip(
 
 def exp(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """e^x, for |x| under 10¹⁵. XLA's float64 one is slower, most of all in a chain."""
-    if x.dtype != jnp.float64 or not is_long(x):
+    if x.dtype != jnp.float64 or not isinstance(x, Array):
         return namespace(x).exp(x)
     return _exp_by_platform(x)
 

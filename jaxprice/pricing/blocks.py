@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxprice.compute import Hardware, pad, padded_size, run_blocks, stage
+from jaxprice.compute import FEWEST_ROWS, Hardware, pad, padded_size, run_blocks, stage
 from jaxprice.kernel import PerRow, PerTrip, Tensor
 from jaxprice.laws import (
     Coded,
@@ -27,8 +27,6 @@ from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.pure import forecasts
 
 Out = TypeVar("Out")
-FEW_TRIPS = 16
-"""So few are forecast by one program, as starting each stage would take longer than its work."""
 
 
 @lru_cache(maxsize=4)
@@ -75,7 +73,7 @@ def _plan(
     devices = len(hardware.devices)
     if routes is None:
         each = -(-max(trips, out_of) // devices)
-        size = FEW_TRIPS if each <= FEW_TRIPS else min(padded_size(each), block_trips(hardware))
+        size = FEWEST_ROWS if each <= FEWEST_ROWS else min(padded_size(each), block_trips(hardware))
         cuts, rows = [*range(0, trips, size), trips], 0
     else:
         each = padded_size(int(routes.count.sum()) // devices, 4096)
@@ -107,7 +105,8 @@ def _pass(
 ) -> Out:
     (batch, per_trip), (law, effects, scalars) = block, shared
     leaves = [y if x is None else x for x, y in zip(per_trip, scalars, strict=True)]
-    run = partial(stage, forecasts) if len(batch.distance) <= FEW_TRIPS else forecasts
+    # A few trips share one program, as starting each stage would take longer than its work.
+    run = partial(stage, forecasts) if len(batch.distance) <= FEWEST_ROWS else forecasts
     return finish(run(law, batch, effects), *structure.unflatten(leaves), **static)
 
 

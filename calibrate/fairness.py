@@ -1,10 +1,18 @@
 """A penalty that holds a fit to fair prices, which the best score alone does not give."""
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
 
-from jaxprice.kernel import Gaussians, PerTrip, Scalar, expect, tail_mean
+from jaxprice.compute import row_wise, total
+from jaxprice.kernel import (
+    Component,
+    Gaussians,
+    PerTrip,
+    Scalar,
+    components,
+    moments,
+    tail_mean,
+    weighted_sum,
+)
 
 STRIKES = (0.0, 1.2, 2.4)
 """In SDs above each trip's mean."""
@@ -12,10 +20,17 @@ STRIKES = (0.0, 1.2, 2.4)
 _FIRMNESS = 10.0  # how many times its own statistical weight each condition gets
 
 
-def unfairness(law: Gaussians, outcome: PerTrip, count: Scalar) -> Float[Array, ""]:
+def _payout_error(parts: list[Component], outcome: PerTrip, sds: float) -> PerTrip:
+    """What a strike so many SDs above the mean paid, less its premium."""
+    middle, variance = moments(parts)
+    strike = middle + sds * jnp.sqrt(variance)
+    premium = weighted_sum(parts, lambda m, v: tail_mean(m - strike, v, jnp.zeros_like(v)))
+    return jnp.maximum(outcome - strike, 0) - premium
+
+
+def unfairness(law: Gaussians, outcome: PerTrip, count: Scalar) -> Scalar:
     """How far the first `count` trips' mean and premiums are from what happened, as a mean loss."""
-    used, mean = jnp.arange(len(outcome)) < count, law.mean
-    strikes = mean + jnp.array(STRIKES, mean.dtype)[:, None] * jnp.sqrt(law.variance)
-    premiums = expect(law, lambda m, v: tail_mean(m - strikes, v + 0 * strikes, 0 * strikes))
-    errors = used * jnp.vstack([outcome - mean, jnp.maximum(outcome - strikes, 0) - premiums])
-    return 0.5 * _FIRMNESS * (errors.sum(1) ** 2 / ((errors**2).sum(1) + 1e-9)).sum() / count
+    used, parts = jnp.arange(len(outcome)) < count, components(law)
+    payouts = [row_wise(_payout_error, parts, outcome, sds) for sds in STRIKES]
+    errors = [used * x for x in (outcome - law.mean, *payouts)]
+    return 0.5 * _FIRMNESS * total(x.sum() ** 2 / ((x**2).sum() + 1e-9) for x in errors) / count

@@ -15,7 +15,7 @@ import numpy as np
 from calibrate.edges import Common, Observed
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.compute import Mixture, jit_once, pad, padded_size
+from jaxprice.compute import Mixture, compiled, pad, padded_size
 from jaxprice.kernel import PerRow, Scalar, Tensor, Term, namespace
 from jaxprice.laws import (
     DAY_SLOTS,
@@ -220,7 +220,7 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> tuple[M
     )
     column = Sums(*(x[:, None].astype(np.float32) for x in edge))
     traffic = weights.traffic(column, Sums(*wide), Sums(*narrow), city.astype(np.float32))
-    tail, forecasts = fit_tail(jit_once(summarise_routes)(routes, terms), seen.total, estimator)
+    tail, forecasts = fit_tail(compiled(summarise_routes)(routes, terms), seen.total, estimator)
     law = MixtureLaw(
         **common,
         pace=pace,

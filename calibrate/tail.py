@@ -26,19 +26,20 @@ def _start(features: int, shifts: int) -> Shape:
     )
 
 
-def _losses(shape: Shape, data: tuple[Tail, Summary, Array, Array, Array]) -> Tensor:
+def _losses(
+    shape: Shape, data: tuple[Tail, Summary, Array, Array, Array], *, fair: bool = False
+) -> Tensor:
     tail, trips, duration, error, count = data
     moves = jax.tree.map(
         lambda x, start, sd: (((x - start) / sd) ** 2).sum(), shape, tail.shape, PRIOR_SD
     )
     law = tail._replace(shape=shape).around(trips)
-    return forecast_loss(law, duration, error) + 0.5 * sum(moves) / count
+    penalty = 0.5 * sum(moves) / count + (unfairness(law, duration, count) if fair else 0)
+    return forecast_loss(law, duration, error) + penalty
 
 
 def _fair_losses(shape: Shape, data: tuple[Tail, Summary, Array, Array, Array]) -> Tensor:
-    tail, trips, duration, _, count = data
-    law = tail._replace(shape=shape).around(trips)
-    return _losses(shape, data) + unfairness(law, duration, count)
+    return _losses(shape, data, fair=True)
 
 
 def fit_tail(

@@ -194,7 +194,7 @@ def test_programs_lower_for_accelerators(city, taxi_trips, law_of, platform, dou
 
 def test_an_unknown_xla_option_costs_only_speed(monkeypatch):
     wanted = {"xla_cpu_no_such_option": True, "xla_cpu_prefer_vector_width": 256}
-    monkeypatch.setitem(options.OPTIONS, ("cpu", "run"), wanted)
+    monkeypatch.setitem(options.OPTIONS, "cpu", wanted)
     assert options.accepted.__wrapped__("cpu") == {"xla_cpu_prefer_vector_width": 256}
 
 

@@ -14,7 +14,14 @@ from jaxprice.compute.blocks import (
     padded_size,
     run_blocks,
 )
-from jaxprice.compute.composing import FEWEST_ROWS, apart, in_tiles, materialised, total_of_rows
+from jaxprice.compute.composing import (
+    FEWEST_ROWS,
+    apart,
+    in_tiles,
+    materialised,
+    row_wise,
+    total_of_rows,
+)
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.loops import (
@@ -30,7 +37,7 @@ from jaxprice.compute.loops import (
 from jaxprice.compute.mixtures import Mixture
 from jaxprice.compute.options import accepted
 from jaxprice.compute.precision import float_type, in_own_precision, tracing
-from jaxprice.compute.programs import jit_once
+from jaxprice.compute.programs import compiled
 from jaxprice.compute.stages import row_stage, stage
 from jaxprice.compute.threads import THREADS, ahead, overlapped
 

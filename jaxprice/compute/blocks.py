@@ -15,7 +15,7 @@ from jaxtyping import Float, PyTree, Shaped
 
 from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.options import accepted
-from jaxprice.compute.programs import Static, jit_once, program
+from jaxprice.compute.programs import Static, compiled, program
 from jaxprice.compute.threads import THREADS, overlapped
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
@@ -83,11 +83,11 @@ def run_blocks(
     devices = hardware.devices
     count = len(devices)
     if count > 1:
-        compiled = _sharded(function, tuple(static.items()), devices)
+        on_block = _sharded(function, tuple(static.items()), devices)
     elif staged:
-        compiled = partial(function, **static)
+        on_block = partial(function, **static)
     else:
-        compiled = program(function, tuple(static.items()), devices[0].platform, "run")
+        on_block = program(function, tuple(static.items()), devices[0].platform)
     if len(jobs) > count:
         with hardware.scope():
             shared = jax.device_put(shared, hardware.everywhere)
@@ -96,7 +96,7 @@ def run_blocks(
         blocks = [hardware.cast(load(job)) for job in group]
         joined = concatenate(blocks + blocks[-1:] * (count - len(group)))
         with hardware.scope(), jax.default_device(devices[0]):
-            found = jax.tree.map(np.asarray, compiled(joined, shared))
+            found = jax.tree.map(np.asarray, on_block(joined, shared))
         for index, job in enumerate(group):
             store(job, found if count == 1 else _part_of(found, index, count))
 
@@ -217,6 +217,6 @@ def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTre
         for first in range(0, max(total, 1), _HOST_ROWS):
             own = slice(first, first + _HOST_ROWS)
             block = jax.tree.map(lambda x, own=own: pad(np.asarray(x)[own], _HOST_ROWS), rows)
-            parts.append(jit_once(kernel)(*Hardware().cast(block), *shared))
+            parts.append(compiled(kernel)(*Hardware().cast(block), *shared))
     found: Out = jax.tree.map(lambda *x: np.concatenate(x)[:total], *parts)
     return found

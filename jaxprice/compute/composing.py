@@ -140,3 +140,14 @@ def composable(function: Flat, shape: tuple[int, ...]) -> Flat:
 
     run.defjvp(rule, symbolic_zeros=True)
     return run
+
+
+def row_wise(kernel: Callable[..., Tensor], *arguments: PyTree) -> Array:
+    """`kernel(*arguments)`, with its value and all its slopes in one loop when differentiated.
+
+    The arguments' leaves are scalars, or arrays with one number for each row.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+    flat = composable(lambda own: [jnp.asarray(kernel(*tree.unflatten(own)))], shape)
+    return flat([jnp.asarray(x) for x in leaves])[0]

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxprice.compute.programs import jit_once
+from jaxprice.compute.programs import compiled
 from jaxprice.errors import InputError
 from jaxprice.kernel import Tensor
 
@@ -76,7 +76,7 @@ class Descent(NamedTuple):
     stalled: bool = False  # the line search found no lower point, as at a kink in the loss
 
 
-@jit_once
+@compiled
 def evaluate(x: Vector, data: PyTree, *, loss: Loss) -> tuple[tuple[Array, PyTree], Array]:
     """The loss's results and its gradient."""
     return jax.value_and_grad(loss, has_aux=True)(x, data)
@@ -94,7 +94,7 @@ def _keywords(
     return {name: offered[name] for name in convention}
 
 
-@jit_once
+@compiled
 def advance(
     x: PyTree,
     state: PyTree,
@@ -160,6 +160,6 @@ def minimise(
     return best._replace(steps=step)
 
 
-@jit_once
+@compiled
 def _start(x: Array, *, optimizer: optax.GradientTransformation | None) -> PyTree:
     return (optimizer or LBFGS).init(x)

@@ -1,28 +1,23 @@
 """Every XLA option, by platform. One that this XLA does not know is left out."""
 
 from functools import cache
-from typing import Literal
 
 import jax
 import numpy as np
 
 Options = dict[str, bool | int | str]
-Goal = Literal["run", "compile"]
-"""What should be quick. Fitting compiles large programs that it runs only a few hundred times."""
 
-_CPU: Options = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK is slow on sums over a short axis
-    "xla_cpu_parallel_codegen_split_count": 4,
-}
-OPTIONS: dict[tuple[str, Goal], Options] = {
-    ("cpu", "run"): _CPU,
-    ("cpu", "compile"): _CPU | {"xla_cpu_use_fusion_emitters": False},
+OPTIONS: dict[str, Options] = {
+    "cpu": {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK is slow on sums over a short axis
+        "xla_cpu_parallel_codegen_split_count": 4,
+    }
 }
 
 
 @cache
-def accepted(platform: str, goal: Goal = "run") -> Options:
+def accepted(platform: str) -> Options:
     """Those of a platform's options with which it compiles a trivial program."""
 
     def compiles(options: Options) -> bool:
@@ -33,7 +28,7 @@ def accepted(platform: str, goal: Goal = "run") -> Options:
             return False
         return True
 
-    wanted = OPTIONS.get((platform, goal), {})
+    wanted = OPTIONS.get(platform, {})
     if not wanted or compiles(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if compiles({name: value})}

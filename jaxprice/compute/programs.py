@@ -22,7 +22,7 @@ from jaxtyping import PyTree
 
 from jaxprice import cache
 from jaxprice.compute.descriptions import IndescribableError, describe
-from jaxprice.compute.options import Goal, accepted
+from jaxprice.compute.options import accepted
 
 P = ParamSpec("P")
 Out = TypeVar("Out")
@@ -60,12 +60,10 @@ def _outside_jax_cache() -> Iterator[None]:
 
 
 class Program(Generic[Out]):
-    """`function(*arguments, **static)` under `jit`, with a platform's XLA options for a goal."""
+    """`function(*arguments, **static)` under `jit`, with a platform's XLA options."""
 
-    def __init__(
-        self, function: Callable[..., Out], static: Static, platform: str, goal: Goal
-    ) -> None:
-        self.function, self.static, self.platform, self.goal = function, static, platform, goal
+    def __init__(self, function: Callable[..., Out], static: Static, platform: str) -> None:
+        self.function, self.static, self.platform = function, static, platform
         self._executables: dict[Hashable, Callable[..., Out]] = {}
         self._lock = threading.Lock()
 
@@ -78,7 +76,7 @@ class Program(Generic[Out]):
             return self.function(*arguments, **dict(self.static))
 
         bound.__name__ = name
-        return jax.jit(bound, compiler_options=accepted(self.platform, self.goal))
+        return jax.jit(bound, compiler_options=accepted(self.platform))
 
     def __call__(self, *arguments: PyTree) -> Out:
         if not cache.is_kept() or jax.device_count() > 1:
@@ -95,7 +93,7 @@ class Program(Generic[Out]):
     ) -> Callable[..., Out]:
         """From the cache; or else compiled, and put there in place of any that would not load."""
         try:
-            named = self.function, self.static, self.goal, structure, repr(types)
+            named = self.function, self.static, structure, repr(types)
             key = describe([named, _settings(self.platform)])
         except IndescribableError:
             return self._jitted
@@ -106,24 +104,21 @@ class Program(Generic[Out]):
         # A program that comes out of JAX's cache cannot be saved again, so this gets a new name.
         lowered = self._jit(f"{self.function.__name__}_{secrets.token_hex(8)}").lower(*arguments)
         with _outside_jax_cache():
-            compiled = lowered.compile()
+            executable = lowered.compile()
         with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # not all can
-            code, _, results = serialize(compiled)
+            code, _, results = serialize(executable)
             cache.write(key, pickle.dumps((code, results)))
-        return compiled
+        return executable
 
 
 program = lru_cache(maxsize=1024)(Program)
 
 
-def jit_once(function: Callable[P, Out]) -> Callable[P, Out]:
-    """`jax.jit` for a program that is run too few times to repay a slow compile.
-
-    Its keyword arguments are static.
-    """
+def compiled(function: Callable[P, Out]) -> Callable[P, Out]:
+    """An outermost `jax.jit`, as a `Program`. The function's keyword arguments are static."""
 
     @wraps(function)
     def call(*arguments: P.args, **static: P.kwargs) -> Out:
-        return program(function, tuple(static.items()), current_platform(), "compile")(*arguments)
+        return program(function, tuple(static.items()), current_platform())(*arguments)
 
     return call

@@ -30,7 +30,7 @@ def stage(function: Callable[..., Out], *arguments: PyTree, **static: Hashable) 
     settings = tuple(static.items())
     if tracing(arguments):
         return apart(lambda given: _traced_once(function, settings)(*given), arguments)
-    return program(function, settings, current_platform(), "run")(*arguments)
+    return program(function, settings, current_platform())(*arguments)
 
 
 def row_stage(kernel: Callable[..., Out], *arguments: PyTree, **static: Hashable) -> Out:

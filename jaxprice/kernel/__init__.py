@@ -11,10 +11,11 @@ from jaxprice.kernel.contract import (
     unmetered,
 )
 from jaxprice.kernel.derivatives import Greeks, all_greeks
-from jaxprice.kernel.distribution import crps, quantile, survival
+from jaxprice.kernel.distribution import crps, crps_of_components, quantile, survival
 from jaxprice.kernel.elementary import clip, exp, growth, horner, inverse_sqrt, slope_of
 from jaxprice.kernel.meter import Bend, Error, Meter, excess
 from jaxprice.kernel.mixture import (
+    Component,
     Gaussians,
     components,
     draw_payouts,
@@ -24,10 +25,12 @@ from jaxprice.kernel.mixture import (
     mean_deviation,
     mean_distance,
     metered_fare,
+    moments,
     sample_durations,
     slowed,
     slowing_slope,
     trip_at,
+    weighted_sum,
 )
 from jaxprice.kernel.normal import FAR, precision, tail, tail_mean
 from jaxprice.kernel.numbers import as_floats, as_numbers, is_sequence, namespace

@@ -45,11 +45,15 @@ def quantile(law: Gaussians, level: PerTrip, join: Join = lambda same: same) -> 
 
 def crps(law: Gaussians, observed: PerTrip) -> PerTrip:
     """The continuous ranked probability score E|T − y| − E|T − T′|/2."""
+    return crps_of_components(components(law), observed)
+
+
+def crps_of_components(parts: list[Component], observed: PerTrip) -> PerTrip:
+    """`crps`, from a mixture's `components`."""
 
     def size(mean: PerTrip, variance: PerTrip) -> PerTrip:
         return 2 * tail_mean(mean, variance, jnp.zeros_like(variance)) - mean
 
-    parts = components(law)
     found = weighted_sum(parts, lambda mean, variance: size(mean - observed, variance))
     for k, (weight, mean, variance) in enumerate(parts):
         found -= weight**2 * variance * precision(variance) * math.pi**-0.5

@@ -36,6 +36,12 @@ def weighted_sum(parts: list[Component], kernel: Callable[..., PerTrip], *terms:
     return reduce(operator.add, summands)
 
 
+def moments(parts: list[Component]) -> tuple[PerTrip, PerTrip]:
+    """A mixture's mean and variance."""
+    middle = weighted_sum(parts, lambda mean, _: mean)
+    return middle, weighted_sum(parts, lambda mean, variance: variance + (mean - middle) ** 2)
+
+
 class Gaussians(NamedTuple):
     """The arrays of a `jaxprice.Mixture`. The last axis runs over components; weights sum to 1."""
 
@@ -51,9 +57,7 @@ class Gaussians(NamedTuple):
     @property
     def variance(self) -> PerTrip:
         """Var[T]."""
-        parts = components(self)
-        middle = weighted_sum(parts, lambda mean, _: mean)
-        return weighted_sum(parts, lambda mean, variance: variance + (mean - middle) ** 2)
+        return moments(components(self))[1]
 
 
 Same = TypeVar("Same", bound=Gaussians)
@@ -64,7 +68,7 @@ def components(law: Gaussians) -> list[Component]:
     fields = [as_floats(x) for x in law]
     size = max(x.shape[-1] for x in fields)
     weights, means, variances = (
-        [x[..., k if x.shape[-1] > 1 else 0] for k in range(size)] for x in fields
+        [*namespace(x).unstack(x, axis=-1)] * (1 if x.shape[-1] > 1 else size) for x in fields
     )
     total: Tensor = reduce(operator.add, weights)
     valid = (total > 1 - _WEIGHT_ERROR) & (total < 1 + _WEIGHT_ERROR)

@@ -5,8 +5,9 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 
-from jaxprice.compute import log
+from jaxprice.compute import log, row_wise
 from jaxprice.kernel import (
+    Component,
     Gaussians,
     PerTrip,
     Scalar,
@@ -14,22 +15,28 @@ from jaxprice.kernel import (
     as_floats,
     check_shapes,
     components,
-    crps,
+    crps_of_components,
+    exp,
+    inverse_sqrt,
 )
 
 LIKELIHOOD_SHARE = 0.5
 """CRPS sees the middle of a law and the likelihood its tails; premiums depend on both."""
 
 
-def _log_density(law: Gaussians, duration: Tensor) -> Tensor:
-    parts = components(law)
-    exponents = [-0.5 * (duration - mean) ** 2 / variance for _, mean, variance in parts]
+def _log_density(parts: list[Component], duration: Tensor) -> Tensor:
+    exponents = [-0.5 * ((duration - mean) * inverse_sqrt(v)) ** 2 for _, mean, v in parts]
     largest = jax.lax.stop_gradient(reduce(jnp.maximum, exponents))
     scaled = (
-        w * jax.lax.rsqrt(v) * jnp.exp(x - largest)
+        w * inverse_sqrt(v) * exp(x - largest)
         for (w, _, v), x in zip(parts, exponents, strict=True)
     )
     return largest + log(reduce(jnp.add, scaled))
+
+
+def _loss(parts: list[Component], duration: PerTrip, scale: Scalar, log_scale: Scalar) -> PerTrip:
+    score, likelihood = crps_of_components(parts, duration) / scale, _log_density(parts, duration)
+    return (1 - LIKELIHOOD_SHARE) * score - LIKELIHOOD_SHARE * (likelihood + log_scale)
 
 
 def forecast_loss(forecast: Gaussians, duration: PerTrip, scale: Scalar | None = None) -> PerTrip:
@@ -52,5 +59,4 @@ def forecast_loss(forecast: Gaussians, duration: PerTrip, scale: Scalar | None =
     forecast, duration = jax.tree.map(jnp.asarray, forecast), jnp.asarray(as_floats(duration))
     check_shapes(forecast.mean, duration)
     scale = 0.1 * duration.mean() if scale is None else scale
-    likelihood = _log_density(forecast, duration) + jnp.log(scale)
-    return (1 - LIKELIHOOD_SHARE) * crps(forecast, duration) / scale - LIKELIHOOD_SHARE * likelihood
+    return row_wise(_loss, components(forecast), duration, scale, jnp.log(scale))

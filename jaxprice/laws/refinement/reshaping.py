@@ -36,8 +36,8 @@ def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
         skew,  # which moves weight from the first components to the last
         separation,  # of the components' means
         width_tilt,  # which widens the last components and narrows the first
-    ) = (corrections[:, k] * unit for k, unit in enumerate(UNITS.tolist()))
-    weights, means, variances = ([*x.T] for x in forecast)
+    ) = map(jnp.multiply, jnp.unstack(corrections, axis=1), UNITS.tolist())
+    weights, means, variances = ([*jnp.unstack(x, axis=1)] for x in forecast)
     tilts = np.linspace(-1, 1, len(weights)).tolist() if len(weights) > 1 else [0.0]
     mean, spread, separation = forecast.mean, growth(spread), growth(separation)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, jit_once, on_host
+from jaxprice.compute import Mixture, compiled, on_host
 from jaxprice.kernel import PerTrip, Scalar, Tensor, Term
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import Rows
@@ -164,7 +164,7 @@ def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Train
     )
 
 
-@jit_once
+@compiled
 def _steps(state: Trainee, batches: Examples, trips: Scalar, rates: Rates) -> Trainee:
     def step(k: Scalar, state: Trainee) -> Trainee:
         used = (k * BATCH + jnp.arange(BATCH) < trips).astype(state.steps.dtype)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import jit_once, on_host
+from jaxprice.compute import compiled, on_host
 from jaxprice.laws.refinement.learner import Learner
 from jaxprice.laws.traffic.city import (
     FAST_FACTORS,
@@ -86,7 +86,7 @@ def observe(
     return ticks, group, Observations(np.diff(ticks, prepend=last_tick) * tick_hours, total, level)
 
 
-_kalman_filter = jit_once(kalman_filter)
+_kalman_filter = compiled(kalman_filter)
 
 
 def _filtered(dynamics: Dynamics, start: Belief, seen: Observations) -> Belief:

@@ -1,6 +1,7 @@
 """From a table of trips to a fitted law."""
 
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import jax
@@ -82,13 +83,15 @@ def _with_layers(
         return law
     places = places_for(trips, law, features)
     followed = followed_by(trips, fitted, places)
+    with ThreadPoolExecutor(1) as pool:
+        followed = refined(followed, places, estimator.on_stage, pool) if refine else followed
+        if traffic:
+            estimator = replace(estimator, optimizer=LBFGS)
+            law = replace(law, live=fit_traffic(trips, law, places, followed, estimator))
     if refine:
-        followed = refined(followed, places, estimator.on_stage)
-        networks = {name: x.learner.quoting for name, x in sorted(followed.items()) if x.learner}
+        learners = {name: x.learner.result() for name, x in sorted(followed.items()) if x.learner}
+        networks = {name: learner.quoting for name, learner in learners.items()}
         law = replace(law, refinement=Refinement(places, networks))
-    if traffic:
-        estimator = replace(estimator, optimizer=LBFGS)
-        law = replace(law, live=fit_traffic(trips, law, places, followed, estimator))
     return law
 
 

@@ -1,6 +1,7 @@
 """What the layers over a law are fitted to: its forecasts of training trips, and their outcomes."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from typing import NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ class Followed(NamedTuple):
     pickups: Pickups
     forecasts: Mixture
     outcome: PerTrip
-    learner: Learner | None = None  # which has refined the forecasts
+    learner: Future[Learner] | None = None  # which has refined the forecasts
 
 
 def followed_by(trips: Trips, fitted: Fitted, places: Places) -> dict[str, Followed]:
@@ -47,13 +48,13 @@ def followed_by(trips: Trips, fitted: Fitted, places: Places) -> dict[str, Follo
 
 
 def refined(
-    followed: dict[str, Followed], places: Places, on_stage: Callable[[str], None]
+    followed: dict[str, Followed], places: Places, on_stage: Callable[[str], None], pool: Executor
 ) -> dict[str, Followed]:
     """The layers, with a network over each forecast of the duration."""
     found = dict(followed)
     for name in sorted(followed.keys() - {DISTANCE}):
         on_stage(f"fitting the network{SUFFIXES[name]}")
         own = followed[name]
-        learner, forecasts = fit_network(places, own.pickups, own.forecasts, own.outcome)
+        learner, forecasts = fit_network(places, own.pickups, own.forecasts, own.outcome, pool)
         found[name] = own._replace(forecasts=forecasts, learner=learner)
     return found

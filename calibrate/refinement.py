@@ -5,6 +5,8 @@ to train, how far to trust the result, and the shift at which it is fair. The ne
 then trains on all the trips.
 """
 
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -57,7 +59,7 @@ _FEWEST_DAYS = 14  # to hold out by
 class Refined(NamedTuple):
     """A fitted network, and forecasts of its training trips by one that did not see them."""
 
-    learner: Learner
+    learner: Future[Learner]  # whose last training goes on beside the fit of the traffic
     forecasts: Mixture
 
 
@@ -113,7 +115,7 @@ def _rates(places: Places, examples: Examples) -> Rates:
 
 
 def _trained(
-    state: Trainee, examples: Examples, used: np.ndarray, epochs: range, rates: Rates
+    examples: Examples, epochs: range, rates: Rates, state: Trainee, used: np.ndarray
 ) -> Trainee:
     order = [np.random.default_rng(k).permutation(np.flatnonzero(used)) for k in epochs]
     return train(state, examples, np.concatenate(order), rates)
@@ -138,10 +140,9 @@ def _cross_validated(
     judges, halves, done = examples.take(scored), [start, start], 0
     tried: list[tuple[float, int, list[Trainee], np.ndarray]] = []
     for epochs in np.unique(np.clip(np.array(_VISITS) // len(second), 1, _MOST_EPOCHS)).tolist():
-        each = zip(halves, (~second, second), strict=True)
-        halves = [
-            _trained(state, examples, used, range(done, epochs), rates) for state, used in each
-        ]
+        train_half = partial(_trained, examples, range(done, epochs), rates)
+        with ThreadPoolExecutor(2) as pool:
+            halves = list(pool.map(train_half, halves, (~second, second)))
         losses = losses_by_trust(judges, _held_out(halves, judges, second[scored]))
         tried.append((best_trust(losses)[1], epochs, halves, losses))
         done = epochs
@@ -152,7 +153,9 @@ def _settled(forecast: Mixture, corrections: Corrections, duration: PerTrip) -> 
     return settled(reshaped(forecast, corrections), duration)
 
 
-def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: PerTrip) -> Refined:
+def fit_network(
+    places: Places, trips: Pickups, forecasts: Mixture, duration: PerTrip, pool: Executor
+) -> Refined:
     """The network over a law's cross-fitted `forecasts`."""
     forecasts = jax.tree.map(lambda x: np.asarray(x, float), forecasts)
     network, examples = _examples(places, trips, forecasts, duration)
@@ -160,26 +163,30 @@ def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: Pe
     learner = Learner.starting(network, _main_effects(places, trips, examples), day)
     level = learner.effects.factors(examples.rows)
     if len(duration) < _FEWEST_TRIPS:
-        return Refined(learner, slowed(forecasts, level))
+        return Refined(pool.submit(lambda: learner), slowed(forecasts, level))
 
     examples = examples._replace(duration=duration / level)
     second, rates = _second_half(trips), _rates(places, examples)
     scored = np.sort(np.random.default_rng(0).permutation(len(duration))[:_SCORED])
     epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored, rates)
     judges, trust = examples.take(scored), best_trust(losses)[0]
+    everyone = np.ones(len(duration), bool)
+    trainee = pool.submit(_trained, examples, range(epochs), rates, learner.trainee, everyone)
     held_out = trust * _held_out(halves, examples, second)
 
     def settle(shift: np.ndarray | float) -> Settled:
         return host_rows(_settled, (judges.forecast, held_out[scored] + shift, judges.duration))
 
     held_out += fair_shift(settle)
-    everyone = np.ones(len(duration), bool)
-    learner = learner._replace(
-        trainee=_trained(learner.trainee, examples, everyone, range(epochs), rates),
-        feedback=learner.feedback.fitted(settle(0), judges.rows, _plenty(examples)),
-        losses=losses * min(1, _TRUST_TRIPS / len(scored)),
-    )
-    fitted = learner.trainee.network
-    offset = held_out[scored].mean(0) - trust * judges.corrections(fitted).mean(0)
+
+    def finished() -> Learner:
+        fitted = trainee.result()
+        return learner._replace(
+            trainee=fitted,
+            feedback=learner.feedback.fitted(settle(0), judges.rows, _plenty(examples)),
+            losses=losses * min(1, _TRUST_TRIPS / len(scored)),
+            offset=held_out[scored].mean(0) - trust * judges.corrections(fitted.network).mean(0),
+        )
+
     forecasts = slowed(host_rows(reshaped, (forecasts, held_out)), level)
-    return Refined(learner._replace(offset=offset), forecasts)
+    return Refined(pool.submit(finished), forecasts)

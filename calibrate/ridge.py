@@ -1,5 +1,6 @@
 """Robust sparse ridge regression, with one penalty for each term and those chosen by the data."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,13 +14,36 @@ HUBER = 1.5
 _SOLVED = 3e-6
 
 
+def _times(matrix: sparse.spmatrix, columns: np.ndarray) -> np.ndarray:
+    """Their product. SciPy takes one column three times as quickly as two."""
+    if columns.shape[1] > 2:
+        return np.asarray(matrix @ columns)
+    return np.stack([matrix @ column for column in columns.T], 1)
+
+
 class Ridge:
     """Weighted ridge regressions on one matrix, with one penalty for each term."""
 
     def __init__(self, matrix: sparse.csr_matrix, term: np.ndarray) -> None:
         self.used = np.flatnonzero(np.bincount(matrix.indices))
-        self.matrix, self.term, self.columns = matrix[:, self.used], term[self.used], len(term)
-        self.squares = self.matrix.power(2).T
+        self.term, self.columns = term[self.used], len(term)
+        self._threads = ThreadPoolExecutor(2)  # which end with this object
+        middle = matrix.shape[0] // 2
+        self._rows = slice(middle), slice(middle, None)  # for a thread each
+        self._halves = [matrix[rows][:, self.used] for rows in self._rows]
+
+    def _fitted(self, coefficients: np.ndarray) -> np.ndarray:
+        """X·β, for each column of `coefficients`."""
+        return np.vstack([*self._threads.map(lambda x: _times(x, coefficients), self._halves)])
+
+    def _projected(self, by_row: np.ndarray) -> np.ndarray:
+        """Xᵀ·y, for each column of `by_row`."""
+        return self._summed(lambda x, rows: _times(x.T, by_row[rows]))
+
+    def _summed(self, of_half: Callable[[sparse.csr_matrix, slice], np.ndarray]) -> np.ndarray:
+        """A function of each half of the matrix and its rows, added up."""
+        first, second = self._threads.map(of_half, self._halves, self._rows)
+        return first + second
 
     def solve(
         self,
@@ -32,15 +56,21 @@ class Ridge:
 
         Each column of `target` and `weight` is a regression, and all share each pass of the matrix.
         """
-        x, ridge = self.matrix, penalty[self.term, None].astype(np.float32)
+        ridge = penalty[self.term, None].astype(np.float32)
         target, weight = (a.astype(np.float32) for a in np.broadcast_arrays(target, weight))
-        scaling = 1 / (self.squares @ weight + ridge)
+
+        def image_of(v: np.ndarray) -> np.ndarray:
+            """(XᵀWX + ridge)·v."""
+            gram = self._summed(lambda x, rows: _times(x.T, weight[rows] * _times(x, v)))
+            return gram + ridge * v
+
+        scaling = 1 / (self._summed(lambda x, rows: _times(x.power(2).T, weight[rows])) + ridge)
         found = np.zeros_like(scaling) + (0 if start is None else start)
-        residual = x.T @ (weight * (target - x @ found)) - ridge * found
+        residual = self._projected(weight * target) - image_of(found)
         direction, enough = scaling * residual, _SOLVED * (weight * target**2).sum(0)
         size = np.einsum("ij,ij->j", residual, direction) + 1e-30
         for _ in range(200):
-            image = x.T @ (weight * (x @ direction)) + ridge * direction
+            image = image_of(direction)
             step = size / (np.einsum("ij,ij->j", direction, image) + 1e-30)
             found += step * direction
             residual -= step * image
@@ -60,8 +90,8 @@ class Ridge:
             probe = signs / np.sqrt(weight)
             found = self.solve(np.stack([target, probe], 1), weight[:, None], penalty, found)
             coefficients, response = found.T
-            shares = (self.matrix.T @ (weight * probe)) * response
-            residual = target - self.matrix @ coefficients
+            shares = self._projected((weight * probe)[:, None])[:, 0] * response
+            residual = target - self._fitted(found[:, :1])[:, 0]
             freedom = np.bincount(self.term, shares).clip(0.5)
             noise = weight @ residual**2 / max(len(target) - freedom.sum(), 1)
             signal = np.bincount(self.term, coefficients**2) + 1e-12
@@ -75,16 +105,12 @@ class Ridge:
         target, weight, whole = target[:, None], np.ones((len(fold), 1)), None
         for _ in range(2):
             whole = self.solve(target, weight, penalty, whole)
-            weight = robust_weights(target - self.matrix @ whole)
+            weight = robust_weights(target - self._fitted(whole))
         training = fold[:, None] != np.arange(FOLDS + 1)  # the last column leaves nothing out
-        with ThreadPoolExecutor(2) as pool:
-            halves = np.array_split(training, 2, 1)
-            found = np.hstack(
-                [*pool.map(lambda x: self.solve(target, weight * x, penalty, whole), halves)]
-            )
+        found = self.solve(target, weight * training, penalty, whole)
         coefficients = np.zeros(self.columns)
         coefficients[self.used] = found[:, -1]
-        return coefficients, (self.matrix @ found)[np.arange(len(fold)), fold].astype(float)
+        return coefficients, self._fitted(found)[np.arange(len(fold)), fold].astype(float)
 
 
 def robust_weights(residual: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ from jaxprice.laws import (
     Feed,
     Finished,
     Law,
+    Learner,
     Observations,
     Pickups,
     Places,
@@ -50,6 +51,7 @@ from jaxprice.laws import (
     observe,
     stationary,
     warn_if_ahead,
+    with_snapshots,
 )
 from jaxprice.tables import DAY_MS, Trips
 
@@ -168,6 +170,7 @@ def _balanced(traffic: Traffic, quotes: Quotes) -> Response:
     The best score is not quite at those biases, and 1% on the mean is 4% on the loss ratio.
     """
     response, moved = traffic.response, np.zeros(2)
+    traffic = replace(traffic.for_quotes(replayed=True), places=NOWHERE)
     for _ in range(3):
         trial = replace(traffic, response=response._replace(bias=response.bias + moved))
         mean, deviation = map_rows(_mean_and_deviation, (quotes,), Hardware(), (trial,))
@@ -193,7 +196,10 @@ def _fit_response(traffic: Traffic, quotes: Quotes, estimator: Estimator, suffix
 def _fit_layer(
     blank: Traffic, finished: Finished, followed: Followed, estimator: Estimator, suffix: str
 ) -> Traffic:
-    """A layer's parameters, with its state before any trip. `suffix` names it in the stages."""
+    """A layer's parameters, with its state before any trip. `suffix` names it in the stages.
+
+    No training trip teaches the network again, so a blank one stands in for it.
+    """
     until, trips, forecasts = float(blank.fitted_until), len(finished.end), followed.forecasts
     days = np.ptp(np.quantile(finished.end.clip(max=until), [0.01, 0.99])) / DAY_MS
     enough = trips >= _FEWEST_TRIPS and days >= _FEWEST_DAYS
@@ -204,7 +210,7 @@ def _fit_layer(
         dynamics=dynamics,
         centre=np.mean(map_rows(covariates, few, Hardware()), 1),
         state=initial_state(
-            blank.places, dynamics, followed.learner and followed.learner.with_routes()
+            blank.places, dynamics, Learner.blank(blank.places) if followed.learner else None
         ),
         pending=finished.take(slice(0)).pack(),
     )
@@ -238,6 +244,14 @@ def _finished(followed: Followed, end: np.ndarray) -> Finished:
     return found._replace(alone=jax.tree.map(np.zeros_like, followed.forecasts))
 
 
+def _with_network(layer: Traffic, followed: Followed) -> Traffic:
+    """The layer with its fitted network in place of the blank one."""
+    if followed.learner is None:
+        return layer
+    state = layer.state._replace(learner=followed.learner.result().with_routes())
+    return with_snapshots(replace(layer, state=state))
+
+
 def fit_traffic(
     trips: Trips, law: Law, places: Places, followed: dict[str, Followed], estimator: Estimator
 ) -> Traffic:
@@ -268,4 +282,5 @@ def fit_traffic(
     feed.add(observed)
     found = feed.caught_up()
     warn_if_ahead(found)
-    return found.traffic
+    layers = {k: _with_network(layer, followed[k]) for k, layer in found.traffic.layers.items()}
+    return replace(layers.pop(DURATION), companions=layers)

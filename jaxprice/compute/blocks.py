@@ -213,10 +213,10 @@ def map_rows(
 def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
     """`map_rows` in float64 on the host, for a step that awaits the last. It compiles just once."""
     total, parts = len(jax.tree.leaves(rows)[0]), []
+    leaves, tree = jax.tree.flatten(Hardware().cast(rows))
     with jax.enable_x64(True), on_host():
         for first in range(0, max(total, 1), _HOST_ROWS):
-            own = slice(first, first + _HOST_ROWS)
-            block = jax.tree.map(lambda x, own=own: pad(np.asarray(x)[own], _HOST_ROWS), rows)
-            parts.append(compiled(kernel)(*Hardware().cast(block), *shared))
-    found: Out = jax.tree.map(lambda *x: np.concatenate(x)[:total], *parts)
+            block = (pad(np.asarray(x)[first : first + _HOST_ROWS], _HOST_ROWS) for x in leaves)
+            parts.append(compiled(kernel)(*jax.tree.unflatten(tree, block), *shared))
+    found: Out = jax.tree.map(lambda *x: np.concatenate([*map(np.asarray, x)])[:total], *parts)
     return found

@@ -149,5 +149,5 @@ def row_wise(kernel: Callable[..., Tensor], *arguments: PyTree) -> Array:
     """
     leaves, tree = jax.tree.flatten(arguments)
     shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
-    flat = composable(lambda own: [jnp.asarray(kernel(*tree.unflatten(own)))], shape)
+    flat = composable(lambda own: [jnp.asarray(kernel(*jax.tree.unflatten(tree, own)))], shape)
     return flat([jnp.asarray(x) for x in leaves])[0]

@@ -49,13 +49,11 @@ def total(terms: Iterable[Tensor]) -> Tensor:
 def product(
     x: Float[Tensor, "rows inputs"], matrix: Float[Tensor, "inputs outputs"]
 ) -> Float[Tensor, "rows outputs"]:
-    """`x @ matrix` for a small matrix, in NumPy or JAX.
+    """`x @ matrix` for a small matrix.
 
     On a CPU it is written out over the inputs. It then joins the loop of the steps around it, where
     a library's product would copy its operands into a layout of its own.
     """
-    if namespace(x, matrix) is not jnp:
-        return x @ matrix
     return jax.lax.platform_dependent(x, matrix, cpu=_written_out, default=_matmul)
 
 

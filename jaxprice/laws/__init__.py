@@ -115,7 +115,13 @@ from jaxprice.laws.traffic.layer import (
 from jaxprice.laws.traffic.places import NOWHERE, Pickups, Places
 from jaxprice.laws.traffic.progress import REMEMBERED, feed_time
 from jaxprice.laws.traffic.recent import MEMORIES
-from jaxprice.laws.traffic.replay import Replay, advanced_to, latest_end_by, snapshots_expire
+from jaxprice.laws.traffic.replay import (
+    Replay,
+    advanced_to,
+    latest_end_by,
+    snapshots_expire,
+    with_snapshots,
+)
 from jaxprice.laws.traffic.response import COVARIATES, Response, covariates
 from jaxprice.laws.traffic.state import initial_state, observe
 

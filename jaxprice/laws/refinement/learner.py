@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -37,9 +39,19 @@ def losses_by_trust(examples: Examples, corrections: Corrections) -> Float[np.nd
     It is counted from the loss with no corrections, and clipped so that no one trip decides it.
     """
     usual, (_, _, forecast, *seen) = np.mean(corrections, 0), examples
-    tried = [0 * corrections, *(usual + x * (corrections - usual) for x in TRUSTS)]
-    plain, *each = (host_rows(losses, (forecast, x, *seen)) for x in tried)
-    return np.nansum((np.stack(each) - plain).clip(-_MOST_LOSS, _MOST_LOSS), 1)
+    each = host_rows(_losses_by_trust, (forecast, corrections, *seen), usual)
+    return np.nansum((each[:, 1:] - each[:, :1]).clip(-_MOST_LOSS, _MOST_LOSS), 0)
+
+
+def _losses_by_trust(
+    forecast: Mixture, corrections: Corrections, duration: PerTrip, scale: PerTrip, usual: Tensor
+) -> Float[Tensor, "trips 1+trusts"]:
+    """With no corrections, and then with each trust."""
+    tried = [
+        0 * corrections,
+        *(usual[None] + x * (corrections - usual[None]) for x in TRUSTS.tolist()),
+    ]
+    return jax.lax.map(lambda own: losses(forecast, own, duration, scale), jnp.stack(tried)).T
 
 
 def best_trust(losses: Float[Tensor, " trusts"]) -> tuple[float, float]:

@@ -97,7 +97,7 @@ def forward(
     embedded: Float[Tensor, "trips width"],
     route: Float[Tensor, "trips route_width"] | None,
 ) -> Corrections:
-    """The corrections for `standardised` numbers and a trip's rows, in NumPy or JAX.
+    """The corrections for `standardised` numbers and rows from `look_up`.
 
     Each hidden layer sums its inputs in two loops, as a CPU has registers for only half of them.
     """

@@ -27,6 +27,7 @@ def log_relative_sd(mean: PerTrip, variance: PerTrip) -> PerTrip:
 
 def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
     """The corrected forecast. Only the level moves its mean. The last component is its tail."""
+    columns: list[PerTrip] = [*jnp.unstack(corrections, axis=1)]
     (
         level,  # of the whole duration
         spread,  # about the mean
@@ -36,7 +37,7 @@ def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
         skew,  # which moves weight from the first components to the last
         separation,  # of the components' means
         width_tilt,  # which widens the last components and narrows the first
-    ) = map(jnp.multiply, jnp.unstack(corrections, axis=1), UNITS.tolist())
+    ) = (x * unit for x, unit in zip(columns, UNITS.tolist(), strict=True))
     weights, means, variances = ([*jnp.unstack(x, axis=1)] for x in forecast)
     tilts = np.linspace(-1, 1, len(weights)).tolist() if len(weights) > 1 else [0.0]
     mean, spread, separation = forecast.mean, growth(spread), growth(separation)

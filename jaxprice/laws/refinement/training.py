@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, compiled, on_host
+from jaxprice.compute import Mixture, compiled, host_rows, on_host
 from jaxprice.kernel import PerTrip, Scalar, Tensor, Term
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import Rows
@@ -27,7 +27,7 @@ from jaxprice.laws.refinement.reshaping import (
 )
 
 BATCH = 128
-_STEPS_AT_ONCE = 16
+_STEPS_AT_ONCE = 32
 _ROW_RATE, _ROUTE_RATE, _AVERAGING = 0.08, 0.2, 0.006
 _FIRST_SQUARES = 0.1  # which limits a row's first steps
 _PENALTY = np.where(np.arange(CORRECTIONS) > SPREAD, 1e-4, 0)
@@ -68,7 +68,11 @@ class Examples(NamedTuple):
 
     def corrections(self, network: Perceptron) -> Corrections:
         """What a network makes of each."""
-        return forward(network.dense, self.numbers, *network.look_up(self.rows))
+        return host_rows(_forward, (self.numbers, *network.look_up(self.rows)), network.dense)
+
+
+def _forward(numbers: Tensor, embedded: Tensor, route: Tensor | None, dense: Dense) -> Corrections:
+    return forward(dense, numbers, embedded, route)
 
 
 class Trainee(NamedTuple):
@@ -178,10 +182,12 @@ def train(
     state: Trainee, examples: Examples, order: Int[np.ndarray, " visits"], rates: Rates
 ) -> Trainee:
     """The network after a step on each batch of the examples, taken in some order."""
+    lengths = state.network.lengths  # which no step reads, so they need not be copied for each
+    state = state._replace(network=state.network._replace(lengths=np.zeros((0, 3))))
     with jax.enable_x64(True), on_host():
         for first in range(0, len(order), _STEPS_AT_ONCE * BATCH):
             some = order[first : first + _STEPS_AT_ONCE * BATCH]
             batches = examples.take(np.resize(some, (_STEPS_AT_ONCE, BATCH)))
             state = _steps(state, batches, len(some), rates)
     found: Trainee = jax.tree.map(np.asarray, state)
-    return found
+    return found._replace(network=found.network._replace(lengths=lengths))

@@ -5,7 +5,9 @@ import secrets
 import shutil
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import IO
@@ -13,7 +15,7 @@ from typing import IO
 from jaxprice.errors import InputError, require
 from jaxprice.files.paths import PathLike, local
 
-LOCK_WAIT = 600.0  # seconds
+LOCK_WAIT, _FLUSH_EVERY = 600.0, 0.25  # seconds
 
 
 @contextmanager
@@ -28,12 +30,31 @@ def _spooled(open_sink: Callable[[], AbstractContextManager[IO[bytes]]]) -> Iter
 
 
 @contextmanager
+def _flushing(descriptor: int) -> Iterator[None]:
+    """Send a file to the disk while it is written, so that the last wait is short."""
+    done = threading.Event()
+
+    def flush_until_done() -> None:
+        while not done.wait(_FLUSH_EVERY):
+            os.fsync(descriptor)
+
+    with ThreadPoolExecutor(1) as pool:
+        flusher = pool.submit(flush_until_done)
+        try:
+            yield
+        finally:
+            done.set()
+    flusher.result()  # the system reports a failed write only once
+
+
+@contextmanager
 def _renamed(target: Path) -> Iterator[IO[bytes]]:
     target.parent.mkdir(parents=True, exist_ok=True)
     hidden = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         with hidden.open("xb") as stream:
-            yield stream
+            with _flushing(stream.fileno()):
+                yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():

@@ -45,17 +45,17 @@ def _whole_trips(stream: Iterable[Rows], size: int) -> Iterator[Rows]:
     held: list[Rows] = []
     for rows in stream:
         held.append(rows)
-        while size and sum(map(len, held)) > size:
-            if rows.layout.kind != "edge" and len(held[0]) == size:  # saves a copy
-                yield held.pop(0)
-                continue
+        is_edge = rows.layout.kind == "edge"  # of which a trip may go on in the next row
+        while size and sum(map(len, held)) >= size + is_edge:
             whole = Rows.join(held)
-            cut = _cut(whole, size) if rows.layout.kind == "edge" else size
-            held = [whole[cut:]]
+            cut = _cut(whole, size) if is_edge else size
             if cut is None:
+                held = [whole]
                 break
+            held = [whole[cut:]] if cut < len(whole) else []
             yield whole[:cut]
-    yield Rows.join(held)
+    if held:
+        yield Rows.join(held)
 
 
 def _goes_on(before: Rows, after: Rows) -> bool:

@@ -87,7 +87,7 @@ def run_blocks(
     elif staged:
         on_block = partial(function, **static)
     else:
-        on_block = program(function, tuple(static.items()), devices[0].platform)
+        on_block = program(function, tuple(static.items()), devices[0].platform, len(jobs) > 2)
     if len(jobs) > count:
         with hardware.scope():
             shared = jax.device_put(shared, hardware.everywhere)

@@ -14,10 +14,12 @@ OPTIONS: dict[str, Options] = {
         "xla_cpu_parallel_codegen_split_count": 4,
     }
 }
+ONE_THREAD: dict[str, Options] = {"cpu": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}}
+"""For a program of which each core runs a copy. Dividing its loops as well only costs time."""
 
 
 @cache
-def accepted(platform: str) -> Options:
+def accepted(platform: str, *, one_thread: bool = False) -> Options:
     """Those of a platform's options with which it compiles a trivial program."""
 
     def compiles(options: Options) -> bool:
@@ -28,7 +30,7 @@ def accepted(platform: str) -> Options:
             return False
         return True
 
-    wanted = OPTIONS.get(platform, {})
+    wanted = OPTIONS.get(platform, {}) | (ONE_THREAD.get(platform, {}) if one_thread else {})
     if not wanted or compiles(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if compiles({name: value})}

@@ -89,5 +89,5 @@ def horner(coefficients: Sequence[float], x: Float[Tensor, "*shape"]) -> Float[T
 def rough_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log x to steer a search: exact in the limit x → 1, and in single precision far from it."""
     s = (x - 1) / (x + 1)
-    far = jnp.log(jnp.clip(x, 1e-37, 1e37).astype(jnp.float32)).astype(x.dtype)
+    far = jnp.log(clip(x, 1e-37, 1e37).astype(jnp.float32)).astype(x.dtype)
     return jnp.where(jnp.abs(s) < 0.01, s * horner([2 / 5, 2 / 3, 2], s * s), far)

@@ -41,7 +41,8 @@ class Normal(NamedTuple):
 
 def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*trips"]:
     """Which trips' numbers have a meaning. A piece of a meter is checked as the whole."""
-    valid, tariff = jnp.isfinite(contract.strike), contract.tariff
+    largest = 0.5 * float(jnp.finfo(jnp.result_type(mean)).max)  # quicker to test for than infinity
+    valid, tariff = jnp.abs(contract.strike) <= largest, contract.tariff
     if contract.error_variance is not None:
         return valid
     charges = [tariff.typical_fare] if isinstance(tariff, Meter) else tariff
@@ -51,9 +52,9 @@ def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array
     if contract.band is not None:
         sizes += [contract.strike, -contract.zeta]
     for size in sizes:
-        valid &= (size >= 0) & (size < jnp.inf)
+        valid &= (size >= 0) & (size <= largest)
     for name, size in contract.fare_terms.items():  # an infinite cap stands for none
-        valid &= (size >= 0) & ((size < jnp.inf) | (name == "max_payout"))
+        valid &= (size >= 0) & ((size <= largest) | (name == "max_payout"))
     return valid
 
 

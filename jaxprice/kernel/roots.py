@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxprice.kernel.elementary import rough_log
+from jaxprice.kernel.elementary import clip, rough_log
 from jaxprice.kernel.shapes import PerTrip
 
 Curve = Callable[[PerTrip], PerTrip]
@@ -42,10 +42,11 @@ def falling_root(
             count, x, low, high = state
             ones = jnp.ones_like(x)
             (value, slope), (_, bend) = jax.jvp(partial(value_and_slope, curve), (x,), (ones,))
+            value, slope, bend = join((value, slope, bend))
             error = rough_log(value / target)
             inverse = 1 / slope
             run = value * inverse
-            trial = x - error * run / jnp.clip(1 - 0.5 * error * (bend * inverse * run - 1), 0.5, 2)
+            trial = x - error * run / clip(1 - 0.5 * error * (bend * inverse * run - 1), 0.5, 2)
             # Convergence is cubic, so one step from this close lands on the root.
             close = (jnp.abs(error) < epsilon**0.3) & jnp.isfinite(trial)
             moving = high - low > epsilon * jnp.abs(x)

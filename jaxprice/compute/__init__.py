@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 from jaxprice.compute.arrays import greeks, mixture_greeks, mixture_premium, premium, some_greeks
 from jaxprice.compute.blocks import (
     Gathered,
-    aligned,
     concatenate,
     host_rows,
     map_rows,
@@ -38,6 +37,7 @@ from jaxprice.compute.mixtures import Mixture
 from jaxprice.compute.options import accepted
 from jaxprice.compute.precision import float_type, in_own_precision, tracing
 from jaxprice.compute.programs import compiled
+from jaxprice.compute.recycling import aligned
 from jaxprice.compute.stages import row_stage, stage
 from jaxprice.compute.threads import THREADS, ahead, overlapped
 

@@ -16,13 +16,14 @@ from jaxtyping import Float, PyTree, Shaped
 from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.options import accepted
 from jaxprice.compute.programs import Static, compiled, program
+from jaxprice.compute.recycling import aligned, is_aligned, recycling
 from jaxprice.compute.threads import THREADS, overlapped
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
 
 In = TypeVar("In")
 Out = TypeVar("Out")
-_HOST_ROWS = 2048
+_HOST_ROWS, _MANY_BLOCKS = 2048, 8
 
 
 def padded_size(size: int, smallest: int = 256, factor: int = 4) -> int:
@@ -72,13 +73,14 @@ def run_blocks(
     hardware: Hardware,
     *,
     staged: bool = False,
+    recycle: bool = False,
     **static: Hashable,
 ) -> None:
     """For each job, `store(job, function(load(job), shared, **static))`, in no fixed order.
 
     Blocks must have one shape. `shared` goes to the devices once, and its floats must be in the
     hardware's precision. A `staged` function is made of `stage`s alone, and so needs no compiling
-    of its own on one device.
+    of its own on one device. `recycle` promises that `store` copies what it keeps.
     """
     devices = hardware.devices
     count = len(devices)
@@ -87,7 +89,8 @@ def run_blocks(
     elif staged:
         on_block = partial(function, **static)
     else:
-        on_block = program(function, tuple(static.items()), devices[0].platform, len(jobs) > 2)
+        make = recycling if recycle and len(jobs) >= _MANY_BLOCKS else program
+        on_block = make(function, tuple(static.items()), devices[0].platform)
     if len(jobs) > count:
         with hardware.scope():
             shared = jax.device_put(shared, hardware.everywhere)
@@ -108,15 +111,6 @@ def run_blocks(
     share = -(-len(rest) // THREADS)
     stripes = [rest[i : i + share] for i in range(0, len(rest), share)]
     deque(overlapped(lambda stripe: deque(map(run, stripe), 0), stripes, THREADS), 0)
-
-
-def aligned(
-    shape: tuple[int, ...], dtype: np.dtype, allocate: Callable[..., np.ndarray] = np.empty
-) -> np.ndarray:
-    """An array on a 64-byte boundary, which JAX can adopt without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = allocate(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 class Gathered:
@@ -162,7 +156,7 @@ def _aligned_start(arrays: Sequence[np.ndarray]) -> int:
     """The row at which most bytes lie on a 64-byte boundary, and so reach a CPU device uncopied."""
     return max(
         range(16),
-        key=lambda row: sum(x.strides[0] for x in arrays if x[row:].ctypes.data % 64 == 0),
+        key=lambda row: sum(x.strides[0] for x in arrays if is_aligned(x[row:])),
     )
 
 
@@ -202,6 +196,7 @@ def map_rows(
         common,
         hardware,
         staged=False,
+        recycle=True,
         kernel=kernel,
         tree=tree,
         **static,

@@ -62,11 +62,8 @@ def _outside_jax_cache() -> Iterator[None]:
 class Program(Generic[Out]):
     """`function(*arguments, **static)` under `jit`, with a platform's XLA options."""
 
-    def __init__(
-        self, function: Callable[..., Out], static: Static, platform: str, one_thread: bool = False
-    ) -> None:
+    def __init__(self, function: Callable[..., Out], static: Static, platform: str) -> None:
         self.function, self.static, self.platform = function, static, platform
-        self.one_thread = one_thread  # see `options.ONE_THREAD`
         self._executables: dict[Hashable, Callable[..., Out]] = {}
         self._lock = threading.Lock()
 
@@ -79,7 +76,7 @@ class Program(Generic[Out]):
             return self.function(*arguments, **dict(self.static))
 
         bound.__name__ = name
-        return jax.jit(bound, compiler_options=accepted(self.platform, one_thread=self.one_thread))
+        return jax.jit(bound, compiler_options=accepted(self.platform))
 
     def __call__(self, *arguments: PyTree) -> Out:
         if not cache.is_kept() or jax.device_count() > 1:
@@ -96,7 +93,7 @@ class Program(Generic[Out]):
     ) -> Callable[..., Out]:
         """From the cache; or else compiled, and put there in place of any that would not load."""
         try:
-            named = self.function, self.static, self.one_thread, structure, repr(types)
+            named = self.function, self.static, structure, repr(types)
             key = describe([named, _settings(self.platform)])
         except IndescribableError:
             return self._jitted

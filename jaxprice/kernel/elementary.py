@@ -86,7 +86,7 @@ def horner(coefficients: Sequence[float], x: Float[Tensor, "*shape"]) -> Float[T
     return reduce(lambda total, term: total * x + term, rest, first * x + second)
 
 
-def rough_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def rough_log(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
     """log x to steer a search: exact in the limit x → 1, and in single precision far from it."""
     s = (x - 1) / (x + 1)
     far = jnp.log(clip(x, 1e-37, 1e37).astype(jnp.float32)).astype(x.dtype)

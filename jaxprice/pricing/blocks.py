@@ -145,7 +145,9 @@ class Placed(NamedTuple):
         jobs, size, rows = _plan(len(batch.distance), routes_in(batch.arrays), hardware, trips)
         load = partial(_block, (batch._replace(terms={}), per_trip), size, rows)
         settings = {"finish": finish, "structure": structure, **static}
-        run_blocks(_pass, jobs, load, store, shared, hardware, staged=True, **settings)
+        run_blocks(
+            _pass, jobs, load, store, shared, hardware, staged=True, recycle=False, **settings
+        )
 
 
 def _edge_seconds(arrays: Coded, law: Law) -> PerRow:

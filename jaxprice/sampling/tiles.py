@@ -88,6 +88,7 @@ class Tiles:
                 self.hardware.cast((seed, sampler)),
                 self.hardware,
                 staged=False,
+                recycle=False,
                 **static,
             )
 

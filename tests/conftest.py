@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 from pathlib import Path
 
@@ -32,6 +33,9 @@ def _private_cache(pytestconfig, tmp_path_factory):
     compilation_cache.reset_cache()
     compilation_cache.set_cache_dir(str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    # As the command does. Both make tracing and lowering quicker.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(200_000)
 
 
 @pytest.fixture

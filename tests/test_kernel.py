@@ -15,7 +15,7 @@ from scipy import integrate, stats
 
 import jaxprice
 from jaxprice import Greeks, Mixture, Tariff
-from jaxprice.compute import loops
+from jaxprice.compute import Hardware, loops
 from jaxprice.kernel import elementary
 from jaxprice.kernel.elementary import inverse_sqrt
 from jaxprice.kernel.normal import tail
@@ -260,3 +260,13 @@ def test_the_inverse_square_root_and_its_slope_hold_over_the_whole_range(x64, dt
     assert value.dtype == slope.dtype == dtype
     assert_allclose(value, x.astype(float) ** -0.5, rtol=rtol)
     assert_allclose(slope, -0.5 * x.astype(float) ** -1.5, rtol=rtol)
+
+
+@pytest.mark.parametrize("skipped", [0, 1, 5])
+def test_blocks_that_share_their_memory_keep_their_own_results(monkeypatch, skipped):
+    monkeypatch.setattr(Hardware, "block_rows", 256)
+    mean = np.random.default_rng(0).uniform(300, 3000, 5003)[skipped:]
+    sd, tariff = 0.2 * mean, Tariff(0.0, 60.0, 0.0)
+    found = jaxprice.greeks(mean, sd**2, 0.0, mean, tariff=tariff)
+    np.testing.assert_allclose(found.premium, sd / np.sqrt(2 * np.pi), rtol=1e-13)
+    np.testing.assert_allclose(found.d2_strike, 1 / (sd * np.sqrt(2 * np.pi)), rtol=1e-12)

@@ -24,6 +24,7 @@ from jaxprice.kernel import Tensor
 In = TypeVar("In")
 Out = TypeVar("Out")
 _HOST_ROWS, _MANY_BLOCKS = 2048, 8
+_ROWS_IN_A_PERIOD = 16  # after which rows lie on the same boundaries again
 
 
 def padded_size(size: int, smallest: int = 256, factor: int = 4) -> int:
@@ -155,7 +156,7 @@ def _on_rows(
 def _aligned_start(arrays: Sequence[np.ndarray]) -> int:
     """The row at which most bytes lie on a 64-byte boundary, and so reach a CPU device uncopied."""
     return max(
-        range(16),
+        range(_ROWS_IN_A_PERIOD),
         key=lambda row: sum(x.strides[0] for x in arrays if is_aligned(x[row:])),
     )
 
@@ -179,9 +180,10 @@ def map_rows(
     require(all(len(x) == total for x in arrays), f"lengths differ: {[len(x) for x in arrays]}")
     wide = sum(x.itemsize * math.prod(x.shape[1:]) for x in arrays) > 64  # bytes in a row
     size = min(padded_size(-(-total // len(devices))), hardware.block_rows >> wide)
-    second = _aligned_start(arrays) if total > 8 * size else 0
-    starts = [0, *range(second or size, total, size)]
-    jobs = [slice(start, stop) for start, stop in zip(starts, [*starts[1:], total], strict=True)]
+    # Blocks overlap a little, so that most start on a boundary and none but a lone one is padded.
+    early = _aligned_start(arrays) - _ROWS_IN_A_PERIOD if total > _MANY_BLOCKS * size else 0
+    starts = np.arange(early, max(total, 1), size).clip(0, max(total - size, 0)).tolist()
+    jobs = [slice(start, min(start + size, total)) for start in starts]
     found = Gathered(total)
 
     def load(rows: slice) -> list[Tensor | None]:

@@ -10,6 +10,7 @@ import jax
 from benchmarks.harness import Row
 
 NAMES = (
+    "trips",
     "kernel",
     "mixture",
     "choices",

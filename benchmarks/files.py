@@ -1,7 +1,6 @@
-"""`jaxprice price` from file to file, as a whole process with nothing cached."""
+"""`jaxprice price` on edge and forecast tables, as a whole process."""
 
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,25 +11,10 @@ import pyarrow.parquet as pq
 
 import calibrate
 import jaxprice
-from benchmarks.harness import COMMAND, Row, process, shared_file
+from benchmarks.harness import COLD, COMMAND, Row, process, shared_file, timed_script
 from benchmarks.kernel import book
-from jaxprice.files import load, write_table
+from jaxprice.files import load
 from jaxprice.tables import Trips
-
-COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
-# The peers time themselves, so that their imports are not counted in our favour.
-_TIMED = """
-import sys, time, pandas, pyarrow.dataset, pyarrow.parquet as pq
-{}
-start = time.perf_counter()
-{}
-open(sys.argv[1], "w").write(str(time.perf_counter() - start))
-"""
-
-
-def _pyarrow(folder: Path, set_up: str, work: str) -> float:
-    process(sys.executable, "-c", _TIMED.format(set_up, work), folder / "seconds")
-    return float((folder / "seconds").read_text())
 
 
 def write_routes(source: Trips, trips: int, path: Path) -> None:
@@ -56,19 +40,21 @@ def _routes(folder: Path, quebec: Trips, trips: int) -> Iterator[Row]:
     write_routes(quebec, trips, source)
     turns = [
         (
-            *process(*price, source, "-o", folder / "quotes.parquet", **COLD),
-            _pyarrow(folder, "", f"table = pq.read_table({str(source)!r})"),
+            *process(*price, source, "-o", folder / "quotes.parquet"),
+            timed_script("", f"table = pq.read_table({str(source)!r})"),
         )
         for _ in range(3)
     ]
     (wall, _, read), peak = np.min(turns, 0), np.max(turns, 0)[1]
     yield Row(f"{trips:,} routes with Greeks", "s", wall, "pyarrow's read", read)
+    first = process(*price, source, "-o", folder / "quotes.parquet", **COLD)[0]
+    yield Row("The same, first run", "s", first, "pyarrow's read", read)
     yield Row("Their peak memory", "MB", peak)
     if shutil.disk_usage(folder).free < 12 * source.stat().st_size:
         print("Too little disk for ten times the routes.\n")
         return
     write_routes(quebec, 10 * trips, source)
-    more_wall, more_peak = process(*price, source, "-o", folder / "quotes.parquet", **COLD)
+    more_wall, more_peak = process(*price, source, "-o", folder / "quotes.parquet")
     yield Row("Ten times the routes", "s", more_wall, "one million", wall)
     yield Row("Their peak memory", "MB", more_peak, "one million", peak)
     source.unlink()
@@ -82,9 +68,9 @@ def _forecasts(folder: Path, trips: int) -> Iterator[Row]:
     pq.write_table(pa.table({"trip_id": np.arange(trips)} | columns), source)
     both = f"table = pq.read_table({source!r}); pq.write_table(quotes, {copy!r}{{}})"
     turns = [
-        [process(*COMMAND, "price", source, "-o", quotes, **COLD)[0]]
+        [process(*COMMAND, "price", source, "-o", quotes)[0]]
         + [
-            _pyarrow(folder, f"quotes = pq.read_table({quotes!r})", both.format(how))
+            timed_script(f"quotes = pq.read_table({quotes!r})", both.format(how))
             for how in ("", ", use_dictionary=False, compression='none'")
         ]
         for _ in range(3)
@@ -94,40 +80,11 @@ def _forecasts(folder: Path, trips: int) -> Iterator[Row]:
     yield Row(f"{trips:,} forecast rows", "s", ours, "the same, written plain as ours are", plain)
 
 
-def _start_up(folder: Path, quebec: Trips) -> Iterator[Row]:
-    write_table(quebec.take(np.arange(10)).to_table(), folder / "ten.csv")
-    price = (
-        *COMMAND,
-        "price",
-        folder / "ten.csv",
-        "-m",
-        folder / "model",
-        "-o",
-        folder / "ten_quotes.csv",
-    )
-    commands = {
-        "help": ((*COMMAND, "--help"), {}),
-        "cold": (price, COLD),
-        "cached": (price, {"JAXPRICE_CACHE": str(folder)}),
-        "jax": ((sys.executable, "-c", "import jax; jax.numpy.ones(1) + 1"), {}),
-    }
-    turns = [
-        [process(*command, **environment)[0] for command, environment in commands.values()]
-        for _ in range(5)
-    ]
-    best = dict(zip(commands, np.min(turns, 0), strict=True))
-    yield Row("`jaxprice --help`", "s", best["help"])
-    yield Row("Ten trips, first run", "s", best["cold"])
-    yield Row("Ten trips, later runs", "s", best["cached"])
-    yield Row("Ten trips, first run", "s", best["cold"], "JAX starting and adding 1", best["jax"])
-
-
 def run(scale: float) -> Iterator[Row]:
     """Quebec's routes, about 74 edges each, under the default law."""
     quebec = load(shared_file("quebec_trips.rda"), "fit")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         jaxprice.save_model(calibrate.fit(quebec).law, folder / "model")
-        yield from _start_up(folder, quebec)
         yield from _forecasts(folder, int(2e7 * scale))
         yield from _routes(folder, quebec, int(1e6 * scale))

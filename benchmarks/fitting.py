@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.harness import COMMAND, Row, process, shared_file
+from benchmarks.harness import COLD, COMMAND, Row, process, shared_file
 from jaxprice.files import load, table_writer, write_table
 from jaxprice.tables import screen
 
@@ -28,9 +28,7 @@ def _trip_records(scale: float) -> Iterator[Row]:
                     ids = pa.array(first + np.arange(len(drawn)))
                     write(drawn.with_columns(trip_id=ids, start_time=start).to_table())
             command = (*COMMAND, "fit", f"{folder}/trips.parquet", "-o", f"{folder}/model")
-            for unit, cost in zip(
-                ("s", "MB"), process(*command, JAX_ENABLE_COMPILATION_CACHE="0"), strict=True
-            ):
+            for unit, cost in zip(("s", "MB"), process(*command, **COLD), strict=True):
                 yield Row(f"Fit {size:,} trip records, with traffic", unit, cost)
 
 
@@ -53,9 +51,7 @@ def _edge_tables() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
 
         def fit(path: object) -> tuple[float, float]:
-            return process(
-                *COMMAND, "fit", path, "-o", f"{folder}/model", JAX_ENABLE_COMPILATION_CACHE="0"
-            )
+            return process(*COMMAND, "fit", path, "-o", f"{folder}/model", **COLD)
 
         yield Row("Fit Quebec from the .rda", "s", fit(published)[0])
         costs = []

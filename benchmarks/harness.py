@@ -12,6 +12,8 @@ import jax
 
 ROUNDS = 7
 COMMAND = (sys.executable, "-m", "jaxprice_cli")
+COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+"""The environment of a process that finds no compiled program."""
 
 
 class Row(NamedTuple):
@@ -31,6 +33,11 @@ def seconds(work: Callable[[], object]) -> float:
     elapsed = time.perf_counter() - start
     del result
     return elapsed
+
+
+def repeated(call: Callable[[], object], times: int) -> Callable[[], object]:
+    """A runner for a call that is too quick to time alone."""
+    return lambda: [jax.block_until_ready(call()) for _ in range(times)]
 
 
 def race(runners: Mapping[str, Callable[[], object]], rounds: int = ROUNDS) -> dict[str, float]:
@@ -58,6 +65,18 @@ def process(*arguments: object, **environment: str) -> tuple[float, float]:
     )
     wall, peak = map(float, output.stdout.split())
     return wall, peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def timed_script(set_up: str, work: str) -> float:
+    """The seconds of some work with pyarrow, in a process whose imports and set-up do not count."""
+    lines = [
+        "import time, pandas, pyarrow.dataset, pyarrow.csv as csv, pyarrow.parquet as pq",
+        set_up,
+        "start = time.perf_counter()",
+        work,
+        "print(time.perf_counter() - start)",
+    ]
+    return float(subprocess.check_output([sys.executable, "-c", "\n".join(lines)]))
 
 
 def shared_file(name: str) -> Path:

@@ -30,7 +30,8 @@ def platform(days, first, seed, slow=1.0, longer=1.0):
     detour = longer * random.lognormal(0, 0.08, len(trips))
     eta = slow * trips.duration_s * random.lognormal(0, 0.1, len(trips))
     duration, driven = trips.duration_s * slow * detour, trips.distance_m * detour
-    return trips.assign(duration_s=duration, driven_m=driven, eta_s=eta)
+    truth = trips.true_mean * slow * longer * np.exp(0.08**2 / 2)
+    return trips.assign(duration_s=duration, driven_m=driven, eta_s=eta, true_mean=truth)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +55,7 @@ def with_etas(trips, share):
 def test_either_kind_of_trip_teaches_both(law, slowed, fed, quoted):
     feed, book = slowed
     found = jaxprice.forecast(with_etas(book, quoted), jaxprice.update(law, with_etas(feed, fed)))
-    assert found.mean.sum() / book.duration_s.sum() == pytest.approx(1, abs=0.03)
+    assert found.mean.sum() / book.true_mean.sum() == pytest.approx(1, abs=0.03)
 
 
 def test_an_update_a_history_a_file_and_jit_agree(x64, law, slowed, tmp_path):

@@ -124,8 +124,9 @@ def calibration_step(losses, start, data):
     loss = MeanLoss(losses, tree, tuple(map(np.shape, leaves)))
 
     def step(x, data):
-        (value, _), gradient = descent.evaluate.__wrapped__(loss, x, data)
-        return descent.advance.__wrapped__(descent.LBFGS, x, descent.LBFGS.init(x), value, gradient)
+        (value, _), gradient = descent.evaluate.__wrapped__(x, data, loss=loss)
+        given = x, descent.LBFGS.init(x), value, gradient, None
+        return descent.advance.__wrapped__(*given, optimizer=None, loss=None)
 
     return step, np.concatenate([np.ravel(x) for x in leaves]), (data, np.int32(8))
 

@@ -38,6 +38,11 @@ def current_platform() -> str:
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
+def _are_kept() -> bool:
+    """JAX's switch for its own cache holds for this one too."""
+    return cache.is_kept() and jax.config.jax_enable_compilation_cache and jax.device_count() == 1
+
+
 def _settings(platform: str) -> list[object]:
     """All that bears on a program, beside its source and its arguments."""
     device = jax.devices(platform)[0]
@@ -79,7 +84,7 @@ class Program(Generic[Out]):
         return jax.jit(bound, compiler_options=accepted(self.platform))
 
     def __call__(self, *arguments: PyTree) -> Out:
-        if not cache.is_kept() or jax.device_count() > 1:
+        if not _are_kept():
             return self._jitted(*arguments)
         leaves, structure = jax.tree.flatten((arguments, {}))
         signature = structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value

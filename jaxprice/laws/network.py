@@ -42,14 +42,17 @@ class EdgeStatistics(NamedTuple):
 
 def zone_codes(zones: Vocabulary, trips: Trips) -> list[Int[np.ndarray, " trips"]]:
     """The numbers of each trip's origin and destination. A missing one counts as unseen."""
-    found = []
-    for end in ("origin", "destination"):
-        if end not in trips.columns:
-            found.append(np.full(len(trips), len(zones), np.int32))
-            continue
-        found.append(zones.codes(trips[end]))
-        if is_text(trips[end]):
-            _warn_of_spellings(zones, trips[end].filter(found[-1] == len(zones)))
+    if zones not in trips.zone_codes:
+        trips.zone_codes[zones] = [_codes(zones, trips, end) for end in ("origin", "destination")]
+    return trips.zone_codes[zones]
+
+
+def _codes(zones: Vocabulary, trips: Trips, end: str) -> Int[np.ndarray, " trips"]:
+    if end not in trips.columns:
+        return np.full(len(trips), len(zones), np.int32)
+    found = zones.codes(trips[end])
+    if is_text(trips[end]):
+        _warn_of_spellings(zones, trips[end].filter(found == len(zones)))
     return found
 
 

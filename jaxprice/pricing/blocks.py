@@ -92,7 +92,7 @@ def _block(tree: PyTree, size: int, rows: int, trips: slice) -> PyTree:
             return x.block(trips, size, rows)
         return pad(np.ascontiguousarray(x[trips]), size)  # JAX is slow to copy a broadcast array
 
-    return jax.tree.map(part, tree, is_leaf=is_routes)
+    return jax.tree.map(part, tree, is_leaf=is_routes if rows else None)
 
 
 def _pass(

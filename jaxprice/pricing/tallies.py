@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,6 +28,11 @@ _UNSEEN = "unseen values of "
 _MANY_FARES = 0.2  # as a share of those that are not blank
 
 
+@lru_cache(maxsize=4)
+def _time_of(milliseconds: float) -> Time:
+    return Time.of(np.array(milliseconds))
+
+
 def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
     """The law's own tally of a batch, with the trips that its traffic is too old or too new for."""
     found = law.tally(batch.arrays) if law else {}
@@ -40,7 +46,7 @@ def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
         last_news = np.asarray(law.live.snapshots.news.tick)[-1].astype(np.int32)
     else:
         last_news = batch.evidence[DURATION].news.tick
-    time, start = Time.of(np.asarray(law.live.time)), batch.pickups.start
+    time, start = _time_of(float(law.live.time)), batch.pickups.start
     fresh_until = last_news + STALE_DAYS * DAY_TICKS
     if ((start.tick > time.tick) & (start.tick < fresh_until - DAY_TICKS)).all():
         return found  # none is old or stale; the day's margin allows for a change of the clocks

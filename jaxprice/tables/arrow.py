@@ -88,7 +88,7 @@ def frame_of(ids: pa.Array, numbers: Mapping[str, np.ndarray]) -> "pd.DataFrame"
         (x[None] if isinstance(x, np.ndarray) else x, np.array([k], np.intp))
         for k, x in enumerate([first, *numbers.values()])
     ]
-    header = _header(("trip_id", *numbers)).copy()
+    header = _header(("trip_id", *numbers)).view()
     return create_dataframe_from_blocks(blocks, pd.RangeIndex(len(ids)), header)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import product
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jaxprice.errors import InputError, require
 from jaxprice.tables.features import FEATURE_ROLES, refuse_outcome
@@ -252,6 +252,23 @@ def recognise(
     name: str, header: Sequence[str], kinds: Sequence[Kind], purpose: Purpose, options: ReadOptions
 ) -> Layout:
     """The layout of a table that should be one of `kinds`."""
+    stated = (tuple(x.items()) for x in (options.columns, options.units, options.features))
+    return _remembered(name, tuple(header), tuple(kinds), purpose, *stated)
+
+
+@lru_cache(maxsize=64)
+def _remembered(
+    name: str, header: tuple[str, ...], kinds: tuple[Kind, ...], purpose: Purpose, *stated: Any
+) -> Layout:
+    """A service sends the same header with every trip."""
+    columns, units, features = map(dict, stated)
+    options = ReadOptions(columns=columns, units=units, features=features)
+    return _recognised(name, header, kinds, purpose, options)
+
+
+def _recognised(
+    name: str, header: Sequence[str], kinds: Sequence[Kind], purpose: Purpose, options: ReadOptions
+) -> Layout:
     mapped = {k: x for k, x in options.columns.items() if k in ROLES or k not in options.features}
     for role in (*mapped, *options.units):
         if role not in ROLES or role in FEATURE_ROLES:

@@ -1,6 +1,6 @@
 """A checked table of trips, in arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -86,6 +86,11 @@ class Trips:
 
     def __getitem__(self, name: str) -> Values:
         return self.columns[name]
+
+    @cached_property
+    def zone_codes(self) -> dict[Hashable, list[np.ndarray]]:
+        """A place to keep the zones' numbers by vocabulary, as a law and its traffic both ask."""
+        return {}
 
     @cached_property
     def first(self) -> np.ndarray:

@@ -74,7 +74,7 @@ class Time(NamedTuple):
         whole = since_1970.astype(np.int64, copy=False)
         tick = whole // TICK_MS
         offset = (whole - tick * TICK_MS).astype(np.int32)
-        return cls(tick.clip(-_MOST_TICKS, _MOST_TICKS).astype(np.int32), offset)
+        return cls(np.minimum(np.maximum(tick, -_MOST_TICKS), _MOST_TICKS).astype(np.int32), offset)
 
     @property
     def milliseconds(self) -> Float[np.ndarray, "*times"]:

@@ -83,9 +83,11 @@ class Pickups(NamedTuple):
         features: Float[np.ndarray, "trips features"] | None = None,
     ) -> "Pickups":
         """From start times in milliseconds since 1970."""
-        bins = np.log(distance.clip(400, 40_000) / 400) / 0.135
+        bins = (np.log(np.minimum(np.maximum(distance, 400), 40_000) / 400) / 0.135).astype(
+            np.int32
+        )
         last = 2 * SIZES["distance"] - 1
-        return cls(Time.of(start), distance, bins.astype(np.int32).clip(max=last), places, features)
+        return cls(Time.of(start), distance, np.minimum(bins, last), places, features)
 
 
 def day_codes(start: Time) -> Int[Tensor, " trips"]:

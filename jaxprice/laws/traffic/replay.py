@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import replace
+from functools import lru_cache
 from itertools import pairwise
 
 import jax
@@ -229,6 +230,7 @@ def with_snapshots(traffic: Traffic, made: Snapshots | None = None) -> Traffic:
     return replace(traffic, pending=padded_table(traffic.pending), snapshots=snapshots, meter=meter)
 
 
+@lru_cache(maxsize=4)
 def snapshots_expire(traffic: Traffic) -> float:
     """The end of the first pending trip that lies beyond the layer's time; infinite if none does.
 

@@ -6,6 +6,8 @@ it, without refitting. The strengths of the shrinkage are then fitted by gradien
 forecasts, and so is the tail.
 """
 
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -15,7 +17,7 @@ import numpy as np
 from calibrate.edges import Common, Observed
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.compute import Mixture, compiled, pad, padded_size
+from jaxprice.compute import Mixture, compiled, concatenate, pad, padded_size
 from jaxprice.kernel import PerRow, Scalar, Tensor, Term, namespace
 from jaxprice.laws import (
     DAY_SLOTS,
@@ -24,6 +26,8 @@ from jaxprice.laws import (
     SLOTS,
     EdgeTerms,
     MixtureLaw,
+    Routes,
+    Summary,
     baseline,
     slots,
     summarise_routes,
@@ -39,6 +43,7 @@ CAP = 10.0
 MOST_ROWS = 1 << 18
 """The shrinkage has seven parameters, which gain nothing from more rows than this."""
 
+_EDGES_AT_ONCE, _ROWS_AT_ONCE = 1 << 13, 250_000  # which bound the memory of a fit
 _CITY_VISITS = 300.0  # the weight of "no rush hour" in the city's profile
 _SPREAD_VISITS = 3.0  # the weight of the city's relative variance in an edge's
 
@@ -165,69 +170,131 @@ def _fit_shrinkage(
     return weights
 
 
+class Visits(NamedTuple):
+    """Each row of the training routes, beside its baseline."""
+
+    routes: Routes
+    slot: Tensor
+    ratio: Tensor  # of its time to the baseline, without the city's factor for its slot
+
+    def others(
+        self, group: Tensor, at_row: Sequence[Tensor], *terms: Tensor | None
+    ) -> list[Tensor]:
+        """For each row, its group's sums of some terms, less its own trip's part in them."""
+        key = self.routes.trip.astype(np.int64) * (int(group.max()) + 1) + group
+        visit = np.unique(key, return_inverse=True)[1]
+        each = zip(at_row, terms, strict=True)
+        return [(whole - np.bincount(visit, term)[visit]).clip(0) for whole, term in each]
+
+    def by_time_of_day(self, edges: int) -> Iterator[tuple[slice, Tensor, Sums, Sums]]:
+        """A few edges at a time, with their rows and their wide and narrow sums in each slot."""
+        kernels = [_kernel(minutes).astype(np.float32) for minutes in (WIDE, NARROW)]
+        order = np.argsort(self.routes.edge, kind="stable")
+        firsts = np.arange(0, edges, _EDGES_AT_ONCE)
+        parts = np.split(order, self.routes.edge[order].searchsorted(firsts[1:]))
+        for first, rows in zip(firsts.tolist(), parts, strict=True):
+            count = min(_EDGES_AT_ONCE, edges - first)
+            state = (self.routes.edge[rows] - first) * SLOTS + self.slot[rows]
+            sums = (np.bincount(state, x, count * SLOTS) for x in (None, self.ratio[rows]))
+            tables = [x.reshape(count, SLOTS).astype(np.float32) for x in sums]
+            wide, narrow = (Sums(*(x @ kernel for x in tables)) for kernel in kernels)
+            yield slice(first, first + count), rows, wide, narrow
+
+
+def _visits(seen: Observed, seconds: Tensor) -> tuple[Visits, Tensor]:
+    """And the city's factor in each slot."""
+    edge, slot = seen.routes.edge, slots(seen.routes, seconds)
+    ratio = np.maximum(seen.seconds / seconds, 1e-3)
+    usual = np.exp(np.bincount(edge, np.log(ratio)) / np.bincount(edge))[edge]
+    ratio, weight = np.minimum(ratio, CAP * np.maximum(usual, 1)), seconds / seconds.mean()
+    profile = (_kernel(NARROW) @ np.bincount(slot, x, SLOTS) for x in (weight, weight * ratio))
+    city = Sums(*profile).toward(np.average(ratio, weights=weight), _CITY_VISITS)
+    return Visits(seen.routes, slot, ratio / city[slot]), city
+
+
+def _totals(group: Tensor, size: int, *terms: Tensor | None) -> list[Tensor]:
+    return [np.bincount(group, x, size).astype(float, copy=False) for x in terms]
+
+
+def _others_by_time(visits: Visits, edges: int) -> tuple[Sums, Sums]:
+    """`Evidence.wide` and `Evidence.narrow`."""
+    edge, slot = visits.routes.edge, visits.slot
+    at_row = np.empty((4, len(edge)), np.float32)
+    for own, rows, wide, narrow in visits.by_time_of_day(edges):
+        at_row[:, rows] = [x[edge[rows] - own.start, slot[rows]] for x in (*wide, *narrow)]
+    state = edge.astype(np.int64) * SLOTS + slot
+    found = visits.others(state, [*at_row], *(None, visits.ratio) * 2)
+    return Sums(*found[:2]), Sums(*found[2:])
+
+
+def _left_out_terms(
+    seen: Observed,
+    visits: Visits,
+    seconds: Tensor,
+    city: Tensor,
+    spread: float,
+    estimator: Estimator,
+) -> tuple[Shrinkage, EdgeTerms]:
+    """The fitted shrinkage, and each row's terms under it from the other trips alone."""
+    (routes, slot, ratio), edges = visits, len(seen.network.edges) + 1
+
+    def of_others(group: Tensor, *terms: Tensor | None) -> list[Tensor]:
+        return visits.others(group, [x[group] for x in _totals(group, 0, *terms)], *terms)
+
+    *edge, squares = of_others(routes.edge, None, ratio, ratio**2)
+    turn = of_others(routes.turn, None, ratio)
+    others = Evidence(Sums(*edge), Sums(*turn), *_others_by_time(visits, edges), city[slot])
+    weights = _fit_shrinkage(seen, seconds, others, estimator)
+    return weights, EdgeTerms(
+        seconds * weights.turn_factor(others.edge, others.turn),
+        weights.traffic(others.edge, others.wide, others.narrow, others.city),
+        _spread(others.edge, squares, spread),
+        1 / (1 + others.edge.visits),
+    )
+
+
+def _summaries(routes: Routes, terms: EdgeTerms) -> Summary:
+    """`summarise_routes`, for a few trips at a time."""
+    first, ends = np.asarray(routes.first), np.cumsum(routes.count)
+    cuts = [*np.unique(first // _ROWS_AT_ONCE, return_index=True)[1].tolist(), len(first)]
+    size = int(np.diff(cuts).max()) + 1
+    rows = max(int(ends[stop - 1] - first[start]) for start, stop in pairwise(cuts))
+    size, rows, parts = padded_size(size, factor=2), padded_size(rows, factor=2), []
+    for start, stop in pairwise(cuts):
+        own = EdgeTerms(*(pad(x[first[start] : ends[stop - 1]], rows) for x in terms))
+        found = compiled(summarise_routes)(routes.block(slice(start, stop), size, rows), own)
+        parts.append(Summary(*(np.asarray(x)[: stop - start] for x in found)))
+    return concatenate(parts)
+
+
 def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> tuple[MixtureLaw, Mixture]:
     """The law for these trips, and each one's forecast from the others."""
     routes = seen.routes
     edges, edge_of_turn = len(seen.network.edges) + 1, seen.network.edge_of_turn
     pace, knots = _pace_by_length(seen)
     seconds = baseline(routes, pace, knots)
-    slot = slots(routes, seconds)
-    ratio = np.maximum(seen.seconds / seconds, 1e-3)
-    usual = np.exp(np.bincount(routes.edge, np.log(ratio)) / np.bincount(routes.edge))[routes.edge]
-    ratio = np.minimum(ratio, CAP * np.maximum(usual, 1))
-    weight = seconds / seconds.mean()
-    profile = Sums(
-        *(_kernel(NARROW) @ np.bincount(slot, x, SLOTS) for x in (weight, weight * ratio))
+    visits, city = _visits(seen, seconds)
+    ratio = visits.ratio
+    *by_edge, squares = _totals(routes.edge, edges, None, ratio, ratio**2)
+    edge, turn = Sums(*by_edge), Sums(*_totals(routes.turn, len(edge_of_turn), None, ratio))
+    means = edge.total / edge.visits.clip(1)
+    spread = (
+        float(((ratio / means[routes.edge] - 1) ** 2).sum()) / max(len(ratio) - edges, 1) + 1e-6
     )
-    city = profile.toward(np.average(ratio, weights=weight), _CITY_VISITS)
-    ratio = ratio / city[slot]
 
-    def tally(group: Tensor, size: int, *terms: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
-        """Sums by group, and for each row, its own trip's part of its group's sum."""
-        visit = np.unique(routes.trip.astype(np.int64) * size + group, return_inverse=True)[1]
-        whole: list[Tensor] = [np.bincount(group, x, size).astype(float, copy=False) for x in terms]
-        return whole, [np.bincount(visit, x)[visit] for x in terms]
-
-    def without(whole: list[Tensor], own: list[Tensor], group: Tensor) -> list[Tensor]:
-        return [(x.ravel()[group] - y).clip(0) for x, y in zip(whole, own, strict=True)]
-
-    state = routes.edge.astype(np.int64) * SLOTS + slot
-    by_edge, own_edge = tally(routes.edge, edges, None, ratio, ratio**2)
-    by_turn, own_turn = tally(routes.turn, len(edge_of_turn), None, ratio)
-    by_slot, own_slot = tally(state, edges * SLOTS, None, ratio)
-    table = [x.reshape(edges, SLOTS).astype(np.float32) for x in by_slot]
-    del by_slot
-    wide, narrow = ([x @ _kernel(w).astype(x.dtype) for x in table] for w in (WIDE, NARROW))
-    del table
-    *other_edge, other_squares = without(by_edge, own_edge, routes.edge)
-    others = Evidence(
-        Sums(*other_edge),
-        Sums(*without(by_turn, own_turn, routes.turn)),
-        Sums(*without(wide, own_slot, state)),
-        Sums(*without(narrow, own_slot, state)),
-        city[slot],
-    )
-    weights = _fit_shrinkage(seen, seconds, others, estimator)
-
-    edge = Sums(*by_edge[:2])
-    means = (edge.total / edge.visits.clip(1))[routes.edge]
-    spread = ((ratio / means - 1) ** 2).sum() / max(len(ratio) - edges, 1) + 1e-6
-    terms = EdgeTerms(
-        seconds * weights.turn_factor(others.edge, others.turn),
-        weights.traffic(others.edge, others.wide, others.narrow, others.city),
-        _spread(others.edge, other_squares, spread),
-        1 / (1 + others.edge.visits),
-    )
-    column = Sums(*(x[:, None].astype(np.float32) for x in edge))
-    traffic = weights.traffic(column, Sums(*wide), Sums(*narrow), city.astype(np.float32))
-    tail, forecasts = fit_tail(compiled(summarise_routes)(routes, terms), seen.total, estimator)
+    weights, terms = _left_out_terms(seen, visits, seconds, city, spread, estimator)
+    tail, forecasts = fit_tail(_summaries(routes, terms), seen.total, estimator)
+    traffic = np.empty((edges, SLOTS), np.float32)  # as it is nearly all of a model's size
+    for own, _, wide, narrow in visits.by_time_of_day(edges):
+        column = Sums(*(x[own, None].astype(np.float32) for x in edge))
+        traffic[own] = weights.traffic(column, wide, narrow, city.astype(np.float32))
     law = MixtureLaw(
         **common,
         pace=pace,
         knots=knots,
-        turn_factor=weights.turn_factor(Sums(*(x[edge_of_turn] for x in edge)), Sums(*by_turn)),
-        traffic=traffic,  # in float32, as it is nearly all of a model's size
-        spread=_spread(edge, by_edge[2], spread),
+        turn_factor=weights.turn_factor(Sums(*(x[edge_of_turn] for x in edge)), turn),
+        traffic=traffic,
+        spread=_spread(edge, squares, spread),
         novelty=1 / (1 + edge.visits),
         tail=tail,
     )

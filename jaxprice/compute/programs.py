@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache, wraps
-from typing import Generic, ParamSpec, TypeAlias, TypeVar
+from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jaxlib
@@ -32,15 +32,19 @@ Static: TypeAlias = tuple[tuple[str, Hashable], ...]
 _COMPILING = threading.Lock()
 
 
+def _option(name: str) -> Any:
+    return getattr(jax.config, name)
+
+
 def current_platform() -> str:
     """Where a call on NumPy arrays would run."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = _option("jax_default_device")
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
 def _are_kept() -> bool:
     """JAX's switch for its own cache holds for this one too."""
-    return cache.is_kept() and jax.config.jax_enable_compilation_cache and jax.device_count() == 1
+    return cache.is_kept() and _option("jax_enable_compilation_cache") and jax.device_count() == 1
 
 
 def _settings(platform: str) -> list[object]:
@@ -56,7 +60,7 @@ def _outside_jax_cache() -> Iterator[None]:
     """A context in which JAX finds no program slow enough to keep a copy of its own."""
     option = "jax_persistent_cache_min_compile_time_secs"
     with _COMPILING:
-        usual = getattr(jax.config, option)
+        usual = _option(option)
         jax.config.update(option, math.inf)
         try:
             yield

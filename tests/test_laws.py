@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 import calibrate
 import jaxprice
 from jaxprice import DataWarning, InputError, TimeBins
+from jaxprice.laws import forecast_loss
 from jaxprice.tables.bins import FIVE_BINS
 
 EDGE_LAWS = ["population", "route", "mixture"]
@@ -202,3 +203,12 @@ def test_synthetic_city_is_seeded_connected_and_has_rush_hours(city):
     assert pace[rush].mean() > 1.1 * pace[~rush].mean()
     assert pace.skew() > 1
     assert city.groupby("trip_id").edge_id.agg(tuple).value_counts().max() >= 9
+
+
+def test_a_component_far_too_narrow_to_matter_leaves_the_loss_finite(x64):
+    narrow, narrower = (
+        forecast_loss(jaxprice.Mixture(*np.array([[[0.9, 0.1]], [[600, 50]], [[3600, v]]])), [640])
+        for v in (1e-20, 1e-60)
+    )
+    assert np.isfinite(narrower).all()
+    np.testing.assert_allclose(narrower, narrow, rtol=1e-9)

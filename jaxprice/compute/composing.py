@@ -5,7 +5,7 @@ branch of its own. Its derivatives are a row-wise kernel too, which runs the sam
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import TypeVar
 
 import jax
@@ -26,8 +26,6 @@ Out = TypeVar("Out")
 FEWEST_ROWS = 16
 """In a block. From this size on the loops are the same, and so is the rounding in each row."""
 
-_rows_from = jax.lax.dynamic_slice_in_dim
-_with_rows = partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
 _TILE_ROWS = 512
 _LOOK_UPS = 8  # in one loop
 
@@ -66,10 +64,12 @@ def in_tiles(function: Callable[[In], Tensor], rows: In) -> Tensor:
 
     def tiled(rows: In) -> Tensor:
         def tile(first: Array) -> Tensor:
-            return function(jax.tree.map(lambda x: _rows_from(x, first, size), rows))
+            return function(
+                jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), rows)
+            )
 
         def step(found: Array, first: Array) -> tuple[Array, None]:
-            return _with_rows(found, tile(first), first), None
+            return jax.lax.dynamic_update_slice_in_dim(found, tile(first), first, 0), None
 
         firsts = np.minimum(size * np.arange(tiles), count - size).astype(np.uint32)
         one = jax.eval_shape(tile, firsts[0])

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
-from jaxprice.kernel import Tensor, horner, namespace
+from jaxprice.kernel import Tensor, horner, in_double_on_cpu, namespace
 
 Arrays = TypeVar("Arrays")
 _CHAINS = 2  # of additions, which a CPU can work on at once
@@ -106,14 +106,7 @@ def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:
 
 def log(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """The logarithm of a positive, finite number. XLA takes float64 ones from libm, one by one."""
-    if x.dtype != jnp.float64 or not isinstance(x, Array):
-        return namespace(x).log(x)
-    return _log_by_platform(x)
-
-
-@jax.jit  # so that it is traced once for each shape
-def _log_by_platform(x: Array) -> Array:
-    return jax.lax.platform_dependent(x, cpu=_log_double, default=jnp.log)
+    return in_double_on_cpu("log", _log_double, x)
 
 
 _as_bits = partial(jax.lax.bitcast_convert_type, new_dtype=np.uint64)

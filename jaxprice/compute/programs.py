@@ -11,7 +11,7 @@ import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property, lru_cache, wraps
+from functools import cached_property, lru_cache, partial, wraps
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -107,7 +107,8 @@ class Program(Generic[Out]):
         except IndescribableError:
             return self._jitted
         if entry := cache.read(key):
-            with suppress(jax.errors.JaxRuntimeError):
+            # The results' classes may have moved in a library that has since been upgraded.
+            with suppress(jax.errors.JaxRuntimeError, ImportError, AttributeError):
                 code, results = pickle.loads(entry)
                 return deserialize_and_load(code, structure, results, self.platform)
         # A program that comes out of JAX's cache cannot be saved again, so this gets a new name.
@@ -121,6 +122,12 @@ class Program(Generic[Out]):
 
 
 program = lru_cache(maxsize=1024)(Program)
+
+
+@lru_cache(maxsize=512)
+def traced_once(function: Callable[..., Out], static: Static) -> Callable[..., Out]:
+    """`function(*arguments, **static)` for use inside a program, where it can have no options."""
+    return jax.jit(partial(function, **dict(static)))
 
 
 def compiled(function: Callable[P, Out]) -> Callable[P, Out]:

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import TypeVar
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxprice.compute.options import accepted
-from jaxprice.compute.programs import Static
+from jaxprice.compute.programs import Static, traced_once
 
 Out = TypeVar("Out")
 _ALIGNMENT = 64  # bytes
@@ -33,13 +33,12 @@ def is_aligned(array: np.ndarray) -> bool:
 
 
 @lru_cache(maxsize=128)
-def _programs(
+def _overwriting(
     function: Callable[..., PyTree], static: Static, platform: str
-) -> tuple[jax.stages.Wrapped, jax.stages.Wrapped]:
-    """The function; and the same with a first argument whose memory it takes for its results."""
-    plain = jax.jit(partial(function, **dict(static)))
-    return plain, jax.jit(
-        lambda _, *arguments: plain(*arguments),
+) -> jax.stages.Wrapped:
+    """The function with a first argument whose memory it takes for its results."""
+    return jax.jit(
+        lambda _, *arguments: traced_once(function, static)(*arguments),
         donate_argnums=0,
         keep_unused=True,
         compiler_options=accepted(platform, one_thread=True),
@@ -51,7 +50,8 @@ def recycling(function: Callable[..., Out], static: Static, platform: str) -> Ca
 
     Fresh memory for each block's results would cost a CPU about as much as the Greeks themselves.
     """
-    (plain, overwriting), own = _programs(function, static, platform), threading.local()
+    plain, overwriting = traced_once(function, static), _overwriting(function, static, platform)
+    own = threading.local()
 
     def adopted(x: np.ndarray, spare: np.ndarray) -> np.ndarray:
         if is_aligned(x):

@@ -6,30 +6,23 @@ term does not compile the law again, and a new law does not compile the premium 
 """
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
 from typing import TypeVar
 
-import jax
 from jaxtyping import PyTree
 
 from jaxprice.compute.composing import apart
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.precision import tracing
-from jaxprice.compute.programs import Static, current_platform, program
+from jaxprice.compute.programs import current_platform, program, traced_once
 
 Out = TypeVar("Out")
-
-
-@lru_cache(maxsize=512)
-def _traced_once(function: Callable[..., Out], static: Static) -> Callable[..., Out]:
-    return jax.jit(partial(function, **dict(static)))  # only an outermost `jit` may have options
 
 
 def stage(function: Callable[..., Out], *arguments: PyTree, **static: Hashable) -> Out:
     """`function(*arguments, **static)`, compiled apart from the stages around it."""
     settings = tuple(static.items())
     if tracing(arguments):
-        return apart(lambda given: _traced_once(function, settings)(*given), arguments)
+        return apart(lambda given: traced_once(function, settings)(*given), arguments)
     return program(function, settings, current_platform())(*arguments)
 
 

@@ -12,7 +12,15 @@ from jaxprice.kernel.contract import (
 )
 from jaxprice.kernel.derivatives import Greeks, all_greeks
 from jaxprice.kernel.distribution import crps, crps_of_components, quantile, survival
-from jaxprice.kernel.elementary import clip, exp, growth, horner, inverse_sqrt, slope_of
+from jaxprice.kernel.elementary import (
+    clip,
+    exp,
+    growth,
+    horner,
+    in_double_on_cpu,
+    inverse_sqrt,
+    slope_of,
+)
 from jaxprice.kernel.meter import Bend, Error, Meter, excess
 from jaxprice.kernel.mixture import (
     Component,

@@ -1,8 +1,8 @@
 """Small pieces of arithmetic that the formulas share."""
 
 import math
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -42,16 +42,23 @@ def clip(
     return x if high is None else jnp.where(x > high, high, x)
 
 
+def in_double_on_cpu(
+    name: str, by_series: Callable[[Array], Array], x: Float[Tensor, "*shape"]
+) -> Float[Tensor, "*shape"]:
+    """NumPy's or JAX's function of this `name`, but `by_series` for JAX's float64 on a CPU."""
+    if x.dtype != jnp.float64 or not isinstance(x, Array):
+        return getattr(namespace(x), name)(x)
+    return _by_platform(by_series, getattr(jnp, name), x)
+
+
+@partial(jax.jit, static_argnums=(0, 1))  # so that each is traced once for each shape
+def _by_platform(cpu: Callable[[Array], Array], other: Callable[[Array], Array], x: Array) -> Array:
+    return jax.lax.platform_dependent(x, cpu=cpu, default=other)
+
+
 def exp(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """e^x, for |x| under 10¹⁵. XLA's float64 one is slower, most of all in a chain."""
-    if x.dtype != jnp.float64 or not isinstance(x, Array):
-        return namespace(x).exp(x)
-    return _exp_by_platform(x)
-
-
-@jax.jit  # so that it is traced once for each shape
-def _exp_by_platform(x: Array) -> Array:
-    return jax.lax.platform_dependent(x, cpu=_exp_double, default=jnp.exp)
+    return in_double_on_cpu("exp", _exp_double, x)
 
 
 def _estrin(coefficients: list[Array | float], x: Array) -> Array | float:

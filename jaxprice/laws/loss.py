@@ -14,6 +14,7 @@ from jaxprice.kernel import (
     Tensor,
     as_floats,
     check_shapes,
+    clip,
     components,
     crps_of_components,
     exp,
@@ -23,12 +24,14 @@ from jaxprice.kernel import (
 LIKELIHOOD_SHARE = 0.5
 """CRPS sees the middle of a law and the likelihood its tails; premiums depend on both."""
 
+_NEGLIGIBLE = -1000.0  # a logarithm whose exponential is zero, and within the range of `exp`
+
 
 def _log_density(parts: list[Component], duration: Tensor) -> Tensor:
     exponents = [-0.5 * ((duration - mean) * inverse_sqrt(v)) ** 2 for _, mean, v in parts]
     largest = jax.lax.stop_gradient(reduce(jnp.maximum, exponents))
     scaled = (
-        w * inverse_sqrt(v) * exp(x - largest)
+        w * inverse_sqrt(v) * exp(clip(x - largest, _NEGLIGIBLE))
         for (w, _, v), x in zip(parts, exponents, strict=True)
     )
     return largest + log(reduce(jnp.add, scaled))

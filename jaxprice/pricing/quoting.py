@@ -1,6 +1,6 @@
 """From a table of trips to a table of quotes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
@@ -53,9 +53,9 @@ class Pricing:
             warn("--components leaves out the learned meter, so that table will need a tariff")
         return forecaster_for(law, self.hardware, history, self.terms.lead)
 
-    def as_table(self, trips: Trips, found: Mapping[str, PerTrip]) -> pa.Table:
+    def as_table(self, trips: Trips, found: dict[str, PerTrip]) -> pa.Table:
         """The results of `quotes`, beside their trips' ids."""
-        return pa.table({"trip_id": trips["trip_id"]} | self.outputs.in_order(dict(found)))
+        return pa.table({"trip_id": trips["trip_id"]} | self.outputs.in_order(found))
 
     def numbers(self, forecaster: Forecaster, trips: Trips) -> dict[str, np.ndarray]:
         """The quotes for checked trips, column by column."""
@@ -64,7 +64,7 @@ class Pricing:
 
     def table(self, forecaster: Forecaster, trips: Trips) -> pa.Table:
         """Quotes for checked trips."""
-        return self.as_table(trips, self.numbers(forecaster, trips))
+        return pa.table({"trip_id": trips["trip_id"]} | self.numbers(forecaster, trips))
 
     def stream(
         self, source: Source, forecaster: Forecaster, reading: Reading

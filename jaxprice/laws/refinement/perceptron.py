@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxprice.compute import apart, product, take_rows, total
-from jaxprice.kernel import PerTrip, Tensor, Term, clip, namespace
+from jaxprice.kernel import PerTrip, Tensor, Term, clip
 from jaxprice.laws.refinement.inputs import NUMBERS, Rows
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections
 
@@ -88,7 +89,7 @@ class Perceptron(NamedTuple):
 
 def _rectified(x: Tensor, leak: Term = _LEAK) -> Tensor:
     """A leaky ReLU, in which a unit that training has switched off can still come back."""
-    return namespace(x).where(x > 0, x, leak * x)
+    return jnp.where(x > 0, x, leak * x)
 
 
 def forward(

@@ -38,6 +38,15 @@ def _private_cache(pytestconfig, tmp_path_factory):
     gc.set_threshold(200_000)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """A loaded program takes many memory mappings, and XLA crashes at Linux's limit of 65,530."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

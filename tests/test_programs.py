@@ -30,7 +30,7 @@ def scaled(x, *, factor):
 def run_anew(x, factor, function=scaled):
     """As a new process would: the result, and whether anything was compiled for it."""
     with compilations() as compiled:
-        found = Program(function, (("factor", factor),), "cpu")(x)["scaled"]
+        found = Program(function, (("factor", factor),), "cpu", False)(x)["scaled"]
     return found.tolist(), any(function.__name__ in name for name in compiled)
 
 

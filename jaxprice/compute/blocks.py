@@ -1,8 +1,9 @@
 """Run a pure function over fixed-size blocks of rows, on every local device."""
 
 import math
-from collections import deque
+import threading
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
 from typing import TypeVar
 
@@ -15,15 +16,15 @@ from jaxtyping import Float, PyTree, Shaped
 
 from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.options import accepted
-from jaxprice.compute.programs import Static, compiled, program
+from jaxprice.compute.programs import Static, compiled, program, single_threaded
 from jaxprice.compute.recycling import aligned, is_aligned, recycling
-from jaxprice.compute.threads import THREADS, overlapped
+from jaxprice.compute.threads import on_every_core
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
 
 In = TypeVar("In")
 Out = TypeVar("Out")
-_HOST_ROWS, _MANY_BLOCKS = 2048, 8
+_HOST_ROWS, _MANY_BLOCKS = 2048, 4
 _ROWS_IN_A_PERIOD = 16  # after which rows lie on the same boundaries again
 
 
@@ -59,6 +60,23 @@ def _sharded(
     return jax.jit(on_each, compiler_options=accepted(devices[0].platform))
 
 
+def _on_block(
+    function: Callable[..., Out],
+    static: Static,
+    devices: tuple[jax.Device, ...],
+    staged: bool,
+    recycle: bool,
+) -> AbstractContextManager[Callable[..., Out]]:
+    """The function, ready for a run of blocks. See `run_blocks`."""
+    if len(devices) > 1:
+        return nullcontext(_sharded(function, static, devices))
+    if staged:
+        return nullcontext(single_threaded(partial(function, **dict(static))))
+    if recycle and devices[0].platform == "cpu":
+        return recycling(function, static)
+    return nullcontext(program(function, static, devices[0].platform))
+
+
 def _part_of(results: Out, index: int, count: int) -> Out:
     """One device's share of the rows."""
     found: Out = jax.tree.map(lambda x: np.split(x, count)[index], results)
@@ -79,19 +97,14 @@ def run_blocks(
 ) -> None:
     """For each job, `store(job, function(load(job), shared, **static))`, in no fixed order.
 
-    Blocks must have one shape. `shared` goes to the devices once, and its floats must be in the
-    hardware's precision. A `staged` function is made of `stage`s alone, and so needs no compiling
-    of its own on one device. `recycle` promises that `store` copies what it keeps.
+    Several threads call `load` and `store`. Blocks must have one shape. `shared` goes to the
+    devices once, and its floats must be in the hardware's precision. A `staged` function is made
+    of `stage`s alone, and so needs no compiling of its own on one device. `recycle` promises that
+    `store` copies what it keeps.
     """
     devices = hardware.devices
     count = len(devices)
-    if count > 1:
-        on_block = _sharded(function, tuple(static.items()), devices)
-    elif staged:
-        on_block = partial(function, **static)
-    else:
-        make = recycling if recycle and len(jobs) >= _MANY_BLOCKS else program
-        on_block = make(function, tuple(static.items()), devices[0].platform)
+    recycle = recycle and len(jobs) >= _MANY_BLOCKS
     if len(jobs) > count:
         with hardware.scope():
             shared = jax.device_put(shared, hardware.everywhere)
@@ -104,21 +117,16 @@ def run_blocks(
         for index, job in enumerate(group):
             store(job, found if count == 1 else _part_of(found, index, count))
 
-    first, *rest = (jobs[i : i + count] for i in range(0, len(jobs), count))
-    run(first)  # alone, so that the program compiles once
-    if not rest:
-        return
-    # Threads work far apart, or they would wait on the same fresh pages of the output.
-    share = -(-len(rest) // THREADS)
-    stripes = [rest[i : i + share] for i in range(0, len(rest), share)]
-    deque(overlapped(lambda stripe: deque(map(run, stripe), 0), stripes, THREADS), 0)
+    with _on_block(function, tuple(static.items()), devices, staged, recycle) as on_block:
+        on_every_core(run, [jobs[i : i + count] for i in range(0, len(jobs), count)])
 
 
 class Gathered:
-    """Results for `total` rows, filled in from padded blocks. The first block comes alone."""
+    """Results for `total` rows, filled in from padded blocks by any threads."""
 
     def __init__(self, total: int) -> None:
         self.total, self._results = total, list[PyTree]()
+        self._lock = threading.Lock()
 
     def store(self, rows: slice, block: PyTree) -> None:
         """Keep the first rows of a block as these rows of the whole."""
@@ -126,9 +134,10 @@ class Gathered:
         if count == self.total:
             self._results = [jax.tree.map(lambda x: x[:count].copy(), block)]
             return
-        if not self._results:
-            whole = jax.tree.map(lambda x: aligned((self.total, *x.shape[1:]), x.dtype), block)
-            self._results = [whole]
+        with self._lock:
+            if not self._results:
+                whole = jax.tree.map(lambda x: aligned((self.total, *x.shape[1:]), x.dtype), block)
+                self._results = [whole]
         for whole, part in zip(*map(jax.tree.leaves, (self._results, block)), strict=True):
             whole[rows] = part[:count]
 
@@ -178,7 +187,7 @@ def map_rows(
     arrays = [x for x in leaves if x.ndim]
     total, devices = len(arrays[0]), hardware.devices
     require(all(len(x) == total for x in arrays), f"lengths differ: {[len(x) for x in arrays]}")
-    wide = sum(x.itemsize * math.prod(x.shape[1:]) for x in arrays) > 64  # bytes in a row
+    wide = sum(x.itemsize * math.prod(x.shape[1:]) for x in arrays) > 128  # bytes in a row
     size = min(padded_size(-(-total // len(devices))), hardware.block_rows >> wide)
     # Blocks overlap a little, so that most start on a boundary and none but a lone one is padded.
     early = _aligned_start(arrays) - _ROWS_IN_A_PERIOD if total > _MANY_BLOCKS * size else 0

@@ -11,7 +11,8 @@ import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property, lru_cache, partial, wraps
+from contextvars import ContextVar
+from functools import lru_cache, partial, wraps
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -29,7 +30,8 @@ Out = TypeVar("Out")
 Static: TypeAlias = tuple[tuple[str, Hashable], ...]
 """Keyword arguments that are compiled into a program."""
 
-_COMPILING = threading.Lock()
+_COMPILING, _CREATING = threading.Lock(), threading.Lock()
+_ONE_THREAD = ContextVar("one_thread", default=False)
 
 
 def _option(name: str) -> Any:
@@ -71,21 +73,27 @@ def _outside_jax_cache() -> Iterator[None]:
 class Program(Generic[Out]):
     """`function(*arguments, **static)` under `jit`, with a platform's XLA options."""
 
-    def __init__(self, function: Callable[..., Out], static: Static, platform: str) -> None:
-        self.function, self.static, self.platform = function, static, platform
+    def __init__(
+        self, function: Callable[..., Out], static: Static, platform: str, one_thread: bool
+    ) -> None:
+        self.function, self.static = function, static
+        self.platform, self.one_thread = platform, one_thread
         self._executables: dict[Hashable, Callable[..., Out]] = {}
-        self._lock = threading.Lock()
+        self._plain: jax.stages.Wrapped | None = None
+        self._lock = threading.RLock()
 
-    @cached_property
+    @property
     def _jitted(self) -> jax.stages.Wrapped:
-        return self._jit(self.function.__name__)
+        with self._lock:
+            self._plain = self._plain or self._jit(self.function.__name__)
+        return self._plain
 
     def _jit(self, name: str) -> jax.stages.Wrapped:
         def bound(*arguments: PyTree) -> Out:
             return self.function(*arguments, **dict(self.static))
 
         bound.__name__ = name
-        return jax.jit(bound, compiler_options=accepted(self.platform))
+        return jax.jit(bound, compiler_options=accepted(self.platform, one_thread=self.one_thread))
 
     def __call__(self, *arguments: PyTree) -> Out:
         if not _are_kept():
@@ -102,7 +110,7 @@ class Program(Generic[Out]):
     ) -> Callable[..., Out]:
         """From the cache; or else compiled, and put there in place of any that would not load."""
         try:
-            named = self.function, self.static, structure, repr(types)
+            named = self.function, self.static, self.one_thread, structure, repr(types)
             key = describe([named, _settings(self.platform)])
         except IndescribableError:
             return self._jitted
@@ -121,7 +129,26 @@ class Program(Generic[Out]):
         return executable
 
 
-program = lru_cache(maxsize=1024)(Program)
+_programs = lru_cache(maxsize=1024)(Program)
+
+
+def program(function: Callable[..., Out], static: Static, platform: str) -> Callable[..., Out]:
+    """The one `Program` for a function, so that threads which need it at once compile it once."""
+    with _CREATING:
+        return _programs(function, static, platform, _ONE_THREAD.get())
+
+
+def single_threaded(function: Callable[P, Out]) -> Callable[P, Out]:
+    """`function`, for callers that run a copy on each core. Its programs do not divide loops."""
+
+    def call(*arguments: P.args, **named: P.kwargs) -> Out:
+        usual = _ONE_THREAD.set(True)
+        try:
+            return function(*arguments, **named)
+        finally:
+            _ONE_THREAD.reset(usual)
+
+    return call
 
 
 @lru_cache(maxsize=512)

@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -26,6 +26,17 @@ def overlapped(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def on_every_core(work: Callable[[In], object], items: Sequence[In]) -> None:
+    """`work` on each item, in no fixed order. Whichever thread is free takes the next."""
+    if len(items) == 1:
+        work(items[0])
+        return
+    # Threads work far apart, or they would wait on the same fresh pages of an output.
+    share = -(-len(items) // THREADS)
+    with ThreadPoolExecutor(THREADS) as pool:
+        deque(pool.map(work, (x for first in range(share) for x in items[first::share])), 0)
 
 
 def ahead(items: Iterable[Out]) -> Iterator[Out]:

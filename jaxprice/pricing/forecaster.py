@@ -134,7 +134,6 @@ class Forecaster:
             placed.run(finish, batch, store, *_rows_of(arguments, rows), **static)
 
         placed = Placed(law, self.hardware, len(trips))
-        work(next(batches))  # alone, so that the programs compile once
         deque(overlapped(work, batches, THREADS if len(trips) > self.piece_trips else 0), 0)
         result: Out = found.result if order is None else _rows_of(found.result, np.argsort(order))
         return result

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxprice.compute import THREADS, Hardware, pad, padded_size, run_blocks
+from jaxprice.compute import Hardware, pad, padded_size, run_blocks
 from jaxprice.laws import Law, Routes, routes_of
 from jaxprice.sampling.clock import SOON, upcoming
 from jaxprice.sampling.edges import EdgeSampler, check_draws
@@ -71,18 +71,16 @@ class Tiles:
 
         def store(tile: np.ndarray, block: dict[str, np.ndarray]) -> None:
             for name, part in block.items():
-                if name not in found:
-                    found[name] = np.empty((len(named), *part.shape[1:]), part.dtype)
+                if name not in found:  # Another thread may be first, and `setdefault` keeps its.
+                    found.setdefault(name, np.empty((len(named), *part.shape[1:]), part.dtype))
                 found[name][tile] = part[: len(tile)]
             self.on_rows(int(rows[tile].sum()))
 
         tiles = (order[i : i + size] for i in range(0, len(order), size))
         for edges, alike in groupby(tiles, lambda tile: padded_size(count[tile[-1]], 512, 8)):
-            jobs = list(alike)
-            jobs = [job for k in range(THREADS) for job in jobs[k::THREADS]]  # shares the long ones
             run_blocks(
                 function,
-                jobs,
+                list(alike),
                 partial(load, edges),
                 store,
                 self.hardware.cast((seed, sampler)),

@@ -61,22 +61,21 @@ def exp(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     return in_double_on_cpu("exp", _exp_double, x)
 
 
-def _estrin(coefficients: list[Array | float], x: Array) -> Array | float:
-    """A polynomial, lowest power first, summed as a tree so that few steps await another."""
-    if len(coefficients) == 1:
-        return coefficients[0]
-    evens, odds = coefficients[::2], coefficients[1::2]
-    pairs = [even + odd * x for even, odd in zip(evens, odds, strict=False)]
-    return _estrin([*pairs, *evens[len(odds) :]], x * x)
+# e^r for |r| ≤ ln(2)/2, interpolated at Chebyshev's nodes, to 2e-16. The highest power is first.
+_EXP = (
+    2.7626357241447223e-07, 2.764018079620985e-06, 2.4801504346997686e-05, 0.00019841170270440067,
+    0.0013888888932488599, 0.008333333385667782, 0.04166666666657314, 0.16666666666554406,
+    0.5000000000000006, 1.0000000000000067, 1.0,
+)  # fmt: skip
 
 
 @jax.custom_jvp
 def _exp_double(x: Array) -> Array:
     # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 2⁵² leaves 2^n's exponent field in the lowest bits.
     n = jnp.rint(x * (1 / math.log(2)))
-    series = _estrin([1 / math.factorial(k) for k in range(13)], x - n * math.log(2))
+    series = long_polynomial(_EXP, x - n * math.log(2))
     field = jax.lax.bitcast_convert_type(clip(n, -1023, 1024) + (2.0**52 + 1023), jnp.int64)
-    return series * jax.lax.bitcast_convert_type(field << 52, x.dtype)
+    return jax.lax.bitcast_convert_type(field << 52, x.dtype) * series
 
 
 _exp_double.defjvps(lambda dx, value, _: dx * value)
@@ -91,6 +90,14 @@ def horner(coefficients: Sequence[float], x: Float[Tensor, "*shape"]) -> Float[T
     """A polynomial, highest power first."""
     first, second, *rest = coefficients
     return reduce(lambda total, term: total * x + term, rest, first * x + second)
+
+
+def long_polynomial(
+    coefficients: Sequence[float], x: Float[Tensor, "*shape"]
+) -> Float[Tensor, "*shape"]:
+    """`horner`, with the even and the odd powers in two chains, which a CPU works on at once."""
+    even, odd = (horner(coefficients[last::-2][::-1], x * x) for last in (-1, -2))
+    return even + x * odd
 
 
 def rough_log(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:

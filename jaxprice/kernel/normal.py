@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprice.kernel.elementary import clip, exp, horner, inverse_sqrt
+from jaxprice.kernel.elementary import clip, exp, inverse_sqrt, long_polynomial
 from jaxprice.kernel.shapes import PerTrip
 
 FAR = 40.0
@@ -37,7 +37,7 @@ def tail(x: PerTrip) -> tuple[PerTrip, PerTrip]:
     numerator, denominator = _MILLS_DOUBLE if x.dtype == jnp.float64 else _MILLS_SINGLE
     size = clip(jnp.abs(x), high=FAR)
     density = exp(-0.5 * size * size) * (1 / math.sqrt(2 * math.pi))
-    beyond = density * (horner(numerator, size) / horner(denominator, size))
+    beyond = density * (long_polynomial(numerator, size) / long_polynomial(denominator, size))
     return jnp.where(x < 0, 1 - beyond, beyond), density
 
 

@@ -5,7 +5,8 @@ import hashlib
 import os
 import platform
 import secrets
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -14,6 +15,7 @@ JAX_FOLDER = "compiled"
 """Within the folder: JAX's own cache, for the programs that have no entry here."""
 
 _folder: Path | None = None
+_names_in_use: list[str] = []
 
 
 def keep_in(folder: str | os.PathLike[str] | None) -> None:
@@ -44,24 +46,45 @@ def _installation() -> bytes:
     return digest.digest()
 
 
-def _path(key: str) -> Path:
+def _name(key: str) -> str:
+    return hashlib.sha256(_installation() + key.encode()).hexdigest()
+
+
+def name_in_use(key: str) -> str:
+    """The name of the entry for a key, which is noted for `remembering`."""
+    _names_in_use.append(name := _name(key))
+    return name
+
+
+@contextmanager
+def remembering(command: str) -> Iterator[list[str]]:
+    """The names that a command used when it last succeeded. This run's take their place."""
+    record = _name(f"names used by {command}") if is_kept() else None
+    earlier = (record and read(record)) or b""
+    _names_in_use.clear()
+    yield earlier.decode().split()
+    if record and (used := " ".join(dict.fromkeys(_names_in_use)).encode()) != earlier:
+        write(record, used)
+
+
+def _path(name: str) -> Path:
     assert _folder is not None
-    return _folder / "programs" / hashlib.sha256(_installation() + key.encode()).hexdigest()
+    return _folder / "programs" / name
 
 
-def read(key: str) -> bytes | None:
+def read(name: str) -> bytes | None:
     """An entry, or None if it is absent or damaged."""
     try:
-        stored = _path(key).read_bytes()
+        stored = _path(name).read_bytes()
     except OSError:
         return None
     digest, entry = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
     return entry if hashlib.sha256(entry).digest() == digest else None
 
 
-def write(key: str, entry: bytes) -> None:
+def write(name: str, entry: bytes) -> None:
     """Keep an entry in place of any other. A full or read-only folder only costs time."""
-    path = _path(key)
+    path = _path(name)
     partial = path.with_suffix(f".{secrets.token_hex(4)}")
     with suppress(OSError):
         try:

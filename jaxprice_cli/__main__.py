@@ -9,7 +9,7 @@ import platformdirs
 
 from jaxprice import cache
 
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # imports make so many, and none of them is garbage
+_OBJECTS_BETWEEN_COLLECTIONS = 400_000  # imports make nearly so many, and few are garbage
 
 
 def main() -> None:

@@ -7,7 +7,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -33,6 +34,17 @@ def _on_warning(message: Warning | str, *_: object, **__: object) -> None:
         say(f"warning: {message}")
     elif trouble["step"] == "reading":
         cache.discard_from_jax_folder(trouble["program"])
+
+
+@contextmanager
+def _last_programs_loading(name: str) -> Iterator[None]:
+    """A context in which the programs that this command last used are loaded in the background."""
+    with cache.remembering(name) as programs, ExitStack() as stack:
+        if programs:  # or else JAX may not be needed at all
+            from jaxprice.compute import loading_ahead
+
+            stack.enter_context(loading_ahead(programs))
+        yield
 
 
 def command(function: Callable[..., Summary]) -> Callable[..., None]:
@@ -62,7 +74,8 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
             warnings.showwarning = _on_warning
             try:
                 require(not (as_json and to_stdout), "--json needs -o, as the table takes stdout")
-                summary = function(**given)
+                with _last_programs_loading(function.__name__):
+                    summary = function(**given)
                 summary.show(as_json=as_json, stream=sys.stderr if to_stdout else sys.stdout)
             except BrokenPipeError:  # as after `| head`
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

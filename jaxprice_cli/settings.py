@@ -6,16 +6,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxprice.errors import InputError, require, warn
 from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer
 from jaxprice.kernel import DEFAULT_TARIFF, DefaultTariff, Tariff
 from jaxprice.laws import Law, load_model, spelled
 from jaxprice.pricing import History, Terms, read_for
-from jaxprice.risk import Shocks, shocks_of
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
 from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
+
+if TYPE_CHECKING:
+    from jaxprice.risk import Shocks
 
 _TEXT_KEYS = ("timezone", "date_order", "decimal", "encoding", "sheet")
 _KEYS: dict[str, type] = dict.fromkeys((*_TEXT_KEYS, "rest_bin"), str) | dict.fromkeys(
@@ -125,8 +127,10 @@ class Job:
         law = self.law(model)
         return law, read_for(self.source, law, **self.reading)
 
-    def shocks(self, trips: Trips, law: Law | None, lead: float) -> Shocks | None:
+    def shocks(self, trips: Trips, law: Law | None, lead: float) -> "Shocks | None":
         """Those that the trips share, if the model has them."""
+        from jaxprice.risk import shocks_of
+
         return shocks_of(trips, law, history=self.history, lead=lead) if law and law.live else None
 
     def account(self) -> dict[str, Any]:

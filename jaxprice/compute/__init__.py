@@ -22,6 +22,7 @@ from jaxprice.compute.composing import (
     total_of_rows,
 )
 from jaxprice.compute.dispatch import elementwise
+from jaxprice.compute.executables import loading_ahead
 from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.loops import (
     log,

@@ -6,11 +6,10 @@ takes far longer than a small job. These are keyed by the function and its argum
 
 import math
 import os
-import pickle
 import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache, partial, wraps
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
@@ -18,10 +17,10 @@ from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jaxtyping import PyTree
 
 from jaxprice import cache
+from jaxprice.compute import executables
 from jaxprice.compute.descriptions import IndescribableError, describe
 from jaxprice.compute.options import accepted
 
@@ -42,11 +41,6 @@ def current_platform() -> str:
     """Where a call on NumPy arrays would run."""
     chosen = _option("jax_default_device")
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
-
-
-def _are_kept() -> bool:
-    """JAX's switch for its own cache holds for this one too."""
-    return cache.is_kept() and _option("jax_enable_compilation_cache") and jax.device_count() == 1
 
 
 def _settings(platform: str) -> list[object]:
@@ -78,55 +72,60 @@ class Program(Generic[Out]):
     ) -> None:
         self.function, self.static = function, static
         self.platform, self.one_thread = platform, one_thread
-        self._executables: dict[Hashable, Callable[..., Out]] = {}
-        self._plain: jax.stages.Wrapped | None = None
-        self._lock = threading.RLock()
+        self._executables: dict[Hashable, executables.Executable | None] = {}
+        self._plain: Callable[..., Out] | None = None
+        self._lock = threading.Lock()
 
-    @property
-    def _jitted(self) -> jax.stages.Wrapped:
-        with self._lock:
-            self._plain = self._plain or self._jit(self.function.__name__)
-        return self._plain
+    def _jit(self, function: Callable[..., PyTree], name: str) -> jax.stages.Wrapped:
+        function.__name__ = name
+        options = accepted(self.platform, one_thread=self.one_thread)
+        return jax.jit(function, compiler_options=options)
 
-    def _jit(self, name: str) -> jax.stages.Wrapped:
-        def bound(*arguments: PyTree) -> Out:
-            return self.function(*arguments, **dict(self.static))
-
-        bound.__name__ = name
-        return jax.jit(bound, compiler_options=accepted(self.platform, one_thread=self.one_thread))
+    def _bound(self, *arguments: PyTree) -> Out:
+        return self.function(*arguments, **dict(self.static))
 
     def __call__(self, *arguments: PyTree) -> Out:
-        if not _are_kept():
-            return self._jitted(*arguments)
-        leaves, structure = jax.tree.flatten((arguments, {}))
-        signature = structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
+        if executables.are_kept():
+            leaves, structure = jax.tree.flatten(arguments)
+            signature = structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
+            with self._lock:
+                if signature not in self._executables:
+                    self._executables[signature] = self._kept(leaves, structure)
+            if executable := self._executables[signature]:
+                found: Out = executable(leaves)
+                return found
         with self._lock:
-            if signature not in self._executables:
-                self._executables[signature] = self._executable(arguments, *signature[:2])
-        return self._executables[signature](*arguments)
+            self._plain = self._plain or self._jit(partial(self._bound), self.function.__name__)
+        return self._plain(*arguments)
 
-    def _executable(
-        self, arguments: PyTree, structure: jax.tree_util.PyTreeDef, types: tuple[object, ...]
-    ) -> Callable[..., Out]:
-        """From the cache; or else compiled, and put there in place of any that would not load."""
+    def _kept(
+        self, leaves: list[PyTree], structure: jax.tree_util.PyTreeDef
+    ) -> executables.Executable | None:
+        """From the cache; or else compiled, and put there in place of any that would not load.
+
+        It is None for a closure, or anything else that another process could not recognise.
+        """
+        types = repr([jax.typeof(x) for x in leaves])
         try:
-            named = self.function, self.static, self.one_thread, structure, repr(types)
-            key = describe([named, _settings(self.platform)])
+            key = describe([self.function, self.static, self.one_thread, structure, types])
         except IndescribableError:
-            return self._jitted
-        if entry := cache.read(key):
-            # The results' classes may have moved in a library that has since been upgraded.
-            with suppress(jax.errors.JaxRuntimeError, ImportError, AttributeError):
-                code, results = pickle.loads(entry)
-                return deserialize_and_load(code, structure, results, self.platform)
+            return None
+        name = cache.name_in_use(key + describe(_settings(self.platform)))
+        if found := executables.load(name):
+            return found
+        structures = []
+
+        def flat(*leaves: PyTree) -> list[PyTree]:
+            results, own = jax.tree.flatten(self._bound(*structure.unflatten(leaves)))
+            structures.append(own)
+            return results
+
         # A program that comes out of JAX's cache cannot be saved again, so this gets a new name.
-        lowered = self._jit(f"{self.function.__name__}_{secrets.token_hex(8)}").lower(*arguments)
+        lowered = self._jit(flat, f"{self.function.__name__}_{secrets.token_hex(8)}").lower(*leaves)
         with _outside_jax_cache():
-            executable = lowered.compile()
-        with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # not all can
-            code, _, results = serialize(executable)
-            cache.write(key, pickle.dumps((code, results)))
-        return executable
+            code = lowered.compile()
+        executables.save(name, code, structures[0], self.platform)
+        return executables.Executable(code, structures[0])
 
 
 _programs = lru_cache(maxsize=1024)(Program)

@@ -62,6 +62,17 @@ _UNSUPPORTED = {
 }
 
 
+def _series_in_arrow(series: "pd.Series") -> pa.Array:
+    try:
+        if not (isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiumM"):
+            return pa.array(series)
+        plain = series.values
+        # NumPy finds that there is no blank several times sooner than Arrow marks them.
+        return pa.array(plain, from_pandas=plain.dtype.kind in "fmM" and np.isnan(plain).any())
+    except (pa.ArrowException, OverflowError):  # mixed types are read as they would be typed
+        return pa.array(series.map(str), pa.string(), mask=series.isna().to_numpy())
+
+
 def frame_table(frame: "pd.DataFrame") -> pa.Table:
     """A pandas, Polars or Arrow frame, or a dict of columns, in Arrow."""
     if isinstance(frame, dict):
@@ -72,16 +83,8 @@ def frame_table(frame: "pd.DataFrame") -> pa.Table:
     if any(name is not None and name not in frame for name in frame.index.names):
         frame = frame.reset_index()
 
-    def column(series: "pd.Series") -> pa.Array:
-        try:
-            if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiumM":  # quicker
-                return pa.array(series.to_numpy(), from_pandas=True)
-            return pa.array(series)
-        except (pa.ArrowException, OverflowError):  # mixed types are read as they would be typed
-            return pa.array(series.map(str), pa.string(), mask=series.isna().to_numpy())
-
-    names = list(map(str, frame.columns.tolist()))
-    return pa.Table.from_arrays([column(x) for _, x in frame.items()], names)
+    columns = [(str(name), _series_in_arrow(series)) for name, series in frame.items()]
+    return pa.Table.from_arrays([x for _, x in columns], [name for name, _ in columns])
 
 
 @dataclass(frozen=True)

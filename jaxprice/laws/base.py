@@ -179,7 +179,7 @@ def coded(law: Law, trips: Trips) -> Coded:
 
 def trips_for(law: Law, trips: Source) -> Trips:
     """Trips as they are known at pickup, on a law's clock."""
-    return load(trips, "price", in_zone(None, law.timezone))
+    return trips if isinstance(trips, Trips) else load(trips, "price", in_zone(None, law.timezone))
 
 
 def streets(law: Law) -> tuple[Network, EdgeStatistics]:

@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxprice.compute import FEWEST_ROWS, Hardware, pad, padded_size, run_blocks, stage
-from jaxprice.kernel import PerRow, PerTrip, Tensor
+from jaxprice.kernel import PerRow, PerTrip, Scalar, Tensor
 from jaxprice.laws import (
     Coded,
     Law,
     RecentEffects,
     Routes,
-    is_cheaper_by_cell,
     is_routes,
     law_alone,
     recent_effects,
@@ -40,7 +39,7 @@ def _placed(law: Law, hardware: Hardware) -> Law:
 
 @lru_cache(maxsize=2)
 def _placed_effects(law: Law, hardware: Hardware) -> dict[str, RecentEffects]:
-    """Found once for a model, where each block would otherwise weigh its own trips' cells."""
+    """Found once for a model, so that no block need weigh its own trips' cells."""
     with hardware.scope():
         return stage(recent_effects, _placed(law, hardware).live)
 
@@ -97,7 +96,7 @@ def _block(tree: PyTree, size: int, rows: int, trips: slice) -> PyTree:
 
 def _pass(
     block: tuple[Batch, list[PerTrip | None]],
-    shared: tuple[Law | None, dict[str, RecentEffects] | None, list[Float[np.ndarray, ""] | None]],
+    shared: tuple[Law | None, dict[str, RecentEffects] | None, list[Scalar | None]],
     *,
     finish: Callable[..., Out],
     structure: jax.tree_util.PyTreeDef,
@@ -105,9 +104,11 @@ def _pass(
 ) -> Out:
     (batch, per_trip), (law, effects, scalars) = block, shared
     leaves = [y if x is None else x for x, y in zip(per_trip, scalars, strict=True)]
-    # A few trips share one program, as starting each stage would take longer than its work.
-    run = partial(stage, forecasts) if len(batch.distance) <= FEWEST_ROWS else forecasts
-    return finish(run(law, batch, effects), *structure.unflatten(leaves), **static)
+    if len(batch.distance) <= FEWEST_ROWS:  # for which starting a stage takes longer than its work
+        found = stage(forecasts, law, batch, effects)
+    else:
+        found = forecasts(law, jax.device_put(batch), effects)
+    return finish(found, *structure.unflatten(leaves), **static)
 
 
 class Placed(NamedTuple):
@@ -135,7 +136,7 @@ class Placed(NamedTuple):
             arguments: their arrays have a row for each trip, and their scalars apply to all.
         """
         (law, hardware, trips), effects = self, None
-        if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
+        if law and law.live and batch.evidence is None:
             effects = _placed_effects(law, hardware)
         leaves, structure = jax.tree.flatten(arguments)
         leaves = hardware.cast(leaves)

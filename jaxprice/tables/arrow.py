@@ -11,6 +11,9 @@ import pyarrow.compute as pc
 if TYPE_CHECKING:
     import pandas as pd
 
+_OTHER_TEXT = pa.large_string(), pa.string_view(), pa.null()
+_BYTES = pa.binary(), pa.large_binary(), pa.binary_view()
+
 
 def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """One plain array: not chunked, not dictionary-coded, and with one type for all text."""
@@ -18,14 +21,19 @@ def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if pa.types.is_dictionary(column.type):
         column = flat(column.dictionary).take(column.indices)
-    if column.type in (pa.large_string(), pa.string_view(), pa.null()):
+    if column.type in _OTHER_TEXT:
         return column.cast(pa.string())
-    if column.type in (pa.binary(), pa.large_binary(), pa.binary_view()):
+    if column.type in _BYTES:
         try:
             return column.cast(pa.string())
         except pa.ArrowInvalid:  # so it is not text
             return column.cast(pa.binary())
     return column
+
+
+def cast(column: pa.Array, kind: pa.DataType, *, safe: bool = True) -> pa.Array:
+    """`column.cast`, which is slow to find that a column already has that type."""
+    return column if column.type == kind else column.cast(kind, safe=safe)
 
 
 def take_rows(table: pa.Table, index: np.ndarray) -> pa.Table:
@@ -79,7 +87,7 @@ def frame_of(ids: pa.Array, numbers: Mapping[str, np.ndarray]) -> "pd.DataFrame"
     import pandas as pd
 
     first = ids.to_pandas().array if is_text(ids) else ids.to_numpy(zero_copy_only=False).copy()
-    first = np.asarray(first) if first.dtype.name == "object" else first
+    first = np.asarray(first) if first.dtype == object else first
     try:  # for a few rows, ten times as quick as pandas' constructor
         from pandas.api.internals import create_dataframe_from_blocks
     except ImportError:  # before pandas 3

@@ -94,15 +94,14 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     _check_numbers(rows, lenient)
     if "weight_1" in columns:
         _check_components(rows)
-    sound = np.flatnonzero(rows.columns["fault"] == 0)
-    ids = columns["trip_id"] if len(sound) == len(rows) else columns["trip_id"].take(sound)
-    repeated = np.zeros(0, bool) if purpose == "follow" else seen.add(ids)
-    if repeated.any():
-        rows.flag(sound[repeated], "trip_id", Fault.DUPLICATE)
-        sound = sound[~repeated]
+    ids, fault = columns["trip_id"], rows.columns["fault"]
+    if purpose != "follow":
+        repeated = seen.add(ids.filter(fault == 0) if fault.any() else ids)
+        if repeated.any():
+            rows.flag(np.flatnonzero(fault == 0)[repeated], "trip_id", Fault.DUPLICATE)
     columns = _with_named_features(rows, columns) | _offsets(rows, "start_time", slice(None))
     trips = Trips(rows.layout.kind, {"trip_id": None} | columns, timezone=rows.timezone)
-    trips = trips if len(sound) == len(rows) else trips.take(sound)
+    trips = trips.take(fault == 0) if fault.any() else trips
     if "sd_s" in columns:
         trips.columns["variance_s2"] = trips.columns.pop("sd_s") ** 2
     return trips

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from jaxprice.tables.arrow import (
     NOT_AVAILABLE,
+    cast,
     is_text,
     matches,
     only,
@@ -37,7 +38,7 @@ def parse_ids(
         return column.cast("int64" if whole.all() else "string"), rounded
     if pa.types.is_integer(column.type):
         try:
-            return column.cast("int64"), None
+            return cast(column, pa.int64()), None
         except pa.ArrowInvalid:
             pass
     if binary and (column.type == pa.binary() or pa.types.is_fixed_size_binary(column.type)):

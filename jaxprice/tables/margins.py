@@ -34,8 +34,11 @@ def _units_row(sheet: Sheet, layout: Layout) -> dict[str, float]:
     found = {}
     for role, (header, _) in layout.columns.items():
         column = sheet.table[header]
-        cell = (column[0].as_py() or "") if pa.types.is_string(column.type) else "0"
-        word = cell.strip(" ()[]").casefold().replace("^", "").replace("²", "2")
+        if not is_text(column):
+            return {}
+        word = (
+            (column[0].as_py() or "").strip(" ()[]").casefold().replace("^", "").replace("²", "2")
+        )
         if word in ROLES[role].units and ROLES[role].holds == "number":
             found[role] = ROLES[role].units[word]
         elif re.search(r"\d", word) or (

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.errors import InputError
-from jaxprice.tables.arrow import NOT_AVAILABLE, is_text, matches, only, trimmed, values
+from jaxprice.tables.arrow import NOT_AVAILABLE, cast, is_text, matches, only, trimmed, values
 from jaxprice.tables.sheet import Sheet
 
 _SPACES = r" '\x{2019}\x{a0}\x{202f}\x{2009}"
@@ -61,7 +61,7 @@ def parse_numbers(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, np
     """Floats, NaN where a cell is blank or unreadable; and which are unreadable, if any may be."""
     kind = column.type
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-        return values(column.cast("float64", safe=False), np.nan), None
+        return values(cast(column, pa.float64(), safe=False), np.nan), None
     if not is_text(column):
         return np.full(len(column), np.nan), values(column.is_valid(), False)
     decimal = decimal or "."

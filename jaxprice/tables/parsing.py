@@ -137,8 +137,9 @@ class _FileParser:
             raise ask_unit(sheet.name, header, role, {"min": 60, "h": 3600}, cause)
         if unit == UNSTATED and len(sheet) and (spans is None or not np.isnan(numbers).all()):
             raise ask_unit(sheet.name, header, role, units)
-        with np.errstate(over="ignore"):
-            numbers = numbers if unit == 1 else numbers * unit
+        if unit != 1:
+            with np.errstate(over="ignore"):
+                numbers = numbers * unit
         if spans is None:
             return numbers, bad
         return np.where(np.isnan(spans), numbers, spans), None if bad is None else bad & np.isnan(

@@ -104,9 +104,8 @@ class Rows:
 
     def flag(self, where: np.ndarray | None, role: str, fault: Fault) -> None:
         """Record a fault on the rows (a mask or indices) that have none yet."""
-        if where is not None:
+        if where is not None and len(index := where.nonzero()[0] if where.dtype == bool else where):
             codes = self.columns["fault"]
-            index = np.flatnonzero(where) if where.dtype == bool else where
             codes[index[codes[index] == 0]] = 1 + FAULTS.index((role, fault))
 
     def flag_missing(self, role: str) -> None:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.errors import InputError, require, warn
-from jaxprice.tables.arrow import NOT_AVAILABLE, is_text, matches, only, trimmed, values
+from jaxprice.tables.arrow import NOT_AVAILABLE, cast, is_text, matches, only, trimmed, values
 from jaxprice.tables.numbers import parse_numbers
 from jaxprice.tables.sheet import Sheet
 from jaxprice.tables.units import EPOCH
@@ -44,8 +44,8 @@ class Times(NamedTuple):
 
 
 def _numpy(stamps: pa.Array) -> np.ndarray:
-    micros = stamps.cast(pa.timestamp("us", stamps.type.tz), safe=False).view("int64")
-    return values(micros, np.iinfo(np.int64).min).view("M8[us]")
+    micros = cast(stamps, pa.timestamp("us", stamps.type.tz), safe=False).view(pa.int64())
+    return values(micros, NAT.view(np.int64)).view("M8[us]")
 
 
 @dataclass

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
+from scipy.linalg import blas
 
 FOLDS = 7
 ROUNDS = 5
@@ -12,6 +13,9 @@ HUBER = 1.5
 """Robust SDs beyond which a residual's pull stops growing."""
 
 _SOLVED = 3e-6
+_BUSY_COLUMNS = 1024
+_ROWS_FOR_A_BUSY_COLUMN = 64  # with fewer, factorising would take longer than the steps it saves
+_OfHalf = Callable[[sparse.csr_matrix, slice], np.ndarray]
 
 
 def _times(matrix: sparse.spmatrix, columns: np.ndarray) -> np.ndarray:
@@ -21,29 +25,63 @@ def _times(matrix: sparse.spmatrix, columns: np.ndarray) -> np.ndarray:
     return np.stack([matrix @ column for column in columns.T], 1)
 
 
+def _gram(matrix: sparse.csr_matrix) -> np.ndarray:
+    """XᵀX. In single precision its rounding could outweigh a small penalty."""
+    matrix = matrix.astype(float)
+    return np.asarray((matrix.T @ matrix).toarray())
+
+
 class Ridge:
     """Weighted ridge regressions on one matrix, with one penalty for each term."""
 
     def __init__(self, matrix: sparse.csr_matrix, term: np.ndarray) -> None:
         self.used = np.flatnonzero(np.bincount(matrix.indices))
         self.term, self.columns = term[self.used], len(term)
-        self._threads = ThreadPoolExecutor(2)  # which end with this object
+        self._helper = ThreadPoolExecutor(1)  # which ends with this object
         middle = matrix.shape[0] // 2
         self._rows = slice(middle), slice(middle, None)  # for a thread each
         self._halves = [matrix[rows][:, self.used] for rows in self._rows]
+        self._squares = self._summed(lambda x, _: np.bincount(x.indices, x.data**2, x.shape[1]))
+        busy = min(_BUSY_COLUMNS, 1 + matrix.shape[0] // _ROWS_FOR_A_BUSY_COLUMN)
+        self._busy = np.sort(np.argsort(self._squares, kind="stable")[-busy:])
+        self._busy_gram = self._summed(lambda x, _: _gram(x[:, self._busy]))
+
+    def _on_halves(self, of_half: _OfHalf) -> tuple[np.ndarray, np.ndarray]:
+        """A function of each half of the matrix and its rows, found in two threads."""
+        second = self._helper.submit(of_half, self._halves[1], self._rows[1])
+        return of_half(self._halves[0], self._rows[0]), second.result()
 
     def _fitted(self, coefficients: np.ndarray) -> np.ndarray:
         """X·β, for each column of `coefficients`."""
-        return np.vstack([*self._threads.map(lambda x: _times(x, coefficients), self._halves)])
+        return np.vstack(self._on_halves(lambda x, _: _times(x, coefficients)))
 
     def _projected(self, by_row: np.ndarray) -> np.ndarray:
         """Xᵀ·y, for each column of `by_row`."""
         return self._summed(lambda x, rows: _times(x.T, by_row[rows]))
 
-    def _summed(self, of_half: Callable[[sparse.csr_matrix, slice], np.ndarray]) -> np.ndarray:
-        """A function of each half of the matrix and its rows, added up."""
-        first, second = self._threads.map(of_half, self._halves, self._rows)
+    def _summed(self, of_half: _OfHalf) -> np.ndarray:
+        first, second = self._on_halves(of_half)
         return first + second
+
+    def _preconditioner(
+        self, ridge: np.ndarray, weight: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Roughly the inverse of XᵀWX + ridge, for this mean weight.
+
+        Terms overlap, and where they have many trips only their small penalties tell them apart,
+        which is slow to converge. So the busiest columns are solved for together, the rest singly.
+        """
+        singly = (1 / (weight * self._squares[:, None] + ridge)).astype(np.float32)
+        upper = linalg.cholesky(weight * self._busy_gram + np.diag(ridge[self._busy, 0]))
+        upper = np.asfortranarray(upper)
+
+        def solved(residual: np.ndarray) -> np.ndarray:
+            found = singly * residual
+            for k, own in enumerate(residual[self._busy].T):  # `cho_solve` would start more threads
+                found[self._busy, k] = blas.dtrsv(upper, blas.dtrsv(upper, own, trans=1))
+            return found
+
+        return solved
 
     def solve(
         self,
@@ -64,17 +102,19 @@ class Ridge:
             gram = self._summed(lambda x, rows: _times(x.T, weight[rows] * _times(x, v)))
             return gram + ridge * v
 
-        scaling = 1 / (self._summed(lambda x, rows: _times(x.power(2).T, weight[rows])) + ridge)
-        found = np.zeros_like(scaling) + (0 if start is None else start)
+        preconditioned = self._preconditioner(ridge, float(weight.mean()))
+        found = np.zeros((len(ridge), target.shape[1]), np.float32) + (
+            0 if start is None else start
+        )
         residual = self._projected(weight * target) - image_of(found)
-        direction, enough = scaling * residual, _SOLVED * (weight * target**2).sum(0)
+        direction, enough = preconditioned(residual), _SOLVED * (weight * target**2).sum(0)
         size = np.einsum("ij,ij->j", residual, direction) + 1e-30
         for _ in range(200):
             image = image_of(direction)
             step = size / (np.einsum("ij,ij->j", direction, image) + 1e-30)
             found += step * direction
             residual -= step * image
-            steepest = scaling * residual
+            steepest = preconditioned(residual)
             size, last = np.einsum("ij,ij->j", steepest, residual) + 1e-30, size
             if (size <= enough + 1e-29).all():
                 break

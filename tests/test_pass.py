@@ -116,6 +116,14 @@ def test_a_batch_can_be_sliced_and_outlives_an_update(live_law, later):
     assert_same_quotes(price_arrays(updated, batch), jaxprice.price(later[500:], updated))
 
 
+def test_one_trip_has_the_quote_that_it_has_among_very_many(live_law, later):
+    many = later.loc[later.index.repeat(100)].assign(trip_id=np.arange(100 * len(later)))
+    whole = jaxprice.price(many, live_law, greeks=True)
+    for row in (0, 44_444, len(many) - 1):
+        one = jaxprice.price(many[row : row + 1], live_law, greeks=True)
+        assert one.iloc[0].equals(whole.iloc[row])
+
+
 def test_an_updated_model_compiles_nothing(live_law, later):
     law = jaxprice.update(live_law, later[:100])
     jaxprice.price(later[800:], law)

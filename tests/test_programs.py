@@ -16,6 +16,7 @@ from watching import compilations
 
 import jaxprice
 from jaxprice import cache
+from jaxprice.compute import executables, loading_ahead
 from jaxprice.compute.descriptions import IndescribableError, describe
 from jaxprice.compute.programs import Program
 from jaxprice.tables import TimeBins, Vocabulary
@@ -66,6 +67,31 @@ def test_a_damaged_program_is_replaced(kept, damage):
     entry.write_bytes(damage(entry.read_bytes()))
     assert run_anew(np.ones(2), 3) == ([3, 3], True)
     assert run_anew(np.ones(2), 3) == ([3, 3], False)
+
+
+def run_command(name, *factors):
+    """As a command would: the programs that it remembered, and each run's `run_anew`."""
+    with cache.remembering(name) as remembered, loading_ahead(remembered):
+        return len(remembered), [run_anew(np.ones(1), factor) for factor in factors]
+
+
+def test_a_command_loads_ahead_what_it_last_used(kept, monkeypatch):
+    assert run_command("price", 2, 3, 2) == (0, [([2], True), ([3], True), ([2], False)])
+    assert run_command("risk", 3) == (0, [([3], False)])
+    assert run_command("price", 4, 3, 2) == (2, [([4], True), ([3], False), ([2], False)])
+    read, reads = executables._read, []
+    monkeypatch.setattr(executables, "_read", lambda name: reads.append(name) or read(name))
+    assert run_command("price", 2, 3, 4) == (3, [([2], False), ([3], False), ([4], False)])
+    assert len(reads) == 3
+
+
+@pytest.mark.parametrize("damaged", ["the list", "the program"])
+def test_damage_to_what_is_loaded_ahead_costs_one_run(kept, damaged):
+    run_command("price", 2)
+    names, program = sorted(kept.iterdir(), key=lambda path: path.stat().st_size)
+    (names if damaged == "the list" else program).write_bytes(b"damaged")
+    assert run_command("price", 2)[1] == [([2], damaged == "the program")]
+    assert run_command("price", 2) == (1, [([2], False)])
 
 
 def test_a_closure_is_never_kept(kept):

@@ -50,8 +50,8 @@ def save(name: str, code: jax.stages.Compiled, results: PyTree, platform: str) -
 def _read(name: str) -> _Loaded | None:
     if entry := cache.read(name):
         with suppress(RuntimeError):  # JAX's errors, and a platform that has since gone
-            serialised, platform, results = pickle.loads(entry)
-            return _Loaded(deserialize_and_load(*serialised, platform), results)
+            (code, inputs, outputs), platform, results = pickle.loads(entry)
+            return _Loaded(deserialize_and_load(code, inputs, outputs, platform), results)
     return None
 
 

@@ -81,7 +81,7 @@ def recycling(
     def borrowed(block: PyTree, shared: PyTree) -> _Workspace:
         leaves, structure = jax.tree.flatten((block, shared))
         types = structure, tuple(map(jax.typeof, leaves)), jax.default_device.value
-        idle = _idle_workspaces(overwriting, types)
+        idle = _idle_workspaces((function, static), types)
         try:
             found = idle.pop()
         except IndexError:

@@ -28,6 +28,7 @@ from jaxprice.laws import (
     TICK_MS,
     WITH_ETA,
     Dynamics,
+    Effect,
     Evidence,
     Feed,
     Finished,
@@ -50,6 +51,8 @@ from jaxprice.laws import (
     milliseconds,
     observe,
     stationary,
+    traffic_effect,
+    under_traffic,
     warn_if_ahead,
     with_snapshots,
 )
@@ -159,8 +162,14 @@ def _quotes(replay: Replay, trips: Finished, forecasts: Mixture) -> Quotes:
     return Quotes(forecasts, pickups, lead, replay.evidence(pickups, lead), ratio * forecasts.mean)
 
 
-def _mean_and_deviation(quotes: Quotes, traffic: Traffic) -> tuple[PerTrip, PerTrip]:
-    live = adjust(traffic, *quotes[:-1]).duration
+def _effect(quotes: Quotes, traffic: Traffic) -> Effect:
+    return traffic_effect(traffic, *quotes[:-1])[0]
+
+
+def _mean_and_deviation(
+    forecast: Mixture, effect: Effect, added_bias: Tensor
+) -> tuple[PerTrip, PerTrip]:
+    live = under_traffic(forecast, effect.with_bias(added_bias))
     return live.mean, mean_deviation(live)
 
 
@@ -171,9 +180,9 @@ def _balanced(traffic: Traffic, quotes: Quotes) -> Response:
     """
     response, moved = traffic.response, np.zeros(2)
     traffic = replace(traffic.for_quotes(replayed=True), places=NOWHERE)
+    given = quotes.forecast, map_rows(_effect, (quotes,), Hardware(), (traffic,))
     for _ in range(3):
-        trial = replace(traffic, response=response._replace(bias=response.bias + moved))
-        mean, deviation = map_rows(_mean_and_deviation, (quotes,), Hardware(), (trial,))
+        mean, deviation = map_rows(_mean_and_deviation, given, Hardware(), (moved,))
         seen = quotes.duration.sum(), np.abs(quotes.duration - mean).sum()
         moved += np.log(np.add(seen, 1) / np.add((mean.sum(), deviation.sum()), 1)).clip(-0.5, 0.5)
     trust = len(quotes.duration) / (len(quotes.duration) + _BALANCE_TRIPS)
@@ -193,19 +202,23 @@ def _fit_response(traffic: Traffic, quotes: Quotes, estimator: Estimator, suffix
     return _balanced(replace(traffic, response=response), quotes)
 
 
-def _fit_layer(
+def _are_enough(trips: Finished, until: float) -> bool:
+    days = np.ptp(np.quantile(trips.end.clip(max=until), [0.01, 0.99])) / DAY_MS
+    return bool(len(trips.end) >= _FEWEST_TRIPS and days >= _FEWEST_DAYS)
+
+
+def _with_dynamics(
     blank: Traffic, finished: Finished, followed: Followed, estimator: Estimator, suffix: str
 ) -> Traffic:
-    """A layer's parameters, with its state before any trip. `suffix` names it in the stages.
+    """A layer before any trip, with all but its response fitted. `suffix` names it in the stages.
 
     No training trip teaches the network again, so a blank one stands in for it.
     """
-    until, trips, forecasts = float(blank.fitted_until), len(finished.end), followed.forecasts
-    days = np.ptp(np.quantile(finished.end.clip(max=until), [0.01, 0.99])) / DAY_MS
-    enough = trips >= _FEWEST_TRIPS and days >= _FEWEST_DAYS
+    until, every = float(blank.fitted_until), 1 + len(finished.end) // _QUOTES
+    enough = _are_enough(finished, until)
     dynamics = _fit_dynamics(finished, until, estimator, suffix) if enough else PRIOR
-    few = jax.tree.map(lambda x: x[:: 1 + trips // _QUOTES], (finished.pickups, forecasts))
-    layer = replace(
+    few = jax.tree.map(lambda x: x[::every], (finished.pickups, followed.forecasts))
+    return replace(
         blank,
         dynamics=dynamics,
         centre=np.mean(map_rows(covariates, few, Hardware()), 1),
@@ -214,12 +227,6 @@ def _fit_layer(
         ),
         pending=finished.take(slice(0)).pack(),
     )
-    if not enough:
-        return layer
-    replay = Replay(layer)
-    replay.add(finished)
-    quotes = _quotes(replay, finished, forecasts)
-    return replace(layer, response=_fit_response(layer, quotes, estimator, suffix))
 
 
 def _exposure(around_eta: Finished, plain_ratio: np.ndarray) -> np.ndarray:
@@ -272,7 +279,7 @@ def fit_traffic(
         pending=np.zeros((0, 0)),
     )
     layers = {
-        name: _fit_layer(blank, observed[name], followed[name], estimator, SUFFIXES[name])
+        name: _with_dynamics(blank, observed[name], followed[name], estimator, SUFFIXES[name])
         for name in sorted(observed)
     }
     if WITH_ETA in layers:
@@ -280,7 +287,16 @@ def fit_traffic(
         layers[WITH_ETA] = replace(layers[WITH_ETA], exposure=exposure)
     feed = Feed(replace(layers.pop(DURATION), companions=layers))
     feed.add(observed)
+    # The state does not depend on the response, so one replay serves to fit that and to catch up.
+    responses = dict.fromkeys(observed, blank.response)
+    for name, replay in sorted(feed.replays.items()):
+        if _are_enough(observed[name], float(blank.fitted_until)):
+            quotes = _quotes(replay, observed[name], followed[name].forecasts)
+            responses[name] = _fit_response(replay.traffic, quotes, estimator, SUFFIXES[name])
     found = feed.caught_up()
     warn_if_ahead(found)
-    layers = {k: _with_network(layer, followed[k]) for k, layer in found.traffic.layers.items()}
+    layers = {
+        name: _with_network(replace(layer, response=responses[name]), followed[name])
+        for name, layer in found.traffic.layers.items()
+    }
     return replace(layers.pop(DURATION), companions=layers)

@@ -21,6 +21,7 @@ def main() -> None:
     cache.keep_in(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which enlarge programs
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or its idle threads keep a core busy
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     from jaxprice_cli.app import app
 

@@ -37,7 +37,7 @@ from jaxprice.compute.loops import (
 from jaxprice.compute.mixtures import Mixture
 from jaxprice.compute.options import accepted
 from jaxprice.compute.precision import float_type, in_own_precision, tracing
-from jaxprice.compute.programs import compiled
+from jaxprice.compute.programs import compiled, single_threaded
 from jaxprice.compute.recycling import aligned
 from jaxprice.compute.stages import row_stage, stage
 from jaxprice.compute.threads import THREADS, ahead, overlapped

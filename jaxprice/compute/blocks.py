@@ -216,6 +216,7 @@ def map_rows(
     return result
 
 
+@single_threaded
 def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
     """`map_rows` in float64 on the host, for a step that awaits the last. It compiles just once."""
     total, parts = len(jax.tree.leaves(rows)[0]), []

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 import sys
 from types import NoneType
 from typing import Any
@@ -38,7 +39,7 @@ def describe(value: Any) -> str:
 def _is_importable(value: Any) -> bool:
     module = sys.modules.get(getattr(value, "__module__", ""))
     found = getattr(module, getattr(value, "__qualname__", ""), None)
-    return value is found or value is getattr(found, "__wrapped__", None)
+    return value is found or (callable(found) and value is inspect.unwrap(found))
 
 
 def _parts(value: Any) -> list[Any]:

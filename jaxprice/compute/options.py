@@ -14,8 +14,13 @@ OPTIONS: dict[str, Options] = {
         "xla_cpu_parallel_codegen_split_count": 4,
     }
 }
-ONE_THREAD: dict[str, Options] = {"cpu": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}}
-"""For a program of which each core runs a copy. Dividing its loops as well only costs time."""
+ONE_THREAD: dict[str, Options] = {
+    "cpu": {
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_multi_thread_eigen": False,
+    }
+}
+"""For a program that is small, or of which each core runs a copy. Dividing it only costs time."""
 
 
 @cache

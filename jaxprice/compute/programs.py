@@ -138,8 +138,9 @@ def program(function: Callable[..., Out], static: Static, platform: str) -> Call
 
 
 def single_threaded(function: Callable[P, Out]) -> Callable[P, Out]:
-    """`function`, for callers that run a copy on each core. Its programs do not divide loops."""
+    """`function`, whose programs are compiled for `ONE_THREAD`."""
 
+    @wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> Out:
         usual = _ONE_THREAD.set(True)
         try:

@@ -111,6 +111,7 @@ from jaxprice.laws.traffic.layer import (
     is_cheaper_by_cell,
     meter_changes,
     recent_effects,
+    traffic_effect,
 )
 from jaxprice.laws.traffic.places import NOWHERE, Pickups, Places
 from jaxprice.laws.traffic.progress import REMEMBERED, feed_time
@@ -122,7 +123,7 @@ from jaxprice.laws.traffic.replay import (
     snapshots_expire,
     with_snapshots,
 )
-from jaxprice.laws.traffic.response import COVARIATES, Response, covariates
+from jaxprice.laws.traffic.response import COVARIATES, Effect, Response, covariates, under_traffic
 from jaxprice.laws.traffic.state import initial_state, observe
 
 __all__ = ["DistanceLaw", "Law", "MixtureLaw", "PopulationLaw", "RouteLaw"]

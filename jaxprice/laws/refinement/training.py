@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, compiled, host_rows, on_host
+from jaxprice.compute import Mixture, compiled, host_rows, on_host, single_threaded
 from jaxprice.kernel import PerTrip, Scalar, Tensor, Term
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import Rows
@@ -61,9 +61,9 @@ class Examples(NamedTuple):
         sd = np.sqrt(np.maximum(forecast.variance, 1.0))
         return cls(rows, np.stack(numbers, 1), forecast, duration, 0.35 * np.sqrt(sd * sd.mean()))
 
-    def take(self, index: Int[np.ndarray, "..."] | slice) -> "Examples":
+    def take(self, index: Int[np.ndarray, "..."]) -> "Examples":
         """Those at some positions."""
-        found: Examples = jax.tree.map(lambda x: x[index], self)
+        found: Examples = jax.tree.map(lambda x: np.take(x, index, 0), self)
         return found
 
     def corrections(self, network: Perceptron) -> Corrections:
@@ -168,6 +168,7 @@ def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Train
     )
 
 
+@single_threaded
 @compiled
 def _steps(state: Trainee, batches: Examples, trips: Scalar, rates: Rates) -> Trainee:
     def step(k: Scalar, state: Trainee) -> Trainee:

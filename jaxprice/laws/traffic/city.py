@@ -58,9 +58,9 @@ def decay(dynamics: Dynamics, hours: Float[Tensor, "*times"]) -> list[Float[Tens
     return [exp(hours * (-1 / own)) for own in dynamics.hours]
 
 
-def predict(dynamics: Dynamics, belief: Belief, hours: Float[Tensor, ""]) -> Belief:
-    """The belief some hours later, with no news."""
-    left, usual = jnp.stack(decay(dynamics, hours)), stationary(dynamics).covariance
+def predict(long_run: Belief, belief: Belief, left: Float[Array, " factors"]) -> Belief:
+    """The belief after some `decay` with no news, on its way to the `stationary` one."""
+    usual = long_run.covariance
     covariance = usual + (belief.covariance - usual) * jnp.outer(left, left)
     return Belief(belief.mean * left, covariance)
 
@@ -123,18 +123,23 @@ def kalman_filter(
 
     Both allow for outliers: surprises are clipped, and scored by Student's t.
     """
+    # All that does not depend on the belief is found before the loop, whose steps are slow.
+    long_run, left = stationary(dynamics), jnp.stack(decay(dynamics, observations.wait), 1)
+    noise = dynamics.noise + _LEAST_NOISE * observations.weight
 
-    def step(belief: Belief, seen: Observations) -> tuple[Belief, tuple[Belief, Tensor, Tensor]]:
-        mean, covariance = predict(dynamics, belief, seen.wait)
+    def step(
+        belief: Belief, given: tuple[Observations, Array, Tensor]
+    ) -> tuple[Belief, tuple[Belief, Tensor, Tensor]]:
+        seen, left, noise = given
+        mean, covariance = predict(long_run, belief, left)
         with_level, error = covariance.sum(1), seen.level - mean.sum()
-        noise = dynamics.noise + _LEAST_NOISE * seen.weight
         precision = seen.weight / (noise + seen.weight * with_level.sum())
         gain = with_level * precision
         clipped = error * jax.lax.rsqrt(jnp.maximum(error**2 * precision / _MOST_SDS**2, 1))
         belief = Belief(mean + gain * clipped, covariance - gain[:, None] * with_level)
         return belief, (belief, error, precision)
 
-    beliefs, error, precision = jax.lax.scan(step, start, observations)[1]
+    beliefs, error, precision = jax.lax.scan(step, start, (observations, left, noise))[1]
     precision = jnp.where(observations.weight > 0, precision, 1)
     # Student's t with 30 degrees of freedom.
     return beliefs, 15.5 * jnp.log1p(error**2 * precision / 28) - 0.5 * jnp.log(precision)

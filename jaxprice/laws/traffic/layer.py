@@ -20,6 +20,7 @@ from jaxprice.laws.traffic.lasting import lasting_errors
 from jaxprice.laws.traffic.places import Pickups, Places
 from jaxprice.laws.traffic.response import (
     Conditions,
+    Effect,
     Response,
     covariates,
     recent_effect,
@@ -155,21 +156,15 @@ def _look_up(
     return apart(lambda cells: (lasting(cells), recent(cells)), cells)
 
 
-def adjust(
+def traffic_effect(
     traffic: Traffic,
     forecast: Mixture,
     pickups: Pickups,
     lead: PerTrip,
     evidence: Evidence | None = None,
     effects: RecentEffects | None = None,
-) -> Adjusted:
-    """A law's forecasts under the traffic that was known at each quote. It is pure.
-
-    Args:
-        lead: seconds from each quote to its pickup.
-        evidence: what a replay knew at each quote. Without it, the layer's own tables are read.
-        effects: the layer's `recent_effects`, where that `is_cheaper_by_cell`.
-    """
+) -> tuple[Effect, PerTrip]:
+    """What `adjust` applies to each forecast, and the hours from the last news to its pickup."""
     if evidence is None:
         assert traffic.snapshots is not None
         tick, applies = moment_known(traffic.snapshots.time, pickups.start, lead)
@@ -185,16 +180,35 @@ def adjust(
     left = together(decay(traffic.dynamics, age))
     factors, variance = expected_level(traffic.dynamics, news.city, left)
     factors, variance = materialised((factors, variance))
-    known = Conditions(age, factors, variance, news.volatility, *errors)
+    known = Conditions(applies, age, factors, variance, news.volatility, *errors)
     own = together(covariates(pickups, forecast))
     centred = [x - usual for x, usual in zip(own, traffic.centre, strict=True)]
-    effect = together(respond(traffic.response, known, centred))
+    effect = respond(traffic.response, known, centred)
     # A slowdown also stretches a trip's law, so a slow trip, which is one that pays, moves further.
     stretch = (1 + traffic.response.jam_spread).clip(0) * clip(exp(own[0]), high=1)
+    return effect._replace(shared_sd=effect.shared_sd * (1 + stretch)), age
+
+
+def adjust(
+    traffic: Traffic,
+    forecast: Mixture,
+    pickups: Pickups,
+    lead: PerTrip,
+    evidence: Evidence | None = None,
+    effects: RecentEffects | None = None,
+) -> Adjusted:
+    """A law's forecasts under the traffic that was known at each quote. It is pure.
+
+    Args:
+        lead: seconds from each quote to its pickup.
+        evidence: what a replay knew at each quote. Without it, the layer's own tables are read.
+        effects: the layer's `recent_effects`, which spare each trip the weighing of its own cells.
+    """
+    effect, age = traffic_effect(traffic, forecast, pickups, lead, evidence, effects)
     return Adjusted(
-        under_traffic(forecast, effect, applies),
-        jnp.where(applies, effect.shared_sd * (1 + stretch), jnp.nan),
-        jnp.where(applies, effect.level, 1),
+        under_traffic(forecast, effect),
+        jnp.where(effect.applies, effect.shared_sd, jnp.nan),
+        jnp.where(effect.applies, effect.level, 1),
         age,
     )
 

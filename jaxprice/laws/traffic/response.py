@@ -36,6 +36,7 @@ class Response(NamedTuple):
 class Conditions(NamedTuple):
     """The traffic expected at each trip's pickup."""
 
+    applies: Bool[Tensor, " trips"]  # see `moment_known`
     age: PerTrip  # hours from the last news to the pickup
     factors: list[PerTrip]  # the city's
     city_variance: PerTrip  # of their sum
@@ -51,6 +52,12 @@ class Effect(NamedTuple):
     spread: PerTrip  # a factor on its SD, relative to that duration
     city_variance: PerTrip  # the relative variance that doubt about the city's level adds
     shared_sd: PerTrip  # the part of its relative SD that it shares with other trips
+    applies: Bool[Tensor, " trips"]  # or else the trip keeps its forecast
+
+    def with_bias(self, added: Float[Tensor, "2"]) -> "Effect":
+        """As if this were added to `Response.bias`."""
+        level, spread = jnp.exp(added)
+        return self._replace(level=level * self.level, spread=spread * self.spread)
 
 
 def floored_mean(forecast: Mixture) -> PerTrip:
@@ -116,21 +123,21 @@ def respond(response: Response, known: Conditions, centred: list[PerTrip]) -> Ef
     slow = clip(1 + total(known.factors[FAST_FACTORS:]), 0.1)
     fading = exp(known.age * (-1 / _LASTING_HOURS))
     level, spread = (response.bias[k] + known.lasting[:, k] * fading for k in (0, 1))
-    return Effect(
-        level=slow * exp(clip(fast, -1, 1) + level),
-        spread=exp(local_spread + spread + response.jam_spread * clip(fast, -0.3, 0.3)),
-        city_variance=exposure**2 * known.city_variance,
-        shared_sd=exposure * known.volatility * jnp.sqrt(known.city_variance),
-    )
+    numbers = {
+        "level": slow * exp(clip(fast, -1, 1) + level),
+        "spread": exp(local_spread + spread + response.jam_spread * clip(fast, -0.3, 0.3)),
+        "city_variance": exposure**2 * known.city_variance,
+        "shared_sd": exposure * known.volatility * jnp.sqrt(known.city_variance),
+    }
+    return Effect(**together(numbers), applies=known.applies)
 
 
-def under_traffic(forecast: Mixture, effect: Effect, applies: Bool[Tensor, " trips"]) -> Mixture:
+def under_traffic(forecast: Mixture, effect: Effect) -> Mixture:
     """The forecast scaled by the level, and stretched about its mean by the spread.
 
     A surprise in the city's level would move each component's mean, which adds to its variance.
-    A trip to which no traffic `applies` keeps its forecast.
     """
-    (level, spread, city_variance, _), middle = effect, forecast.mean
+    (level, spread, city_variance, _, applies), middle = effect, forecast.mean
     means = [level * clip(middle + spread * (mean - middle), 0) for mean in forecast.means.T]
     variances = [
         (level * spread) ** 2 * variance + mean**2 * city_variance

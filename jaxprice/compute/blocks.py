@@ -18,7 +18,7 @@ from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.options import accepted
 from jaxprice.compute.programs import Static, compiled, program, single_threaded
 from jaxprice.compute.recycling import aligned, is_aligned, recycling
-from jaxprice.compute.threads import on_every_core
+from jaxprice.compute.threads import far_apart, on_every_core
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
 
@@ -117,8 +117,9 @@ def run_blocks(
         for index, job in enumerate(group):
             store(job, found if count == 1 else _part_of(found, index, count))
 
+    groups = [jobs[i : i + count] for i in range(0, len(jobs), count)]
     with _on_block(function, tuple(static.items()), devices, staged, recycle) as on_block:
-        on_every_core(run, [jobs[i : i + count] for i in range(0, len(jobs), count)])
+        on_every_core(run, far_apart(groups), len(groups))
 
 
 class Gathered:

@@ -1,14 +1,36 @@
 """Overlap work in threads, keeping its order and bounding what is held."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 In = TypeVar("In")
 Out = TypeVar("Out")
 THREADS = min((os.cpu_count() or 1) + 1, 8)
+
+# All calls share these threads, which start when first needed. The C allocator keeps what a thread
+# has freed for that thread, so a long run with new ones would grow.
+_CORE_THREAD = "jaxprice-core"
+_cores = ThreadPoolExecutor(THREADS, _CORE_THREAD)
+
+
+def _mapped(
+    pool: Executor, work: Callable[[In], Out], items: Iterable[In], in_hand: int
+) -> Generator[Out, None, None]:
+    """`map` on a pool, with at most `in_hand` items ahead of the consumer. No work outlasts it."""
+    pending: deque[Future[Out]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > in_hand:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        wait([future for future in pending if not future.cancel()])
 
 
 def overlapped(
@@ -18,25 +40,22 @@ def overlapped(
     if threads < 1:
         yield from map(work, items)
         return
-    pending: deque[Future[Out]] = deque()
     with ThreadPoolExecutor(threads) as pool:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        yield from _mapped(pool, work, items, threads)
 
 
-def on_every_core(work: Callable[[In], object], items: Sequence[In]) -> None:
-    """`work` on each item, in no fixed order. Whichever thread is free takes the next."""
-    if len(items) == 1:
-        work(items[0])
-        return
-    # Threads work far apart, or they would wait on the same fresh pages of an output.
+def on_every_core(work: Callable[[In], object], items: Iterable[In], count: int) -> None:
+    """`work` on each of `count` items, which are made as they are needed."""
+    if count <= 1 or threading.current_thread().name.startswith(_CORE_THREAD):
+        deque(map(work, items), 0)  # as a thread of the pool must not wait for another
+    else:
+        deque(_mapped(_cores, work, items, THREADS + 1), 0)
+
+
+def far_apart(items: Sequence[In]) -> list[In]:
+    """In an order that keeps threads off each other's fresh pages of an output."""
     share = -(-len(items) // THREADS)
-    with ThreadPoolExecutor(THREADS) as pool:
-        deque(pool.map(work, (x for first in range(share) for x in items[first::share])), 0)
+    return [item for first in range(share) for item in items[first::share]]
 
 
 def ahead(items: Iterable[Out]) -> Iterator[Out]:

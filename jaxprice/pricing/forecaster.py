@@ -1,7 +1,7 @@
 """A model on its devices, which takes tables of trips through the pass and tallies what it met."""
 
 import threading
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxprice.compute import THREADS, Gathered, Hardware, overlapped
+from jaxprice.compute import Gathered, Hardware, on_every_core
 from jaxprice.kernel import Term
 from jaxprice.laws import (
     Feed,
@@ -134,7 +134,7 @@ class Forecaster:
             placed.run(finish, batch, store, *_rows_of(arguments, rows), **static)
 
         placed = Placed(law, self.hardware, len(trips))
-        deque(overlapped(work, batches, THREADS if len(trips) > self.piece_trips else 0), 0)
+        on_every_core(work, batches, -(-len(trips) // self.piece_trips))
         result: Out = found.result if order is None else _rows_of(found.result, np.argsort(order))
         return result
 

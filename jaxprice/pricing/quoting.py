@@ -70,7 +70,7 @@ class Pricing:
         self, source: Source, forecaster: Forecaster, reading: Reading
     ) -> Iterator[pa.Table]:
         """Quotes, a part at a time. With a history, which each part replays, it is a chunk."""
-        most = None if forecaster.feed else _PIECES_IN_A_PART * forecaster.piece_trips
+        most = 0 if forecaster.feed else _PIECES_IN_A_PART * forecaster.piece_trips
         return stream(source, forecaster.law, reading, partial(self.table, forecaster), most)
 
     def run(

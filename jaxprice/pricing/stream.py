@@ -93,14 +93,14 @@ def _finite(
 
 
 def read_chunks(
-    source: Source, law: Law | None, reading: Reading, purpose: Purpose
+    source: Source, law: Law | None, reading: Reading, purpose: Purpose, most_trips: int = 0
 ) -> Iterator[Chunk]:
     """Checked trips that `law` could price, read and checked in threads of their own."""
     options, on_reject = options_for(law, reading.options), reading.on_reject
     rows = read_rows(source, kinds_for(law), purpose, options, bool(on_reject), reading.position)
     if not reading.chunk_rows:
         return checked_chunks(rows, purpose, on_reject)
-    return ahead(checked_chunks(ahead(rows), purpose, on_reject, reading.chunk_rows))
+    return ahead(checked_chunks(ahead(rows), purpose, on_reject, reading.chunk_rows, most_trips))
 
 
 def read_parts(
@@ -120,7 +120,7 @@ def stream(
     law: Law | None,
     reading: Reading,
     work: Callable[[Trips], pa.Table],
-    most_trips: int | None = None,
+    most_trips: int = 0,
 ) -> Iterator[pa.Table]:
     """`work` on each chunk of trips that `law` could price, or on `most_trips` of it, in order."""
     if isinstance(source, Trips):
@@ -129,7 +129,7 @@ def stream(
 
     def parts() -> Iterator[tuple[Chunk, int]]:
         """Each with the number of rows that it completes."""
-        for trips, rows in read_chunks(source, law, reading, "price"):
+        for trips, rows in read_chunks(source, law, reading, "price", most_trips):
             *earlier, last = trips.in_parts(most_trips or len(trips))
             yield from ((Chunk(part, rows), 0) for part in earlier)
             yield Chunk(last, rows), len(rows)

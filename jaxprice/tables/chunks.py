@@ -40,12 +40,13 @@ def _cut(rows: Rows, size: int) -> int | None:
     return None
 
 
-def _whole_trips(stream: Iterable[Rows], size: int) -> Iterator[Rows]:
-    """The same rows in pieces of about `size` that never divide a run of one trip's edges."""
+def _whole_trips(stream: Iterable[Rows], most_rows: int, most_trips: int) -> Iterator[Rows]:
+    """The same rows in pieces that never divide a run of one trip's edges. See `checked_chunks`."""
     held: list[Rows] = []
     for rows in stream:
         held.append(rows)
         is_edge = rows.layout.kind == "edge"  # of which a trip may go on in the next row
+        size = min(most_rows, most_trips) if most_trips and not is_edge else most_rows
         while size and sum(map(len, held)) >= size + is_edge:
             whole = Rows.join(held)
             cut = _cut(whole, size) if is_edge else size
@@ -88,15 +89,20 @@ def _exports(stream: Iterable[Rows]) -> Iterator[Iterable[Rows]]:
 
 
 def checked_chunks(
-    stream: Iterable[Rows], purpose: Purpose, on_reject: OnReject | None, size: int = 0
+    stream: Iterable[Rows],
+    purpose: Purpose,
+    on_reject: OnReject | None,
+    size: int = 0,
+    most_trips: int = 0,
 ) -> Iterator[Chunk]:
     """Checked trips, about `size` rows at a time, or all at once for 0.
 
+    Where each row is a trip, any `most_trips` bounds that size.
     Finished trips that are followed may come in several exports, whose ids are each their own.
     """
     for export in _exports(stream) if purpose == "follow" else [stream]:
         seen = SeenIds()
-        for number, rows in enumerate(_whole_trips(export, size)):
+        for number, rows in enumerate(_whole_trips(export, size, most_trips)):
             group = edge_rows if rows.layout.kind == "edge" else single_rows
             trips = group(rows, purpose, seen)
             settle(rows, on_reject)

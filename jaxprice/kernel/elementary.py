@@ -1,6 +1,7 @@
 """Small pieces of arithmetic that the formulas share."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxprice.kernel.numbers import namespace
 from jaxprice.kernel.shapes import PerTrip, Tensor, Term
@@ -40,6 +41,14 @@ def clip(
         return np.clip(x, low, high)
     x = x if low is None else jnp.where(x < low, low, x)
     return x if high is None else jnp.where(x > high, high, x)
+
+
+def are_sizes(numbers: Sequence[Term], most: float = math.inf) -> Bool[Tensor, "*shape"]:
+    """Where none is negative or NaN, and their sum is within `most`. It needs two comparisons."""
+    where = namespace(*numbers).where
+    least = reduce(lambda least, x: where(x < least, x, least), numbers)
+    found: Tensor = (least >= 0) & (reduce(operator.add, numbers) <= most)
+    return found
 
 
 def in_double_on_cpu(

@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxprice.kernel.contract import Contract, Distances
+from jaxprice.kernel.elementary import are_sizes
 from jaxprice.kernel.meter import Error, Meter, excess
 from jaxprice.kernel.normal import precision, tail_moment
 from jaxprice.kernel.shapes import PerTrip, Tensor, Term
@@ -42,20 +43,18 @@ class Normal(NamedTuple):
 def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*trips"]:
     """Which trips' numbers have a meaning. A piece of a meter is checked as the whole."""
     largest = 0.5 * float(jnp.finfo(jnp.result_type(mean)).max)  # quicker to test for than infinity
-    valid, tariff = jnp.abs(contract.strike) <= largest, contract.tariff
+    tariff = contract.tariff
     if contract.error_variance is not None:
-        return valid
+        return jnp.abs(contract.strike) <= largest
     charges = [tariff.typical_fare] if isinstance(tariff, Meter) else tariff
-    sizes = [mean, variance, contract.metres, contract.zeta, contract.lead, *charges]
+    sizes = [*charges, contract.zeta, contract.lead, jnp.abs(contract.strike), contract.metres]
     if isinstance(contract.distance, Distances):
         sizes += [contract.distance.variances, 1 - jnp.abs(contract.distance.correlations)]
     if contract.band is not None:
         sizes += [contract.strike, -contract.zeta]
-    for size in sizes:
-        valid &= (size >= 0) & (size <= largest)
     for name, size in contract.fare_terms.items():  # an infinite cap stands for none
-        valid &= (size >= 0) & ((size <= largest) | (name == "max_payout"))
-    return valid
+        sizes.append(jnp.minimum(size, 1) if name == "max_payout" else size)
+    return jnp.asarray(are_sizes([*sizes, mean, variance], largest))  # the shared ones first
 
 
 def metered(

@@ -36,7 +36,7 @@ def tail(x: PerTrip) -> tuple[PerTrip, PerTrip]:
     """The tail probability Φ(−x) and the density φ(x), both with full relative accuracy."""
     numerator, denominator = _MILLS_DOUBLE if x.dtype == jnp.float64 else _MILLS_SINGLE
     size = clip(jnp.abs(x), high=FAR)
-    density = exp(-0.5 * size * size) * (1 / math.sqrt(2 * math.pi))
+    density = exp(-0.5 * (size * size) - 0.5 * math.log(2 * math.pi))
     beyond = density * (long_polynomial(numerator, size) / long_polynomial(denominator, size))
     return jnp.where(x < 0, 1 - beyond, beyond), density
 

@@ -92,7 +92,8 @@ class Time(NamedTuple):
         ticks = xp.floor(xp.clip(seconds / tick_seconds, -DAY_TICKS, _MOST_TICKS - 64))
         rest = xp.clip(1000 * (seconds - tick_seconds * ticks), -TICK_MS, TICK_MS)
         offset = self.offset - xp.round(rest).astype(np.int32)
-        return Time(self.tick - ticks.astype(np.int32) + offset // TICK_MS, offset % TICK_MS)
+        carry = (offset >= TICK_MS).astype(np.int32) - (offset < 0).astype(np.int32)
+        return Time(self.tick - ticks.astype(np.int32) + carry, offset - carry * TICK_MS)
 
     def hours_since(self, tick: Float[Tensor, "*#times"]) -> Float[Tensor, "*times"]:
         """The hours from the start of a tick to these times."""

@@ -15,6 +15,7 @@ HUBER = 1.5
 _SOLVED = 3e-6
 _BUSY_COLUMNS = 1024
 _ROWS_FOR_A_BUSY_COLUMN = 64  # with fewer, factorising would take longer than the steps it saves
+_GRAM_ROWS = 50_000  # which are enough for a preconditioner
 _OfHalf = Callable[[sparse.csr_matrix, slice], np.ndarray]
 
 
@@ -44,7 +45,8 @@ class Ridge:
         self._squares = self._summed(lambda x, _: np.bincount(x.indices, x.data**2, x.shape[1]))
         busy = min(_BUSY_COLUMNS, 1 + matrix.shape[0] // _ROWS_FOR_A_BUSY_COLUMN)
         self._busy = np.sort(np.argsort(self._squares, kind="stable")[-busy:])
-        self._busy_gram = self._summed(lambda x, _: _gram(x[:, self._busy]))
+        every = 1 + matrix.shape[0] // _GRAM_ROWS
+        self._busy_gram = every * self._summed(lambda x, _: _gram(x[::every][:, self._busy]))
 
     def _on_halves(self, of_half: _OfHalf) -> tuple[np.ndarray, np.ndarray]:
         """A function of each half of the matrix and its rows, found in two threads."""

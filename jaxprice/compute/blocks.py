@@ -25,6 +25,7 @@ from jaxprice.kernel import Tensor
 In = TypeVar("In")
 Out = TypeVar("Out")
 _HOST_ROWS, _MANY_BLOCKS = 2048, 4
+_LONG_RUN = 24  # blocks, beyond which larger ones halve Python's share and leave no core idle
 _ROWS_IN_A_PERIOD = 16  # after which rows lie on the same boundaries again
 
 
@@ -190,6 +191,8 @@ def map_rows(
     require(all(len(x) == total for x in arrays), f"lengths differ: {[len(x) for x in arrays]}")
     wide = sum(x.itemsize * math.prod(x.shape[1:]) for x in arrays) > 128  # bytes in a row
     size = min(padded_size(-(-total // len(devices))), hardware.block_rows >> wide)
+    if total > _LONG_RUN * size * len(devices):
+        size *= 2
     # Blocks overlap a little, so that most start on a boundary and none but a lone one is padded.
     early = _aligned_start(arrays) - _ROWS_IN_A_PERIOD if total > _MANY_BLOCKS * size else 0
     starts = np.arange(early, max(total, 1), size).clip(0, max(total - size, 0)).tolist()
@@ -217,14 +220,19 @@ def map_rows(
     return result
 
 
-@single_threaded
 def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
     """`map_rows` in float64 on the host, for a step that awaits the last. It compiles just once."""
-    total, parts = len(jax.tree.leaves(rows)[0]), []
     leaves, tree = jax.tree.flatten(Hardware().cast(rows))
-    with jax.enable_x64(True), on_host():
-        for first in range(0, max(total, 1), _HOST_ROWS):
-            block = (pad(np.asarray(x)[first : first + _HOST_ROWS], _HOST_ROWS) for x in leaves)
-            parts.append(compiled(kernel)(*jax.tree.unflatten(tree, block), *shared))
-    found: Out = jax.tree.map(lambda *x: np.concatenate([*map(np.asarray, x)])[:total], *parts)
-    return found
+    found = Gathered(total := len(leaves[0]))
+
+    @single_threaded
+    def run(first: int) -> None:
+        own = slice(first, min(first + _HOST_ROWS, total))
+        block = jax.tree.unflatten(tree, (pad(np.asarray(x)[own], _HOST_ROWS) for x in leaves))
+        with jax.enable_x64(True), on_host():
+            found.store(own, jax.tree.map(np.asarray, compiled(kernel)(*block, *shared)))
+
+    firsts = range(0, max(total, 1), _HOST_ROWS)
+    on_every_core(run, firsts, len(firsts))
+    result: Out = found.result
+    return result

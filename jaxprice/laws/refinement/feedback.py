@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture
+from jaxprice.compute import Mixture, together
 from jaxprice.kernel import PerTrip, Tensor, expect, mean_deviation, tail_mean
 from jaxprice.laws.refinement.inputs import Rows
 from jaxprice.laws.refinement.reshaping import (
@@ -66,10 +66,11 @@ class Settled(NamedTuple):
 
 def settled(quoted: Mixture, duration: PerTrip) -> Settled:
     """The duration, its distance from the mean, and its excess over the `STRIKES`."""
-    mean, deviation = quoted.mean, mean_deviation(quoted)
+    mean, deviation = together((quoted.mean, mean_deviation(quoted)))
     strikes = [mean + k * deviation for k in STRIKES]
     paid = sum(jnp.maximum(duration - strike, 0) for strike in strikes)
     premium = sum(expect(quoted, lambda m, v, k=k: tail_mean(m - k, v, 0 * k)) for k in strikes)
+    paid, premium = together((paid, premium))
     return Settled(
         jnp.stack([duration, jnp.abs(duration - mean), paid], 1),
         jnp.stack([mean, deviation, premium], 1),

@@ -18,3 +18,11 @@ def test_integer_codes_agree_with_a_dict(ids, data):
     found = Vocabulary.of(pa.array(known, pa.int64())).codes(pa.array(asked, pa.int64()))
     numbers = {x: k for k, x in enumerate(known)}
     np.testing.assert_array_equal(found, [numbers.get(x, len(known)) for x in asked])
+
+
+def test_many_large_ids_are_coded_as_a_dictionary_would():
+    random = np.random.default_rng(0)
+    ids = random.integers(0, 2**40, 3000)
+    vocabulary, asked = Vocabulary.of(pa.array(ids[:2000])), random.choice(ids, 150_000)
+    code = {x: k for k, x in enumerate(vocabulary.ids.to_pylist())}
+    assert vocabulary.codes(pa.array(asked)).tolist() == [code.get(x, 2000) for x in asked]

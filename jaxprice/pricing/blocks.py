@@ -77,7 +77,7 @@ def _plan(
     else:
         each = padded_size(int(routes.count.sum()) // devices, 4096)
         longest = padded_size(int(np.max(routes.count, initial=0)), 4096, 2)
-        rows = max(min(each, hardware.block_rows), longest)
+        rows = max(min(each, 2 * hardware.block_rows), longest)
         cuts = list(_cuts(np.cumsum(routes.count), rows))
         size = padded_size(1 + int(np.max(np.diff(cuts), initial=0)), factor=2)
     return [slice(*ends) for ends in pairwise(cuts)] or [slice(0, 0)], size, rows

@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 from jaxprice.tables.arrow import flat, is_text, values
 from jaxprice.tables.ids import as_integers, fingerprints
 
+_KEYS_IN_CACHE = 1 << 16  # which are hashed at a time
+
 
 def _meanings(ids: pa.Array) -> pa.Array:
     """Text ids without the differences that saving a file makes: "7.0", decomposed accents."""
@@ -92,6 +94,9 @@ class Vocabulary:
             return np.zeros(len(keys), np.int32)
         if self._by_id is not None:
             return self._by_id.take(keys + 1, mode="clip")
+        if len(keys) > _KEYS_IN_CACHE:
+            parts = np.array_split(keys, 1 + len(keys) // _KEYS_IN_CACHE)
+            return np.concatenate([*map(self.integer_codes, parts)])
         known, table = self._table
         codes = table.take(_slot(keys, len(table)), mode="clip")
         missed = np.flatnonzero(known.take(codes, mode="clip") != keys)

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -47,8 +48,7 @@ def are_sizes(numbers: Sequence[Term], most: float = math.inf) -> Bool[Tensor, "
     """Where none is negative or NaN, and their sum is within `most`. It needs two comparisons."""
     where = namespace(*numbers).where
     least = reduce(lambda least, x: where(x < least, x, least), numbers)
-    found: Tensor = (least >= 0) & (reduce(operator.add, numbers) <= most)
-    return found
+    return cast(Tensor, (least >= 0) & (reduce(operator.add, numbers) <= most))
 
 
 def in_double_on_cpu(

@@ -24,7 +24,8 @@ from jaxprice.kernel import Tensor
 
 In = TypeVar("In")
 Out = TypeVar("Out")
-_HOST_ROWS, _MANY_BLOCKS = 2048, 4
+_FEW_HOST_ROWS, _MANY_HOST_ROWS = 2048, 8192  # in a block
+_MANY_BLOCKS = 4
 _LONG_RUN = 24  # blocks, beyond which larger ones halve Python's share and leave no core idle
 _ROWS_IN_A_PERIOD = 16  # after which rows lie on the same boundaries again
 
@@ -221,18 +222,19 @@ def map_rows(
 
 
 def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
-    """`map_rows` in float64 on the host, for a step that awaits the last. It compiles just once."""
+    """`map_rows` in float64 on the host, for a step that awaits the last. It has two sizes."""
     leaves, tree = jax.tree.flatten(Hardware().cast(rows))
     found = Gathered(total := len(leaves[0]))
+    size = _MANY_HOST_ROWS if total >= _MANY_HOST_ROWS else _FEW_HOST_ROWS
 
     @single_threaded
     def run(first: int) -> None:
-        own = slice(first, min(first + _HOST_ROWS, total))
-        block = jax.tree.unflatten(tree, (pad(np.asarray(x)[own], _HOST_ROWS) for x in leaves))
+        own = slice(first, min(first + size, total))
+        block = jax.tree.unflatten(tree, (pad(np.asarray(x)[own], size) for x in leaves))
         with jax.enable_x64(True), on_host():
             found.store(own, jax.tree.map(np.asarray, compiled(kernel)(*block, *shared)))
 
-    firsts = range(0, max(total, 1), _HOST_ROWS)
+    firsts = range(0, max(total, 1), size)
     on_every_core(run, firsts, len(firsts))
     result: Out = found.result
     return result

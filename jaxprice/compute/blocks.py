@@ -26,7 +26,6 @@ In = TypeVar("In")
 Out = TypeVar("Out")
 _FEW_HOST_ROWS, _MANY_HOST_ROWS = 2048, 8192  # in a block
 _MANY_BLOCKS = 4
-_LONG_RUN = 24  # blocks, beyond which larger ones halve Python's share and leave no core idle
 _ROWS_IN_A_PERIOD = 16  # after which rows lie on the same boundaries again
 
 
@@ -192,8 +191,6 @@ def map_rows(
     require(all(len(x) == total for x in arrays), f"lengths differ: {[len(x) for x in arrays]}")
     wide = sum(x.itemsize * math.prod(x.shape[1:]) for x in arrays) > 128  # bytes in a row
     size = min(padded_size(-(-total // len(devices))), hardware.block_rows >> wide)
-    if total > _LONG_RUN * size * len(devices):
-        size *= 2
     # Blocks overlap a little, so that most start on a boundary and none but a lone one is padded.
     early = _aligned_start(arrays) - _ROWS_IN_A_PERIOD if total > _MANY_BLOCKS * size else 0
     starts = np.arange(early, max(total, 1), size).clip(0, max(total - size, 0)).tolist()

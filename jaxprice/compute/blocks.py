@@ -25,7 +25,7 @@ from jaxprice.kernel import Tensor
 In = TypeVar("In")
 Out = TypeVar("Out")
 _FEW_HOST_ROWS, _MANY_HOST_ROWS = 2048, 8192  # in a block
-_MANY_BLOCKS = 4
+_MANY_BLOCKS = 4  # from which aligning them and reusing their memory pays
 _ROWS_IN_A_PERIOD = 16  # after which rows lie on the same boundaries again
 
 
@@ -219,7 +219,10 @@ def map_rows(
 
 
 def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
-    """`map_rows` in float64 on the host, for a step that awaits the last. It has two sizes."""
+    """`map_rows` in float64 on the host, for a step that awaits the last.
+
+    Blocks come in two sizes only, so a kernel compiles at most twice.
+    """
     leaves, tree = jax.tree.flatten(Hardware().cast(rows))
     found = Gathered(total := len(leaves[0]))
     size = _MANY_HOST_ROWS if total >= _MANY_HOST_ROWS else _FEW_HOST_ROWS

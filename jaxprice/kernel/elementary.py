@@ -44,7 +44,7 @@ def clip(
     return x if high is None else jnp.where(x > high, high, x)
 
 
-def are_sizes(numbers: Sequence[Term], most: float = math.inf) -> Bool[Tensor, "*shape"]:
+def all_non_negative(numbers: Sequence[Term], most: float = math.inf) -> Bool[Tensor, "*shape"]:
     """Where none is negative or NaN, and their sum is within `most`. It needs two comparisons."""
     where = namespace(*numbers).where
     least = reduce(lambda least, x: where(x < least, x, least), numbers)

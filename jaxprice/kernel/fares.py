@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxprice.kernel.contract import Contract, Distances
-from jaxprice.kernel.elementary import are_sizes
+from jaxprice.kernel.elementary import all_non_negative
 from jaxprice.kernel.meter import Error, Meter, excess
 from jaxprice.kernel.normal import precision, tail_moment
 from jaxprice.kernel.shapes import PerTrip, Tensor, Term
@@ -54,7 +54,8 @@ def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array
         sizes += [contract.strike, -contract.zeta]
     for name, size in contract.fare_terms.items():  # an infinite cap stands for none
         sizes.append(jnp.minimum(size, 1) if name == "max_payout" else size)
-    return jnp.asarray(are_sizes([*sizes, mean, variance], largest))  # the shared ones first
+    # A component's own numbers come last, so that a mixture's components share the rest's check.
+    return jnp.asarray(all_non_negative([*sizes, mean, variance], largest))
 
 
 def metered(

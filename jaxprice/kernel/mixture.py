@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxprice.kernel import gaussian
 from jaxprice.kernel.contract import Contract, Distance, Distances, unmetered
-from jaxprice.kernel.elementary import are_sizes
+from jaxprice.kernel.elementary import all_non_negative
 from jaxprice.kernel.fares import Normal, metered, pieces, piecewise
 from jaxprice.kernel.meter import Meter
 from jaxprice.kernel.normal import precision, tail_mean
@@ -73,7 +73,7 @@ def components(law: Gaussians) -> list[Component]:
     )
     total: Tensor = reduce(operator.add, weights)
     valid = (total > 1 - _WEIGHT_ERROR) & (total < 1 + _WEIGHT_ERROR)
-    valid = valid & are_sizes([*weights, *variances])
+    valid = valid & all_non_negative([*weights, *variances])
     weights[0] = namespace(*fields).where(valid, weights[0], math.nan)
     return list(zip(weights, means, variances, strict=True))
 

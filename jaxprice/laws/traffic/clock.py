@@ -92,6 +92,7 @@ class Time(NamedTuple):
         ticks = xp.floor(xp.clip(seconds / tick_seconds, -DAY_TICKS, _MOST_TICKS - 64))
         rest = xp.clip(1000 * (seconds - tick_seconds * ticks), -TICK_MS, TICK_MS)
         offset = self.offset - xp.round(rest).astype(np.int32)
+        # The offset is at most one tick out of range, and comparing is quicker than dividing.
         carry = (offset >= TICK_MS).astype(np.int32) - (offset < 0).astype(np.int32)
         return Time(self.tick - ticks.astype(np.int32) + carry, offset - carry * TICK_MS)
 

@@ -79,7 +79,8 @@ def test_updates_mend_a_drift_in_the_networks_own_level(live_law, noise, x64):
     for day in range(30):
         duration = np.random.default_rng(day).normal(900, 900 * noise, 2048)
         examples = learner.examples(places, trips, exact, duration)
-        learner = learner.trained(examples, trips, day, 1.0)
+        outputs = examples.corrections(learner.trainee.network)
+        learner = learner.trained(examples, outputs, trips, day, 1.0)
     corrections = examples.corrections(learner.trainee.network)
     assert_allclose(reshaped(exact, corrections).mean.mean(), 900, rtol=0.01)
 

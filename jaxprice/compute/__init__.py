@@ -40,7 +40,7 @@ from jaxprice.compute.precision import float_type, in_own_precision, tracing
 from jaxprice.compute.programs import compiled, single_threaded
 from jaxprice.compute.recycling import aligned
 from jaxprice.compute.stages import row_stage, stage
-from jaxprice.compute.threads import ahead, on_every_core, overlapped
+from jaxprice.compute.threads import ahead, on_every_core, overlapped, side_by_side
 
 if TYPE_CHECKING:
     from jaxprice.compute.descent import LBFGS, Descent, evaluate, minimise

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
@@ -235,6 +236,9 @@ def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTre
             found.store(own, jax.tree.map(np.asarray, compiled(kernel)(*block, *shared)))
 
     firsts = range(0, max(total, 1), size)
-    on_every_core(run, firsts, len(firsts))
+    if size == _MANY_HOST_ROWS:
+        on_every_core(run, firsts, len(firsts))
+    else:  # Handing a small block to another thread costs more than its work.
+        deque(map(run, firsts), 0)
     result: Out = found.result
     return result

@@ -52,6 +52,16 @@ def on_every_core(work: Callable[[In], object], items: Iterable[In], count: int)
         deque(_mapped(_cores, work, items, THREADS + 1), 0)
 
 
+def side_by_side(first: Callable[[], In], second: Callable[[], Out]) -> tuple[In, Out]:
+    """The results of two independent jobs. The second runs in another thread, if one is free."""
+    other = _cores.submit(second)
+    try:
+        found = first()
+    finally:
+        unstarted = other.cancel()
+    return found, second() if unstarted else other.result()
+
+
 def far_apart(items: Sequence[In]) -> list[In]:
     """In an order that keeps threads off each other's fresh pages of an output."""
     share = -(-len(items) // THREADS)

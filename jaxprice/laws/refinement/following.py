@@ -9,11 +9,10 @@ from jaxtyping import Bool
 
 from jaxprice.compute import Mixture, host_rows
 from jaxprice.kernel import PerTrip
-from jaxprice.laws.refinement.feedback import Settled, settled
+from jaxprice.laws.refinement.feedback import Feedback, Settled, settled
 from jaxprice.laws.refinement.learner import Learner
 from jaxprice.laws.refinement.reshaping import Corrections, reshaped
 from jaxprice.laws.refinement.training import Examples
-from jaxprice.laws.traffic.clock import DAY_TICKS
 from jaxprice.laws.traffic.evidence import Evidence
 from jaxprice.laws.traffic.finished import Expected, Finished, expected
 from jaxprice.laws.traffic.layer import Traffic, adjust
@@ -27,6 +26,7 @@ class Lesson(NamedTuple):
     is_new: Bool[np.ndarray, " day"]
     trips: Finished
     examples: Examples
+    outputs: Corrections  # of the network, before it learns from them
 
 
 def _expected(forecast: Mixture, corrections: Corrections) -> Expected:
@@ -44,11 +44,12 @@ def refined(
     assert new.alone is not None
     duration = new.ratio * np.maximum(new.alone.mean, 1.0)
     examples = learner.examples(places, new.pickups, new.alone, duration)
-    foretold = host_rows(_expected, (new.alone, examples.corrections(learner.forecasting)))
+    outputs = examples.corrections(learner.trainee.network)
+    foretold = host_rows(_expected, (new.alone, learner.without_feedback(outputs, examples.rows)))
     errors = np.stack([trips.ratio, trips.variance, trips.deviation])
     errors[:, is_new] = duration / foretold.mean, foretold.variance, foretold.deviation
     found = trips._replace(ratio=errors[0], variance=errors[1], deviation=errors[2])
-    return found, Lesson(is_new, new, examples)
+    return found, Lesson(is_new, new, examples, outputs)
 
 
 def _settled(
@@ -59,24 +60,28 @@ def _settled(
     return settled(adjust(layer, forecast, trips, lead, known).duration, duration)
 
 
-def learned(
-    layer: Traffic, state: TrafficState, day: Day, lesson: Lesson, known: Evidence
-) -> Learner:
-    """The state's learner after a day. `known` is what a quote knew at each trip's pickup."""
+def trained(places: Places, state: TrafficState, day: Day, lesson: Lesson) -> Learner:
+    """The state's learner after a day, but for its feedback."""
     assert state.learner is not None
-    is_new, trips, examples = lesson
-    known = known._replace(corrections=examples.corrections(state.learner.quoting))
-    paid = host_rows(
-        _settled,
-        (examples.forecast, trips.pickups._replace(features=None), known, examples.duration),
-        replace(layer.for_quotes(replayed=True), places=NOWHERE),
-    )
-    number, rows, old = int(day.ticks[0] // DAY_TICKS), examples.rows, state.learner
-    usual = max(usual_level(state), 0.1)
-    ratio = day.ratio[is_new] / usual
+    (is_new, trips, examples, outputs), old = lesson, state.learner
+    rows, usual = examples.rows, max(usual_level(state), 0.1)
     city = np.maximum(1 + day.city.mean.sum(1), 0.1)[day.ticks.searchsorted(trips.tick)]
     examples = examples._replace(duration=examples.duration / (city * old.effects.factors(rows)))
-    return old.trained(examples, trips.pickups, number, usual)._replace(
-        effects=old.effects.after(layer.places, rows, ratio, day.weight[is_new], number),
-        feedback=old.feedback.after(paid, rows, number),
+    ratio, weight = day.ratio[is_new] / usual, day.weight[is_new]
+    return old.trained(examples, outputs, trips.pickups, day.number, usual)._replace(
+        effects=old.effects.after(places, rows, ratio, weight, day.number)
     )
+
+
+def fed_back(
+    layer: Traffic, learner: Learner, day: Day, lesson: Lesson, known: Evidence
+) -> Feedback:
+    """The learner's feedback after a day. `known` is what a quote knew at each trip's pickup."""
+    examples, pickups = lesson.examples, lesson.trips.pickups._replace(features=None)
+    known = known._replace(corrections=examples.corrections(learner.quoting))
+    paid = host_rows(
+        _settled,
+        (examples.forecast, pickups, known, examples.duration),
+        replace(layer.for_quotes(replayed=True), places=NOWHERE),
+    )
+    return learner.feedback.after(paid, examples.rows, day.number)

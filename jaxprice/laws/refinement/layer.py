@@ -107,7 +107,8 @@ def _corrections(network: Perceptron, forecast: Mixture, trips: Pickups, rows: R
 
     def of_some(given: tuple[list[PerTrip], Rows]) -> Corrections:
         numbers, rows = given
-        return forward(network.dense, jnp.stack(numbers, 1), *network.look_up(rows))
+        embedded, route = network.summed_embedding(rows), network.route_embedding(rows)
+        return forward(network.dense, jnp.stack(numbers, 1), embedded, route)
 
     return in_tiles(of_some, (numbers, rows))
 

@@ -12,6 +12,7 @@ from jaxprice.kernel import PerTrip, Tensor
 from jaxprice.laws.refinement.effects import MainEffects
 from jaxprice.laws.refinement.feedback import Feedback, as_corrections
 from jaxprice.laws.refinement.inputs import (
+    Rows,
     length_terms,
     numbers_of,
     rows_of,
@@ -93,20 +94,23 @@ class Learner(NamedTuple):
         network = self.trainee.network._replace(routes=routes)
         return self._replace(trainee=self.trainee._replace(network=network))
 
-    def _trusted(self, by_row: Float[np.ndarray, "rows corrections"]) -> Perceptron:
-        by_row[:, LEVEL] += self.effects.mean / UNITS[LEVEL]
-        network = self.trainee.network.scaled(best_trust(self.losses)[0], by_row)
-        return network.shifted(self.offset + by_row[-1])
-
     @property
-    def forecasting(self) -> Perceptron:
-        """The network whose errors the traffic follows."""
-        return self._trusted(np.zeros((len(self.feedback.mean), CORRECTIONS)))
+    def trust(self) -> float:
+        """The factor on the network's outputs that has lately had the least loss."""
+        return best_trust(self.losses)[0]
+
+    def without_feedback(self, outputs: Corrections, rows: Rows) -> Corrections:
+        """The corrections whose errors the traffic follows, from the network's own outputs."""
+        found = self.trust * np.asarray(outputs) + self.offset
+        found[:, LEVEL] += np.log(self.effects.factors(rows)) / UNITS[LEVEL]
+        return found
 
     @property
     def quoting(self) -> Perceptron:
-        """The network that quotes use, which has the feedback too."""
-        return self._trusted(as_corrections(self.feedback.mean))
+        """The network that quotes use. Its weights hold the trust, the effects and the feedback."""
+        by_row = as_corrections(self.feedback.mean)
+        by_row[:, LEVEL] += self.effects.mean / UNITS[LEVEL]
+        return self.trainee.network.scaled(self.trust, by_row).shifted(self.offset + by_row[-1])
 
     def examples(
         self, places: Places, trips: Pickups, forecast: Mixture, duration: PerTrip
@@ -120,8 +124,12 @@ class Learner(NamedTuple):
         """What the `quoting` network makes of a law's forecasts, on the host."""
         return self.examples(places, trips, forecast, forecast.mean).corrections(self.quoting)
 
-    def trained(self, examples: Examples, trips: Pickups, day: int, city: float) -> "Learner":
+    def trained(
+        self, examples: Examples, outputs: Corrections, trips: Pickups, day: int, city: float
+    ) -> "Learner":
         """After one more day's trips, with the city's level and the `effects` divided out.
+
+        `outputs` are the network's for those examples, before it has learned from them.
 
         The level that all trips share is the city filter's to follow, so training leaves it as it
         was. It only takes over a little of `city`, that filter's slow factor on durations. Without
@@ -130,13 +138,10 @@ class Learner(NamedTuple):
         old, lengths = self.trainee, np.array(self.trainee.network.lengths)
         np.add.at(lengths, examples.rows.pair, length_terms(trips))
         order = np.random.default_rng(day).permutation(len(examples.duration))[:_MOST_TRIPS]
-        examples = examples.take(order)
+        examples, outputs = examples.take(order), outputs[order]
 
-        before = examples.corrections(self.forecasting).mean(0)
-        raw, usual = examples.corrections(old.network), before.copy()
-        # The durations are without the main effects, so the forecasts that are scored must be too.
-        usual[LEVEL] -= np.log(self.effects.factors(examples.rows)).mean() / UNITS[LEVEL]
-        scores = losses_by_trust(examples, raw - raw.mean(0) + usual)
+        before = self.trust * outputs.mean(0)
+        scores = losses_by_trust(examples, outputs - outputs.mean(0) + before + self.offset)
         scores += np.exp(-len(order) / _MEMORY_TRIPS) * self.losses
 
         kept = np.exp(-1 / _ROW_MEMORY_DAYS)
@@ -148,6 +153,6 @@ class Learner(NamedTuple):
         rates = Rates(_RATE, [1.0] * len(examples.rows.embedding), centring=1.0)
         trainee = train(trainee, examples, np.arange(len(order)), rates)
         found = self._replace(trainee=trainee, losses=scores)
-        moved = examples.corrections(found.forecasting).mean(0) - before
+        moved = found.trust * examples.corrections(trainee.network).mean(0) - before
         step = np.log(city) / (UNITS[LEVEL] * _TAKEOVER_DAYS) - moved[LEVEL]
         return found._replace(offset=self.offset + step * (np.arange(CORRECTIONS) == LEVEL))

@@ -62,13 +62,18 @@ class Perceptron(NamedTuple):
         each = zip(numbers, self.centre, self.scale, strict=True)
         return [clip((x - centre) * scale, -_FARTHEST, _FARTHEST) for x, centre, scale in each]
 
-    def look_up(
-        self, rows: Rows
-    ) -> tuple[Float[Tensor, "trips width"], Float[Tensor, "trips _"] | None]:
-        """Each trip's summed embeddings, and its route's."""
+    def summed_embedding(self, rows: Rows) -> Float[Tensor, "trips width"]:
+        """The sum of each trip's rows of `embeddings`."""
         parts = [(take_rows(self.embeddings, row), share) for row, share in rows.shares()]
-        summed = total(x if share is None else x * share[:, None] for x, share in parts)
-        return summed, None if self.routes is None else take_rows(self.routes, rows.route)
+        return total(x if share is None else x * share[:, None] for x, share in parts)
+
+    def route_embedding(self, rows: Rows) -> Float[Tensor, "trips route_width"] | None:
+        """Each trip's row of `routes`."""
+        return None if self.routes is None else take_rows(self.routes, rows.route)
+
+    def without_hashed_tables(self) -> "Perceptron":
+        """Without its two large tables, for a program that reads neither."""
+        return self._replace(routes=None, lengths=np.zeros((0, 3)))
 
     def scaled(self, factor: float, offset: Float[np.ndarray, "rows corrections"]) -> "Perceptron":
         """With its corrections times `factor`, plus an offset for each of a trip's rows."""
@@ -98,7 +103,7 @@ def forward(
     embedded: Float[Tensor, "trips width"],
     route: Float[Tensor, "trips route_width"] | None,
 ) -> Corrections:
-    """The corrections for `standardised` numbers and rows from `look_up`.
+    """The corrections for `standardised` numbers and each trip's embeddings.
 
     Each hidden layer sums its inputs in two loops, as a CPU has registers for only half of them.
     """

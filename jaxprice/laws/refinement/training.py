@@ -68,11 +68,12 @@ class Examples(NamedTuple):
 
     def corrections(self, network: Perceptron) -> Corrections:
         """What a network makes of each."""
-        return host_rows(_forward, (self.numbers, *network.look_up(self.rows)), network.dense)
+        given = self.numbers, self.rows, network.route_embedding(self.rows)
+        return host_rows(_forward, given, network.without_hashed_tables())
 
 
-def _forward(numbers: Tensor, embedded: Tensor, route: Tensor | None, dense: Dense) -> Corrections:
-    return forward(dense, numbers, embedded, route)
+def _forward(numbers: Tensor, rows: Rows, route: Tensor | None, network: Perceptron) -> Corrections:
+    return forward(network.dense, numbers, network.summed_embedding(rows), route)
 
 
 class Trainee(NamedTuple):
@@ -135,7 +136,8 @@ def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Train
     corrections, pull_back = jax.vjp(
         lambda dense, *found: forward(dense, batch.numbers, *found),
         state.latest,
-        *network.look_up(rows),
+        network.summed_embedding(rows),
+        network.route_embedding(rows),
     )
     slopes = jnp.asarray(_slopes(batch, corrections, used))
     common = rates.centring * slopes[:, LEVEL].sum()

@@ -1,18 +1,21 @@
 """Run a traffic layer through finished trips, and stop at any moment to ask what was known."""
 
 import threading
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, concatenate
+from jaxprice.compute import Mixture, concatenate, on_every_core, side_by_side
 from jaxprice.kernel import Tensor
 from jaxprice.laws.meter.following import MeterReplay
 from jaxprice.laws.refinement import following
+from jaxprice.laws.refinement.feedback import Feedback
 from jaxprice.laws.refinement.reshaping import CORRECTIONS
 from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time
@@ -26,6 +29,15 @@ from jaxprice.laws.traffic.recent import rows_at, table_at
 from jaxprice.laws.traffic.state import Day, TrafficState, close_day, open_day
 
 _CHECKPOINTS = 4
+
+
+class _Quoted(NamedTuple):
+    """The quotes of one day, and all that they read. Later days change none of it."""
+
+    rows: Int[np.ndarray, " trips"]
+    state: TrafficState
+    today: Day | None
+    news: News
 
 
 class Replay:
@@ -70,13 +82,23 @@ class Replay:
     def _close(self) -> TrafficState:
         """The state at the end of that day."""
         layer, state, today = self.traffic, self._state, self._open()
-        found = close_day(layer.places, layer.dynamics, state, today, float(layer.fitted_until))
-        if self._lesson is None:
-            return found._replace(learner=state.learner)
-        trips, midnight = self._lesson.trips.pickups, today.ticks[0] // DAY_TICKS * DAY_TICKS
-        tick = np.clip(trips.start.tick, midnight, today.ticks[-1])
-        known = Evidence(np.ones(len(tick), bool), *self._known(state, today, trips, tick))
-        return found._replace(learner=following.learned(layer, state, today, self._lesson, known))
+        closed = partial(
+            close_day, layer.places, layer.dynamics, state, today, float(layer.fitted_until)
+        )
+        if (lesson := self._lesson) is None:
+            return closed()._replace(learner=state.learner)
+
+        def traffic_and_feedback() -> tuple[TrafficState, Feedback]:
+            assert state.learner is not None
+            trips = lesson.trips.pickups
+            tick = np.clip(trips.start.tick, today.number * DAY_TICKS, today.ticks[-1])
+            errors = self._errors(state, today, trips, tick)
+            known = Evidence(np.ones(len(tick), bool), self.news(tick), *errors)
+            return closed(), following.fed_back(layer, state.learner, today, lesson, known)
+
+        training = partial(following.trained, layer.places, state, today, lesson)
+        (found, feedback), learner = side_by_side(traffic_and_feedback, training)
+        return found._replace(learner=learner._replace(feedback=feedback))
 
     def _seek(self, closed: int) -> TrafficState:
         """The state once so many days are closed, reached from the nearest state before it."""
@@ -142,19 +164,29 @@ class Replay:
         tick, applies = moment_known(Time.of(self.traffic.time), Time.of(np.array([start])), lead)
         return self.news(tick[0]) if applies[0] else None
 
-    def _known(
+    def _errors(
         self,
         state: TrafficState,
         today: Day | None,
         trips: Pickups,
         tick: Int[np.ndarray, " trips"],
-    ) -> tuple[News, Tensor, Tensor]:
-        """The news, and each trip's lasting and recent errors, at some ticks of one day."""
+    ) -> tuple[Tensor, Tensor]:
+        """Each trip's lasting and recent errors, at some ticks of one day."""
         places = self.traffic.places
         cells = [np.asarray(x, np.intp) for x in places.cells(trips)]
         keeping = np.stack([cells[k] for k in places.grid.recent], 1)
         recent = rows_at(state.recent, today and today.recent, keeping, tick)
-        return self.news(tick), lasting_errors(state.lasting.mean, cells), recent
+        return lasting_errors(state.lasting.mean, cells), recent
+
+    def _by_day(
+        self, tick: Int[np.ndarray, " trips"], days: list[Int[np.ndarray, " _"]]
+    ) -> Iterator[_Quoted]:
+        """Replay up to each of some days in turn. A day is given as its rows of `tick`."""
+        for number, rows in enumerate(days):
+            state, today = self._at(tick[rows[0]])
+            if number == 0 or number >= len(days) - 2:
+                self._checkpoint()
+            yield _Quoted(rows, state, today, self.news(tick[rows]))
 
     def evidence(
         self, trips: Pickups, lead: Float[np.ndarray, " trips"], alone: Mixture | None = None
@@ -170,22 +202,21 @@ class Replay:
         one = News(state.tick, state.city, state.volatility), state.lasting.mean[0]
         shapes = (*one, state.recent[: len(places.grid.recent)], alone and np.zeros(CORRECTIONS))
         found = jax.tree.map(lambda x: np.empty((len(tick), *x.shape)), shapes)
+
+        def look_up(day: _Quoted) -> None:
+            rows, learner = day.rows, day.state.learner
+            own, forecast = jax.tree.map(lambda x: x[rows], (trips, alone))
+            corrections = learner and forecast and learner.corrections(places, own, forecast)
+            parts = day.news, *self._errors(day.state, day.today, own, tick[rows]), corrections
+            for whole, part in zip(*map(jax.tree.leaves, (found, parts)), strict=True):
+                whole[rows] = part
+
         with self._lock:
             stretch = self._stretch(tick)
             order = np.argsort(stretch, kind="stable")
             bounds = [*np.flatnonzero(np.diff(stretch[order], prepend=-1)), len(order)]
-            for number, (first, last) in enumerate(pairwise(bounds)):
-                rows = order[first:last]
-                state, today = self._at(tick[rows[0]])
-                if number == 0 or number >= len(bounds) - 3:
-                    self._checkpoint()
-                own, forecast = jax.tree.map(lambda x, rows=rows: x[rows], (trips, alone))
-                corrections = (
-                    state.learner and forecast and state.learner.corrections(places, own, forecast)
-                )
-                parts = *self._known(state, today, own, tick[rows]), corrections
-                for whole, part in zip(*map(jax.tree.leaves, (found, parts)), strict=True):
-                    whole[rows] = part
+            days = [order[first:last] for first, last in pairwise(bounds)]
+            on_every_core(look_up, self._by_day(tick, days), len(days))
         return Evidence(applies, *found)
 
     def latest_belief(self) -> Belief:

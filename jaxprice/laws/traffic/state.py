@@ -57,6 +57,11 @@ class Day(NamedTuple):
     deviation: Float[np.ndarray, " trips"]  # likewise
     weight: Float[np.ndarray, " trips"]
 
+    @property
+    def number(self) -> int:
+        """In days since 1970."""
+        return int(self.ticks[0] // DAY_TICKS)
+
 
 def initial_state(places: Places, dynamics: Dynamics, learner: Learner | None) -> TrafficState:
     """The state before any trip."""
@@ -134,7 +139,6 @@ def close_day(
 
     The law was fitted to trips ended by `fitted_until`.
     """
-    number = int(day.ticks[0] // DAY_TICKS)
     # A few trips say little about their day, whose mean then leans on the slow factors.
     usual, prior = usual_level(state), 1 / _DAY_SD**2
     mean = (day.weight @ day.ratio + prior * usual) / (day.weight.sum() + prior)
@@ -146,9 +150,9 @@ def close_day(
         day.cells,
         errors,
         day.weight,
-        number,
+        day.number,
         daily_error=float(np.clip(mean / max(usual, 0.1) - 1, -2 * _DAY_SD, 2 * _DAY_SD)),
-        in_training=number * DAY_MS <= fitted_until,
+        in_training=day.number * DAY_MS <= fitted_until,
     )
     volatility = next_volatility(
         dynamics,
@@ -159,7 +163,7 @@ def close_day(
         weight=day.weight.sum(),
     )
     return TrafficState(
-        day=np.array(number + 1.0),
+        day=np.array(day.number + 1.0),
         tick=np.array(day.ticks[-1], float),
         city=Belief(*(x[-1] for x in day.city)),
         volatility=np.array(volatility),

@@ -35,7 +35,8 @@ def followed_by(trips: Trips, fitted: Fitted, places: Places) -> dict[str, Follo
     law, forecasts, pickups = fitted.law, fitted.forecasts(), places.encode(trips)
 
     def layer(mixture: Mixture, outcome: str, used: np.ndarray) -> Followed:
-        return Followed(used, *jax.tree.map(lambda x: x[used], (pickups, mixture, trips[outcome])))
+        rows = slice(None) if used.all() else used  # A slice makes no copy.
+        return Followed(used, *jax.tree.map(lambda x: x[rows], (pickups, mixture, trips[outcome])))
 
     found, plain = {}, forecasts
     if (estimated := with_eta(law, trips)).any():

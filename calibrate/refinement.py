@@ -71,8 +71,10 @@ def _examples(
     own = length_terms(trips)
     np.add.at(np.asarray(network.lengths), rows.pair, own)
     numbers = host_rows(numbers_of, (trips, forecasts, network.lengths[rows.pair] - own))
-    network = network._replace(centre=np.mean(numbers, 1), scale=1 / (np.std(numbers, 1) + 0.05))
-    return network, Examples.of(rows, network.standardised(numbers), forecasts, duration)
+    centre, sd = np.transpose([(x.mean(), x.std()) for x in numbers])
+    network = network._replace(centre=centre, scale=1 / (sd + 0.05))
+    numbers = network.standardised(numbers)
+    return network, Examples.of(rows, numbers, forecasts, duration)
 
 
 def _main_effects(places: Places, trips: Pickups, examples: Examples) -> MainEffects:
@@ -129,7 +131,8 @@ def _held_out(halves: list[Trainee], examples: Examples, second: np.ndarray) -> 
             found[some] = examples.take(some).corrections(state.network)
     usual = found.mean(0)
     for unseen in (second, ~second):  # what all trips of a half share is left to the balancing
-        found[unseen] += usual - found[unseen].mean(0)
+        shift = usual - found.mean(0, where=unseen[:, None])
+        np.add(found, shift, out=found, where=unseen[:, None])
     return found
 
 
@@ -170,22 +173,24 @@ def fit_network(
     scored = np.sort(np.random.default_rng(0).permutation(len(duration))[:_SCORED])
     epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored, rates)
     judges, trust = examples.take(scored), best_trust(losses)[0]
-    everyone = np.ones(len(duration), bool)
+    everyone, plenty = np.ones(len(duration), bool), _plenty(examples)
     trainee = pool.submit(_trained, examples, range(epochs), rates, learner.trainee, everyone)
-    held_out = trust * _held_out(halves, examples, second)
+    held_out = _held_out(halves, examples, second)
+    held_out *= trust
 
     def settle(shift: np.ndarray | float) -> Settled:
         return host_rows(_settled, (judges.forecast, held_out[scored] + shift, judges.duration))
 
     held_out += fair_shift(settle)
+    paid, usual = settle(0), held_out[scored].mean(0)
 
     def finished() -> Learner:
         fitted = trainee.result()
         return learner._replace(
             trainee=fitted,
-            feedback=learner.feedback.fitted(settle(0), judges.rows, _plenty(examples)),
+            feedback=learner.feedback.fitted(paid, judges.rows, plenty),
             losses=losses * min(1, _TRUST_TRIPS / len(scored)),
-            offset=held_out[scored].mean(0) - trust * judges.corrections(fitted.network).mean(0),
+            offset=usual - trust * judges.corrections(fitted.network).mean(0),
         )
 
     forecasts = slowed(host_rows(reshaped, (forecasts, held_out)), level)

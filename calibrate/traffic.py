@@ -64,6 +64,7 @@ PRIOR = Dynamics(np.array([1.5, 8, 72, 8760.0]), np.array([0.02, 0.02, 0.015, 0.
 _PRIOR_LOG_SD = Dynamics(np.array([0.7, 0.7, 0.7, 0.2]), np.array([1, 1, 0.7, 0.15]), np.array(0.5))
 _OBSERVATIONS, _LATEST_DAYS = 4096, 120
 _QUOTES, _SCORED = 1 << 17, 1 << 14  # to balance the response on, and to fit it on
+_TRIPS_FED_AT_ONCE = 1 << 16  # as the feed makes several copies of them
 _BALANCE_TRIPS = 100  # the weight of "already fair"
 _FEWEST_TRIPS, _FEWEST_DAYS = 200, 3  # with less than either, the priors stand
 _EXPOSURE_DAYS = 10  # the weight of the slope over single trips
@@ -248,7 +249,8 @@ def _finished(followed: Followed, end: np.ndarray) -> Finished:
     found = Finished.of(followed.pickups, end[followed.used], followed.outcome, foretold)
     if followed.learner is None:
         return found
-    return found._replace(alone=jax.tree.map(np.zeros_like, followed.forecasts))
+    zeros = jax.tree.map(lambda x: np.broadcast_to(0.0, x.shape), followed.forecasts)
+    return found._replace(alone=zeros)
 
 
 def _with_network(layer: Traffic, followed: Followed) -> Traffic:
@@ -259,10 +261,10 @@ def _with_network(layer: Traffic, followed: Followed) -> Traffic:
     return with_snapshots(replace(layer, state=state))
 
 
-def fit_traffic(
+def _fit_layers(
     trips: Trips, law: Law, places: Places, followed: dict[str, Followed], estimator: Estimator
-) -> Traffic:
-    """The layers over a law, with their state at the end of these trips."""
+) -> dict[str, Traffic]:
+    """Each layer by name, with a blank network in place of any that is still being trained."""
     rounding = _start_rounding(trips["start_time"])
     end = end_times(trips, rounding, law.timezone)
     observed = {name: _finished(own, end) for name, own in followed.items()}
@@ -286,7 +288,9 @@ def fit_traffic(
         exposure = _exposure(observed[WITH_ETA], observed[DURATION].ratio[followed[WITH_ETA].used])
         layers[WITH_ETA] = replace(layers[WITH_ETA], exposure=exposure)
     feed = Feed(replace(layers.pop(DURATION), companions=layers))
-    feed.add(observed)
+    for first in range(0, len(trips), _TRIPS_FED_AT_ONCE):
+        some = slice(first, first + _TRIPS_FED_AT_ONCE)
+        feed.add({name: finished.take(some) for name, finished in observed.items()})
     # The state does not depend on the response, so one replay serves to fit that and to catch up.
     responses = dict.fromkeys(observed, blank.response)
     for name, replay in sorted(feed.replays.items()):
@@ -295,8 +299,13 @@ def fit_traffic(
             responses[name] = _fit_response(replay.traffic, quotes, estimator, SUFFIXES[name])
     found = feed.caught_up()
     warn_if_ahead(found)
-    layers = {
-        name: _with_network(replace(layer, response=responses[name]), followed[name])
-        for name, layer in found.traffic.layers.items()
-    }
+    return {name: replace(x, response=responses[name]) for name, x in found.traffic.layers.items()}
+
+
+def fit_traffic(
+    trips: Trips, law: Law, places: Places, followed: dict[str, Followed], estimator: Estimator
+) -> Traffic:
+    """The layers over a law, with their state at the end of these trips."""
+    layers = _fit_layers(trips, law, places, followed, estimator)
+    layers = {name: _with_network(layer, followed[name]) for name, layer in layers.items()}
     return replace(layers.pop(DURATION), companions=layers)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import take_rows, total
+from jaxprice.compute import take_rows, total_of_rows
 from jaxprice.kernel import Tensor
 from jaxprice.laws.traffic.places import FeatureCross
 
@@ -36,7 +36,7 @@ def lasting_errors(
     mean: Float[Tensor, "cells 2"], cells: Sequence[Int[Tensor, " trips"]]
 ) -> Float[Tensor, "trips 2"]:
     """The logarithms of each trip's two factors, summed over its cells, in NumPy or JAX."""
-    return total(take_rows(mean, cell) for cell in cells)
+    return total_of_rows([take_rows(mean, cell) for cell in cells])
 
 
 class Groups(NamedTuple):

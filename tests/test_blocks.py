@@ -1,5 +1,6 @@
 """Work in blocks and threads gives what one plain call would."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxprice.compute import Hardware, map_rows
-from jaxprice.compute.threads import far_apart, on_every_core
+from jaxprice.compute.threads import THREADS, far_apart, on_every_core, side_by_side
 
 ROWS = 6 * Hardware().block_rows + 5  # enough for blocks to reuse each other's memory
 
@@ -45,3 +46,19 @@ def test_work_may_itself_ask_for_every_core():
     done = []
     on_every_core(lambda x: on_every_core(done.append, [x, -x], 2), range(1, 20), 19)
     assert sorted(done) == [x for x in range(-19, 20) if x]
+
+
+def test_two_jobs_run_at_the_same_time():
+    meeting = threading.Barrier(2, timeout=60)
+    assert sorted(side_by_side(meeting.wait, meeting.wait)) == [0, 1]
+
+
+def test_jobs_side_by_side_finish_when_every_shared_thread_is_busy():
+    found, meeting = [], threading.Barrier(THREADS, timeout=60)
+
+    def work(number):
+        meeting.wait()
+        found.append(side_by_side(lambda: number, lambda: -number))
+
+    on_every_core(work, range(THREADS), THREADS)
+    assert sorted(found) == [(k, -k) for k in range(THREADS)]

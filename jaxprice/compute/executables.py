@@ -15,6 +15,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jaxtyping import PyTree
 
 from jaxprice import cache
+from jaxprice.compute.options import setting
 
 
 class _Loaded(NamedTuple):
@@ -37,8 +38,7 @@ class Executable(NamedTuple):
 
 def are_kept() -> bool:
     """Whether there is a cache for executables. JAX's switch for its own holds for this one too."""
-    switched_on = jax.config.values["jax_enable_compilation_cache"] if cache.is_kept() else False
-    return switched_on and jax.device_count() == 1
+    return cache.is_kept() and setting("jax_enable_compilation_cache") and jax.device_count() == 1
 
 
 def save(name: str, code: jax.stages.Compiled, results: PyTree, platform: str) -> None:

@@ -1,6 +1,7 @@
 """Every XLA option, by platform. One that this XLA does not know is left out."""
 
 from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,6 +22,11 @@ ONE_THREAD: dict[str, Options] = {
     }
 }
 """For a program that is small, or of which each core runs a copy. Dividing it only costs time."""
+
+
+def setting(name: str) -> Any:
+    """The present value of one of JAX's own options."""
+    return getattr(jax.config, name)
 
 
 @cache

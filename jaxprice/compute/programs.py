@@ -12,7 +12,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache, partial, wraps
-from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
+from typing import Generic, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jaxlib
@@ -22,7 +22,7 @@ from jaxtyping import PyTree
 from jaxprice import cache
 from jaxprice.compute import executables
 from jaxprice.compute.descriptions import IndescribableError, describe
-from jaxprice.compute.options import accepted
+from jaxprice.compute.options import accepted, setting
 
 P = ParamSpec("P")
 Out = TypeVar("Out")
@@ -33,13 +33,9 @@ _COMPILING, _CREATING = threading.Lock(), threading.Lock()
 _ONE_THREAD = ContextVar("one_thread", default=False)
 
 
-def _option(name: str) -> Any:
-    return getattr(jax.config, name)
-
-
 def current_platform() -> str:
     """Where a call on NumPy arrays would run."""
-    chosen = _option("jax_default_device")
+    chosen = setting("jax_default_device")
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
@@ -56,7 +52,7 @@ def _outside_jax_cache() -> Iterator[None]:
     """A context in which JAX finds no program slow enough to keep a copy of its own."""
     option = "jax_persistent_cache_min_compile_time_secs"
     with _COMPILING:
-        usual = _option(option)
+        usual = setting(option)
         jax.config.update(option, math.inf)
         try:
             yield

@@ -97,7 +97,8 @@ class Replay:
             return closed(), following.fed_back(layer, state.learner, today, lesson, known)
 
         training = partial(following.trained, layer.places, state, today, lesson)
-        (found, feedback), learner = side_by_side(traffic_and_feedback, training)
+        both, learner = side_by_side(traffic_and_feedback, training)
+        found, feedback = both
         return found._replace(learner=learner._replace(feedback=feedback))
 
     def _seek(self, closed: int) -> TrafficState:

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-install lint benchmark clean
+.PHONY: demo test test-slow test-install lint docs examples benchmark clean
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.installed
@@ -23,6 +23,12 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.with-docs
+	$(BIN)/python -m mkdocs build --strict
+
+examples: $(VENV)/.installed
+	$(BIN)/python -m manual
+
 benchmark: $(VENV)/.with-peers
 	$(BIN)/python -m benchmarks
 
@@ -38,4 +44,4 @@ $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info jaxprice-demo
+	rm -rf $(VENV) build dist site *.egg-info jaxprice-demo

@@ -1,0 +1,1 @@
+"""Builds the parts of the manual that come from the code: the references, and examples' output."""

@@ -58,6 +58,14 @@ def test_the_calibrator_and_the_command_keep_to_the_boundaries(user):
         assert package != "jaxprice_cli" or user == package, path
 
 
+def test_the_tests_mirror_the_folders_of_the_source():
+    code = sources("jaxprice", "calibrate", "jaxprice_cli", "experiments", "manual")
+    packages = {x.parent.relative_to(ROOT) for x in code}
+    mirrors = {Path("tests", *x.parts[x.parts[0] == "jaxprice" :]) for x in packages}
+    tested = {x.parent.relative_to(ROOT) for x in ROOT.glob("tests/**/test_*.py")}
+    assert tested == mirrors
+
+
 def test_xla_options_are_in_one_place():
     paths = sources("jaxprice", "calibrate", "jaxprice_cli")
     assert [path.name for path in paths if re.search(r'"xla_', path.read_text())] == ["options.py"]

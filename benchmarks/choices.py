@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from benchmarks.harness import Row, race
 from benchmarks.kernel import book
-from jaxprice.compute import Mixture, accepted, apart, log, on_circle, running_total, together
+from jaxprice.compute import Mixture, accepted, fuse_outputs, log, on_circle, running_total, unfused
 from jaxprice.kernel import QUEBEC, Contract, Tensor, all_greeks, exp, inverse_sqrt
 
 ROWS = 1 << 17
@@ -22,7 +22,7 @@ def _greeks(mean: Array, variance: Array, distance: Array, strike: Array) -> PyT
 
 
 def _joined(*columns: Array) -> PyTree:
-    return together(_greeks(*columns))
+    return fuse_outputs(_greeks(*columns))
 
 
 def _tiled(*columns: Array) -> PyTree:
@@ -46,12 +46,12 @@ def run(scale: float) -> Iterator[Row]:
     ours = partial(jax.jit, compiler_options=accepted("cpu"))
     joined = ours(_joined)
     cases = [
-        ("`together`, on three Greeks", joined, "separate outputs", ours(_greeks), columns),
-        ("`together`, on three Greeks", joined, "tiles of 2,048 rows", ours(_tiled), columns),
+        ("`fuse_outputs`, on three Greeks", joined, "separate outputs", ours(_greeks), columns),
+        ("`fuse_outputs`, on three Greeks", joined, "tiles of 2,048 rows", ours(_tiled), columns),
         ("XLA options, on the same", joined, "none", jax.jit(_joined), columns),
         (
-            "`apart`, on a sum of premiums",
-            jax.jit(partial(_summed, apart)),
+            "`unfused`, on a sum of premiums",
+            jax.jit(partial(_summed, unfused)),
             "fused",
             jax.jit(partial(_summed, lambda f, x: f(x))),
             columns,

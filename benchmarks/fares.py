@@ -38,10 +38,10 @@ def _green(*, standard_rate: bool) -> tuple[Trips, Trips]:
 
 @jax.jit
 def _crps(
-    key: jax.Array, law: jaxprice.Mixture, distance: Distance, tariff: Tariff, fare: Tensor
+    key: jax.Array, forecast: jaxprice.Mixture, distance: Distance, tariff: Tariff, fare: Tensor
 ) -> Tensor:
     """An unbiased estimate of each fare's CRPS, from draws."""
-    duration, contract = draw_trips(key, law, Contract.of(distance, 0.0, tariff), _DRAWS)
+    duration, contract = draw_trips(key, forecast, Contract.of(distance, 0.0, tariff), _DRAWS)
     drawn = contract.fare(duration)
     return jnp.abs(drawn - fare).mean(0) - 0.5 * jnp.abs(drawn[1:] - drawn[:-1]).mean(0)
 

@@ -15,7 +15,7 @@ from calibrate.fitting import LAWS, default_law, fit
 from calibrate.holding_out import FROZEN as FROZEN
 from calibrate.holding_out import cross_validate, forecast_each, metered_trips, splits
 from jaxprice.compute import Hardware, Mixture, map_rows
-from jaxprice.errors import require
+from jaxprice.errors import either, keyword, require
 from jaxprice.files import Source, in_zone, load, with_fare, with_features, with_usual_fare
 from jaxprice.kernel import (
     DEFAULT_TARIFF,
@@ -61,20 +61,40 @@ Case = tuple[dict[str, object], Ledger, np.ndarray | None]
 
 @dataclass(frozen=True)
 class Backtest:
-    """Held-out trips, each law's forecasts for them, and the terms that they are priced on."""
+    """Held-out trips with each law's forecasts for them. Get one from `backtest`.
+
+    Its methods give frames of the figures that the manual's page on commands lists, such as
+    `loss_ratio` and `crps_s`. A breakdown has a row for each group and law. Most add `unfair`,
+    which is true where the loss ratio's 95% interval excludes 1.
+
+    Attributes:
+        trips: the held-out trips that are settled.
+        forecasts: their durations as a `Mixture` of `[trips, components]`, by the law's label.
+        terms: the tariff, the strike and the other terms of the quotes.
+        bins: the time bins of `by_time_bin`.
+        design: how the trips were held out, in words.
+        set_aside: how many records fell to each rule.
+        seed: for the bootstrap intervals.
+        live: the models that walked forward, by label.
+        distances: each law's forecasts of distance, by label.
+        fare: the header of the fares that payouts are settled on, if any.
+        finished: all the held-out trips that a live model followed, even those whose fares were set
+            aside.
+        features: the features that the trips can be grouped by.
+    """
 
     trips: Trips
     forecasts: dict[str, Mixture]
     terms: Terms
     bins: TimeBins
-    design: str  # how trips were held out
+    design: str
     set_aside: dict[str, int]
     seed: int
-    live: Mapping[str, Law] = field(default_factory=dict)  # the laws that walked forward
-    distances: Mapping[str, Distance] = field(default_factory=dict)  # by law, if not as planned
-    fare: str | None = None  # the header of the fares that payouts are settled on, if any
-    finished: Trips | None = None  # with the trips whose fares were set aside, which the feed keeps
-    features: Features = NO_FEATURES  # that the trips can be grouped by
+    live: Mapping[str, Law] = field(default_factory=dict)
+    distances: Mapping[str, Distance] = field(default_factory=dict)
+    fare: str | None = None
+    finished: Trips | None = None
+    features: Features = NO_FEATURES
 
     @property
     def history(self) -> History | None:
@@ -87,39 +107,71 @@ class Backtest:
         return {law: x.meter for law, x in self.distances.items() if isinstance(x, Metered)}
 
     def ledger(self, law: str, strike_ratio: float | None = None) -> Ledger:
-        """Each trip's premium, payout, fare, strike, CRPS and level, perhaps at another strike."""
+        """Each trip's outcome under one law.
+
+        Args:
+            law: the label of a law, as in `forecasts`.
+            strike_ratio: another cap to price at, as a multiple of the expected fare.
+
+        Returns:
+            Arrays `[trips]` of the `premium`, `payout`, `fare`, `strike`, `crps` in seconds, and
+            `level`: the forecast's chance of a shorter trip.
+        """
         terms = self.terms.for_trips(self.trips)
         if strike_ratio is not None:
             terms = replace(terms, strike=None, strike_ratio=strike_ratio)
-        foretold = self.forecasts[law], self.distances.get(law, self.trips["distance_m"])
+        predicted = self.forecasts[law], self.distances.get(law, self.trips["distance_m"])
         real = self.trips["duration_s"], driven(self.trips), self.trips.columns.get("fare")
-        found: Ledger = map_rows(settle, (*foretold, terms, *real), Hardware())
+        found: Ledger = map_rows(settle, (*predicted, terms, *real), Hardware())
         return found
 
     def summary(self) -> "pd.DataFrame":
-        """One row of figures for each law."""
+        """The figures over all the trips.
+
+        Returns:
+            A row for each law.
+        """
         return self._frame([({"law": law}, self.ledger(law), None) for law in self.forecasts])
 
     def by_strike(self, markups: Sequence[float] = MARKUPS) -> "pd.DataFrame":
-        """The figures with the strike at e^markup times the expected fare."""
+        """The figures at several strikes.
+
+        Args:
+            markups: each strike is e^markup times the expected fare.
+
+        Returns:
+            A row for each `strike_ratio` and law.
+        """
         cases = [(law, float(np.exp(markup))) for markup in markups for law in self.forecasts]
         return self._frame(
             [({"strike_ratio": k, "law": law}, self.ledger(law, k), None) for law, k in cases]
         )
 
     def by_time_bin(self) -> "pd.DataFrame":
-        """The figures by the bin of pickup time."""
+        """The figures by the time bin of the pickup.
+
+        Returns:
+            A breakdown by `time_bin`.
+        """
         return self._split("time_bin", self.bins.names, self.bins.of(self.trips["start_time"]))
 
     def by_length(self) -> "pd.DataFrame":
-        """The figures by quartile of distance."""
+        """The figures by quartile of distance.
+
+        Returns:
+            A breakdown by `length_km`.
+        """
         km = self.trips["distance_m"] / 1000
         cuts = np.quantile(km, np.linspace(0, 1, 5))
         labels = [f"{low:.1f} to {high:.1f}" for low, high in pairwise(cuts)]
         return self._split("length_km", labels, cuts[1:-1].searchsorted(km))
 
     def by_premium(self) -> "pd.DataFrame":
-        """The figures by decile of each law's own premium, from the cheapest tenth of the trips."""
+        """The figures by decile of each law's own premium.
+
+        Returns:
+            A breakdown by `premium_decile`, from 1 for the cheapest tenth of the trips.
+        """
         ledgers = {law: self.ledger(law) for law in self.forecasts}
         deciles = {k: np.array_split(np.argsort(x.premium), 10) for k, x in ledgers.items()}
         return self._breakdown(
@@ -131,23 +183,52 @@ class Backtest:
     def by_zone(
         self, end: Literal["origin", "destination"] = "origin", most: int = 12
     ) -> "pd.DataFrame":
-        """The figures for the zones with the `most` trips, largest first."""
+        """The figures for the busiest zones.
+
+        Args:
+            end: which end of a trip to group it by.
+            most: how many zones to give.
+
+        Returns:
+            A breakdown by zone, largest first.
+        """
         require(end in self.trips.columns, f"these trips have no {end} to group by")
         return self._largest(end, self.trips[end], most)
 
     def by_feature(self, name: str, most: int = 30) -> "pd.DataFrame":
-        """The figures by a feature's `most` common values or its ranges, or by "holiday"."""
+        """The figures by a category's values, or by ranges of a number.
+
+        Args:
+            name: the feature's header, or "holiday".
+            most: how many of the commonest values to give.
+
+        Returns:
+            A breakdown by `value`.
+        """
         return self._largest("value", self.features.groups(self.trips, name), most)
 
     def by_period(self, period: Literal["day", "week", "month"] = "week") -> "pd.DataFrame":
-        """The figures by the period of pickup, which is named by its first day."""
+        """The figures by the period of the pickup.
+
+        Args:
+            period: the length of a period. A week begins on Monday.
+
+        Returns:
+            A breakdown by period, each named by its first day.
+        """
         first, group = np.unique(period_of(self.trips["start_time"], period), return_inverse=True)
         return self._split(period, list(map(str, first)), group)
 
     def book(self, law: str, period: Literal["day", "week"] = "day") -> "pd.DataFrame":
-        """A live law's `jaxprice.risk` in each period, beside what was `paid`.
+        """A live model's `jaxprice.risk` in each period, beside what was really paid.
 
-        Strikes are at each of `BOOK_STRIKES` times the fare expected when the period began.
+        Args:
+            law: the label of a law, as in `forecasts`.
+            period: the length of a period.
+
+        Returns:
+            The columns of `jaxprice.risk` and `paid`, for each period and for a `strike_ratio` of 1
+            and of 1.05 times the fare that was expected when the period began.
         """
         import pandas as pd
 
@@ -235,26 +316,48 @@ def backtest(
     on_fit: Callable[[int, int], None] = lambda done, total: None,
     **fare: Amount,
 ) -> Backtest:
-    """Forecast held-out trips under one or more laws.
+    """Price trips that a model was not fitted to, and settle the quotes on what happened.
 
     Args:
         trips: a table with durations. Impossible records are set aside, as in `fit`.
         laws: laws to fit, as a name, or as a list of names and of your own laws at their starting
-            values. Or a fitted law, or a dict of them by label, for which all trips are held out.
+            values. Or a fitted model, or a dict of them by label, for which all trips are held out.
         folds: hold out trips by `trip_id % folds`, or by a hash of ids that are not integers.
-        split_at: or fit on the trips before this local date, and hold out the rest.
+        split_at: in place of folds, fit on the trips before this local date, and hold out the rest.
         live: walk forward, pricing each held-out trip with those that had ended `lead` before it.
-            Each law is also shown without its traffic, as "NAME, frozen". Not for folds.
-        bins: for the laws to fit, and for `Backtest.by_time_bin`.
-        tariff, strike, strike_ratio, zeta, rate, lead: see `jaxprice.price`.
-        fare: the fare terms of `jaxprice.price`, and `fare=HEADER` for the fares really charged.
+            Each law is also shown without its traffic, as "NAME, frozen". It is not for folds.
+        bins: time bins for the laws to fit, and for `Backtest.by_time_bin`.
+        tariff: the fare's formula. The default is the model's learned meter, or else Quebec's
+            tariff.
+        strike: one cap on the fare for all trips. A `strike` column sets it for each trip.
+        strike_ratio: in place of `strike`, the cap as a multiple of each expected fare. Default: 1.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out. A `zeta` column sets it for
+            each trip.
+        rate: the continuous interest rate per year, at which payouts are discounted.
+        lead: the seconds from each quote to its pickup. A `lead_s` column sets it for each trip.
+        features: as in `fit`. A fitted model brings its own, and further ones are then only groups,
+            for `Backtest.by_feature`.
+        holidays: as in `fit`, or likewise only a group.
+        refine: as in `fit`, for laws to fit.
+        seed: for the bootstrap intervals.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
+        on_fit: called with the number of fits that are done, and their total.
+        **fare: the fare terms of `jaxprice.price`, and `fare=HEADER` for the fares really charged.
             Payouts are settled on those, and meters fitted to them. Without a tariff, the header is
-            by default that of a fitted law's meter. Fares that were not the meter's are set aside.
-        features, holidays, refine: see `fit`. A fitted law brings its own. Further features or
-            holidays are then only groups, for `Backtest.by_feature`.
-        seed: for the bootstrap.
-        options, on_reject: see `jaxprice.read_trips`.
-        on_fit: told how many fits are done, and of how many.
+            by default that of a fitted model's meter. Fares that were not the meter's are set
+            aside.
+
+    Returns:
+        A `Backtest`, whose methods give the figures.
+
+    Examples:
+        >>> import jaxprice
+        >>> tested = backtest(jaxprice.synthetic_trips(300), "population", folds=2)
+        >>> tested.summary()[["law", "trips"]]
+                  law  trips
+        0  population    300
     """
     options = with_features(with_fare(options, fare.pop("fare", None)), named_features(features))
     terms = Terms.checked(
@@ -293,8 +396,11 @@ def backtest(
         refine=refine,
     )
     if isinstance(laws, Mapping):
-        require(split_at is None, "--split-at fits its own laws, so it takes --law and not -m")
-        require(refine is None, "--refine is for laws to fit, so it takes --law and not -m")
+        unfitted_only = either("their names and not fitted laws", "--law and not -m")
+        for name, value in {"split_at": split_at, "refine": refine}.items():
+            require(
+                value is None, f"{keyword(name)} is for laws to fit, so it takes {unfitted_only}"
+            )
         calendars = (groups.calendar, *(features_of(x).calendar for x in laws.values()))
         groups = replace(groups, calendar=next(filter(None, calendars), None))
         fitted, test, design = dict(laws), table, "laws fitted beforehand"
@@ -303,26 +409,28 @@ def backtest(
         names = {x if isinstance(x, str) else x.name: x for x in chosen}
         require(len(names) == len(chosen), "the laws to fit must have different names")
         require(
-            split_at is not None or not live, "--live walks forward, so it needs --split-at or -m"
+            split_at is not None or not live,
+            f"{keyword('live')} walks forward, so it needs {keyword('split_at')} or "
+            + either("a fitted law", "-m"),
         )
         held_out, design = splits(table, folds, split_at)
         test = table if split_at is None else table.take(held_out[0])
         if split_at is None:
-            foretold = cross_validate(table, names, held_out, fit_one, on_fit)
+            predicted = cross_validate(table, names, held_out, fit_one, on_fit)
         else:
             for name, unfitted in names.items():
                 on_fit(len(fitted), len(names))
                 fitted[name] = fit_one(table.take(~held_out[0]), unfitted).law
     if fitted:
-        foretold = forecast_each(test, fitted, live, lead, shuffled=split_at is None)
+        predicted = forecast_each(test, fitted, live, lead, shuffled=split_at is None)
 
     finished = test
     if header:
         kept, by_fare = metered_trips(test, fitted, terms, header)
         test, set_aside = test.take(kept), set_aside | by_fare
-        foretold = {k: jax.tree.map(lambda x: x[kept], own) for k, own in foretold.items()}
-    forecasts = {label: duration for label, (duration, _) in foretold.items()}
-    distances = {label: distance for label, (_, distance) in foretold.items()}
+        predicted = {k: jax.tree.map(lambda x: x[kept], own) for k, own in predicted.items()}
+    forecasts = {label: duration for label, (duration, _) in predicted.items()}
+    distances = {label: distance for label, (_, distance) in predicted.items()}
     design += ", priced live" if live else ""
     walked = fitted if live else {}
     return Backtest(

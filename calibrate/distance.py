@@ -5,7 +5,7 @@ from jax import Array
 from scipy import sparse
 
 from calibrate.detours import fit_detour
-from calibrate.edges import Common
+from calibrate.edges import CommonFields
 from calibrate.estimation import Estimator
 from calibrate.ridge import FOLDS, Ridge, robust_weights
 from calibrate.tail import fit_tail
@@ -13,24 +13,24 @@ from jaxprice.compute import Hardware, Mixture, map_rows
 from jaxprice.errors import warn
 from jaxprice.laws import (
     AroundEta,
+    CodedTrips,
     DistanceLaw,
-    Journeys,
-    Summary,
+    TailInputs,
     Zones,
     design,
     log_distance,
-    summarise_journeys,
+    tail_inputs_of_trips,
 )
 from jaxprice.pricing import warn_if_lost
 from jaxprice.tables import Trips
 
 FEWEST_ETAS = 30
 TUNING_TRIPS = 30_000
-"""A dozen penalties, which do not depend on the number of trips, gain little from more."""
+"""The most trips on which to tune the ridge penalties. A dozen numbers gain little from more."""
 
 
 def _matrix(
-    trips: Journeys, zones: Zones, reach: np.ndarray
+    trips: CodedTrips, zones: Zones, reach: np.ndarray
 ) -> tuple[sparse.csr_matrix, np.ndarray]:
     """The design as a sparse matrix, and the term that each column belongs to."""
     terms = design(trips, zones, reach).values()
@@ -45,7 +45,7 @@ def _matrix(
 
 
 def _line(
-    trips: Journeys, logs: np.ndarray, estimator: Estimator, *, eta: bool
+    trips: CodedTrips, logs: np.ndarray, estimator: Estimator, *, eta: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """See `DistanceLaw.line`; and each trip's log duration off it."""
     columns, prior = [log_distance(trips)], np.array([0.8])  # if all distances are alike
@@ -99,12 +99,12 @@ def _regress(
     return AroundEta(line, np.stack([location, scale], 1), tail, detour), forecasts
 
 
-def _summary(trips: Journeys, effects: Array, visits: Array, line: Array) -> Summary:
-    return summarise_journeys(trips, line, effects, visits)
+def _summary(trips: CodedTrips, effects: Array, visits: Array, line: Array) -> TailInputs:
+    return tail_inputs_of_trips(trips, line, effects, visits)
 
 
 def fit_distance(
-    trips: Trips, estimator: Estimator, common: Common
+    trips: Trips, estimator: Estimator, common: CommonFields
 ) -> tuple[DistanceLaw, Mixture, Mixture]:
     """The law for these trips, and each one's forecast from other folds, with and without ETA."""
     zones = Zones.of(trips)

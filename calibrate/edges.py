@@ -14,7 +14,7 @@ _QUICKEST = 0.01  # seconds; a floor under logarithms
 _LEAST_LOG_SD = 1e-3
 
 
-class Common(TypedDict):
+class CommonFields(TypedDict):
     """The fields that every law has."""
 
     bins: TimeBins
@@ -23,7 +23,7 @@ class Common(TypedDict):
     statistics: EdgeStatistics | None
 
 
-class Observed(NamedTuple):
+class TrainingRoutes(NamedTuple):
     """Training trips in a network's numbers."""
 
     network: Network
@@ -34,7 +34,7 @@ class Observed(NamedTuple):
     total: np.ndarray  # [trips]
 
     @classmethod
-    def of(cls, trips: Trips, bins: TimeBins) -> "Observed":
+    def of(cls, trips: Trips, bins: TimeBins) -> "TrainingRoutes":
         """Number the trips' own edges."""
         network = Network.of(trips)
         durations = trips.edges["duration_s"], trips["duration_s"]
@@ -46,40 +46,42 @@ class Observed(NamedTuple):
         return self.seconds / np.maximum(self.routes.length, SHORTEST_EDGE)
 
 
-class Moments(NamedTuple):
+class SampleMoments(NamedTuple):
     """Sample moments by group."""
 
     size: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
 
-    def otherwise(self, fallback: "Moments", enough: int) -> "Moments":
+    def otherwise(self, fallback: "SampleMoments", enough: int) -> "SampleMoments":
         """These where there are `enough` observations, and the fallback's elsewhere."""
-        return Moments(
+        return SampleMoments(
             *(np.where(self.size >= enough, a, b) for a, b in zip(self, fallback, strict=True))
         )
 
-    def rows(self, index: np.ndarray) -> "Moments":
+    def rows(self, index: np.ndarray) -> "SampleMoments":
         """The groups at `index`."""
-        return Moments(*(x[index] for x in self))
+        return SampleMoments(*(x[index] for x in self))
 
 
-def moments(values: np.ndarray, row: object, column: object, shape: tuple[int, int]) -> Moments:
+def moments(
+    values: np.ndarray, row: object, column: object, shape: tuple[int, int]
+) -> SampleMoments:
     """Moments of `values` in a table of groups."""
     group = np.broadcast_to(np.asarray(row, np.int64) * shape[1] + np.asarray(column), values.shape)
     size = shape[0] * shape[1]
     count = np.bincount(group, minlength=size)
     mean = np.bincount(group, values, size) / np.maximum(count, 1)
     variance = np.bincount(group, (values - mean[group]) ** 2, size) / np.maximum(count - 1, 1)
-    return Moments(*(x.reshape(shape) for x in (count, mean, variance)))
+    return SampleMoments(*(x.reshape(shape) for x in (count, mean, variance)))
 
 
-def _by_bin(seen: Observed, values: np.ndarray) -> Moments:
+def _by_bin(seen: TrainingRoutes, values: np.ndarray) -> SampleMoments:
     own = moments(values, 0, seen.bin, (1, len(seen.bins)))
     return own.otherwise(moments(values, 0, 0, (1, 1)), ENOUGH)
 
 
-def pace_tables(seen: Observed) -> tuple[np.ndarray, np.ndarray]:
+def pace_tables(seen: TrainingRoutes) -> tuple[np.ndarray, np.ndarray]:
     """The route law's mean and SD of pace: by turn and bin, or else edge and bin, or else bin."""
     pace, edge_of_turn, bins = seen.pace, seen.network.edge_of_turn, len(seen.bins)
     by_edge = moments(pace, seen.routes.edge, seen.bin, (len(seen.network.edges) + 1, bins))
@@ -89,7 +91,7 @@ def pace_tables(seen: Observed) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt(variance)
 
 
-def edge_statistics(seen: Observed, correlation: np.ndarray) -> EdgeStatistics:
+def edge_statistics(seen: TrainingRoutes, correlation: np.ndarray) -> EdgeStatistics:
     """What the samplers need. A state borrows from its edge, and that from all edges.
 
     A mean takes two visits. An SD takes five, because a log-normal explodes with a wild one.

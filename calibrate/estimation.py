@@ -75,8 +75,8 @@ class MeanLoss:
 
 
 @dataclass
-class Optimum:
-    """Where a stage ended, and how each trip bore on that."""
+class StageFit:
+    """The result of one stage of a fit, with what is needed for its standard errors."""
 
     loss: MeanLoss
     found: Descent
@@ -108,8 +108,8 @@ class Optimum:
         hessian = np.stack([np.asarray(own)[:size] - gradient for _, own in moved])
         return (scores - scores.mean(0)) / step, (hessian + hessian.T) / (2 * step)
 
-    def is_settled(self, tolerance: float) -> bool:
-        """Whether the gradient and its Newton step are both lost in sampling error.
+    def has_converged(self, tolerance: float) -> bool:
+        """Whether the gradient and its Newton step are both small beside sampling error.
 
         A descent may stall at a kink in one trip's loss. The gradient then jumps past zero, by
         about that trip's score, and a Newton step means nothing.
@@ -148,19 +148,19 @@ class Estimator:
 
     def descend(
         self, stage: str, losses: Losses, start: PyTree, data: PyTree, trips: int, tolerance: float
-    ) -> Optimum:
+    ) -> StageFit:
         """Minimise the mean of the first `trips` losses. Any after them are padding."""
         self.on_stage(f"fitting the {stage}")
         leaves, tree = jax.tree.flatten(start)
         loss = MeanLoss(losses, tree, tuple(map(np.shape, leaves)))
         data = jax.device_put((data, np.int32(trips)))
         x = np.concatenate([np.ravel(leaf) for leaf in leaves])
-        roomy = pad(x, padded_size(len(x), 64))  # one size for the optimiser to compile
-        found = minimise(loss, roomy, data, self.optimizer, self.steps, tolerance)
+        padded_start = pad(x, padded_size(len(x), 64))  # one size for the optimiser to compile
+        found = minimise(loss, padded_start, data, self.optimizer, self.steps, tolerance)
         require(np.isfinite(found.value), f"the {stage} cannot be fitted to these trips")
-        optimum = Optimum(loss, found._replace(gradient=found.gradient[: len(x)]), data, trips)
+        optimum = StageFit(loss, found._replace(gradient=found.gradient[: len(x)]), data, trips)
 
-        converged, slope = optimum.is_settled(tolerance), np.abs(optimum.found.gradient).max()
+        converged, slope = optimum.has_converged(tolerance), np.abs(optimum.found.gradient).max()
         self.convergence[stage] = Convergence(converged, found.steps, found.value, float(slope))
         if not converged:
             message = f"the fit of the {stage} has not converged after {found.steps} steps"

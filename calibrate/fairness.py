@@ -15,9 +15,9 @@ from jaxprice.kernel import (
 )
 
 STRIKES = (0.0, 1.2, 2.4)
-"""In SDs above each trip's mean."""
+"""The strikes at which premiums are held to payouts, in SDs above each trip's mean."""
 
-_FIRMNESS = 10.0  # how many times its own statistical weight each condition gets
+_PENALTY_WEIGHT = 10.0  # how many times its own statistical weight each condition gets
 
 
 def _payout_error(parts: list[Component], outcome: PerTrip, sds: float) -> PerTrip:
@@ -28,9 +28,11 @@ def _payout_error(parts: list[Component], outcome: PerTrip, sds: float) -> PerTr
     return jnp.maximum(outcome - strike, 0) - premium
 
 
-def unfairness(law: Gaussians, outcome: PerTrip, count: Scalar) -> Scalar:
+def unfairness(forecast: Gaussians, outcome: PerTrip, count: Scalar) -> Scalar:
     """How far the first `count` trips' mean and premiums are from what happened, as a mean loss."""
-    used, parts = jnp.arange(len(outcome)) < count, components(law)
+    used, parts = jnp.arange(len(outcome)) < count, components(forecast)
     payouts = [row_wise(_payout_error, parts, outcome, sds) for sds in STRIKES]
-    errors = [used * x for x in (outcome - law.mean, *payouts)]
-    return 0.5 * _FIRMNESS * total(x.sum() ** 2 / ((x**2).sum() + 1e-9) for x in errors) / count
+    errors = [used * x for x in (outcome - forecast.mean, *payouts)]
+    return (
+        0.5 * _PENALTY_WEIGHT * total(x.sum() ** 2 / ((x**2).sum() + 1e-9) for x in errors) / count
+    )

@@ -29,8 +29,8 @@ from jaxprice.laws import (
     Traffic,
     end_times,
     fare_table,
+    iso_time,
     odds_rows,
-    spelled,
 )
 from jaxprice.pricing import forecast_trips, warn_of_fares
 from jaxprice.tables import DAY_MS, Trips
@@ -114,6 +114,6 @@ def with_meter(law: Law, trips: Trips, column: str) -> tuple[Law, FareFit]:
         int(kept.sum()),
         set_aside,
         nearest_tariff(meter, charges.take(kept)),
-        spelled(changed_on * DAY_MS)[:10] if changed else None,
+        iso_time(changed_on * DAY_MS)[:10] if changed else None,
     )
     return replace(law, live=live, meter=replace(fit.learned, fitted=meter)), found

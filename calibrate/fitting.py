@@ -16,7 +16,7 @@ from calibrate.recipes import RECIPES, Fitted, Training, recipe_for
 from calibrate.traffic import fit_traffic
 from calibrate.training import training_trips
 from jaxprice.compute import LBFGS
-from jaxprice.errors import require
+from jaxprice.errors import either, require
 from jaxprice.files import Source, in_zone, with_fare, with_features
 from jaxprice.laws import Features, Law, Refinement
 from jaxprice.tables import (
@@ -35,18 +35,20 @@ FEWEST_TRIPS = 2
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted law and what is known about the fit.
+    """A fitted model, and what is known about its fit.
 
     Attributes:
-        law: prices trips, and can be saved.
-        estimates: by name, as "name[bin]" when fitted by time bin. The paper's μ, σ, ξ and η are
-            "edge_mean", "edge_sd", "correlation" and "variance_scale".
-        convergence: for each stage that the optimiser ran.
-        trips: how many were used.
+        law: the model, which prices trips and can be saved.
+        estimates: the `value` and `standard_error` of each parameter, by name, or as "name[bin]"
+            when fitted by time bin. The paper's μ, σ, ξ and η are "edge_mean", "edge_sd",
+            "correlation" and "variance_scale".
+        convergence: how each of the optimiser's stages ended: `converged`, `steps`, `loss` and the
+            largest entry of the `gradient`.
+        trips: how many trips were used.
         set_aside: how many impossible records fell to each rule.
-        usable: how many were left. Of over a million, an even sample is used.
-        fares: with `fare`: the counts `used` and `set_aside`, the `nearest_tariff` to the meter,
-            and the date of any `new_tariff_on`.
+        usable: how many trips were left after that. Of over a million, an even sample is used.
+        fares: if it was given fares: the counts `used` and `set_aside`, the `nearest_tariff` to the
+            meter, and the date of any `new_tariff_on`.
     """
 
     law: Law
@@ -112,34 +114,42 @@ def fit(
     on_reject: OnReject | None = None,
     on_stage: Callable[[str], None] = lambda stage: None,
 ) -> Fit:
-    """Fit a travel-time law, in float64. Warns with `ConvergenceWarning` if a stage falls short.
+    """Fit a travel-time model to finished trips, in float64.
+
+    Impossible records are set aside and counted. If a stage stops short of its optimum, there is a
+    `ConvergenceWarning`.
 
     Args:
-        trips: an edge or trip table with durations, as anything that `read_trips` takes.
-        law: "population", "route", "mixture" (the default for edges) or "distance" (for trips).
-            Or a `jaxprice.Law` of your own. Its floating-point leaves are then trained on
+        trips: an edge or trip table with durations, as `jaxprice.read_trips` takes it.
+        law: "population", "route", "mixture" (the default for edges) or "distance" (for trips). Or
+            a `jaxprice.Law` of your own. Its floating-point leaves are then trained on
             `forecast_loss`, from the values that they have.
         bins: time bins for the route law, the samplers and `by_bin`.
-        by_bin: fit μ, σ, ξ and η for each bin of pickup time, not pooled.
-        optimizer: any optax optimiser, for the law. Parameters are scaled to be of order 1.
-            The network and the traffic layer keep to their own.
-        steps: the most that it may take in each stage.
+        by_bin: fit the paper's μ, σ, ξ and η for each bin of pickup time, not pooled.
+        optimizer: any optax optimiser, for the law. Parameters are scaled to be of order 1. The
+            neural network and the traffic layer keep to their own.
+        steps: the most steps that it may take in each stage.
         traffic: also fit the layer that follows traffic, for `jaxprice.update` and `history`.
-        fare: the header of the fares really charged. The law then learns the meter from them, and
+        fare: the header of the fares really charged. The model then learns the meter from them, and
             needs no tariff.
         features: the headers of anything else that is known at the quote. Each is read as numbers
             or as categories, by what it holds; "HEADER:category" or "HEADER:number" says which.
-        holidays: a country and any region, such as "US-NY". It needs `jaxprice[holidays]`.
-        refine: also fit the network that corrects the law, in which features and holidays act. By
-            default it is fitted for those, and for the "mixture" and "distance" laws.
-        options: see `read_trips`.
-        on_reject: see `read_trips`.
-        on_stage: told what the fit is working on.
+        holidays: a country and any region, such as "US-NY". It needs the `holidays` extra.
+        refine: also fit the neural network that corrects the law, in which features and holidays
+            act. By default it is fitted for those, and for the "mixture" and "distance" laws.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
+        on_stage: called with a description of each stage as it begins.
 
-    >>> import jaxprice
-    >>> fitted = fit(jaxprice.synthetic_trips(300), "population")
-    >>> fitted.converged, sorted(fitted.estimates)
-    (True, ['correlation', 'edge_mean', 'edge_sd'])
+    Returns:
+        A `Fit`, whose `law` is the model.
+
+    Examples:
+        >>> import jaxprice
+        >>> fitted = fit(jaxprice.synthetic_trips(300), "population")
+        >>> fitted.converged, sorted(fitted.estimates)
+        (True, ['correlation', 'edge_mean', 'edge_sd'])
     """
     recipe = None if law is None else recipe_for(law)
     if isinstance(law, Law):
@@ -148,7 +158,8 @@ def fit(
     described = bool(options.features) or holidays is not None
     require(
         refine is not False or not described,
-        "features and holidays act in the network, so they cannot go with --no-refine",
+        "features and holidays act in the network, so they cannot go with "
+        + either("refine=False", "--no-refine"),
     )
     table, set_aside, usable = training_trips(
         trips, options, on_reject, lambda rows: on_stage(f"{rows:,} trips read")

@@ -20,7 +20,7 @@ SUFFIXES = {DURATION: "", WITH_ETA: " around the ETA", DISTANCE: " in the distan
 """What each layer adds to the names of its stages."""
 
 
-class Followed(NamedTuple):
+class LayerTrips(NamedTuple):
     """The trips of one layer. No forecast has seen its own trip."""
 
     used: Bool[np.ndarray, " training"]
@@ -30,13 +30,15 @@ class Followed(NamedTuple):
     learner: Future[Learner] | None = None  # which has refined the forecasts
 
 
-def followed_by(trips: Trips, fitted: Fitted, places: Places) -> dict[str, Followed]:
+def followed_by(trips: Trips, fitted: Fitted, places: Places) -> dict[str, LayerTrips]:
     """Each layer that this law and these trips call for."""
     law, forecasts, pickups = fitted.law, fitted.forecasts(), places.encode(trips)
 
-    def layer(mixture: Mixture, outcome: str, used: np.ndarray) -> Followed:
+    def layer(mixture: Mixture, outcome: str, used: np.ndarray) -> LayerTrips:
         rows = slice(None) if used.all() else used  # A slice makes no copy.
-        return Followed(used, *jax.tree.map(lambda x: x[rows], (pickups, mixture, trips[outcome])))
+        return LayerTrips(
+            used, *jax.tree.map(lambda x: x[rows], (pickups, mixture, trips[outcome]))
+        )
 
     found, plain = {}, forecasts
     if (estimated := with_eta(law, trips)).any():
@@ -49,8 +51,8 @@ def followed_by(trips: Trips, fitted: Fitted, places: Places) -> dict[str, Follo
 
 
 def refined(
-    followed: dict[str, Followed], places: Places, on_stage: Callable[[str], None], pool: Executor
-) -> dict[str, Followed]:
+    followed: dict[str, LayerTrips], places: Places, on_stage: Callable[[str], None], pool: Executor
+) -> dict[str, LayerTrips]:
     """The layers, with a network over each forecast of the duration."""
     found = dict(followed)
     for name in sorted(followed.keys() - {DISTANCE}):

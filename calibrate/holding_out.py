@@ -9,7 +9,7 @@ import numpy as np
 from calibrate.fitting import Fit
 from calibrate.meter import fit_meter
 from jaxprice.compute import Hardware, Mixture, concatenate
-from jaxprice.errors import InputError, require, warn
+from jaxprice.errors import InputError, either, keyword, require, warn
 from jaxprice.kernel import (
     DefaultTariff,
     Distance,
@@ -40,7 +40,7 @@ from jaxprice.tables import (
 FROZEN = ", frozen"
 """Ends the label of a law without its traffic, in a live backtest."""
 
-Foretold = dict[str, tuple[Mixture, Distance]]
+ForecastsByLaw = dict[str, tuple[Mixture, Distance]]
 """Each law's forecasts of duration and distance, by its label."""
 
 
@@ -48,7 +48,8 @@ def splits(trips: Trips, folds: int, split_at: Moment | None) -> tuple[list[np.n
     """Masks of the trips to hold out, and the design in words."""
     if split_at is None:
         require(
-            2 <= folds <= len(trips), "--folds must be at least 2, and at most the number of trips"
+            2 <= folds <= len(trips),
+            f"{keyword('folds')} must be at least 2, and at most the number of trips",
         )
         fold = fingerprints(trips["trip_id"]) % folds
         require(
@@ -59,7 +60,9 @@ def splits(trips: Trips, folds: int, split_at: Moment | None) -> tuple[list[np.n
     try:
         later = trips["start_time"] >= np.datetime64(split_at)
     except ValueError:
-        raise InputError(f"--split-at {split_at} should look like 2024-01-19") from None
+        raise InputError(
+            f"{keyword('split_at')} should look like 2024-01-19, not {split_at}"
+        ) from None
     require(0 < later.sum() < len(trips), f"all trips lie on one side of {split_at}")
     return [later], f"fitted before {split_at} and tested from then on"
 
@@ -70,7 +73,10 @@ def metered_trips(
     """Which trips' fares can be settled on, by the first law's meter or else by their own."""
     for label, law in laws.items():
         if law.meter is None and isinstance(terms.tariff, DefaultTariff):
-            warn(f"{label} has no meter, and prices by Quebec's tariff. Refit it with --fare")
+            warn(
+                f"{label} has no meter, and prices by Quebec's tariff. "
+                f"Refit it with {keyword('fare')}"
+            )
     charges = Charges.of(trips)
     learned = next((law.meter for law in laws.values() if law.meter), None)
     kept, set_aside = (learned or fit_meter(charges, column).learned).screen(charges)
@@ -81,14 +87,14 @@ def metered_trips(
 
 def forecast_each(
     trips: Trips, laws: Mapping[str, Law], live: bool, lead: float, *, shuffled: bool
-) -> Foretold:
+) -> ForecastsByLaw:
     """Each fitted law's forecasts. A `live` one's are followed by those of the law alone."""
-    foretold, history = {}, History.of(trips if live else None)
+    predicted, history = {}, History.of(trips if live else None)
     for label, law in laws.items():
         found, alone = _held_out(trips, law, history, lead, shuffled=shuffled)
-        foretold[label] = found[:2]
+        predicted[label] = found[:2]
         if live:
-            foretold[label + FROZEN] = alone[:2]
+            predicted[label + FROZEN] = alone[:2]
         uncertain = isinstance(unmetered(found.distance), Distances)
         if uncertain and "fare" not in trips.columns and not with_distance(trips).all():
             warn(
@@ -96,7 +102,7 @@ def forecast_each(
                 "trips have no driven_m. They are settled on the distance planned, which cannot be "
                 "fair"
             )
-    return foretold
+    return predicted
 
 
 def _held_out(
@@ -118,7 +124,7 @@ def _held_out(
     if shuffled and early.any():
         warn(f"{early.sum():,} trips began before the model's own time, and get its law alone")
     if stale := forecaster.tally[STALE]:
-        advice = "" if history else ". Pass --live to follow the traffic"
+        advice = "" if history else f". Pass {either('live=True', '--live')} to follow the traffic"
         warn(f"the model is stale for {stale:,} trips: it knows of none in the week before{advice}")
     for live, plain in zip(*map(jax.tree.leaves, (found[:2], alone[:2])), strict=True):
         live[early] = plain[early]
@@ -131,7 +137,7 @@ def cross_validate(
     held_out: list[np.ndarray],
     fit_one: Callable[..., Fit],
     on_fit: Callable[[int, int], None],
-) -> Foretold:
+) -> ForecastsByLaw:
     """Each law's forecasts from the other folds. Traffic has no part in shuffled trips."""
     parts: dict[str, list[tuple[Mixture, Distance]]] = {name: [] for name in names}
     for held in held_out:
@@ -160,4 +166,4 @@ def _alike(parts: list[tuple[Mixture, Distance]]) -> list[tuple[Mixture, Distanc
         return replace(meter, minimum=minimum, slices=slices, surges_minimum=surges)
 
     pairs = zip(parts, meters, strict=True)
-    return [(law, Metered(unmetered(x), formed(meter))) for (law, x), meter in pairs]
+    return [(forecast, Metered(unmetered(x), formed(meter))) for (forecast, x), meter in pairs]

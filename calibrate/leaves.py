@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from calibrate.edges import Common
-from calibrate.estimation import Estimator, Optimum
+from calibrate.edges import CommonFields
+from calibrate.estimation import Estimator, StageFit
 from jaxprice.compute import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
@@ -20,7 +20,7 @@ from jaxprice.tables import Trips
 
 FOLDS = 4
 TRIPS_PER_PARAMETER = 100
-"""With more than this, forecasts of the training trips are as good as those of any others."""
+"""With more trips for each parameter, overfitting is negligible, and no cross-fitting is done."""
 
 _TOLERANCE = 1e-5
 _MOST_REPORTED = 32  # parameters
@@ -46,7 +46,7 @@ class _Losses:
         )
 
 
-def _report(estimator: Estimator, names: list[str], optimum: Optimum) -> None:
+def _report(estimator: Estimator, names: list[str], optimum: StageFit) -> None:
     """Record each parameter with its standard error, if they are few."""
     if optimum.is_small and len(optimum.found.gradient) <= _MOST_REPORTED:
         for name, value, influence in zip(names, *optimum.with_influence(), strict=True):
@@ -56,7 +56,7 @@ def _report(estimator: Estimator, names: list[str], optimum: Optimum) -> None:
 
 
 def fit_leaves(
-    trips: Trips, start: Law, estimator: Estimator, common: Common
+    trips: Trips, start: Law, estimator: Estimator, common: CommonFields
 ) -> tuple[Law, Callable[[], Mixture]]:
     """A law with its floating-point leaves trained from `start`, and its cross-fitted forecasts."""
     if start.network is not None:  # its tables are in that network's numbers
@@ -71,7 +71,7 @@ def fit_leaves(
     require(size, f"{type(law).__name__} has no floating-point leaves to fit")
     losses, arrays = _Losses(structure), coded(law, trips)
 
-    def train(stage: str, used: np.ndarray) -> Optimum:
+    def train(stage: str, used: np.ndarray) -> StageFit:
         data = fixed, arrays, trips["duration_s"], used / used.mean()
         return estimator.descend(stage, losses, trained, data, len(trips), _TOLERANCE)
 

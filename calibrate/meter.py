@@ -16,9 +16,9 @@ from jaxprice.laws import (
     Charges,
     LearnedMeter,
     Posterior,
-    heap_at_bottom,
     impossible_fares,
     linear_design,
+    minimum_fare_spike,
     regress,
     residuals,
 )
@@ -37,7 +37,7 @@ _ERRORS = {
 _PRIOR_SD = (10.0, 0.3, 0.3)  # of the tariff, the bends' rates and their knots, over their sizes
 _POWERS = {"exponent": np.linspace(0, 1.5, 13), "pace_exponent": np.linspace(-1.5, 1.5, 13)}
 _ODDS_PRIOR = 1.0  # the precision of an `odds_slope`
-_BLURS = np.geomspace(0.05, 1e-4, 12)
+_ANNEALED_SD_FLOORS = np.geomspace(0.05, 1e-4, 12)
 _FEWEST_FLAT, _OFF_THE_METER = 10, 2.0  # trips, and SDs of the usual error
 
 
@@ -50,7 +50,7 @@ class MeterFit(NamedTuple):
 
 
 def _start(trips: Charges) -> tuple[Posterior, Float[np.ndarray, " coefficients"]]:
-    """A vague prior that has no bends to speak of, and the typical size of each coefficient."""
+    """A vague prior, with the hinges' rates at zero, and the typical size of each coefficient."""
     minutes, km, fare = trips.duration / 60, trips.distance / 1000, np.median(trips.unsurged)
     sizes = Tariff(fare, fare / np.median(minutes), fare / np.median(km))
     measures = {"pace": minutes / km, "distance": km, "duration": minutes}
@@ -68,9 +68,9 @@ def _start(trips: Charges) -> tuple[Posterior, Float[np.ndarray, " coefficients"
         np.median(trips.duration / trips.distance),
         np.median(trips.distance),
     )
-    heaps = [heap_at_bottom(x) or (None, 0) for x in (trips.fare, trips.unsurged)]
-    surges = heaps[1][1] > heaps[0][1]
-    meter = replace(meter, minimum=heaps[surges][0], surges_minimum=surges)
+    spikes = [minimum_fare_spike(x) or (None, 0) for x in (trips.fare, trips.unsurged)]
+    surges = spikes[1][1] > spikes[0][1]
+    meter = replace(meter, minimum=spikes[surges][0], surges_minimum=surges)
     sd = np.concatenate(
         [own * np.array(x) for own, x in zip(_PRIOR_SD, (sizes, rates, knots), strict=True)]
     )
@@ -117,8 +117,8 @@ def _with_odds(meter: Meter, trips: Charges) -> Meter:
             either, slope = found.share[k] + found.share[0], errors[name].odds_slope
             chance = found.expected[k] / (found.expected[k] + found.expected[0] + 1e-300)
             curvature = design * either * chance * (1 - chance) @ design.T + _ODDS_PRIOR * np.eye(2)
-            pull = design @ (found.share[k] - either * chance) - [0, _ODDS_PRIOR * slope]
-            step = np.linalg.solve(curvature, pull).clip(-0.5, 0.5)
+            gradient = design @ (found.share[k] - either * chance) - [0, _ODDS_PRIOR * slope]
+            step = np.linalg.solve(curvature, gradient).clip(-0.5, 0.5)
             weight = errors[name].weight * np.exp(step[0])
             errors[name] = errors[name]._replace(weight=weight, odds_slope=slope + step[1])
     return replace(meter, errors=errors)
@@ -149,10 +149,12 @@ def fit_meter(charges: Charges, column: str) -> MeterFit:
     prior, sizes = _start(trips)
     meter = replace(prior.meter, tariff=_robust_tariff(prior.meter, trips))
     learned = LearnedMeter(column, meter, np.zeros(0))
-    for blurs in [_BLURS] * 3 + [np.zeros(5)] * 6:
+    for sd_floors in [_ANNEALED_SD_FLOORS] * 3 + [np.zeros(5)] * 6:
         kept = trips.take(learned.screen(trips)[0])
         require(len(kept.fare), f"the fares in {column!r} do not follow duration or distance")
-        found = regress(prior, kept, blurs, start=_with_odds(_with_exponents(meter, kept), kept))
+        found = regress(
+            prior, kept, sd_floors, start=_with_odds(_with_exponents(meter, kept), kept)
+        )
         meter = jax.tree.map(lambda x: np.asarray(x, float), found.meter)
         learned = LearnedMeter(column, meter, _flat_fares(meter, trips))
     return MeterFit(learned, found._replace(meter=meter), sizes)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibrate.edges import Common, Observed
+from calibrate.edges import CommonFields, TrainingRoutes
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
 from jaxprice.compute import Mixture, compiled, concatenate, pad, padded_size
@@ -27,10 +27,10 @@ from jaxprice.laws import (
     EdgeTerms,
     MixtureLaw,
     Routes,
-    Summary,
+    TailInputs,
     baseline,
     slots,
-    summarise_routes,
+    tail_inputs_of_routes,
 )
 from jaxprice.tables import spans
 
@@ -48,29 +48,29 @@ _CITY_VISITS = 300.0  # the weight of "no rush hour" in the city's profile
 _SPREAD_VISITS = 3.0  # the weight of the city's relative variance in an edge's
 
 
-class Sums(NamedTuple):
+class VisitTotals(NamedTuple):
     """The count of some visits, and the sum of their ratios to the baseline."""
 
     visits: Tensor
     total: Tensor
 
     def toward(self, prior: Term, visits: Term) -> Tensor:
-        """Their mean, as if `visits` more had come out at `prior`."""
+        """Their mean, shrunk as if so many more `visits` had come out at `prior`."""
         return (self.total + visits * prior) / (self.visits + visits)
 
 
-class Evidence(NamedTuple):
-    """What other trips say about an edge, ever more narrowly."""
+class OtherVisits(NamedTuple):
+    """Other trips' visits to an edge: all of them, by turn, and near this time of day."""
 
-    edge: Sums
-    turn: Sums
-    wide: Sums
-    narrow: Sums
+    edge: VisitTotals
+    turn: VisitTotals
+    wide: VisitTotals
+    narrow: VisitTotals
     city: PerRow  # the whole city's factor for the time of day
 
 
 class Shrinkage(NamedTuple):
-    """The first four are weights in visits, for the levels of `Evidence`."""
+    """The shrinkage parameters. The first four are prior weights, in visits, for `OtherVisits`."""
 
     edge: Scalar
     turn: Scalar
@@ -80,11 +80,13 @@ class Shrinkage(NamedTuple):
     traffic_power: Scalar
     city_power: Scalar
 
-    def turn_factor(self, edge: Sums, turn: Sums) -> Tensor:
+    def turn_factor(self, edge: VisitTotals, turn: VisitTotals) -> Tensor:
         """The all-day factor on the baseline."""
         return turn.toward(edge.toward(self.unseen, self.edge), self.turn)
 
-    def traffic(self, edge: Sums, wide: Sums, narrow: Sums, city: Tensor) -> Tensor:
+    def traffic(
+        self, edge: VisitTotals, wide: VisitTotals, narrow: VisitTotals, city: Tensor
+    ) -> Tensor:
         """The factor for the time of day."""
         all_day = edge.toward(self.unseen, self.edge)
         now = narrow.toward(wide.toward(all_day, self.wide), self.narrow)
@@ -100,36 +102,38 @@ _PRIOR_SD = Shrinkage(2.0, 2.0, 2.0, 2.0, 0.3, 0.3, 0.3)
 
 def _kernel(minutes: float) -> Tensor:
     """How much a visit in one slot counts toward another."""
-    apart = np.abs(np.arange(DAY_SLOTS)[:, None] - np.arange(DAY_SLOTS))
-    apart = np.minimum(apart, DAY_SLOTS - apart) * (24 * 60 / DAY_SLOTS)
-    weights = np.exp(-0.5 * (apart / minutes) ** 2)
+    separation = np.abs(np.arange(DAY_SLOTS)[:, None] - np.arange(DAY_SLOTS))
+    separation = np.minimum(separation, DAY_SLOTS - separation) * (24 * 60 / DAY_SLOTS)
+    weights = np.exp(-0.5 * (separation / minutes) ** 2)
     return np.kron(np.eye(2), np.where(weights > 1e-4, weights, 0))
 
 
-def _pace_by_length(seen: Observed) -> tuple[Tensor, Tensor]:
+def _pace_by_length(seen: TrainingRoutes) -> tuple[Tensor, Tensor]:
     length = np.maximum(seen.routes.length, SHORTEST_EDGE)
     knots = np.quantile(np.log(length), [0.005, 0.995]) + np.array([-0.01, 0.01])
     nearest = np.rint(np.interp(np.log(length), knots, [0, KNOTS - 1])).astype(int)
     overall = seen.seconds.sum() / length.sum()
     metres = 20 * np.exp(np.linspace(knots[0], knots[1], KNOTS))  # twenty edges' worth
-    sums = Sums(np.bincount(nearest, length, KNOTS), np.bincount(nearest, seen.seconds, KNOTS))
+    sums = VisitTotals(
+        np.bincount(nearest, length, KNOTS), np.bincount(nearest, seen.seconds, KNOTS)
+    )
     return sums.toward(overall, metres), knots
 
 
-def _spread(edge: Sums, squares: Tensor, usual: float) -> Tensor:
+def _spread(edge: VisitTotals, squares: Tensor, usual: float) -> Tensor:
     """Relative variance, shrunk toward the city's."""
     freedom = np.maximum(edge.visits - 1, 0)
     own = (edge.visits * squares / np.maximum(edge.total, 1e-9) ** 2 - 1).clip(0) * edge.visits
-    return Sums(freedom, own * (freedom > 0)).toward(usual, _SPREAD_VISITS)
+    return VisitTotals(freedom, own * (freedom > 0)).toward(usual, _SPREAD_VISITS)
 
 
-def _losses(logs: Shrinkage, data: tuple[Tensor, Tensor, Evidence, Tensor, Tensor]) -> Tensor:
+def _losses(logs: Shrinkage, data: tuple[Tensor, Tensor, OtherVisits, Tensor, Tensor]) -> Tensor:
     """A smoothed absolute error of each trip's total, which outliers cannot drag about."""
     trip, seconds, others, total, count = data
     weights = jax.tree.map(lambda x, start: start * jnp.exp(x), logs, _START)
 
     @jax.checkpoint  # with `map`, keeps the gradient's intermediates in cache
-    def timed(block: tuple[Tensor, Evidence]) -> Tensor:
+    def timed(block: tuple[Tensor, OtherVisits]) -> Tensor:
         baseline, (edge, turn, wide, narrow, city) = block
         return (
             baseline * weights.turn_factor(edge, turn) * weights.traffic(edge, wide, narrow, city)
@@ -149,7 +153,7 @@ def _losses(logs: Shrinkage, data: tuple[Tensor, Tensor, Evidence, Tensor, Tenso
 
 
 def _fit_shrinkage(
-    seen: Observed, seconds: Tensor, others: Evidence, estimator: Estimator
+    seen: TrainingRoutes, seconds: Tensor, others: OtherVisits, estimator: Estimator
 ) -> Shrinkage:
     count = np.asarray(seen.routes.count)
     order = np.random.default_rng(0).permutation(len(count))
@@ -186,7 +190,9 @@ class Visits(NamedTuple):
         each = zip(at_row, terms, strict=True)
         return [(whole - np.bincount(visit, term)[visit]).clip(0) for whole, term in each]
 
-    def by_time_of_day(self, edges: int) -> Iterator[tuple[slice, Tensor, Sums, Sums]]:
+    def by_time_of_day(
+        self, edges: int
+    ) -> Iterator[tuple[slice, Tensor, VisitTotals, VisitTotals]]:
         """A few edges at a time, with their rows and their wide and narrow sums in each slot."""
         kernels = [_kernel(minutes).astype(np.float32) for minutes in (WIDE, NARROW)]
         order = np.argsort(self.routes.edge, kind="stable")
@@ -197,18 +203,18 @@ class Visits(NamedTuple):
             state = (self.routes.edge[rows] - first) * SLOTS + self.slot[rows]
             sums = (np.bincount(state, x, count * SLOTS) for x in (None, self.ratio[rows]))
             tables = [x.reshape(count, SLOTS).astype(np.float32) for x in sums]
-            wide, narrow = (Sums(*(x @ kernel for x in tables)) for kernel in kernels)
+            wide, narrow = (VisitTotals(*(x @ kernel for x in tables)) for kernel in kernels)
             yield slice(first, first + count), rows, wide, narrow
 
 
-def _visits(seen: Observed, seconds: Tensor) -> tuple[Visits, Tensor]:
-    """And the city's factor in each slot."""
+def _visits(seen: TrainingRoutes, seconds: Tensor) -> tuple[Visits, Tensor]:
+    """Each row's ratio to its baseline, and the city's factor in each slot of the day."""
     edge, slot = seen.routes.edge, slots(seen.routes, seconds)
     ratio = np.maximum(seen.seconds / seconds, 1e-3)
     usual = np.exp(np.bincount(edge, np.log(ratio)) / np.bincount(edge))[edge]
     ratio, weight = np.minimum(ratio, CAP * np.maximum(usual, 1)), seconds / seconds.mean()
     profile = (_kernel(NARROW) @ np.bincount(slot, x, SLOTS) for x in (weight, weight * ratio))
-    city = Sums(*profile).toward(np.average(ratio, weights=weight), _CITY_VISITS)
+    city = VisitTotals(*profile).toward(np.average(ratio, weights=weight), _CITY_VISITS)
     return Visits(seen.routes, slot, ratio / city[slot]), city
 
 
@@ -216,19 +222,19 @@ def _totals(group: Tensor, size: int, *terms: Tensor | None) -> list[Tensor]:
     return [np.bincount(group, x, size).astype(float, copy=False) for x in terms]
 
 
-def _others_by_time(visits: Visits, edges: int) -> tuple[Sums, Sums]:
-    """`Evidence.wide` and `Evidence.narrow`."""
+def _others_by_time(visits: Visits, edges: int) -> tuple[VisitTotals, VisitTotals]:
+    """The `wide` and `narrow` fields of `OtherVisits`, for each row."""
     edge, slot = visits.routes.edge, visits.slot
     at_row = np.empty((4, len(edge)), np.float32)
     for own, rows, wide, narrow in visits.by_time_of_day(edges):
         at_row[:, rows] = [x[edge[rows] - own.start, slot[rows]] for x in (*wide, *narrow)]
     state = edge.astype(np.int64) * SLOTS + slot
     found = visits.others(state, [*at_row], *(None, visits.ratio) * 2)
-    return Sums(*found[:2]), Sums(*found[2:])
+    return VisitTotals(*found[:2]), VisitTotals(*found[2:])
 
 
 def _left_out_terms(
-    seen: Observed,
+    seen: TrainingRoutes,
     visits: Visits,
     seconds: Tensor,
     city: Tensor,
@@ -243,7 +249,9 @@ def _left_out_terms(
 
     *edge, squares = of_others(routes.edge, None, ratio, ratio**2)
     turn = of_others(routes.turn, None, ratio)
-    others = Evidence(Sums(*edge), Sums(*turn), *_others_by_time(visits, edges), city[slot])
+    others = OtherVisits(
+        VisitTotals(*edge), VisitTotals(*turn), *_others_by_time(visits, edges), city[slot]
+    )
     weights = _fit_shrinkage(seen, seconds, others, estimator)
     return weights, EdgeTerms(
         seconds * weights.turn_factor(others.edge, others.turn),
@@ -253,8 +261,8 @@ def _left_out_terms(
     )
 
 
-def _summaries(routes: Routes, terms: EdgeTerms) -> Summary:
-    """`summarise_routes`, for a few trips at a time."""
+def _summaries(routes: Routes, terms: EdgeTerms) -> TailInputs:
+    """`tail_inputs_of_routes`, for a few trips at a time."""
     first, ends = np.asarray(routes.first), np.cumsum(routes.count)
     cuts = [*np.unique(first // _ROWS_AT_ONCE, return_index=True)[1].tolist(), len(first)]
     size = int(np.diff(cuts).max()) + 1
@@ -262,12 +270,14 @@ def _summaries(routes: Routes, terms: EdgeTerms) -> Summary:
     size, rows, parts = padded_size(size, factor=2), padded_size(rows, factor=2), []
     for start, stop in pairwise(cuts):
         own = EdgeTerms(*(pad(x[first[start] : ends[stop - 1]], rows) for x in terms))
-        found = compiled(summarise_routes)(routes.block(slice(start, stop), size, rows), own)
-        parts.append(Summary(*(np.asarray(x)[: stop - start] for x in found)))
+        found = compiled(tail_inputs_of_routes)(routes.block(slice(start, stop), size, rows), own)
+        parts.append(TailInputs(*(np.asarray(x)[: stop - start] for x in found)))
     return concatenate(parts)
 
 
-def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> tuple[MixtureLaw, Mixture]:
+def fit_mixture(
+    seen: TrainingRoutes, estimator: Estimator, common: CommonFields
+) -> tuple[MixtureLaw, Mixture]:
     """The law for these trips, and each one's forecast from the others."""
     routes = seen.routes
     edges, edge_of_turn = len(seen.network.edges) + 1, seen.network.edge_of_turn
@@ -276,7 +286,10 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> tuple[M
     visits, city = _visits(seen, seconds)
     ratio = visits.ratio
     *by_edge, squares = _totals(routes.edge, edges, None, ratio, ratio**2)
-    edge, turn = Sums(*by_edge), Sums(*_totals(routes.turn, len(edge_of_turn), None, ratio))
+    edge, turn = (
+        VisitTotals(*by_edge),
+        VisitTotals(*_totals(routes.turn, len(edge_of_turn), None, ratio)),
+    )
     means = edge.total / edge.visits.clip(1)
     spread = (
         float(((ratio / means[routes.edge] - 1) ** 2).sum()) / max(len(ratio) - edges, 1) + 1e-6
@@ -286,13 +299,13 @@ def fit_mixture(seen: Observed, estimator: Estimator, common: Common) -> tuple[M
     tail, forecasts = fit_tail(_summaries(routes, terms), seen.total, estimator)
     traffic = np.empty((edges, SLOTS), np.float32)  # as it is nearly all of a model's size
     for own, _, wide, narrow in visits.by_time_of_day(edges):
-        column = Sums(*(x[own, None].astype(np.float32) for x in edge))
+        column = VisitTotals(*(x[own, None].astype(np.float32) for x in edge))
         traffic[own] = weights.traffic(column, wide, narrow, city.astype(np.float32))
     law = MixtureLaw(
         **common,
         pace=pace,
         knots=knots,
-        turn_factor=weights.turn_factor(Sums(*(x[edge_of_turn] for x in edge)), turn),
+        turn_factor=weights.turn_factor(VisitTotals(*(x[edge_of_turn] for x in edge)), turn),
         traffic=traffic,
         spread=_spread(edge, squares, spread),
         novelty=1 / (1 + edge.visits),

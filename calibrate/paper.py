@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from calibrate.edges import Common, Observed, pace_tables
+from calibrate.edges import CommonFields, TrainingRoutes, pace_tables
 from calibrate.estimation import Estimator, padded
 from jaxprice.compute import Mixture
 from jaxprice.errors import require
@@ -20,14 +20,14 @@ FAR_LAG = 7
 """Edges this far apart share only what their whole trip shares: ξ⁷ is under 0.01 for ξ ≤ 0.5."""
 
 
-class Groups(NamedTuple):
+class ParameterGroups(NamedTuple):
     """Trips that share parameters: all of them, or those that start in one time bin."""
 
     of_trip: np.ndarray
     labels: tuple[str, ...]  # none when pooled
 
     @classmethod
-    def of(cls, seen: Observed, by_bin: bool) -> "Groups":
+    def of(cls, seen: TrainingRoutes, by_bin: bool) -> "ParameterGroups":
         """One group, or one for each bin."""
         if not by_bin:
             return cls(np.zeros(len(seen.total), np.int32), ())
@@ -59,7 +59,7 @@ def total_losses(parameters: tuple[Array, Array], data: tuple[Array, ...]) -> Ar
 
 
 def fit_population(
-    seen: Observed, groups: Groups, estimator: Estimator
+    seen: TrainingRoutes, groups: ParameterGroups, estimator: Estimator
 ) -> tuple[np.ndarray, np.ndarray]:
     """μ and σ by maximum likelihood."""
     count = np.asarray(seen.routes.count, float)
@@ -77,13 +77,15 @@ def fit_population(
     return groups.shaped(mean), groups.shaped(sd)
 
 
-def standardised(seen: Observed, tables: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def standardised(seen: TrainingRoutes, tables: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """Each row's pace in SDs from its mean under the route law."""
     mean, sd = (table[seen.routes.turn, seen.bin] for table in tables)
     return np.divide(seen.pace - mean, sd, np.zeros_like(sd), where=sd > 1e-9 * mean)
 
 
-def _autocorrelations(seen: Observed, z: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
+def _autocorrelations(
+    seen: TrainingRoutes, z: np.ndarray, lag: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each trip's own correlation at a lag, and 1 where it has one."""
     trip, size = np.asarray(seen.routes.trip), len(seen.total)
     later = lag + np.flatnonzero(trip[lag:] == trip[:-lag])
@@ -104,7 +106,7 @@ def _correlation_losses(parameters: tuple[Array, Array], data: tuple[Array, ...]
 
 
 def fit_correlation(
-    seen: Observed, groups: Groups, estimator: Estimator
+    seen: TrainingRoutes, groups: ParameterGroups, estimator: Estimator
 ) -> tuple[np.ndarray, np.ndarray]:
     """ξ, and each trip's influence on it.
 
@@ -131,11 +133,11 @@ def _scale_losses(log_scale: Array, data: tuple[Array, ...]) -> Array:
 
 
 def fit_route(
-    seen: Observed,
-    groups: Groups,
+    seen: TrainingRoutes,
+    groups: ParameterGroups,
     estimator: Estimator,
     correlation: tuple[np.ndarray, np.ndarray],
-    common: Common,
+    common: CommonFields,
 ) -> RouteLaw:
     """The route law, with η by maximum likelihood of trip totals given ξ."""
     xi, d_xi = correlation
@@ -167,7 +169,7 @@ def fit_route(
     return replace(law, variance_scale=groups.shaped(scale))
 
 
-def cross_fitted_route(seen: Observed, law: RouteLaw, folds: int = 4) -> Mixture:
+def cross_fitted_route(seen: TrainingRoutes, law: RouteLaw, folds: int = 4) -> Mixture:
     """Each trip's forecast from the paces of the other folds."""
     fold, parts = np.arange(len(seen.total)) % folds, []
     for k in range(folds):

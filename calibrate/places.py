@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from jaxprice.laws import Features, Law, Places, Zones, coded, routes_in, streets
+from jaxprice.laws import Features, Law, Places, Zones, coded, road_network, routes_in
 from jaxprice.tables import Trips, Vocabulary
 
 _CORRIDORS = 24
@@ -35,7 +35,7 @@ def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " ids+1"]:
 def places_for(trips: Trips, law: Law, features: Features) -> Places:
     """Corridors for a law that reads routes, and zones for any other."""
     if routes_in(coded(law, trips.part(slice(0, 1)))):
-        edges = streets(law)[0].edges
+        edges = road_network(law)[0].edges
         return Places(edges, _corridors(trips, edges), 1000, features)
     zones = Zones.of(trips)
     return Places(zones.zones, None, min(max(12 * len(zones.pairs), 1000), 250_000) | 1, features)

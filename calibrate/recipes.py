@@ -6,11 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate.edges import Common, Observed, edge_statistics
+from calibrate.edges import CommonFields, TrainingRoutes, edge_statistics
 from calibrate.estimation import Estimator
 from calibrate.leaves import fit_leaves
 from calibrate.mixture import fit_mixture
-from calibrate.paper import Groups, cross_fitted_route, fit_correlation, fit_population, fit_route
+from calibrate.paper import (
+    ParameterGroups,
+    cross_fitted_route,
+    fit_correlation,
+    fit_population,
+    fit_route,
+)
 from jaxprice.compute import Mixture
 from jaxprice.errors import require
 from jaxprice.laws import Law, PopulationLaw, check_law
@@ -29,8 +35,8 @@ class Fitted(NamedTuple):
 class Edges(NamedTuple):
     """What every fit to an edge table finds first."""
 
-    seen: Observed
-    groups: Groups
+    seen: TrainingRoutes
+    groups: ParameterGroups
     correlation: tuple[np.ndarray, np.ndarray]  # see `fit_correlation`
 
 
@@ -39,17 +45,17 @@ class Training(NamedTuple):
 
     trips: Trips
     estimator: Estimator
-    common: Common
+    common: CommonFields
     edges: Edges | None
 
     @classmethod
     def of(cls, trips: Trips, bins: TimeBins, by_bin: bool, estimator: Estimator) -> "Training":
         """With the network and the samplers' statistics, if the trips have edges."""
-        common = Common(bins=bins, timezone=trips.timezone, network=None, statistics=None)
+        common = CommonFields(bins=bins, timezone=trips.timezone, network=None, statistics=None)
         if trips.kind != "edge":
             return cls(trips, estimator, common, None)
-        seen = Observed.of(trips, bins)
-        groups = Groups.of(seen, by_bin)
+        seen = TrainingRoutes.of(trips, bins)
+        groups = ParameterGroups.of(seen, by_bin)
         correlation = fit_correlation(seen, groups, estimator)
         pooled = np.asarray(correlation[0][groups.of_trip].mean())
         common |= {"network": seen.network, "statistics": edge_statistics(seen, pooled)}

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxprice.compute import Mixture, host_rows
+from jaxprice.compute import Mixture, map_rows_on_host
 from jaxprice.kernel import PerTrip, slowed
 from jaxprice.laws import (
     CORRECTIONS,
@@ -27,7 +27,7 @@ from jaxprice.laws import (
     Places,
     Rates,
     Settled,
-    Trainee,
+    TrainState,
     best_trust,
     expected,
     fair_shift,
@@ -47,7 +47,7 @@ _TRUST_TRIPS = 5000
 errors in one half of its training trips are opposed to those in the other."""
 
 _VISITS = (60_000, 150_000, 400_000, 1_000_000)
-"""To trips, in whole epochs over them all, after which the halves are judged."""
+"""The numbers of training examples seen, rounded to whole epochs, after which to validate."""
 
 _MOST_EPOCHS = 40
 _MANY_TRIPS = 100_000
@@ -70,7 +70,7 @@ def _examples(
     network, rows = Perceptron.random(*table_sizes(places)), rows_of(places, trips)
     own = length_terms(trips)
     np.add.at(np.asarray(network.lengths), rows.pair, own)
-    numbers = host_rows(numbers_of, (trips, forecasts, network.lengths[rows.pair] - own))
+    numbers = map_rows_on_host(numbers_of, (trips, forecasts, network.lengths[rows.pair] - own))
     centre, sd = np.transpose([(x.mean(), x.std()) for x in numbers])
     network = network._replace(centre=centre, scale=1 / (sd + 0.05))
     numbers = network.standardised(numbers)
@@ -85,45 +85,56 @@ def _main_effects(places: Places, trips: Pickups, examples: Examples) -> MainEff
     )
     if not places.features.sizes:
         return effects
-    order, law = np.argsort(day, kind="stable"), host_rows(expected, (examples.forecast,))
+    order, moments = (
+        np.argsort(day, kind="stable"),
+        map_rows_on_host(expected, (examples.forecast,)),
+    )
     days, first = np.unique(day[order], return_index=True)
     for _ in range(2):  # The second pass frees a large effect from the prior's shrinkage.
         effects = effects._replace(posterior_variance=np.ones_like(effects.mean))
         for number, own in zip(days.tolist(), np.split(order, first[1:]), strict=True):
             rows = examples.take(own).rows
-            ratio = np.divide(examples.duration[own], law.mean[own] * effects.factors(rows))
-            effects = effects.after(places, rows, ratio, 1 / np.asarray(law.variance[own]), number)
-        foretold = law.mean * effects.factors(examples.rows)
-        np.asarray(effects.mean)[-1] += np.log(examples.duration.sum() / foretold.sum())
+            ratio = np.divide(examples.duration[own], moments.mean[own] * effects.factors(rows))
+            effects = effects.after(
+                places, rows, ratio, 1 / np.asarray(moments.variance[own]), number
+            )
+        predicted = moments.mean * effects.factors(examples.rows)
+        np.asarray(effects.mean)[-1] += np.log(examples.duration.sum() / predicted.sum())
     return effects
 
 
 def _second_half(trips: Pickups) -> Bool[np.ndarray, " trips"]:
-    """Every other day, so that a feature gets no credit for a day's own luck; or any half."""
+    """Split trips in two for cross-validation: by alternate days, or else at random.
+
+    Whole days are held out where possible, so that a feature gets no credit for one day's luck.
+    """
     day = np.asarray(trips.start.tick) // DAY_TICKS
     if len(np.unique(day)) >= _FEWEST_DAYS and 0.4 < np.mean(day % 2) < 0.6:
         return day % 2 == 1
     return np.random.default_rng(0).permutation(len(day)) % 2 == 1
 
 
-def _plenty(examples: Examples) -> float:
-    """From 0 to 1. The law has fitted hours and places, so few trips can say no more of them."""
+def _data_sufficiency(examples: Examples) -> float:
+    """From 0 to 1, by the number of trips: a factor on how fast standard embeddings learn.
+
+    The law has already fitted hours and places, so with few trips there is little left to learn.
+    """
     return min(len(examples.duration) / _MANY_TRIPS, 1.0)
 
 
 def _rates(places: Places, examples: Examples) -> Rates:
     features, blocks = len(places.features.sizes), len(examples.rows.embedding)
-    return Rates(_RATE, [_plenty(examples)] * (blocks - features) + [1.0] * features)
+    return Rates(_RATE, [_data_sufficiency(examples)] * (blocks - features) + [1.0] * features)
 
 
 def _trained(
-    examples: Examples, epochs: range, rates: Rates, state: Trainee, used: np.ndarray
-) -> Trainee:
+    examples: Examples, epochs: range, rates: Rates, state: TrainState, used: np.ndarray
+) -> TrainState:
     order = [np.random.default_rng(k).permutation(np.flatnonzero(used)) for k in epochs]
     return train(state, examples, np.concatenate(order), rates)
 
 
-def _held_out(halves: list[Trainee], examples: Examples, second: np.ndarray) -> Corrections:
+def _held_out(halves: list[TrainState], examples: Examples, second: np.ndarray) -> Corrections:
     """Each example's corrections, by the network that was trained on the other half."""
     found = np.empty((len(second), CORRECTIONS))
     for state, unseen in zip(halves, (second, ~second), strict=True):
@@ -137,16 +148,16 @@ def _held_out(halves: list[Trainee], examples: Examples, second: np.ndarray) -> 
 
 
 def _cross_validated(
-    start: Trainee, examples: Examples, second: np.ndarray, scored: np.ndarray, rates: Rates
-) -> tuple[int, list[Trainee], np.ndarray]:
+    start: TrainState, examples: Examples, second: np.ndarray, scored: np.ndarray, rates: Rates
+) -> tuple[int, list[TrainState], np.ndarray]:
     """The best number of epochs, the two halves' networks after it, and their `losses_by_trust`."""
-    judges, halves, done = examples.take(scored), [start, start], 0
-    tried: list[tuple[float, int, list[Trainee], np.ndarray]] = []
+    validation, halves, done = examples.take(scored), [start, start], 0
+    tried: list[tuple[float, int, list[TrainState], np.ndarray]] = []
     for epochs in np.unique(np.clip(np.array(_VISITS) // len(second), 1, _MOST_EPOCHS)).tolist():
         train_half = partial(_trained, examples, range(done, epochs), rates)
         with ThreadPoolExecutor(2) as pool:
             halves = list(pool.map(train_half, halves, (~second, second)))
-        losses = losses_by_trust(judges, _held_out(halves, judges, second[scored]))
+        losses = losses_by_trust(validation, _held_out(halves, validation, second[scored]))
         tried.append((best_trust(losses)[1], epochs, halves, losses))
         done = epochs
     return min(tried, key=lambda own: own[0])[1:]
@@ -172,14 +183,16 @@ def fit_network(
     second, rates = _second_half(trips), _rates(places, examples)
     scored = np.sort(np.random.default_rng(0).permutation(len(duration))[:_SCORED])
     epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored, rates)
-    judges, trust = examples.take(scored), best_trust(losses)[0]
-    everyone, plenty = np.ones(len(duration), bool), _plenty(examples)
+    validation, trust = examples.take(scored), best_trust(losses)[0]
+    everyone, sufficiency = np.ones(len(duration), bool), _data_sufficiency(examples)
     trainee = pool.submit(_trained, examples, range(epochs), rates, learner.trainee, everyone)
     held_out = _held_out(halves, examples, second)
     held_out *= trust
 
     def settle(shift: np.ndarray | float) -> Settled:
-        return host_rows(_settled, (judges.forecast, held_out[scored] + shift, judges.duration))
+        return map_rows_on_host(
+            _settled, (validation.forecast, held_out[scored] + shift, validation.duration)
+        )
 
     held_out += fair_shift(settle)
     paid, usual = settle(0), held_out[scored].mean(0)
@@ -188,10 +201,10 @@ def fit_network(
         fitted = trainee.result()
         return learner._replace(
             trainee=fitted,
-            feedback=learner.feedback.fitted(paid, judges.rows, plenty),
+            feedback=learner.feedback.fitted(paid, validation.rows, sufficiency),
             losses=losses * min(1, _TRUST_TRIPS / len(scored)),
-            offset=usual - trust * judges.corrections(fitted.network).mean(0),
+            offset=usual - trust * validation.corrections(fitted.network).mean(0),
         )
 
-    forecasts = slowed(host_rows(reshaped, (forecasts, held_out)), level)
+    forecasts = slowed(map_rows_on_host(reshaped, (forecasts, held_out)), level)
     return Refined(pool.submit(finished), forecasts)

@@ -8,16 +8,16 @@ from calibrate.estimation import Estimator, padded
 from calibrate.fairness import unfairness
 from jaxprice.compute import Hardware, Mixture, map_rows
 from jaxprice.kernel import Tensor
-from jaxprice.laws import Shape, Summary, Tail, forecast_loss
+from jaxprice.laws import Tail, TailInputs, TailShape, forecast_loss
 
 MOST_TRIPS = 1 << 15
-"""A few dozen parameters gain nothing from more."""
+"""The most trips on which to fit the tail. Its few dozen parameters gain nothing from more."""
 
-PRIOR_SD = Shape(*map(np.array, (2.0, 2.0, 1.0, 0.15, 0.2)))
+PRIOR_SD = TailShape(*map(np.array, (2.0, 2.0, 1.0, 0.15, 0.2)))
 
 
-def _start(features: int, shifts: int) -> Shape:
-    return Shape(
+def _start(features: int, shifts: int) -> TailShape:
+    return TailShape(
         logits=np.array([1.0, 0.0, -2.5]),
         offsets=np.array([-0.3, 0.5, 2.5]),
         log_sds=np.array([-0.3, 0.0, 1.0]),
@@ -27,30 +27,30 @@ def _start(features: int, shifts: int) -> Shape:
 
 
 def _losses(
-    shape: Shape, data: tuple[Tail, Summary, Array, Array, Array], *, fair: bool = False
+    shape: TailShape, data: tuple[Tail, TailInputs, Array, Array, Array], *, fair: bool = False
 ) -> Tensor:
     tail, trips, duration, error, count = data
     moves = jax.tree.map(
         lambda x, start, sd: (((x - start) / sd) ** 2).sum(), shape, tail.shape, PRIOR_SD
     )
-    law = tail._replace(shape=shape).around(trips)
-    penalty = 0.5 * sum(moves) / count + (unfairness(law, duration, count) if fair else 0)
-    return forecast_loss(law, duration, error) + penalty
+    forecast = tail._replace(shape=shape).around(trips)
+    penalty = 0.5 * sum(moves) / count + (unfairness(forecast, duration, count) if fair else 0)
+    return forecast_loss(forecast, duration, error) + penalty
 
 
-def _fair_losses(shape: Shape, data: tuple[Tail, Summary, Array, Array, Array]) -> Tensor:
+def _fair_losses(shape: TailShape, data: tuple[Tail, TailInputs, Array, Array, Array]) -> Tensor:
     return _losses(shape, data, fair=True)
 
 
 def fit_tail(
-    trips: Summary,
+    trips: TailInputs,
     duration: Tensor,
     estimator: Estimator,
     *,
     fair: bool = False,
     stage: str = "tail",
 ) -> tuple[Tail, Mixture]:
-    """The tail that best fits `duration` around cross-fitted forecasts, and their laws.
+    """The tail that best fits `duration` around cross-fitted forecasts, and their mixtures.
 
     A `fair` one is also held to the mean, and to the premiums at a few strikes.
     """
@@ -70,5 +70,5 @@ def fit_tail(
     return tail, map_rows(_around, (everyone,), Hardware(), (tail,))
 
 
-def _around(trips: Summary, tail: Tail) -> Mixture:
+def _around(trips: TailInputs, tail: Tail) -> Mixture:
     return tail.around(trips)

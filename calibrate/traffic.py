@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from calibrate.estimation import Estimator, padded
-from calibrate.followed import SUFFIXES, Followed
+from calibrate.followed import SUFFIXES, LayerTrips
 from jaxprice.compute import Hardware, Mixture, map_rows
 from jaxprice.kernel import PerTrip, Scalar, Tensor, mean_deviation, namespace
 from jaxprice.laws import (
@@ -23,7 +23,7 @@ from jaxprice.laws import (
     FAST_FACTORS,
     HOUR_MS,
     MEMORIES,
-    NOWHERE,
+    NO_PLACES,
     REMEMBERED,
     TICK_MS,
     WITH_ETA,
@@ -105,7 +105,10 @@ def _penalty(moves: PyTree) -> Scalar:
 
 
 def _fit_dynamics(trips: Finished, until: float, estimator: Estimator, suffix: str) -> Dynamics:
-    """The model is in continuous time, so it can be fitted on longer ticks than it runs on."""
+    """Fit the city's factors by likelihood.
+
+    The model is in continuous time, so it can be fitted on longer ticks than it runs on.
+    """
     recent = (trips.end <= until) & (trips.end > until - _LATEST_DAYS * DAY_MS)
     end = trips.end[recent]
     step = max((until - np.quantile(end, 0.001)) / (_OBSERVATIONS - 100), 3 * TICK_MS)
@@ -150,8 +153,8 @@ def _response_losses(moves: Response, data: tuple[Quotes, Traffic, Array, Array]
 def _quotes(replay: Replay, trips: Finished, forecasts: Mixture) -> Quotes:
     """Training trips in random order, most quoted at pickup and the rest up to two days ahead."""
     random, start = np.random.default_rng(0), trips.pickups.start.milliseconds
-    settled = np.flatnonzero(start >= np.quantile(start, 0.05))
-    chosen = np.sort(random.choice(settled, min(len(settled), _QUOTES), replace=False))
+    after_warm_up = np.flatnonzero(start >= np.quantile(start, 0.05))
+    chosen = np.sort(random.choice(after_warm_up, min(len(after_warm_up), _QUOTES), replace=False))
     lead = 2 * 86_400 * random.random(len(chosen)) ** 2 * (random.random(len(chosen)) < 0.3)
     by_day = replay.in_order(start[chosen] - 1000 * lead)
     order = by_day[random.permutation(len(chosen))]
@@ -180,7 +183,7 @@ def _balanced(traffic: Traffic, quotes: Quotes) -> Response:
     The best score is not quite at those biases, and 1% on the mean is 4% on the loss ratio.
     """
     response, moved = traffic.response, np.zeros(2)
-    traffic = replace(traffic.for_quotes(replayed=True), places=NOWHERE)
+    traffic = replace(traffic.for_quotes(replayed=True), places=NO_PLACES)
     given = quotes.forecast, map_rows(_effect, (quotes,), Hardware(), (traffic,))
     for _ in range(3):
         mean, deviation = map_rows(_mean_and_deviation, given, Hardware(), (moved,))
@@ -193,7 +196,7 @@ def _balanced(traffic: Traffic, quotes: Quotes) -> Response:
 def _fit_response(traffic: Traffic, quotes: Quotes, estimator: Estimator, suffix: str) -> Response:
     some = jax.tree.map(lambda x: x[:_SCORED], quotes)
     count, error = len(some.duration), 0.5 * np.sqrt(some.forecast.variance).mean() + 1e-3
-    traffic = replace(traffic.for_quotes(), places=NOWHERE)  # as quotes come with their evidence
+    traffic = replace(traffic.for_quotes(), places=NO_PLACES)  # as quotes come with their evidence
     data = (padded(some), traffic, error, float(count))
     start = jax.tree.map(np.zeros_like, traffic.response)
     found = estimator.descend(
@@ -209,7 +212,7 @@ def _are_enough(trips: Finished, until: float) -> bool:
 
 
 def _with_dynamics(
-    blank: Traffic, finished: Finished, followed: Followed, estimator: Estimator, suffix: str
+    blank: Traffic, finished: Finished, followed: LayerTrips, estimator: Estimator, suffix: str
 ) -> Traffic:
     """A layer before any trip, with all but its response fitted. `suffix` names it in the stages.
 
@@ -244,16 +247,16 @@ def _exposure(around_eta: Finished, plain_ratio: np.ndarray) -> np.ndarray:
     return np.array(np.clip(by_trip + trust * (by_day - by_trip), 0, 1))
 
 
-def _finished(followed: Followed, end: np.ndarray) -> Finished:
-    foretold = map_rows(expected, (followed.forecasts,), Hardware())
-    found = Finished.of(followed.pickups, end[followed.used], followed.outcome, foretold)
+def _finished(followed: LayerTrips, end: np.ndarray) -> Finished:
+    predicted = map_rows(expected, (followed.forecasts,), Hardware())
+    found = Finished.of(followed.pickups, end[followed.used], followed.outcome, predicted)
     if followed.learner is None:
         return found
     zeros = jax.tree.map(lambda x: np.broadcast_to(0.0, x.shape), followed.forecasts)
     return found._replace(alone=zeros)
 
 
-def _with_network(layer: Traffic, followed: Followed) -> Traffic:
+def _with_network(layer: Traffic, followed: LayerTrips) -> Traffic:
     """The layer with its fitted network in place of the blank one."""
     if followed.learner is None:
         return layer
@@ -262,7 +265,7 @@ def _with_network(layer: Traffic, followed: Followed) -> Traffic:
 
 
 def _fit_layers(
-    trips: Trips, law: Law, places: Places, followed: dict[str, Followed], estimator: Estimator
+    trips: Trips, law: Law, places: Places, followed: dict[str, LayerTrips], estimator: Estimator
 ) -> dict[str, Traffic]:
     """Each layer by name, with a blank network in place of any that is still being trained."""
     rounding = _start_rounding(trips["start_time"])
@@ -303,7 +306,7 @@ def _fit_layers(
 
 
 def fit_traffic(
-    trips: Trips, law: Law, places: Places, followed: dict[str, Followed], estimator: Estimator
+    trips: Trips, law: Law, places: Places, followed: dict[str, LayerTrips], estimator: Estimator
 ) -> Traffic:
     """The layers over a law, with their state at the end of these trips."""
     layers = _fit_layers(trips, law, places, followed, estimator)

@@ -24,16 +24,16 @@ def training_trips(
     A trip table streams by in bounded memory. An edge table is held whole.
     """
     set_aside: Counter[str] = Counter()
-    random, held, lots, usable = np.random.default_rng(0), None, np.zeros(0), 0
+    random, held, priorities, usable = np.random.default_rng(0), None, np.zeros(0), 0
     for trips in _parts(source, options or ReadOptions(), on_reject):
         kept, counts = screen(trips)
         set_aside.update(counts)
         trips, usable = trips.take(kept) if counts else trips, usable + int(kept.sum())
         held = trips if held is None else Trips.join([held, trips])
-        lots = np.append(lots, random.random(len(trips)))
+        priorities = np.append(priorities, random.random(len(trips)))
         if len(held) > MOST_TRIPS_HELD:
-            chosen = np.sort(np.argpartition(lots, MOST_TRIPS_HELD)[:MOST_TRIPS_HELD])
-            held, lots = held.take(chosen), lots[chosen]
+            chosen = np.sort(np.argpartition(priorities, MOST_TRIPS_HELD)[:MOST_TRIPS_HELD])
+            held, priorities = held.take(chosen), priorities[chosen]
         on_rows(usable + set_aside.total())
     assert held is not None
     return held, dict(set_aside), usable

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate.edges import Observed
+from calibrate.edges import TrainingRoutes
 from jaxprice.laws import SHORTEST_EDGE, Network
 from jaxprice.tables import WEEK_MS, TimeBins, Trips, bin_at
 
@@ -69,7 +69,7 @@ def _posterior(
 
 def fit_hidden_markov(trips: Trips, bins: TimeBins) -> HiddenMarkov:
     """Fit the baseline to an edge table."""
-    seen = Observed.of(trips, bins)
+    seen = TrainingRoutes.of(trips, bins)
     trip, first, count = trips.trip_of_edge, trips.first, trips["edge_count"]
     visits = np.zeros((len(seen.network.edges) + 1, len(bins)), int)
     np.add.at(visits, (seen.routes.edge, seen.bin), 1)

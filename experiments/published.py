@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibrate.edges import Observed, pace_tables
+from calibrate.edges import TrainingRoutes, pace_tables
 from calibrate.fitting import fit
 from calibrate.paper import standardised
 from jaxprice.laws import RouteLaw
@@ -21,7 +21,7 @@ def published_estimates(
     μ and σ are the mean and SD of single edges. The profile σ is from trips' mean edge times. ξ is
     the mean of trips' centred lag-one autocorrelations, and ν is η with ξ set to zero.
     """
-    seen = Observed.of(trips, bins)
+    seen = TrainingRoutes.of(trips, bins)
     trip, count = trips.trip_of_edge, trips["edge_count"]
     z = standardised(seen, pace_tables(seen))
     z -= (np.bincount(trip, z) / count)[trip]

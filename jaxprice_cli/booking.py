@@ -10,7 +10,7 @@ from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
     Device,
-    Finished,
+    HistoryFlag,
     Input,
     Model,
     OptionalModel,
@@ -37,7 +37,7 @@ def risk(
     quantiles: Annotated[
         str, Option(metavar="LEVELS", help="Of the total payout.")
     ] = "0.025,0.975",
-    history: Finished = None,
+    history: HistoryFlag = None,
     slower: Slower = 0.0,
     contributions: Annotated[
         Path | None, Option(help="Also write each segment's part of the CVaR here.")
@@ -63,14 +63,14 @@ def risk(
         table_format(path)
     with (
         job(trips, reading, [output, contributions], [model], history=history) as run,
-        counted(run, chunk_rows) as (how, _),
+        counted(run, chunk_rows) as (read_settings, _),
     ):
-        agreed = run.terms(terms, strike, slower)
+        contract_terms = run.terms(terms, strike, slower)
         found = book_risk(
             run.source,
             run.law(model),
-            agreed,
-            how,
+            contract_terms,
+            read_settings,
             run.history,
             by=by,
             segments=(segment_by or "hour") if contributions else None,
@@ -98,7 +98,7 @@ def risk(
         "premium": float(periods.premium.sum()),
     }
     return Summary(
-        facts | run.account() | run.describe(agreed) | {"output": output},
+        facts | run.account() | run.describe(contract_terms) | {"output": output},
         {"riskiest": records(periods.nlargest(_SHOWN, "cvar_95")[shown])},
     )
 
@@ -117,7 +117,7 @@ def sensitivity(
             help="edge, origin, destination, hour, holiday or a feature. Default: the finest.",
         ),
     ] = None,
-    history: Finished = None,
+    history: HistoryFlag = None,
     device: Device = None,
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
@@ -130,14 +130,16 @@ def sensitivity(
 
     with (
         job(trips, reading, [output], [model], history=history) as run,
-        counted(run, chunk_rows) as (how, _),
+        counted(run, chunk_rows) as (read_settings, _),
     ):
-        agreed = run.terms(terms, strike)
-        forecaster = forecaster_for(run.law(model), Hardware(device), run.history, agreed.lead)
-        table = book_sensitivity(run.source, forecaster, agreed, how, by)
+        contract_terms = run.terms(terms, strike)
+        forecaster = forecaster_for(
+            run.law(model), Hardware(device), run.history, contract_terms.lead
+        )
+        table = book_sensitivity(run.source, forecaster, contract_terms, read_settings, by)
         write_table(table, output)
     facts = {"groups": len(table), "d_slower": float(table.d_slower.sum())}
     return Summary(
-        facts | run.account() | run.describe(agreed) | {"output": output},
+        facts | run.account() | run.describe(contract_terms) | {"output": output},
         {"largest": records(table[:_SHOWN])},
     )

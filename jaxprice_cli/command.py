@@ -14,6 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxprice import cache
+from jaxprice.errors import DataWarning, InputError, for_command, require
 from jaxprice_cli.display import Summary, say
 from jaxprice_cli.unused import unused
 
@@ -31,7 +32,7 @@ def _is_group(kind: type) -> bool:
 def _on_warning(message: Warning | str, *_: object, **__: object) -> None:
     """Show a warning. Trouble with JAX's cache only costs time, and is mended in silence."""
     if not (trouble := re.match(_CACHE_TROUBLE, str(message))):
-        say(f"warning: {message}")
+        say(f"warning: {for_command(message)}")
     elif trouble["step"] == "reading":
         cache.discard_from_jax_folder(trouble["program"])
 
@@ -59,8 +60,6 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def run(context: typer.Context, as_json: bool, **given: Any) -> None:
-        from jaxprice.errors import DataWarning, InputError, require
-
         sources = {name: context.get_parameter_source(name) for name in given}
         typed = [name for name, source in sources.items() if source and source.name != "DEFAULT"]
         for message in unused(function.__name__, given, typed):
@@ -80,7 +79,7 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
             except BrokenPipeError:  # as after `| head`
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             except (InputError, OSError) as error:
-                say(f"error: {error}")
+                say(f"error: {for_command(error)}")
                 raise typer.Exit(2) from None
 
     signature = inspect.Signature([p.replace(kind=keyword) for p in flags])

@@ -37,7 +37,7 @@ class CleaningFlags:
 def prepare(
     points: Annotated[
         list[str],
-        Argument(metavar="POINTS...", help="Files, folders or globs; - for standard input."),
+        Argument(metavar="POINTS", help="Files, folders or globs; - for standard input."),
     ],
     rules: CleaningFlags,
     reading: ReadFlags,

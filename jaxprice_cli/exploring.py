@@ -7,7 +7,7 @@ from typer import Option
 
 from jaxprice_cli.display import Summary, records
 from jaxprice_cli.flags import (
-    Finished,
+    HistoryFlag,
     Input,
     OptionalModel,
     ReadFlags,
@@ -20,7 +20,9 @@ from jaxprice_cli.members import MemberFlags, covered
 if TYPE_CHECKING:
     from jaxprice.pricing import Terms
 
-Folder = Annotated[Path | None, Option("--output", "-o", help="A folder for the tables and plots.")]
+OutputFolder = Annotated[
+    Path | None, Option("--output", "-o", help="A folder for the tables and plots.")
+]
 
 
 def _inside(folder: Path | None, *names: str) -> list[Path]:
@@ -37,8 +39,8 @@ def frontier(
     terms: TermFlags,
     reading: ReadFlags,
     model: OptionalModel = None,
-    output: Folder = None,
-    history: Finished = None,
+    output: OutputFolder = None,
+    history: HistoryFlag = None,
     seed: Seed = 0,
 ) -> Summary:
     """Cap against premium and tail loss, and the Greeks over strike, cutoff and variance."""
@@ -51,21 +53,25 @@ def frontier(
 
     paths = _inside(output, "frontier.csv", "frontier.png", "greeks.csv", "greeks.png")
     with job(trips, reading, paths, [model], history=history) as run:
-        agreed, (law, table) = run.terms(terms), run.load(model)
+        contract_terms, (law, table) = run.terms(terms), run.load(model)
         require(len(table), "there are no trips to price")
-        duration, distance, *_ = forecast_trips(table, law, run.history, agreed.lead)
-        own: dict[str, Any] = agreed.on_table(table) | {"lead": agreed.for_trips(table).lead}
+        duration, distance, *_ = forecast_trips(table, law, run.history, contract_terms.lead)
+        own: dict[str, Any] = contract_terms.on_table(table) | {
+            "lead": contract_terms.for_trips(table).lead
+        }
         line = products.frontier(
-            duration, distance, seed=seed, shocks=run.shocks(table, law, agreed.lead), **own
+            duration, distance, seed=seed, shocks=run.shocks(table, law, contract_terms.lead), **own
         )
         if paths:
-            surface = products.greeks_surface(duration, distance, **surface_terms(own, agreed))
+            surface = products.greeks_surface(
+                duration, distance, **surface_terms(own, contract_terms)
+            )
             write_table(line, paths[0])
             plots.save(plots.frontier(line), paths[1])
             write_table(surface, paths[2])
             plots.save(plots.greeks(surface), paths[3])
     return Summary(
-        {"trips": len(table), **run.account(), **run.describe(agreed), "folder": output},
+        {"trips": len(table), **run.account(), **run.describe(contract_terms), "folder": output},
         {"frontier": records(line)},
     )
 
@@ -77,7 +83,7 @@ def abuse(
     strike: StrikeFlags,
     reading: ReadFlags,
     model: OptionalModel = None,
-    output: Folder = None,
+    output: OutputFolder = None,
     utilisation: Annotated[
         float, Option(min=0.01, max=1, help="The use that the premium assumes.")
     ] = 0.8,
@@ -95,8 +101,8 @@ def abuse(
     names = ("curves", "break_even", "threshold", "long_rides")
     paths = _inside(output, *(f"{name}.csv" for name in names), "abuse.png")
     with job(trips, reading, paths, [model], history=member.finished) as run:
-        agreed = run.terms(terms, strike)
-        rides, cap, pricing, _ = covered(run, model, member, agreed, seed)
+        contract_terms = run.terms(terms, strike)
+        rides, cap, pricing, _ = covered(run, model, member, contract_terms, seed)
         use = member.use(1.0)
         sold = {"count": round(use["count"] * use["utilisation"]), **pricing}
         premium = float(products.membership(rides, cap, utilisation=utilisation, **sold).premium)
@@ -122,4 +128,6 @@ def abuse(
         "loss_ratio_at_full_use": float(frames[0].loss_ratio.iloc[-1]),
     }
     tables = dict(zip(names[1:], map(records, [frames[1][::5], *frames[2:]]), strict=True))
-    return Summary(facts | run.account() | run.describe(agreed) | {"folder": output}, tables)
+    return Summary(
+        facts | run.account() | run.describe(contract_terms) | {"folder": output}, tables
+    )

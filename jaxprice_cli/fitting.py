@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _BRIEF = ("trips", "premium_over_fare", "win_rate", "loss_ratio", "crps_s", "coverage_95")
 
 
-Features = Annotated[
+FeatureFlag = Annotated[
     list[str] | None,
     Option(
         metavar="COLUMN",
@@ -79,7 +79,7 @@ def fit(
     fare: Annotated[
         str | None, Option(metavar="COLUMN", help="Learn the meter from the fares really charged.")
     ] = None,
-    feature: Features = None,
+    feature: FeatureFlag = None,
     holidays: Holidays = None,
     refine: Refine = None,
 ) -> Summary:
@@ -127,7 +127,7 @@ def fit(
 
 def update(
     model: Annotated[Path, Argument(help="A file from `jaxprice fit` or `update`.")],
-    finished: Annotated[list[str], Argument(metavar="FINISHED...", help="Trips with durations.")],
+    finished: Annotated[list[str], Argument(metavar="FINISHED", help="Trips with durations.")],
     output: Annotated[Path, Option("--output", "-o", help="The model to write. It may be MODEL.")],
     reading: ReadFlags,
 ) -> Summary:
@@ -222,7 +222,7 @@ def backtest(
         str | None,
         Option(metavar="COLUMN", help="Settle on the fares really charged. Default: the model's."),
     ] = None,
-    feature: Features = None,
+    feature: FeatureFlag = None,
     holidays: Holidays = None,
     refine: Refine = None,
     seed: Seed = 0,
@@ -235,7 +235,7 @@ def backtest(
 
     require(not (model and law), "give models with -m or laws to fit with --law, not both")
     with job(trips, reading, [report], model or []) as run, progress("Fitting") as advance:
-        agreed = run.terms(terms, strike)
+        contract_terms = run.terms(terms, strike)
         fitted = {str(path): load_model(path) for path in model or ()}
         laws = fitted or [name.strip() for item in law or () for name in item.split(",")]
         bins = next(iter(fitted.values())).bins if fitted and "bins" not in run.config else run.bins
@@ -252,10 +252,12 @@ def backtest(
             refine=refine,
             seed=seed,
             on_fit=advance,
-            **agreed.keywords,
+            **contract_terms.keywords,
             **run.reading,
         )
-    facts = run.account() | describe(agreed, learned=bool(result.meters)) | {"report": report}
+    facts = (
+        run.account() | describe(contract_terms, learned=bool(result.meters)) | {"report": report}
+    )
     summary = backtest_summary(result, facts)
     if report:
         from jaxprice_cli.report import write_report

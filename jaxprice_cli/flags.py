@@ -11,7 +11,7 @@ from jaxprice.terms import DECLARED, DeclaredTerms, Part, terms_of
 
 Group = TypeVar("Group")
 Input = Annotated[
-    list[str], Argument(metavar="TRIPS...", help="Files, folders or globs; - for standard input.")
+    list[str], Argument(metavar="TRIPS", help="Files, folders or globs; - for standard input.")
 ]
 Output = Annotated[
     Path | None,
@@ -27,7 +27,7 @@ SideOutput = Annotated[
 _MODEL = Option("--model", "-m", help="A file from `jaxprice fit`.")
 Model = Annotated[Path, _MODEL]
 OptionalModel = Annotated[Path | None, _MODEL]
-Finished = Annotated[
+HistoryFlag = Annotated[
     list[str] | None,
     Option(
         "--history",
@@ -37,7 +37,7 @@ Finished = Annotated[
 ]
 Slower = Annotated[float, Option(help=DECLARED["slower"].help)]
 Device = Annotated[str | None, Option(help="cpu, gpu or tpu for all such devices; gpu:1 for one.")]
-Greeks = Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")]
+GreeksFlag = Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seed for all random draws.")]
 CHUNK_ROWS = 1_000_000
 ChunkRows = Annotated[int, Option(min=0, help="Rows to read at a time; 0 for all at once.")]

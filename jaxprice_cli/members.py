@@ -122,7 +122,7 @@ def covered(
     import numpy as np
 
     from jaxprice.errors import require
-    from jaxprice.products import Rides, to_come
+    from jaxprice.products import Rides, future_pickups
     from jaxprice.sampling import Matcher, similar_trips
     from jaxprice_cli.settings import needed
 
@@ -147,7 +147,7 @@ def covered(
             trips, needed(law), first, days=member.days, lead=terms.lead, finished=run.history
         )
     elif member.at:
-        pickups = to_come(member.at, needed(law), run.history, terms.lead)
+        pickups = future_pickups(member.at, needed(law), run.history, terms.lead)
         rides = Rides.at(trips, needed(law), pickups, lead=terms.lead, history=run.history)
     elif member.counterfactual:
         rides = Rides.counterfactual(

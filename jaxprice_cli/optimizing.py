@@ -13,8 +13,8 @@ from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
     DeviceFlags,
-    Finished,
-    Greeks,
+    GreeksFlag,
+    HistoryFlag,
     Input,
     OptionalModel,
     Output,
@@ -29,7 +29,7 @@ from jaxprice_cli.streaming import write_stream
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from jaxprice.pricing import Pricing, Reading
+    from jaxprice.pricing import Pricing, ReadSettings
     from jaxprice_cli.settings import Job
 
 
@@ -98,8 +98,10 @@ def _trip_by_trip(
 
     law, statuses = run.law(model), Counter[str]()
 
-    def tables(how: "Reading") -> Iterator["pa.Table"]:
-        for table in solved_quotes(run.source, law, how, pricing, history=run.history, **aim):
+    def tables(read_settings: "ReadSettings") -> Iterator["pa.Table"]:
+        for table in solved_quotes(
+            run.source, law, read_settings, pricing, history=run.history, **aim
+        ):
             counts = table["status"].value_counts().to_pylist()
             statuses.update({x["values"]: x["counts"] for x in counts})
             yield table
@@ -118,7 +120,7 @@ def optimize(
     reading: ReadFlags,
     model: OptionalModel = None,
     output: Output = None,
-    history: Finished = None,
+    history: HistoryFlag = None,
     premium_share: Annotated[
         float | None, Option(help="Each premium, as a share of the expected fare.")
     ] = None,
@@ -144,7 +146,7 @@ def optimize(
         Literal["trip", "time-bin", "length", "origin", "destination"],
         Option(help="Within a budget, give each such segment one strike ratio."),
     ] = "trip",
-    greeks: Greeks = False,
+    greeks: GreeksFlag = False,
     seed: Seed = 0,
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:

@@ -12,8 +12,8 @@ from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
     DeviceFlags,
-    Finished,
-    Greeks,
+    GreeksFlag,
+    HistoryFlag,
     Input,
     OptionalModel,
     Output,
@@ -39,9 +39,9 @@ def price(
     reading: ReadFlags,
     model: OptionalModel = None,
     output: Output = None,
-    history: Finished = None,
+    history: HistoryFlag = None,
     slower: Slower = 0.0,
-    greeks: Greeks = False,
+    greeks: GreeksFlag = False,
     quantiles: Annotated[
         str | None, Option(metavar="0.1,0.5,0.9", help="Add quantiles of duration.")
     ] = None,
@@ -92,7 +92,7 @@ def _on_cluster(
     if output is None or flags.rejects:
         raise InputError("--scheduler needs -o FOLDER, and keeps rejected rows there, in _rejects")
     run.rejects = run.rejects and output / cluster.REJECTS
-    work = cluster.Job(pricing, run.options, bool(run.rejects))
+    work = cluster.RunSettings(pricing, run.options, bool(run.rejects))
     with progress("Partitions") as advance:
         run.tally = cluster.price_partitions(
             scheduler, run.source, law, work, output, advance, run.history
@@ -108,7 +108,7 @@ def simulate(
     reading: ReadFlags,
     model: OptionalModel = None,
     output: Output = None,
-    history: Finished = None,
+    history: HistoryFlag = None,
     draws: Annotated[int, Option(help="Durations to draw for each trip.")] = 1000,
     sampler: Annotated[
         Literal["full", "first", "second", "none", "law"] | None,
@@ -128,9 +128,9 @@ def simulate(
     from jaxprice_cli.settings import job
 
     with job(trips, reading, [output], [model], history=history) as run:
-        agreed, hardware = run.terms(terms, strike), Hardware(**asdict(device))
+        contract_terms, hardware = run.terms(terms, strike), Hardware(**asdict(device))
         simulation = Simulation(
-            agreed, draws, seed, sampler, correlation, antithetic, control, hardware
+            contract_terms, draws, seed, sampler, correlation, antithetic, control, hardware
         )
         law = run.law(model)
         facts = write_stream(
@@ -142,4 +142,4 @@ def simulate(
     how: dict[str, Any] = {"sampler": simulation.sampler_name(law), "draws": draws, "seed": seed}
     if how["sampler"] != "law":
         how["note"] = "edges are drawn from the paper's model, not the law; `price` will differ"
-    return Summary(how | facts | run.describe(agreed) | {"output": output})
+    return Summary(how | facts | run.describe(contract_terms) | {"output": output})

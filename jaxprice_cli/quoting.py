@@ -7,7 +7,7 @@ from typer import Argument, Option
 from jaxprice.terms import PAYOUT_TERMS
 from jaxprice_cli.display import Summary
 from jaxprice_cli.flags import (
-    Finished,
+    HistoryFlag,
     Input,
     Model,
     OptionalModel,
@@ -44,7 +44,7 @@ def scheduled(
     strike: StrikeFlags,
     reading: ReadFlags,
     trips: Annotated[
-        list[str] | None, Argument(metavar="[ROUTES]...", help="A table of candidate routes.")
+        list[str] | None, Argument(metavar="ROUTES", help="A table of candidate routes.")
     ] = None,
     origin: Annotated[
         str | None, Option(help="The first edge; or a zone, with --distance.")
@@ -59,7 +59,7 @@ def scheduled(
         str | None, Option(metavar="TIME", help="The time of sale, in place of --lead.")
     ] = None,
     loading: Loading = 0.0,
-    history: Finished = None,
+    history: HistoryFlag = None,
     slower: Slower = 0.0,
 ) -> Summary:
     """One future ride, averaged over its routes and discounted."""
@@ -74,7 +74,7 @@ def scheduled(
     from jaxprice_cli.settings import job, needed, numbers
 
     with job(trips or [], reading, [], [model], history=history) as run:
-        agreed = run.terms(terms, strike, slower)
+        contract_terms = run.terms(terms, strike, slower)
         law = needed(run.law(model))
         table = read_for(run.source, law, **run.reading) if trips else None
         pickup = parse_moment(at, law.timezone)
@@ -90,7 +90,7 @@ def scheduled(
                 "give --origin and --destination, --distance, or a table of routes",
             )
             table = fastest_trips(law, origin, destination, pickup, routes, "observed")
-        lead = agreed.lead
+        lead = contract_terms.lead
         if now:
             lead = np.subtract(pickup, parse_moment(now, law.timezone)) / np.timedelta64(1, "s")
         named = {"observed": None, "uniform": np.ones(len(table))}
@@ -98,7 +98,7 @@ def scheduled(
         rides = products.Rides.at(
             table, law, [pickup], weights=given, lead=lead, history=run.history
         )
-        _, cap, pricing, _ = on_rides(rides, table, law, agreed)
+        _, cap, pricing, _ = on_rides(rides, table, law, contract_terms)
         quote = products.scheduled(rides.slower(slower), cap, loading=loading, **pricing)
     columns: dict[str, Any] = {
         "route": np.array(table["trip_id"].to_pylist()),
@@ -111,7 +111,7 @@ def scheduled(
         for row in zip(*(x.tolist() for x in columns.values()), strict=True)
     ]
     return Summary(
-        {"pickup": str(pickup)[:19]} | _facts(quote, agreed, run) | {"lead_s": lead},
+        {"pickup": str(pickup)[:19]} | _facts(quote, contract_terms, run) | {"lead_s": lead},
         {"routes": rows[:100]},
     )
 
@@ -136,8 +136,8 @@ def membership(
 
     use = member.use(utilisation)
     with job(trips, reading, [], [model], history=member.finished) as run:
-        agreed = run.terms(terms, strike, slower)
-        rides, cap, pricing, law = covered(run, model, member, agreed, seed)
+        contract_terms = run.terms(terms, strike, slower)
+        rides, cap, pricing, law = covered(run, model, member, contract_terms, seed)
         shared = rides.shared_variance(law)
         if fee is not None:
             unset = (
@@ -166,7 +166,7 @@ def membership(
         "rides": use["count"],
         "expected_rides": use["count"] * use["utilisation"],
     }
-    return Summary(used | _facts(quote, agreed, run))
+    return Summary(used | _facts(quote, contract_terms, run))
 
 
 def discount(
@@ -178,7 +178,7 @@ def discount(
     rides: Annotated[int, Option(min=1, help="The most rides, N.")] = 30,
     days: Days = 30,
     utilisation: Utilisation = 1.0,
-    history: Finished = None,
+    history: HistoryFlag = None,
     slower: Slower = 0.0,
 ) -> Summary:
     """A fixed amount off each of N rides: its expected cost and its bound."""
@@ -191,9 +191,11 @@ def discount(
 
     check_number("the amount", amount)
     with job(trips, reading, [], [model], history=history) as run:
-        agreed, (law, table) = run.terms(terms, None, slower), run.load(model)
-        possible = products.Rides.of(table, law, days=days, lead=agreed.lead, history=run.history)
-        pricing = on_rides(possible, table, law, agreed).pricing
+        contract_terms, (law, table) = run.terms(terms, None, slower), run.load(model)
+        possible = products.Rides.of(
+            table, law, days=days, lead=contract_terms.lead, history=run.history
+        )
+        pricing = on_rides(possible, table, law, contract_terms).pricing
         given = [x for x in ("zeta", *PAYOUT_TERMS) if np.any(pricing.pop(x, None))]
         for name in given + ["strike"] * ("strike" in table.columns):
             warn(f"a fixed discount has no {name}, so that is not used")
@@ -210,4 +212,4 @@ def discount(
         "expected_cost": float(cost.expected),
         "bound": float(cost.bound),
     }
-    return Summary(facts | run.account() | run.describe(agreed))
+    return Summary(facts | run.account() | run.describe(contract_terms))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from jaxprice.errors import InputError, require, warn
 from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer
 from jaxprice.kernel import DEFAULT_TARIFF, DefaultTariff, Tariff
-from jaxprice.laws import Law, load_model, spelled
+from jaxprice.laws import Law, iso_time, load_model
 from jaxprice.pricing import History, Terms, read_for
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
 from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
@@ -128,7 +128,7 @@ class Job:
         return law, read_for(self.source, law, **self.reading)
 
     def shocks(self, trips: Trips, law: Law | None, lead: float) -> "Shocks | None":
-        """Those that the trips share, if the model has them."""
+        """The city-wide shocks that the trips share, if the model has traffic."""
         from jaxprice.risk import shocks_of
 
         return shocks_of(trips, law, history=self.history, lead=lead) if law and law.live else None
@@ -156,12 +156,12 @@ def traffic_facts(law: Law | None) -> dict[str, Any]:
     if law is None or law.live is None:
         return {}
     changed_on = law.live.meter and law.live.meter.new_tariff_on(float(law.live.time))
-    found = {"traffic_as_of": spelled(law.live.time)}
+    found = {"traffic_as_of": iso_time(law.live.time)}
     return found | ({"new_tariff_on": changed_on} if changed_on else {})
 
 
 def needed(law: Law | None) -> Law:
-    """The law, where the flags call for one."""
+    """The model, for flags that cannot do without one. It is an error if there is none."""
     if law is None:
         raise InputError("these flags need a model; give one with -m")
     return law

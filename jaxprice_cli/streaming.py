@@ -12,15 +12,15 @@ from jaxprice_cli.display import progress
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from jaxprice.pricing import Reading
+    from jaxprice.pricing import ReadSettings
     from jaxprice_cli.settings import Job
 
 
 @contextmanager
-def counted(run: "Job", chunk_rows: int) -> Iterator[tuple["Reading", Counter[str]]]:
+def counted(run: "Job", chunk_rows: int) -> Iterator[tuple["ReadSettings", Counter[str]]]:
     """How to read a command's input, with progress, and a tally of its rows."""
     from jaxprice.files import row_count
-    from jaxprice.pricing import Reading
+    from jaxprice.pricing import ReadSettings
 
     tally: Counter[str] = Counter()
     if run.history:
@@ -33,11 +33,11 @@ def counted(run: "Job", chunk_rows: int) -> Iterator[tuple["Reading", Counter[st
             advance(max(tally["rows"], tally["worked"]), expected)
 
         notes = partial(note, "rows"), partial(note, "worked")
-        yield Reading(run.options, run.on_reject, chunk_rows, *notes), tally
+        yield ReadSettings(run.options, run.on_reject, chunk_rows, *notes), tally
 
 
 def write_stream(
-    tables: Callable[["Reading"], Iterable["pa.Table"]],
+    tables: Callable[["ReadSettings"], Iterable["pa.Table"]],
     run: "Job",
     output: Path | None,
     chunk_rows: int,

@@ -6,7 +6,7 @@ from jaxprice.errors import require
 
 require(find_spec("distributed"), 'clusters need the dask extra: pip install ".[dask]"')
 
-from jaxprice.cluster.files import Job, price_partitions
+from jaxprice.cluster.files import RunSettings, price_partitions
 from jaxprice.cluster.folder import REJECTS
 from jaxprice.cluster.frames import price_dataframe
 

@@ -22,7 +22,7 @@ from jaxprice.laws import Law
 from jaxprice.pricing import (
     History,
     Pricing,
-    Reading,
+    ReadSettings,
     kinds_for,
     options_for,
     totals,
@@ -33,7 +33,7 @@ from jaxprice.tables import Kind, ReadOptions, Sheet, recognise
 Stamp = tuple[str, int, int, int]
 
 
-class Job(NamedTuple):
+class RunSettings(NamedTuple):
     """What every partition of a run has in common."""
 
     pricing: Pricing
@@ -46,7 +46,7 @@ class Job(NamedTuple):
 def _history(job: bytes, model: Packed) -> History | None:
     """A worker reads the finished trips once for each job and model."""
     _, options, skip, stamps = pickle.loads(job)
-    reading = Reading(options, (lambda rows: None) if skip else None)  # the client keeps those
+    reading = ReadSettings(options, (lambda rows: None) if skip else None)  # the client keeps those
     return History([path for path, *_ in stamps], reading) if stamps else None
 
 
@@ -57,7 +57,7 @@ def _outline(part: RowGroups, kinds: tuple[Kind, ...], options: ReadOptions) -> 
 
 
 def _price(
-    number: int, task: Task, parts: list[RowGroups], job: Job, staging: Path, model: Packed
+    number: int, task: Task, parts: list[RowGroups], job: RunSettings, staging: Path, model: Packed
 ) -> dict[str, float]:
     """Price one task's rows, and return their totals."""
     (pricing, options, skip, _), law = job, opened(model)
@@ -70,7 +70,9 @@ def _price(
     tally: Counter[str] = Counter()
     history = _history(pickle.dumps(job), model)
     forecaster = pricing.forecaster(law, history)
-    reading = Reading(options, on_rows=lambda rows: tally.update(rows=rows), position=task.position)
+    reading = ReadSettings(
+        options, on_rows=lambda rows: tally.update(rows=rows), position=task.position
+    )
     with ExitStack() as stack:
         write = stack.enter_context(table_writer(quotes_file(staging, number)))
         if skip:
@@ -91,7 +93,7 @@ def price_partitions(
     scheduler: str,
     source: Source,
     law: Law | None,
-    job: Job,
+    job: RunSettings,
     output: Path,
     on_progress: Callable[[int, int], None],
     history: History | None = None,

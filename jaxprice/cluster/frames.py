@@ -38,10 +38,18 @@ def _current_client() -> distributed.Client | None:
 
 
 def price_dataframe(trips: dd.DataFrame, law: Law | None = None, **terms: Any) -> dd.DataFrame:
-    """`jaxprice.price` for a Dask DataFrame, with its keyword arguments. The result is lazy.
+    """`jaxprice.price` for a Dask DataFrame.
 
-    The ids are scanned at once, so that a trip which straddles partitions is priced whole and
-    rows that are not grouped by trip are refused.
+    The ids are scanned at once, so that a trip which straddles partitions is priced whole, and rows
+    that are not grouped by trip are refused.
+
+    Args:
+        trips: a trip, edge or forecast table.
+        law: a fitted model, or None for a forecast table.
+        **terms: the other keywords of `jaxprice.price`.
+
+    Returns:
+        A lazy Dask DataFrame of quotes, with a partition for each one given.
     """
     options, empty = options_for(law, terms.get("options")), frame_table(trips._meta)
     ids, ragged = id_column("the table", empty.column_names, kinds_for(law), options)

@@ -5,33 +5,33 @@ from typing import TYPE_CHECKING
 
 from jaxprice.compute.arrays import greeks, mixture_greeks, mixture_premium, premium, some_greeks
 from jaxprice.compute.blocks import (
-    Gathered,
+    RowCollector,
     concatenate,
-    host_rows,
     map_rows,
+    map_rows_on_host,
     pad,
     padded_size,
     run_blocks,
 )
 from jaxprice.compute.composing import (
     FEWEST_ROWS,
-    apart,
     in_tiles,
     materialised,
     row_wise,
     total_of_rows,
+    unfused,
 )
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.executables import loading_ahead
 from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.loops import (
+    fuse_outputs,
     log,
     lookup,
     on_circle,
     product,
     running_total,
     take_rows,
-    together,
     total,
 )
 from jaxprice.compute.mixtures import Mixture
@@ -40,7 +40,7 @@ from jaxprice.compute.precision import float_type, in_own_precision, tracing
 from jaxprice.compute.programs import compiled, single_threaded
 from jaxprice.compute.recycling import aligned
 from jaxprice.compute.stages import row_stage, stage
-from jaxprice.compute.threads import ahead, on_every_core, overlapped, side_by_side
+from jaxprice.compute.threads import on_every_core, prefetched, side_by_side, threaded_map
 
 if TYPE_CHECKING:
     from jaxprice.compute.descent import LBFGS, Descent, evaluate, minimise

@@ -19,7 +19,7 @@ from jaxprice.compute.hardware import Hardware, on_host
 from jaxprice.compute.options import accepted
 from jaxprice.compute.programs import Static, compiled, program, single_threaded
 from jaxprice.compute.recycling import aligned, is_aligned, recycling
-from jaxprice.compute.threads import far_apart, on_every_core
+from jaxprice.compute.threads import interleaved, on_every_core
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
 
@@ -31,7 +31,7 @@ _ROWS_IN_A_PERIOD = 16  # after which rows lie on the same boundaries again
 
 
 def padded_size(size: int, smallest: int = 256, factor: int = 4) -> int:
-    """The next of a few fixed sizes, so that compiled programs do not pile up."""
+    """The least of `smallest` × `factor`ⁿ that holds `size`. Few sizes mean few programs."""
     while smallest < size:
         smallest *= factor
     return smallest
@@ -121,11 +121,11 @@ def run_blocks(
 
     groups = [jobs[i : i + count] for i in range(0, len(jobs), count)]
     with _on_block(function, tuple(static.items()), devices, staged, recycle) as on_block:
-        on_every_core(run, far_apart(groups), len(groups))
+        on_every_core(run, interleaved(groups), len(groups))
 
 
-class Gathered:
-    """Results for `total` rows, filled in from padded blocks by any threads."""
+class RowCollector:
+    """Arrays of `total` rows, which several threads fill in from padded blocks of results."""
 
     def __init__(self, total: int) -> None:
         self.total, self._results = total, list[PyTree]()
@@ -196,7 +196,7 @@ def map_rows(
     early = _aligned_start(arrays) - _ROWS_IN_A_PERIOD if total > _MANY_BLOCKS * size else 0
     starts = np.arange(early, max(total, 1), size).clip(0, max(total - size, 0)).tolist()
     jobs = [slice(start, min(start + size, total)) for start in starts]
-    found = Gathered(total)
+    found = RowCollector(total)
 
     def load(rows: slice) -> list[Tensor | None]:
         return [pad(x[rows], size) if x.ndim else None for x in leaves]
@@ -219,13 +219,13 @@ def map_rows(
     return result
 
 
-def host_rows(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
-    """`map_rows` in float64 on the host, for a step that awaits the last.
+def map_rows_on_host(kernel: Callable[..., Out], rows: Sequence[PyTree], *shared: PyTree) -> Out:
+    """`map_rows` in float64 on the CPU, for small steps in a loop on the host.
 
     Blocks come in two sizes only, so a kernel compiles at most twice.
     """
     leaves, tree = jax.tree.flatten(Hardware().cast(rows))
-    found = Gathered(total := len(leaves[0]))
+    found = RowCollector(total := len(leaves[0]))
     size = _MANY_HOST_ROWS if total >= _MANY_HOST_ROWS else _FEW_HOST_ROWS
 
     @single_threaded

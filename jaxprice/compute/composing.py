@@ -15,7 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxprice.compute.loops import together, total
+from jaxprice.compute.loops import fuse_outputs, total
 from jaxprice.kernel import Tensor
 
 Flat = Callable[[list[Array]], list[Array]]
@@ -30,8 +30,11 @@ _TILE_ROWS = 512
 _LOOK_UPS = 8  # in one loop
 
 
-def apart(function: Callable[[In], Out], given: In) -> Out:
-    """`function(given)`, compiled apart from what surrounds it on a CPU."""
+def unfused(function: Callable[[In], Out], given: In) -> Out:
+    """`function(given)`, which XLA on a CPU may not fuse with the operations around it.
+
+    It runs in the branch of a conditional that is always taken, and a branch is compiled by itself.
+    """
     sizes = [x.size for x in jax.tree.leaves(given) if isinstance(x, Array)]
     if not any(jax.export.is_symbolic_dim(size) or size >= FEWEST_ROWS for size in sizes):
         return function(given)
@@ -51,11 +54,11 @@ def materialised(arrays: In) -> In:
     XLA would otherwise repeat their arithmetic inside each loop that uses them, and a loop that
     looks rows up in a table is not vectorised. NumPy arrays are returned as they are.
     """
-    return apart(lambda same: same, arrays)
+    return unfused(lambda same: same, arrays)
 
 
 def in_tiles(function: Callable[[In], Tensor], rows: In) -> Tensor:
-    """A row-wise `function(rows)`. A CPU takes so few at a time that wide steps stay in cache."""
+    """Apply a row-wise function. A CPU takes a few rows at a time, so that they stay in cache."""
     count = jax.tree.leaves(rows)[0].shape[0]
     if jax.export.is_symbolic_dim(count) or count <= _TILE_ROWS:
         return function(rows)
@@ -108,18 +111,18 @@ def _with_slopes(function: Flat, moved: list[int], shape: tuple[int, ...]) -> Fl
                 invalid = jnp.isnan(value).reshape(value.shape + (1,) * (slope.ndim - value.ndim))
                 slopes.append(jnp.where(invalid | jnp.isnan(slope), 0, slope))
         found = [*results, *slopes]
-        return together(found) if all(x.shape == shape for x in found) else found
+        return fuse_outputs(found) if all(x.shape == shape for x in found) else found
 
     return both
 
 
 def composable(function: Flat, shape: tuple[int, ...]) -> Flat:
-    """`function`, kept `apart` to any order of derivative."""
+    """`function`, kept `unfused` from its caller, as are its derivatives of any order."""
     function = jax.jit(function)  # so that it is traced once
 
     @jax.custom_jvp
     def run(leaves: list[Array]) -> list[Array]:
-        return apart(function, leaves)
+        return unfused(function, leaves)
 
     def rule(
         primals: tuple[list[Array]], tangents: tuple[list[Array]]

@@ -31,14 +31,14 @@ class _Backtrack(NamedTuple):
     inner: optax.OptState
     value: Array  # where the current line began
     move: Array  # from there to the point on trial
-    promised: Array  # the change in value that the gradient foretold for that move
+    predicted_change: Array  # the change in value that the gradient predicted for that move
 
 
 def backtracking(direction: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
-    """Step against `direction`, and retreat when the next value shows that it went too far.
+    """A backtracking line search along the steps of `direction`, with Armijo's condition.
 
-    optax's own line searches evaluate the loss inside their update, so each loss is compiled
-    into them again. This one spends an ordinary step on each trial instead.
+    optax's own line searches evaluate the loss inside their update, so each loss is compiled into
+    them again. This one spends an ordinary step on each trial instead.
     """
 
     def init(x: Array) -> _Backtrack:
@@ -49,13 +49,15 @@ def backtracking(direction: optax.GradientTransformation) -> optax.GradientTrans
         grad: Array, state: _Backtrack, x: Array, /, *, value: Array, **_: object
     ) -> tuple[Array, _Backtrack]:
         rounding = 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
-        accepted = jnp.isfinite(value) & (value <= state.value + 1e-4 * state.promised + rounding)
+        accepted = jnp.isfinite(value) & (
+            value <= state.value + 1e-4 * state.predicted_change + rounding
+        )
         uphill, inner = direction.update(grad, state.inner, x)
         move = -jnp.sign(_dot(grad, uphill)) * uphill
         onward = move, _Backtrack(inner, value, move, _dot(grad, move))
         back = (
             -0.7 * state.move,
-            state._replace(move=0.3 * state.move, promised=0.3 * state.promised),
+            state._replace(move=0.3 * state.move, predicted_change=0.3 * state.predicted_change),
         )
         return optax.tree.where(accepted, onward, back)
 
@@ -137,7 +139,10 @@ def minimise(
     x, data = jax.device_put((start, data))
     other = None if optimizer is LBFGS else optimizer
     state, best = _start(x, optimizer=other), None
-    milestone, reached_at = np.inf, 0  # the last value that was clearly lower than those before
+    last_improvement, reached_at = (
+        np.inf,
+        0,
+    )  # the last value that was clearly lower than those before
     paired = isinstance(state, optax.LookaheadState)  # which keeps fast and slow parameters
     held = optax.LookaheadParams.init_synced(x) if paired else x
     searched, its_data = (loss, data) if other else (None, None)  # so ours compiles only once
@@ -148,8 +153,8 @@ def minimise(
             best = here
         if np.abs(best.gradient).max() <= tolerance:
             break
-        if best.value + tolerance**2 < milestone:
-            milestone, reached_at = best.value, step
+        if best.value + tolerance**2 < last_improvement:
+            last_improvement, reached_at = best.value, step
         elif optimizer is LBFGS and step - reached_at >= _PATIENCE:
             return best._replace(steps=step, stalled=True)
         held, state = advance(

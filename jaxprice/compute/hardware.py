@@ -54,7 +54,7 @@ class Hardware:
 
     @property
     def everywhere(self) -> NamedSharding | jax.Device:
-        """Where to put arrays that every block needs."""
+        """The placement that copies an array to each of the devices."""
         devices = self.devices
         return (
             NamedSharding(Mesh(devices, ("rows",)), PartitionSpec()) if devices[1:] else devices[0]
@@ -62,7 +62,7 @@ class Hardware:
 
     @property
     def block_rows(self) -> int:
-        """Few enough to stay in a CPU's cache, or enough to fill an accelerator."""
+        """The rows in a block: few enough for a CPU's cache, or enough to fill an accelerator."""
         return 1 << 17 if self.devices[0].platform == "cpu" else 1 << 22
 
     def scope(self) -> AbstractContextManager[None]:
@@ -81,7 +81,7 @@ class Hardware:
 
 
 def on_host() -> AbstractContextManager[None]:
-    """A context for small steps that each await the last, which an accelerator would only slow."""
+    """A context in which JAX computes on the CPU. It is for small, sequential steps."""
     try:
         return jax.default_device(jax.local_devices(backend="cpu")[0])
     except RuntimeError:  # JAX was told to use other platforms only

@@ -22,11 +22,12 @@ _CHAINS = 2  # of additions, which a CPU can work on at once
 
 
 @jax.custom_jvp
-def together(arrays: Arrays) -> Arrays:
-    """The same arrays, of one shape, each written as the sum of itself and zero.
+def fuse_outputs(arrays: Arrays) -> Arrays:
+    """Return arrays of one shape unchanged, but make a CPU compute them all in one loop.
 
-    The CPU backend gives each output a loop of its own and repeats their shared work, but one
-    reduction of several operands is one loop.
+    XLA's CPU backend gives each output a loop of its own, and repeats the work that they share. A
+    reduction of several operands is one loop, so each array is written as the sum of itself and
+    zero.
     """
 
     def summed(arrays: Arrays) -> Arrays:
@@ -38,7 +39,7 @@ def together(arrays: Arrays) -> Arrays:
     return jax.lax.platform_dependent(arrays, cpu=summed, default=lambda same: same)
 
 
-together.defjvp(lambda primals, tangents: (together(*primals), *tangents))
+fuse_outputs.defjvp(lambda primals, tangents: (fuse_outputs(*primals), *tangents))
 
 
 def total(terms: Iterable[Tensor]) -> Tensor:
@@ -91,7 +92,7 @@ def take_rows(
 
 
 def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:
-    """The sum of what comes before each element. On a CPU a plain loop beats XLA's tree."""
+    """The exclusive cumulative sum. On a CPU a sequential loop beats XLA's parallel scan."""
 
     def in_parallel(x: Tensor) -> Tensor:
         return x.cumsum(dtype=x.dtype) - x

@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxprice.compute.dispatch import elementwise
-from jaxprice.compute.loops import together
+from jaxprice.compute.loops import fuse_outputs
 from jaxprice.compute.precision import in_own_precision
 from jaxprice.kernel import (
     Gaussians,
@@ -23,18 +23,34 @@ from jaxprice.kernel import (
 
 
 class Mixture(Gaussians):
-    """A law of duration for each trip. The last axis runs over components; weights sum to 1.
+    """The distribution of each trip's duration, as a mixture of normals.
 
-    >>> law = Mixture([0.5, 0.5], [500.0, 700.0], [100.0, 100.0])
-    >>> float(law.mean), float(law.variance)
-    (600.0, 10100.0)
+    It is a named tuple, and so a pytree.
+
+    Attributes:
+        weights: `[*trips, components]`, which sum to 1 over the components.
+        means: seconds, `[*trips, components]`.
+        variances: seconds², `[*trips, components]`.
+
+    Examples:
+        >>> duration = Mixture([0.5, 0.5], [500.0, 700.0], [100.0, 100.0])
+        >>> float(duration.mean), float(duration.variance)
+        (600.0, 10100.0)
     """
 
     __slots__ = ()
 
     @classmethod
     def normal(cls, mean: Term, variance: Term) -> "Mixture":
-        """The mixture of one component."""
+        """A normal distribution, as a mixture of one component.
+
+        Args:
+            mean: the expected duration in seconds, `[*trips]`.
+            variance: the duration's variance in seconds², `[*trips]`.
+
+        Returns:
+            A mixture of `[*trips, 1]`.
+        """
         given = as_numbers(mean), as_numbers(variance)
         xp = namespace(*given)
         dtype = xp.result_type(*given, 1.0)
@@ -44,25 +60,54 @@ class Mixture(Gaussians):
         return cls(xp.broadcast_to(xp.ones((), dtype), means.shape), means, variances)
 
     def survival(self, duration: Term) -> PerTrip:
-        """The chance of taking at least `duration` seconds."""
+        """The chance of taking at least so long.
+
+        Args:
+            duration: seconds, `[*trips]`.
+
+        Returns:
+            Probabilities, `[*trips]`.
+        """
         return elementwise(survival, self, duration)
 
     def quantile(self, level: Term) -> PerTrip:
-        """The duration that a trip stays under with probability `level`; differentiable.
+        """The duration that a trip stays under with some probability. It is differentiable.
 
         A normal has no floor, so a very low quantile can be negative. Tables show those as zero.
+
+        Args:
+            level: the probability, between 0 and 1.
+
+        Returns:
+            Seconds, `[*trips]`.
         """
-        return elementwise(quantile, self, level, join=together)
+        return elementwise(quantile, self, level, fuse=fuse_outputs)
 
     def crps(self, observed: PerTrip) -> PerTrip:
-        """The continuous ranked probability score E|T − y| − E|T − T′|/2, in seconds."""
+        """The continuous ranked probability score E|T − y| − E|T − T′|/2. Lower is better.
+
+        Args:
+            observed: the seconds that each trip took (y), `[*trips]`.
+
+        Returns:
+            The score in seconds, `[*trips]`.
+        """
         return elementwise(crps, self, observed)
 
     @in_own_precision
     def sample(
         self, key: Array, draws: int, *, mirrored: bool = False
     ) -> Float[Tensor, " draws *trips"]:
-        """Durations. The same key `mirrored` gives their antithetic twins."""
+        """Draw durations.
+
+        Args:
+            key: a JAX random key.
+            draws: how many to draw for each trip.
+            mirrored: give the antithetic twins of the draws that this key would give.
+
+        Returns:
+            Seconds, `[draws, *trips]`.
+        """
         return sample_durations(
             key, Mixture(*jnp.broadcast_arrays(*map(as_floats, self))), draws, mirrored
         )

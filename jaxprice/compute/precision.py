@@ -22,7 +22,7 @@ with jax.core.eval_context():
 
 
 def tracing(arguments: PyTree) -> bool:
-    """Whether a JAX transformation bears on a call. In `jit` even a new constant is a tracer."""
+    """Whether a JAX transformation is tracing a call. In `jit`, even a new constant is a tracer."""
     if get_opaque_trace_state() == _UNTRANSFORMED:
         return False
     traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments))

@@ -88,7 +88,7 @@ def recycling(
             results = jax.eval_shape(traced_once(function, static), block, shared)
             spare = jax.tree.map(lambda x: aligned(x.shape, x.dtype), block)
             found = _Workspace(spare, jax.tree.map(jnp.zeros_like, results))
-        loans.append((idle, found))
+        in_use.append((idle, found))
         return found
 
     def run(block: PyTree, shared: PyTree) -> Out:
@@ -99,7 +99,7 @@ def recycling(
         own.workspace.results = found
         return found
 
-    loans: list[tuple[deque[_Workspace], _Workspace]] = []
+    in_use: list[tuple[deque[_Workspace], _Workspace]] = []
     yield run
-    for idle, workspace in loans:  # but not after an error, which may have left one unusable
+    for idle, workspace in in_use:  # but not after an error, which may have left one unusable
         idle.append(workspace)

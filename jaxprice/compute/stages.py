@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from jaxtyping import PyTree
 
-from jaxprice.compute.composing import apart
+from jaxprice.compute.composing import unfused
 from jaxprice.compute.dispatch import elementwise
 from jaxprice.compute.precision import tracing
 from jaxprice.compute.programs import current_platform, program, traced_once
@@ -22,7 +22,7 @@ def stage(function: Callable[..., Out], *arguments: PyTree, **static: Hashable) 
     """`function(*arguments, **static)`, compiled apart from the stages around it."""
     settings = tuple(static.items())
     if tracing(arguments):
-        return apart(lambda given: traced_once(function, settings)(*given), arguments)
+        return unfused(lambda given: traced_once(function, settings)(*given), arguments)
     return program(function, settings, current_platform())(*arguments)
 
 

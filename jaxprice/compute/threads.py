@@ -33,10 +33,13 @@ def _mapped(
         wait([future for future in pending if not future.cancel()])
 
 
-def overlapped(
+def threaded_map(
     work: Callable[[In], Out], items: Iterable[In], threads: int
 ) -> Generator[Out, None, None]:
-    """`map`, in order, with at most `threads` items in hand ahead of the consumer. It may be 0."""
+    """`map` in a pool of threads, keeping the order.
+
+    At most `threads` items are worked on ahead of the consumer. With 0 it is a plain `map`.
+    """
     if threads < 1:
         yield from map(work, items)
         return
@@ -62,14 +65,17 @@ def side_by_side(first: Callable[[], In], second: Callable[[], Out]) -> tuple[In
     return found, second() if unstarted else other.result()
 
 
-def far_apart(items: Sequence[In]) -> list[In]:
-    """In an order that keeps threads off each other's fresh pages of an output."""
+def interleaved(items: Sequence[In]) -> list[In]:
+    """Reorder blocks so that those which run at once lie far apart in the output.
+
+    Otherwise threads would wait on each other's page faults.
+    """
     share = -(-len(items) // THREADS)
     return [item for first in range(share) for item in items[first::share]]
 
 
-def ahead(items: Iterable[Out]) -> Iterator[Out]:
-    """The same items, made in another thread while the consumer works on the last one."""
+def prefetched(items: Iterable[Out]) -> Iterator[Out]:
+    """The same items. Another thread makes each while the consumer works on the one before."""
     source = iter(items)
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, source, None)

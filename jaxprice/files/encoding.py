@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from jaxprice import limits
-from jaxprice.errors import InputError, require, warn
+from jaxprice.errors import InputError, read_option, require, warn
 
 BLOCK_BYTES = 1 << 24
 _MARKS = {
@@ -51,12 +51,11 @@ def _guess(name: str, block: bytes, row: int) -> str:
             best = from_bytes(block[odd.start() :][:100_000], cp_isolation=_CODE_PAGES).best()
             raise InputError(
                 f"{name} is neither UTF-8 nor Western text. Name its code page, as in "
-                f"--encoding {best.encoding if best else 'cp1251'}"
+                + read_option("encoding", best.encoding if best else "cp1251")
             ) from None
         warn(
             f"{name}, row {row}: byte {block[error.start]:#x} is not UTF-8, so the file was read "
-            "as "
-            "cp1252. If that is wrong, mend the row or pass --encoding."
+            f"as cp1252. If that is wrong, mend the row or pass {read_option('encoding')}"
         )
         return "cp1252"
     return "utf-8"

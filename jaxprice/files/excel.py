@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice import limits
-from jaxprice.errors import InputError, require
+from jaxprice.errors import InputError, read_option, require
 from jaxprice.tables import TITLE_ROWS, HeaderScore, Sheet, from_records
 
 _MAX_ROWS = 1_048_576
@@ -48,7 +48,10 @@ def read(name: str, stream: IO[bytes], score: HeaderScore, wanted: str | None) -
                 headers[page.title] = (top.index(header) + 1, header)
         require(headers, f"{name} has no sheet {wanted!r}" if wanted else f"{name} is empty")
         titles = [title for title, (_, header) in headers.items() if score(header) > 2]
-        require(len(titles) < 2, f"{name}: sheets {titles} all hold tables; choose with --sheet")
+        require(
+            len(titles) < 2,
+            f"{name}: sheets {titles} all hold tables; choose with {read_option('sheet')}",
+        )
         title = (titles or list(headers))[0]
         first, header = headers[title]
         rows = enumerate(islice(book[title].values, first, None), first + 1)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from jaxprice.errors import require
+from jaxprice.errors import keyword, read_option, require
 from jaxprice.files.sources import Source, sheets
 from jaxprice.tables import (
     Cleaning,
@@ -39,7 +39,7 @@ def in_zone(options: ReadOptions | None, timezone: str | None) -> ReadOptions:
     options = options or ReadOptions()
     require(
         None in (timezone, options.timezone) or timezone == options.timezone,
-        f"--timezone is {options.timezone}, but the model was fitted in {timezone}",
+        f"{keyword('timezone')} is {options.timezone}, but the model was fitted in {timezone}",
     )
     return replace(options, timezone=timezone or options.timezone)
 
@@ -50,7 +50,11 @@ def with_fare(options: ReadOptions | None, header: str | None) -> ReadOptions:
     if header is None:
         return options
     named = options.columns.get("fare", header)
-    require(named == header, f"--fare is {header!r}, but --column fare is {named!r}; give one")
+    require(
+        named == header,
+        f"{keyword('fare')} is {header!r}, but {read_option('columns', {'fare': named})} names "
+        "another column; give one",
+    )
     return replace(options, columns={**options.columns, "fare": header})
 
 
@@ -113,13 +117,26 @@ def load(
 def read_trips(
     source: Source, *, options: ReadOptions | None = None, on_reject: OnReject | None = None
 ) -> "pd.DataFrame":
-    """An edge, trip or forecast table, checked, with the standard column names and units.
+    """Read and check an edge table, a trip table or a forecast table.
+
+    Every function of a table reads its input in this way, so call it only to look at the result or
+    to read a file once.
 
     Args:
-        source: a file, folder or glob; "-" for standard input; or a pandas, Arrow or Polars frame.
-        options: settles what the file leaves ambiguous.
-        on_reject: called with an Arrow table of faulty rows and their reasons. Without it the
-            first faults raise `InputError`.
+        source: a file, folder or glob, or a list of them; "-" for standard input; a pandas, Arrow
+            or Polars frame; or a dict of columns.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
+
+    Returns:
+        The sound rows, with the standard column names, in seconds and metres.
+
+    Examples:
+        >>> raw = {"Pickup Time": ["2024-04-01 08:00"], "Distance (km)": [2.5]}
+        >>> read_trips(raw)
+           trip_id          start_time  distance_m
+        0        0 2024-04-01 08:00:00      2500.0
     """
     stream = read_rows(
         source, ANY_KIND, "read", options or ReadOptions(), all_columns=bool(on_reject)
@@ -145,10 +162,21 @@ def prepare(
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
 ) -> Prepared:
-    """Turn matched points (`trip_id, time, edge_id, offset_m, length_m`) into trips.
+    """Turn map-matched GPS points into an edge table.
 
-    A row with neither time nor offset is an edge crossed between two points. The pieces of a
-    recording that is split are named "id#1", "id#2" and so on.
+    The pieces of a recording that is split are named "id#1", "id#2" and so on.
+
+    Args:
+        points: a table of `trip_id, time, edge_id, offset_m, length_m`. A row with neither time nor
+            offset is an edge crossed between two points.
+        rules: the thresholds for splitting and dropping recordings. The default is the paper's.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
+
+    Returns:
+        Two frames: `trips`, the edge table; and `report`, with the steps and seconds that each rule
+        removed.
     """
     stream = read_rows(
         points, ["points"], "price", options or ReadOptions(), all_columns=bool(on_reject)

@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING, Any, Protocol, TypeAlias, cast
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.errors import InputError, require, warn
+from jaxprice.errors import InputError, read_option, require, warn
 from jaxprice.files import delimited, encoding, excel, rda
 from jaxprice.files.columnar import Selection, read_arrow, read_parquet
 from jaxprice.files.paths import (
@@ -123,7 +123,10 @@ class _Opener:
             frames = rda.read_frames(name, stream)
             names = [key for key in frames if key == (self.options.sheet or key)]
             require(frames, f"{name} is an R file with no data frame in it")
-            require(len(names) == 1, f"{name} holds data frames {[*frames]}; choose with --sheet")
+            require(
+                len(names) == 1,
+                f"{name} holds data frames {[*frames]}; choose with {read_option('sheet')}",
+            )
             yield Sheet.of(name, frames[names[0]])
         else:
             self._report(name, "sheet")

@@ -7,7 +7,7 @@ from jaxprice.kernel.contract import (
     Distances,
     Metered,
     Window,
-    check_together,
+    check_compatible,
     unmetered,
 )
 from jaxprice.kernel.derivatives import Greeks, all_greeks
@@ -15,11 +15,11 @@ from jaxprice.kernel.distribution import crps, crps_of_components, quantile, sur
 from jaxprice.kernel.elementary import (
     clip,
     exp,
-    growth,
+    exp_arsinh,
     horner,
     in_double_on_cpu,
     inverse_sqrt,
-    slope_of,
+    zero_with_gradient,
 )
 from jaxprice.kernel.meter import Bend, Error, Meter, excess
 from jaxprice.kernel.mixture import (
@@ -40,8 +40,8 @@ from jaxprice.kernel.mixture import (
     trip_at,
     weighted_sum,
 )
-from jaxprice.kernel.normal import FAR, precision, tail, tail_mean
+from jaxprice.kernel.normal import FAR, inverse_sd_of, tail, tail_mean
 from jaxprice.kernel.numbers import as_floats, as_numbers, is_sequence, namespace
-from jaxprice.kernel.roots import Curve, falling_root, value_and_slope
+from jaxprice.kernel.roots import Curve, decreasing_root, value_and_slope
 from jaxprice.kernel.shapes import PerComponent, PerRow, PerTrip, Scalar, Tensor, Term, check_shapes
 from jaxprice.kernel.tariff import DEFAULT_TARIFF, QUEBEC, DefaultTariff, Tariff

@@ -19,20 +19,31 @@ from jaxprice.terms import FARE_TERMS, Amount
 
 
 class Distances(NamedTuple):
-    """An uncertain distance: normal within each component of the duration's `Gaussians`.
+    """An uncertain distance, which is normal within each component of the duration's `Mixture`.
 
-    It goes wherever a distance goes beside that mixture.
+    `forecast_distance` gives one for a model that was fitted to the distances really driven. Pass
+    it as the `distance` beside that mixture.
+
+    Attributes:
+        means: metres, `[*trips, components]`.
+        variances: metres², `[*trips, components]`.
+        correlations: between the distance and the duration, `[*trips, components]`.
     """
 
-    means: PerComponent  # metres
-    variances: PerComponent  # metres²
-    correlations: PerComponent  # with the duration
+    means: PerComponent
+    variances: PerComponent
+    correlations: PerComponent
 
 
 class Metered(NamedTuple):
     """Trips' distances, with the meter that a model expects each to be charged by.
 
-    It goes wherever a distance goes, and then no tariff is needed. One that is given still wins.
+    `forecast_distance` gives one for a model that was fitted to fares. Pass it as the `distance`,
+    and no tariff is needed. A tariff that is given takes the meter's place.
+
+    Attributes:
+        distance: metres, `[*trips]`; or `Distances`.
+        meter: the learned meter, as it was known at each trip's quote.
     """
 
     distance: Term | Distances
@@ -69,13 +80,16 @@ class Window(NamedTuple):
     capped: bool
 
     def less(self, kept: Term) -> "Window":
-        """What the payout exceeds `kept` by, as a function of y − `kept`."""
+        """The window for the part of the payout above `kept`, as a function of y − `kept`."""
         upper, floor = (None if x is None else x - kept for x in (self.upper, self.floor))
         upper = jnp.maximum(upper, 0) if self.capped and upper is not None else upper
         return Window(jnp.maximum(self.lower - kept, 0), upper, floor, self.capped)
 
     def at(self, y: Term, power: int = 1) -> Array:
-        """A power of the payout. Power 0 says whether there is one, or a band is honoured."""
+        """The payout at y, raised to a power.
+
+        With power 0 it is an indicator: 1 if the guarantee pays, or if a band's price is honoured.
+        """
         y = jnp.asarray(y) if self.floor is None else jnp.maximum(y, self.floor)
         pays = y >= self.lower
         if self.upper is not None:
@@ -85,7 +99,7 @@ class Window(NamedTuple):
         return jnp.where(pays & (y > 0) if self.capped else pays, y**power, 0)
 
     def expect(self, mean: PerTrip, variance: PerTrip, power: int = 1) -> PerTrip:
-        """The mean of `at` for a normal y: one tail moment at each threshold."""
+        """The mean of `at` when y is normal. It is a sum of tail moments, one at each threshold."""
         beyond = partial(tail_moment, mean, variance)
         low = jnp.asarray(self.lower) if self.floor is None else jnp.maximum(self.lower, self.floor)
         total = beyond(low, power)
@@ -102,8 +116,8 @@ class Window(NamedTuple):
         return jnp.where(variance > 0, total, self.at(mean, power))
 
 
-def check_together(tariff: Tariff | None, zeta: Term, fare: Mapping[str, Term | None]) -> None:
-    """Refuse terms that are unknown, or that have no meaning together."""
+def check_compatible(tariff: Tariff | None, zeta: Term, fare: Mapping[str, Term | None]) -> None:
+    """Refuse unknown terms, and combinations of terms that have no meaning."""
     if unknown := fare.keys() - set(FARE_TERMS):
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
     require(
@@ -147,8 +161,11 @@ class Contract(NamedTuple):
         lead: Term = 0.0,
         **fare: Amount,
     ) -> "Contract":
-        """A contract from a caller's terms, without interest if the rate is a plain zero."""
-        check_together(tariff, zeta, fare)
+        """Build a contract from a caller's keywords.
+
+        A rate that is a plain Python zero becomes None, so that no discounting is compiled.
+        """
+        check_compatible(tariff, zeta, fare)
         meter, surge = _charged_by(distance, tariff), fare.pop("surge", None)
         surge = None if surge is None else as_numbers(surge)
         if isinstance(meter, Meter) and fare.get("minimum_fare") is None:
@@ -181,7 +198,7 @@ class Contract(NamedTuple):
 
     @property
     def metres(self) -> Term:
-        """The distance, once it is certain; or the mean of one component of `Distances`."""
+        """The distance in metres. For one component of `Distances`, it is the mean."""
         return self.distance.means if isinstance(self.distance, Distances) else self.distance
 
     def fare(self, duration: Term) -> PerTrip:
@@ -194,7 +211,10 @@ class Contract(NamedTuple):
         )
 
     def settled(self, driven: Term, fare: Term | None) -> "Contract":
-        """The contract on finished trips. A `fare` is as charged, with any surge and minimum."""
+        """This contract for settling finished trips, on the metres that they drove.
+
+        If a `fare` is given, it is used as charged, in place of the tariff, surge and minimum.
+        """
         if fare is None:
             return self._replace(distance=driven)
         return self._replace(distance=driven, tariff=Tariff(fare, 0.0, 0.0), minimum_fare=None)

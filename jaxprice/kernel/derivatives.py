@@ -9,35 +9,46 @@ import jax.numpy as jnp
 from jaxprice.kernel import gaussian
 from jaxprice.kernel.contract import Contract
 from jaxprice.kernel.mixture import Component, Gaussians, components, premium, weighted_sum
-from jaxprice.kernel.normal import precision
+from jaxprice.kernel.normal import inverse_sd_of
 from jaxprice.kernel.shapes import PerTrip
 
 
 class Greeks(NamedTuple):
-    """The premium and its derivatives, each with the strike held fixed."""
+    """The premium and its derivatives, each `[*trips]`. The strike is held fixed in the others.
+
+    Attributes:
+        premium: the discounted expected payout.
+        d_strike: its derivative in the strike.
+        d_zeta: its derivative in the cutoff ζ.
+        d_variance: its derivative in the duration's variance, per second². A mixture is stretched
+            about its mean.
+        d_mean: its derivative in the mean duration, per second. A mixture is shifted as a whole.
+        d_rate: its derivative in the yearly interest rate.
+        d2_strike: its second derivative in the strike.
+    """
 
     premium: PerTrip
     d_strike: PerTrip
     d_zeta: PerTrip
-    d_variance: PerTrip  # per s²; stretches a mixture about its mean
-    d_mean: PerTrip  # per second; shifts a mixture
-    d_rate: PerTrip  # per unit of yearly rate
+    d_variance: PerTrip
+    d_mean: PerTrip
+    d_rate: PerTrip
     d2_strike: PerTrip
 
 
-def all_greeks(law: Gaussians, contract: Contract, *, d_rate: bool = True) -> Greeks:
+def all_greeks(forecast: Gaussians, contract: Contract, *, d_rate: bool = True) -> Greeks:
     """Every Greek, from one reverse pass and a forward pass over it for the second derivative.
 
     Without `d_rate`, that field is None for a contract free of interest.
     """
-    ones = jnp.ones_like(jax.eval_shape(premium, law, contract))
+    ones = jnp.ones_like(jax.eval_shape(premium, forecast, contract))
     free = contract.rate is None and d_rate
     rate = {"rate_probe": jnp.zeros((), ones.dtype)} if free else {"rate": contract.rate}
 
     # Each trip gets its own copy of a shared term, or its derivative would be summed over trips.
     strike, parts, terms = jax.tree.map(
         lambda x: jnp.broadcast_to(x, ones.shape),
-        (contract.strike, components(law), {"zeta": contract.zeta} | rate),
+        (contract.strike, components(forecast), {"zeta": contract.zeta} | rate),
     )
 
     def price(strike: PerTrip, parts: list[Component], terms: dict[str, Any]) -> PerTrip:
@@ -51,7 +62,7 @@ def all_greeks(law: Gaussians, contract: Contract, *, d_rate: bool = True) -> Gr
             premium=value,
             d_strike=d_strike,
             d_zeta=d_terms["zeta"],
-            d_variance=_stretch(law, d_means, d_variances),
+            d_variance=_stretch(forecast, d_means, d_variances),
             d_mean=reduce(jnp.add, d_means),
             d_rate=d_terms["rate_probe" if free else "rate"],
             d2_strike=d_strike,
@@ -62,19 +73,19 @@ def all_greeks(law: Gaussians, contract: Contract, *, d_rate: bool = True) -> Gr
 
 
 def _stretch(
-    law: Gaussians, d_means: tuple[PerTrip, ...], d_variances: tuple[PerTrip, ...]
+    forecast: Gaussians, d_means: tuple[PerTrip, ...], d_variances: tuple[PerTrip, ...]
 ) -> PerTrip:
-    """The derivative in total variance, as the law is stretched about its mean."""
+    """The derivative in the total variance, as the mixture is stretched about its mean."""
     if len(d_means) == 1:
         return d_variances[0]
     in_log_variance = reduce(
         jnp.add,
         (
-            0.5 * (mean - law.mean) * d_mean + variance * d_variance
+            0.5 * (mean - forecast.mean) * d_mean + variance * d_variance
             for (_, mean, variance), d_mean, d_variance in zip(
-                components(law), d_means, d_variances, strict=True
+                components(forecast), d_means, d_variances, strict=True
             )
         ),
     )
-    inverse = precision(law.variance) ** 2
+    inverse = inverse_sd_of(forecast.variance) ** 2
     return jnp.where(inverse > 0, in_log_variance * inverse, reduce(jnp.add, d_variances))

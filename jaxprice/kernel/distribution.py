@@ -7,32 +7,32 @@ import jax
 import jax.numpy as jnp
 
 from jaxprice.kernel.mixture import Component, Gaussians, components, expect, weighted_sum
-from jaxprice.kernel.normal import precision, standardise, tail, tail_mean, tail_moment
-from jaxprice.kernel.roots import Join, falling_root
+from jaxprice.kernel.normal import inverse_sd_of, standardise, tail, tail_mean, tail_moment
+from jaxprice.kernel.roots import Fuse, decreasing_root
 from jaxprice.kernel.shapes import PerTrip
 
 
-def survival(law: Gaussians, duration: PerTrip) -> PerTrip:
+def survival(forecast: Gaussians, duration: PerTrip) -> PerTrip:
     """The chance of taking at least `duration` seconds."""
-    found = expect(law, lambda mean, variance: tail_moment(mean, variance, duration, 0))
-    return jnp.where(jnp.isnan(duration - law.mean), jnp.nan, found)
+    found = expect(forecast, lambda mean, variance: tail_moment(mean, variance, duration, 0))
+    return jnp.where(jnp.isnan(duration - forecast.mean), jnp.nan, found)
 
 
-def quantile(law: Gaussians, level: PerTrip, join: Join = lambda same: same) -> PerTrip:
-    """The duration that a trip stays under with probability `level`. See `falling_root`."""
+def quantile(forecast: Gaussians, level: PerTrip, fuse: Fuse = lambda same: same) -> PerTrip:
+    """The duration that a trip stays under with probability `level`. See `decreasing_root`."""
     # Work in the nearer tail, where probabilities keep their relative accuracy.
     side = jnp.where(level < 0.5, -1, 1).astype(level.dtype)
     beyond = jnp.where(level < 0.5, level, 1 - level)
-    score, middle = -jax.scipy.special.ndtri(beyond), side * law.mean
+    score, middle = -jax.scipy.special.ndtri(beyond), side * forecast.mean
     parts: list[Component] = [
-        (weight, side * mean, variance) for weight, mean, variance in components(law)
+        (weight, side * mean, variance) for weight, mean, variance in components(forecast)
     ]
-    own = [mean + score * (variance * precision(variance)) for _, mean, variance in parts]
+    own = [mean + score * (variance * inverse_sd_of(variance)) for _, mean, variance in parts]
     if len(parts) == 1:
         return side * (own[0] + 0 * middle)
     low, high = reduce(jnp.minimum, own), reduce(jnp.maximum, own)
-    guess = jnp.clip(middle + score * jnp.sqrt(law.variance), low, high)
-    parts = [(weight, mean, precision(variance)) for weight, mean, variance in parts]
+    guess = jnp.clip(middle + score * jnp.sqrt(forecast.variance), low, high)
+    parts = [(weight, mean, inverse_sd_of(variance)) for weight, mean, variance in parts]
 
     def curve(x: PerTrip) -> PerTrip:
         return weighted_sum(
@@ -40,12 +40,12 @@ def quantile(law: Gaussians, level: PerTrip, join: Join = lambda same: same) -> 
         )
 
     low = jnp.where(jnp.isnan(guess), guess, low)
-    return side * falling_root(curve, beyond, low, high, guess, join)
+    return side * decreasing_root(curve, beyond, low, high, guess, fuse)
 
 
-def crps(law: Gaussians, observed: PerTrip) -> PerTrip:
+def crps(forecast: Gaussians, observed: PerTrip) -> PerTrip:
     """The continuous ranked probability score E|T − y| − E|T − T′|/2."""
-    return crps_of_components(components(law), observed)
+    return crps_of_components(components(forecast), observed)
 
 
 def crps_of_components(parts: list[Component], observed: PerTrip) -> PerTrip:
@@ -56,7 +56,7 @@ def crps_of_components(parts: list[Component], observed: PerTrip) -> PerTrip:
 
     found = weighted_sum(parts, lambda mean, variance: size(mean - observed, variance))
     for k, (weight, mean, variance) in enumerate(parts):
-        found -= weight**2 * variance * precision(variance) * math.pi**-0.5
+        found -= weight**2 * variance * inverse_sd_of(variance) * math.pi**-0.5
         for other, its_mean, its_variance in parts[:k]:
             found -= weight * other * size(mean - its_mean, variance + its_variance)
     return found

@@ -17,12 +17,12 @@ from jaxprice.kernel.shapes import PerTrip, Tensor, Term
 
 
 @jax.custom_jvp
-def slope_of(x: PerTrip) -> Array:
-    """Zero, with the derivative of `x`."""
+def zero_with_gradient(x: PerTrip) -> Array:
+    """Zero, but with the derivative of `x`. Adding it changes a gradient and not a value."""
     return jnp.where(False, x, 0)
 
 
-slope_of.defjvp(lambda primals, tangents: (slope_of(primals[0]), tangents[0]))
+zero_with_gradient.defjvp(lambda primals, tangents: (zero_with_gradient(primals[0]), tangents[0]))
 
 
 @jax.custom_jvp
@@ -45,7 +45,7 @@ def clip(
 
 
 def all_non_negative(numbers: Sequence[Term], most: float = math.inf) -> Bool[Tensor, "*shape"]:
-    """Where none is negative or NaN, and their sum is within `most`. It needs two comparisons."""
+    """True where all the numbers are at least 0, none is NaN, and their sum is at most `most`."""
     where = namespace(*numbers).where
     least = reduce(lambda least, x: where(x < least, x, least), numbers)
     return cast(Tensor, (least >= 0) & (reduce(operator.add, numbers) <= most))
@@ -54,7 +54,10 @@ def all_non_negative(numbers: Sequence[Term], most: float = math.inf) -> Bool[Te
 def in_double_on_cpu(
     name: str, by_series: Callable[[Array], Array], x: Float[Tensor, "*shape"]
 ) -> Float[Tensor, "*shape"]:
-    """NumPy's or JAX's function of this `name`, but `by_series` for JAX's float64 on a CPU."""
+    """Apply NumPy's or JAX's function `name`, except for JAX's float64 on a CPU.
+
+    There `by_series` is used, since XLA's own version is slow or does not vectorise.
+    """
     if x.dtype != jnp.float64 or not isinstance(x, Array):
         return getattr(namespace(x), name)(x)
     return _by_platform(by_series, getattr(jnp, name), x)
@@ -90,8 +93,8 @@ def _exp_double(x: Array) -> Array:
 _exp_double.defjvps(lambda dx, value, _: dx * value)
 
 
-def growth(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
-    """e^arsinh(x): a positive factor that is 1 + x for small x, and never explodes."""
+def exp_arsinh(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """e^arsinh(x), a positive factor. It is about 1 + x for small x, and grows only linearly."""
     return x + namespace(x).sqrt(1 + x * x)
 
 
@@ -110,7 +113,7 @@ def long_polynomial(
 
 
 def rough_log(x: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
-    """log x to steer a search: exact in the limit x → 1, and in single precision far from it."""
+    """A cheap log x for a root search. It is exact as x → 1, and has float32 accuracy elsewhere."""
     s = (x - 1) / (x + 1)
     far = jnp.log(clip(x, 1e-37, 1e37).astype(jnp.float32)).astype(x.dtype)
     return jnp.where(jnp.abs(s) < 0.01, s * horner([2 / 5, 2 / 3, 2], s * s), far)

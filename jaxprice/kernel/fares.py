@@ -19,7 +19,7 @@ from jaxtyping import Bool
 from jaxprice.kernel.contract import Contract, Distances
 from jaxprice.kernel.elementary import all_non_negative
 from jaxprice.kernel.meter import Error, Meter, excess
-from jaxprice.kernel.normal import precision, tail_moment
+from jaxprice.kernel.normal import inverse_sd_of, tail_moment
 from jaxprice.kernel.shapes import PerTrip, Tensor, Term
 from jaxprice.kernel.tariff import Tariff, scaled
 
@@ -41,7 +41,11 @@ class Normal(NamedTuple):
 
 
 def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*trips"]:
-    """Which trips' numbers have a meaning. A piece of a meter is checked as the whole."""
+    """True for each trip whose numbers are finite and within their ranges.
+
+    A piece of a learned meter may have negative charges, so only its strike is checked here.
+    `piecewise` checks the whole meter.
+    """
     largest = 0.5 * float(jnp.finfo(jnp.result_type(mean)).max)  # quicker to test for than infinity
     tariff = contract.tariff
     if contract.error_variance is not None:
@@ -58,42 +62,45 @@ def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array
     return jnp.asarray(all_non_negative([*sizes, mean, variance], largest))
 
 
-def metered(
+def fare_moments(
     mean: PerTrip, variance: PerTrip, contract: Contract
 ) -> tuple[PerTrip, PerTrip, PerTrip]:
-    """A linear tariff's mean and variance, and its covariance with the duration."""
+    """The fare's mean and variance under a linear tariff, and its covariance with the duration."""
     tariff, distance = contract.tariff, contract.distance
     assert isinstance(tariff, Tariff)
-    with_time = tariff.per_second * variance
-    spread = tariff.per_second * with_time
+    covariance = tariff.per_second * variance
+    fare_variance = tariff.per_second * covariance
     if isinstance(distance, Distances):
         per_metre, product = tariff.per_km * 1e-3, variance * distance.variances
-        shared = per_metre * distance.correlations * product * precision(product)
-        spread += 2 * tariff.per_second * shared + per_metre**2 * distance.variances
-        with_time += shared
+        cross_term = per_metre * distance.correlations * product * inverse_sd_of(product)
+        fare_variance += 2 * tariff.per_second * cross_term + per_metre**2 * distance.variances
+        covariance += cross_term
     if contract.error_variance is not None:
-        spread += contract.error_variance
-    return tariff.fare(mean, contract.metres), spread, with_time
+        fare_variance += contract.error_variance
+    return tariff.fare(mean, contract.metres), fare_variance, covariance
 
 
 def _given_score(whole: Normal, with_duration: Term, with_distance: Term, score: Term) -> Normal:
-    """The trip once a standard normal is known, which has these correlations with it."""
+    """The trip's distribution, conditional on the value `score` of a standard normal variable.
+
+    That variable has the correlations `with_duration` and `with_distance` with the trip.
+    """
     mean, variance, contract = whole
     if isinstance(contract.distance, Distances):
-        metres, spread, own = contract.distance
+        metres, distance_variance, correlation = contract.distance
         left = (1 - with_duration**2) * (1 - with_distance**2)
         distance = Distances(
-            metres + spread * precision(spread) * with_distance * score,
-            spread * (1 - with_distance**2),
-            (own - with_duration * with_distance) / jnp.sqrt(left),
+            metres + distance_variance * inverse_sd_of(distance_variance) * with_distance * score,
+            distance_variance * (1 - with_distance**2),
+            (correlation - with_duration * with_distance) / jnp.sqrt(left),
         )
         contract = contract._replace(distance=distance)
-    shift = variance * precision(variance) * with_duration * score
+    shift = variance * inverse_sd_of(variance) * with_duration * score
     return Normal(mean + shift, variance * (1 - with_duration**2), contract)
 
 
 def _stacked(records: Sequence[Tree], like: PerTrip) -> Tree:
-    """Records as one, with a new first axis. A formula mapped over that is compiled only once."""
+    """Stack records along a new first axis, so that a formula mapped over them compiles once."""
 
     def stack(*each: Term) -> Array:
         return jnp.stack(jnp.broadcast_arrays(*each)).astype(jnp.result_type(like))
@@ -112,8 +119,10 @@ def nearest_line(mean: PerTrip, variance: PerTrip, contract: Contract) -> Contra
         return contract
 
     def bend(rate: Term, line: Tariff) -> tuple[PerTrip, PerTrip, PerTrip]:
-        beyond, spread, _ = metered(mean, variance, contract._replace(tariff=line))
-        chance, size = (tail_moment(beyond, spread, jnp.zeros_like(spread), k) for k in (0, 1))
+        beyond, excess_variance, _ = fare_moments(mean, variance, contract._replace(tariff=line))
+        chance, size = (
+            tail_moment(beyond, excess_variance, jnp.zeros_like(excess_variance), k) for k in (0, 1)
+        )
         return rate * size, rate * chance * line.per_minute, rate * chance * line.per_km
 
     bends = [(rate, excess(name, knot)) for name, (rate, knot) in sorted(meter.bends.items())]
@@ -128,7 +137,10 @@ def nearest_line(mean: PerTrip, variance: PerTrip, contract: Contract) -> Contra
 
 @cache
 def _slices(count: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Weights, scores and a correlation for `_given_score`, that keep the whole's moments."""
+    """Split a standard normal into `count` narrower ones that keep its mean and variance.
+
+    The results are their weights, their scores, and the correlation to give `_given_score`.
+    """
     if count == 1:
         return np.ones(1), np.zeros(1), 0.0
     scores, step = np.linspace(-1, 1, count, retstep=True)
@@ -154,7 +166,7 @@ def _map_slices(function: Callable[[Term, Normal], Out], whole: Normal, count: i
         part = _given_score(whole, along, along * own, score)
         if isinstance(part.contract.distance, Distances):  # for what the duration leaves open
             free = 1 - part.contract.distance.correlations**2
-            part = _given_score(part, 0.0, across * free * precision(free), other_score)
+            part = _given_score(part, 0.0, across * free * inverse_sd_of(free), other_score)
         return function(weight, part)
 
     grid = np.outer(weights, other_weights), *np.meshgrid(scores, other_scores, indexing="ij")
@@ -171,7 +183,7 @@ def pieces(formula: Callable[..., Out], whole: Normal) -> tuple[Tensor, Out]:
 
     def in_slice(weight: Term, part: Normal) -> tuple[Tensor, Out]:
         mean, variance, contract = part._replace(contract=nearest_line(*part))
-        reading = metered(mean, variance, contract)[0]
+        reading = fare_moments(mean, variance, contract)[0]
 
         def with_error(error: Error) -> tuple[Tensor, Out]:
             growth, slope = meter.growth(mean, contract.metres, reading, error)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from jaxprice.kernel.contract import Contract
-from jaxprice.kernel.elementary import slope_of
-from jaxprice.kernel.fares import is_valid, metered, piecewise
+from jaxprice.kernel.elementary import zero_with_gradient
+from jaxprice.kernel.fares import fare_moments, is_valid, piecewise
 from jaxprice.kernel.normal import tail_mean
 from jaxprice.kernel.shapes import PerTrip, Term
 
@@ -20,14 +20,14 @@ def discounted(
     with T. The factor is NaN where an input is invalid, which carries through to every price.
     """
     factor = jnp.where(is_valid(mean, variance, contract), jnp.ones_like(mean), jnp.nan)
-    fare, spread, with_time = metered(mean, variance, contract)
+    fare, fare_variance, covariance = fare_moments(mean, variance, contract)
     if (yearly := contract.rate_probe if contract.rate is None else contract.rate) is not None:
         r = yearly * (1 / YEAR)
-        decay, shift = r * (contract.lead + mean - 0.5 * r * variance), r * with_time
+        decay, shift = r * (contract.lead + mean - 0.5 * r * variance), r * covariance
         if contract.rate is None:
-            decay, shift = slope_of(decay), slope_of(shift)
+            decay, shift = zero_with_gradient(decay), zero_with_gradient(shift)
         factor, fare = factor * jnp.exp(-decay), fare - shift
-    return factor, fare - contract.strike, spread
+    return factor, fare - contract.strike, fare_variance
 
 
 @piecewise
@@ -35,8 +35,8 @@ def payout_moment(mean: PerTrip, variance: PerTrip, contract: Contract, power: i
     """The mean of a power of the discounted payout."""
     if power != 1:
         contract = contract._replace(rate=None if contract.rate is None else power * contract.rate)
-    factor, overrun, spread = discounted(mean, variance, contract)
-    return factor * contract.window.expect(overrun, spread, power)
+    factor, overrun, fare_variance = discounted(mean, variance, contract)
+    return factor * contract.window.expect(overrun, fare_variance, power)
 
 
 def premium(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
@@ -51,10 +51,10 @@ def exercise_probability(mean: PerTrip, variance: PerTrip, contract: Contract) -
 
 @piecewise
 def payout_beyond(mean: PerTrip, variance: PerTrip, contract: Contract, kept: PerTrip) -> PerTrip:
-    """The mean of what the discounted payout exceeds `kept` by, which must not be negative."""
-    factor, overrun, spread = discounted(mean, variance, contract)
+    """E[(payout − kept)⁺] for the discounted payout, where `kept` is at least 0."""
+    factor, overrun, fare_variance = discounted(mean, variance, contract)
     kept = kept / factor  # as if every duration were discounted as the mean is
-    return factor * contract.window.less(kept).expect(overrun - kept, spread)
+    return factor * contract.window.less(kept).expect(overrun - kept, fare_variance)
 
 
 def shortfall(mean: PerTrip, variance: PerTrip, level: Term) -> PerTrip:
@@ -65,10 +65,10 @@ def shortfall(mean: PerTrip, variance: PerTrip, level: Term) -> PerTrip:
 @piecewise
 def rebate(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
     """The discounted mean of min(K, P): what it costs to take K off the fare."""
-    factor, overrun, spread = discounted(mean, variance, contract)
-    unused, floor = shortfall(overrun, spread, 0), contract.window.floor
+    factor, overrun, fare_variance = discounted(mean, variance, contract)
+    unused, floor = shortfall(overrun, fare_variance, 0), contract.window.floor
     if floor is not None:
-        unused -= shortfall(overrun, spread, jnp.minimum(floor, 0))
+        unused -= shortfall(overrun, fare_variance, jnp.minimum(floor, 0))
     return factor * (contract.strike - unused)
 
 

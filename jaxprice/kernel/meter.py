@@ -12,17 +12,17 @@ from jaxprice.kernel.shapes import PerTrip, Tensor, Term
 from jaxprice.kernel.tariff import Tariff, scaled
 
 _LEAST_READING = 0.05
-"""Of the typical fare. The error is taken to shrink no further below that."""
+"""A share of the typical fare. For lower readings, the fare's error shrinks no further."""
 
 _PACE_RANGE = 3.0
-"""Nor does it change beyond so many times the typical pace, or such a part of it."""
+"""The error's size follows a trip's pace only within this factor of the typical pace."""
 
 _LONGEST = 25.0
-"""Typical distances, beyond which the error's components keep their weights."""
+"""The weights of the error's components follow the distance up to this many typical distances."""
 
 
 class Bend(NamedTuple):
-    """A further charge for each minute or kilometre beyond a knot."""
+    """A hinge in the meter: a further charge for each minute or kilometre beyond a knot."""
 
     rate: Term  # may be negative
     knot: Term
@@ -53,7 +53,7 @@ class Error(NamedTuple):
 
 
 class Growth(NamedTuple):
-    """How large an error is, beside that of a typical trip."""
+    """The size of a trip's fare error, relative to that of a typical trip."""
 
     factor: PerTrip
     slope: PerTrip  # its derivative in the reading, at one pace
@@ -85,7 +85,7 @@ class Meter:
         return found
 
     def length(self, distance: Term) -> PerTrip:
-        """The root of a distance over the typical one, less 1."""
+        """√(distance / typical distance) − 1, the covariate of the error components' weights."""
         xp = namespace(distance, self.typical_distance)
         return xp.sqrt(xp.clip(distance / self.typical_distance, 1e-6, _LONGEST)) - 1
 
@@ -96,7 +96,7 @@ class Meter:
         return [x._replace(weight=own / sum(odds)) for x, own in zip(errors, odds, strict=True)]
 
     def growth(self, duration: Term, distance: Term, reading: PerTrip, error: Error) -> Growth:
-        """The factor on an error for trips with these readings."""
+        """The factor by which one error component scales, for trips with these meter readings."""
         xp, least = namespace(reading, *error), _LEAST_READING * self.typical_fare
         floored = xp.maximum(reading, least)
         pace = duration / (self.typical_pace * xp.maximum(distance, 1))
@@ -115,7 +115,10 @@ class Meter:
         return found
 
     def drawn(self, distance: Term, uniform: Tensor, score: Tensor) -> "Meter":
-        """With a certain error: `uniform` chooses the component, and `score` is normal."""
+        """The meter with one random draw of its error.
+
+        `uniform` chooses the error's component, and `score` is a standard normal within it.
+        """
         chosen, *others = self.errors_at(distance)
         passed = chosen.weight
         for error in others:

@@ -15,9 +15,9 @@ from jaxtyping import Float
 from jaxprice.kernel import gaussian
 from jaxprice.kernel.contract import Contract, Distance, Distances, unmetered
 from jaxprice.kernel.elementary import all_non_negative
-from jaxprice.kernel.fares import Normal, metered, pieces, piecewise
+from jaxprice.kernel.fares import Normal, fare_moments, pieces, piecewise
 from jaxprice.kernel.meter import Meter
-from jaxprice.kernel.normal import precision, tail_mean
+from jaxprice.kernel.normal import inverse_sd_of, tail_mean
 from jaxprice.kernel.numbers import as_floats, namespace
 from jaxprice.kernel.shapes import PerComponent, PerTrip, Tensor, Term
 
@@ -52,21 +52,21 @@ class Gaussians(NamedTuple):
 
     @property
     def mean(self) -> PerTrip:
-        """E[T]."""
+        """The expected duration in seconds, `[*trips]`."""
         return expect(self, lambda mean, _: mean)
 
     @property
     def variance(self) -> PerTrip:
-        """Var[T]."""
+        """The duration's variance in seconds², `[*trips]`."""
         return moments(components(self))[1]
 
 
 Same = TypeVar("Same", bound=Gaussians)
 
 
-def components(law: Gaussians) -> list[Component]:
-    """Each component by itself. The weights of an invalid law are NaN."""
-    fields = [as_floats(x) for x in law]
+def components(forecast: Gaussians) -> list[Component]:
+    """The (weight, mean, variance) of each component. An invalid mixture gets a NaN weight."""
+    fields = [as_floats(x) for x in forecast]
     size = max(x.shape[-1] for x in fields)
     weights, means, variances = (
         [*namespace(x).unstack(x, axis=-1)] * (1 if x.shape[-1] > 1 else size) for x in fields
@@ -78,40 +78,40 @@ def components(law: Gaussians) -> list[Component]:
     return list(zip(weights, means, variances, strict=True))
 
 
-def expect(law: Gaussians, kernel: Callable[..., PerTrip], *terms: object) -> PerTrip:
+def expect(forecast: Gaussians, kernel: Callable[..., PerTrip], *terms: object) -> PerTrip:
     """The mean of `kernel(mean, variance, *terms)` over components."""
-    return weighted_sum(components(law), kernel, *terms)
+    return weighted_sum(components(forecast), kernel, *terms)
 
 
-def premium(law: Gaussians, contract: Contract) -> PerTrip:
+def premium(forecast: Gaussians, contract: Contract) -> PerTrip:
     """The premium under a mixture."""
-    return expect(law, gaussian.premium, contract)
+    return expect(forecast, gaussian.premium, contract)
 
 
-def mean_deviation(law: Gaussians) -> PerTrip:
+def mean_deviation(forecast: Gaussians) -> PerTrip:
     """E|T − E[T]|, to which the premium at the expected fare is proportional."""
-    return 2 * expect(law, lambda m, v: tail_mean(m - law.mean, v, jnp.zeros_like(v)))
+    return 2 * expect(forecast, lambda m, v: tail_mean(m - forecast.mean, v, jnp.zeros_like(v)))
 
 
-def slowed(law: Same, factor: Term) -> Same:
-    """The law of the duration times `factor`."""
-    each = namespace(factor, law.means).asarray(factor)[..., None]
-    return law._replace(means=law.means * each, variances=law.variances * each**2)
+def slowed(forecast: Same, factor: Term) -> Same:
+    """The distribution of the duration times `factor`."""
+    each = namespace(factor, forecast.means).asarray(factor)[..., None]
+    return forecast._replace(means=forecast.means * each, variances=forecast.variances * each**2)
 
 
-def slowing_slope(law: Gaussians, contract: Contract) -> PerTrip:
+def slowing_slope(forecast: Gaussians, contract: Contract) -> PerTrip:
     """Each premium's derivative in the logarithm of its trip's duration, from one reverse pass."""
-    ones = jnp.ones_like(jax.eval_shape(premium, law, contract))
-    return jax.grad(lambda factor: premium(slowed(law, factor), contract).sum())(ones)
+    ones = jnp.ones_like(jax.eval_shape(premium, forecast, contract))
+    return jax.grad(lambda factor: premium(slowed(forecast, factor), contract).sum())(ones)
 
 
 def sample_durations(
-    key: Array, law: Gaussians, draws: int, mirrored: bool
+    key: Array, forecast: Gaussians, draws: int, mirrored: bool
 ) -> Float[Array, " draws *trips"]:
-    """Durations; NaN for an invalid law."""
-    uniform, score, _ = _noise(key, law, draws, mirrored)
-    mean, variance = (_pick(law, uniform, x) for x in (law.means, law.variances))
-    return _normal(mean, variance, score + 0 * law.mean[None])
+    """Draw durations in seconds. They are NaN for an invalid mixture."""
+    uniform, score, _ = _noise(key, forecast, draws, mirrored)
+    mean, variance = (_pick(forecast, uniform, x) for x in (forecast.means, forecast.variances))
+    return _normal(mean, variance, score + 0 * forecast.mean[None])
 
 
 def _variates(
@@ -125,33 +125,36 @@ def _variates(
     )
 
 
-def _noise(key: Array, law: Gaussians, draws: int, mirrored: bool) -> tuple[Array, Array, Array]:
+def _noise(
+    key: Array, forecast: Gaussians, draws: int, mirrored: bool
+) -> tuple[Array, Array, Array]:
     """The uniform, and the normals for the duration and the distance, that `trip_at` takes."""
-    choose, spread = jax.random.split(key)
-    shape, dtype = (draws, *law.weights.shape[:-1]), jnp.result_type(law.means)
+    component_key, duration_key = jax.random.split(key)
+    shape, dtype = (draws, *forecast.weights.shape[:-1]), jnp.result_type(forecast.means)
     normals = (
-        _variates(jax.random.normal, x, shape, dtype) for x in (spread, jax.random.fold_in(key, 2))
+        _variates(jax.random.normal, x, shape, dtype)
+        for x in (duration_key, jax.random.fold_in(key, 2))
     )
     duration, distance = (-x if mirrored else x for x in normals)
-    return _variates(jax.random.uniform, choose, shape, dtype), duration, distance
+    return _variates(jax.random.uniform, component_key, shape, dtype), duration, distance
 
 
 def _normal(mean: Tensor, variance: Tensor, score: Tensor) -> Array:
-    return jnp.asarray(mean + variance * precision(variance) * score)
+    return jnp.asarray(mean + variance * inverse_sd_of(variance) * score)
 
 
-def _pick(law: Gaussians, uniform: Tensor, values: PerComponent) -> Array:
-    """The value for the component that each uniform number falls in."""
-    values, passed = jnp.broadcast_to(values, law.weights.shape), jnp.zeros_like(uniform)
+def _pick(forecast: Gaussians, uniform: Tensor, values: PerComponent) -> Array:
+    """For each uniform number, the entry of `values` for the component that it selects."""
+    values, passed = jnp.broadcast_to(values, forecast.weights.shape), jnp.zeros_like(uniform)
     found = jnp.broadcast_to(values[..., 0], uniform.shape)
     for k in range(1, values.shape[-1]):
-        passed += jnp.broadcast_to(law.weights[..., k - 1], uniform.shape)
+        passed += jnp.broadcast_to(forecast.weights[..., k - 1], uniform.shape)
         found = jnp.where(uniform >= passed, jnp.broadcast_to(values[..., k], found.shape), found)
     return found
 
 
 def trip_at(
-    law: Gaussians,
+    forecast: Gaussians,
     contract: Contract,
     uniform: Tensor,
     score_of: Callable[[Tensor, Tensor], Tensor],
@@ -166,72 +169,79 @@ def trip_at(
         distance_score: a normal for the part of the distance that the duration does not decide.
         error_noise: gives a uniform and a normal for the error of a `Meter`, if there is one.
     """
-    mean, variance = (_pick(law, uniform, x) for x in (law.means, law.variances))
+    mean, variance = (_pick(forecast, uniform, x) for x in (forecast.means, forecast.variances))
     score = score_of(mean, variance)
     if isinstance(contract.distance, Distances):
-        metres, spread, correlation = (_pick(law, uniform, x) for x in contract.distance)
-        own = correlation * score + jnp.sqrt(1 - correlation**2) * distance_score
-        contract = contract._replace(distance=_normal(metres, spread, own))
+        metres, distance_variance, correlation = (
+            _pick(forecast, uniform, x) for x in contract.distance
+        )
+        joint_score = correlation * score + jnp.sqrt(1 - correlation**2) * distance_score
+        contract = contract._replace(distance=_normal(metres, distance_variance, joint_score))
     if isinstance(contract.tariff, Meter):
         contract = contract._replace(tariff=contract.tariff.drawn(contract.metres, *error_noise()))
     return _normal(mean, variance, score), contract
 
 
 def draw_trips(
-    key: Array, law: Gaussians, contract: Contract, draws: int, *, mirrored: bool = False
+    key: Array, forecast: Gaussians, contract: Contract, draws: int, *, mirrored: bool = False
 ) -> tuple[Float[Tensor, " draws *trips"], Contract]:
     """The durations that `sample_durations` gives, and the contract with the distances driven."""
-    uniform, score, distance_score = _noise(key, law, draws, mirrored)
+    uniform, score, distance_score = _noise(key, forecast, draws, mirrored)
 
     def error_noise() -> tuple[Array, Array]:
-        return _noise(jax.random.fold_in(key, 3), law, draws, mirrored)[:2]
+        return _noise(jax.random.fold_in(key, 3), forecast, draws, mirrored)[:2]
 
     return trip_at(
-        law, contract, uniform, lambda *_: score + 0 * law.mean[None], distance_score, error_noise
+        forecast,
+        contract,
+        uniform,
+        lambda *_: score + 0 * forecast.mean[None],
+        distance_score,
+        error_noise,
     )
 
 
 def draw_payouts(
-    key: Array, law: Gaussians, contract: Contract, draws: int
+    key: Array, forecast: Gaussians, contract: Contract, draws: int
 ) -> Float[Tensor, " draws *trips"]:
     """Discounted payouts on simulated trips."""
-    return gaussian.payout(*draw_trips(key, law, contract, draws))
+    return gaussian.payout(*draw_trips(key, forecast, contract, draws))
 
 
-def mean_distance(law: Gaussians, distance: Distance) -> Term:
+def mean_distance(forecast: Gaussians, distance: Distance) -> Term:
     """The metres expected."""
     own = unmetered(distance)
-    return (law.weights * own.means).sum(-1) if isinstance(own, Distances) else own
+    return (forecast.weights * own.means).sum(-1) if isinstance(own, Distances) else own
 
 
 @piecewise
 def _above_minimum(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
     """The mean of the fare less any minimum."""
-    fare, spread, _ = metered(mean, variance, contract)
+    fare, fare_variance, _ = fare_moments(mean, variance, contract)
     if contract.minimum_fare is None:
         return fare
-    return tail_mean(fare - contract.minimum_fare, spread, jnp.zeros_like(spread))
+    return tail_mean(fare - contract.minimum_fare, fare_variance, jnp.zeros_like(fare_variance))
 
 
-def expected_fare(law: Gaussians, contract: Contract) -> PerTrip:
+def expected_fare(forecast: Gaussians, contract: Contract) -> PerTrip:
     """The mean of the fare, with any minimum, undiscounted."""
     if contract.minimum_fare is not None:
         # In this form no rounding can take it under the minimum, where a guarantee always pays.
-        return contract.minimum_fare + expect(law, _above_minimum, contract)
+        return contract.minimum_fare + expect(forecast, _above_minimum, contract)
     if isinstance(contract.tariff, Meter):
-        return expect(law, _above_minimum, contract)
-    return contract.tariff.fare(law.mean, mean_distance(law, contract.distance))
+        return expect(forecast, _above_minimum, contract)
+    return contract.tariff.fare(forecast.mean, mean_distance(forecast, contract.distance))
 
 
-def metered_fare(law: Gaussians, contract: Contract) -> Gaussians:
-    """The law of the fare before any minimum. Under a `Meter` it has a component for each piece."""
-    parts = [Normal(*own[1:], contract.component(k)) for k, own in enumerate(components(law))]
+def metered_fare(forecast: Gaussians, contract: Contract) -> Gaussians:
+    """The fare's distribution before any minimum. A `Meter` gives a component for each piece."""
+    parts = [Normal(*own[1:], contract.component(k)) for k, own in enumerate(components(forecast))]
     if not isinstance(contract.tariff, Meter):
-        each = zip(*(metered(*part)[:2] for part in parts), strict=True)
-        return Gaussians(law.weights, *(jnp.stack(jnp.broadcast_arrays(*x), -1) for x in each))
+        each = zip(*(fare_moments(*part)[:2] for part in parts), strict=True)
+        return Gaussians(forecast.weights, *(jnp.stack(jnp.broadcast_arrays(*x), -1) for x in each))
     found = []
-    for (weight, *_), part in zip(components(law), parts, strict=True):
-        share, (mean, variance, _) = pieces(metered, part)
+    for (weight, *_), part in zip(components(forecast), parts, strict=True):
+        share, (mean, variance, _) = pieces(fare_moments, part)
         share = jax.vmap(partial(jnp.multiply, weight))(share)
         found.append(jax.vmap(jnp.broadcast_arrays)(share, mean, variance))
     return Gaussians(*(jnp.moveaxis(jnp.concatenate(x), 0, -1) for x in zip(*found, strict=True)))

@@ -1,4 +1,4 @@
-"""The upper tail of the normal law, at the cost of one `exp` and one division."""
+"""The upper tail of the normal distribution, at the cost of one `exp` and one division."""
 
 import math
 from functools import reduce
@@ -50,14 +50,14 @@ def _tail_jvp(
     return (probability, density), (-density * dx, -(x * density) * dx)
 
 
-def precision(variance: PerTrip) -> PerTrip:
+def inverse_sd_of(variance: PerTrip) -> PerTrip:
     """1/SD, and zero at zero variance. The unused branch is masked so gradients stay finite."""
     random = variance > 0
     return jnp.where(random, inverse_sqrt(jnp.where(random, variance, 1)), 0)
 
 
 def standardise(excess: PerTrip, inverse_sd: PerTrip) -> PerTrip:
-    """An excess over the mean in SDs. With no spread it is as far away as the tail reaches."""
+    """How many SDs an excess over the mean is. At zero variance it is ±`FAR`, by its sign."""
     far = jnp.full_like(excess, FAR)
     return jnp.where(inverse_sd > 0, excess * inverse_sd, jnp.where(excess > 0, far, -far))
 
@@ -65,7 +65,7 @@ def standardise(excess: PerTrip, inverse_sd: PerTrip) -> PerTrip:
 @jax.custom_jvp
 def tail_mean(mean: PerTrip, variance: PerTrip, cutoff: PerTrip) -> PerTrip:
     """E[X; X ≥ cutoff] for X ~ N(mean, variance)."""
-    inverse_sd = precision(variance)
+    inverse_sd = inverse_sd_of(variance)
     probability, density = tail(standardise(cutoff - mean, inverse_sd))
     return mean * probability + variance * inverse_sd * density
 
@@ -76,7 +76,7 @@ def _tail_mean_jvp(
     # Differentiating the formula term by term gives pairs that cancel. Left to rounding they
     # would swamp the small Greeks deep in the money, and dR/dζ would not vanish at ζ = 0.
     mean, variance, cutoff = primals
-    inverse_sd = precision(variance)
+    inverse_sd = inverse_sd_of(variance)
     x = standardise(cutoff - mean, inverse_sd)
     probability, density = tail(x)
     at_cutoff = density * inverse_sd
@@ -96,7 +96,7 @@ def tail_moment(mean: PerTrip, variance: PerTrip, cutoff: PerTrip, power: int) -
     """E[X^power; X ≥ cutoff] for X ~ N(mean, variance), by integrating by parts."""
     if power == 1:
         return tail_mean(mean, variance, cutoff)
-    inverse_sd = precision(variance)
+    inverse_sd = inverse_sd_of(variance)
     probability, density = tail(standardise(cutoff - mean, inverse_sd))
     if power == 0:
         return probability

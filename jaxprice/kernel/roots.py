@@ -10,7 +10,7 @@ from jaxprice.kernel.elementary import clip, rough_log
 from jaxprice.kernel.shapes import PerTrip
 
 Curve = Callable[[PerTrip], PerTrip]
-Join = Callable[[tuple[PerTrip, ...]], tuple[PerTrip, ...]]
+Fuse = Callable[[tuple[PerTrip, ...]], tuple[PerTrip, ...]]
 MAX_STEPS = 100
 
 
@@ -19,19 +19,19 @@ def value_and_slope(curve: Curve, x: PerTrip) -> tuple[PerTrip, PerTrip]:
     return jax.jvp(curve, (x,), (jnp.ones_like(x),))
 
 
-def falling_root(
+def decreasing_root(
     curve: Curve,
     target: PerTrip,
     low: PerTrip,
     high: PerTrip,
     guess: PerTrip,
-    join: Join = lambda same: same,
+    fuse: Fuse = lambda same: same,
 ) -> PerTrip:
     """Where a positive, falling `curve` meets `target` between `low` and `high`.
 
     Halley's method runs on the logarithm, which is nearly straight in a tail, and bisects when
     a step leaves the bracket. A row stops by itself, so its answer does not depend on the batch.
-    Rows with a NaN guess cost nothing and stay NaN. `join` is an identity on each step's state,
+    Rows with a NaN guess cost nothing and stay NaN. `fuse` is an identity on each step's state,
     through which a caller can say how to compute it.
     """
     epsilon = float(jnp.finfo(guess.dtype).eps)
@@ -41,19 +41,21 @@ def falling_root(
         def step(state: tuple[PerTrip, ...]) -> tuple[PerTrip, ...]:
             count, x, low, high = state
             ones = jnp.ones_like(x)
-            (value, slope), (_, bend) = jax.jvp(partial(value_and_slope, curve), (x,), (ones,))
-            value, slope, bend = join((value, slope, bend))
+            (value, slope), (_, curvature) = jax.jvp(partial(value_and_slope, curve), (x,), (ones,))
+            value, slope, curvature = fuse((value, slope, curvature))
             error = rough_log(value / target)
             inverse = 1 / slope
-            run = value * inverse
-            trial = x - error * run / clip(1 - 0.5 * error * (bend * inverse * run - 1), 0.5, 2)
+            newton_scale = value * inverse
+            trial = x - error * newton_scale / clip(
+                1 - 0.5 * error * (curvature * inverse * newton_scale - 1), 0.5, 2
+            )
             # Convergence is cubic, so one step from this close lands on the root.
             close = (jnp.abs(error) < epsilon**0.3) & jnp.isfinite(trial)
             moving = high - low > epsilon * jnp.abs(x)
             low, high = jnp.where(error > 0, x, low), jnp.where(error > 0, high, x)
             inside = (trial > low) & (trial < high)
             x = jnp.where(moving, jnp.where(inside | close, trial, 0.5 * (low + high)), x)
-            return count + 1, *join((x, jnp.where(close, x, low), jnp.where(close, x, high)))
+            return count + 1, *fuse((x, jnp.where(close, x, low), jnp.where(close, x, high)))
 
         def unfinished(state: tuple[PerTrip, ...]) -> PerTrip:
             count, x, low, high = state

@@ -19,10 +19,19 @@ def _operand(x: Term) -> Term:
 
 
 class Tariff(NamedTuple):
-    """The fare P = C0 + C1·T + C2·δ for a trip of duration T and distance δ.
+    """A fare that is linear in a trip's duration and distance.
 
-    >>> round(Tariff(base=3.0, per_minute=0.5, per_km=1.0).fare(600, 4000), 2)
-    12.0
+    In the paper's symbols it is P = C0 + C1·T + C2·δ. Each charge is one number, or an array with
+    one for each trip.
+
+    Attributes:
+        base: the charge for any trip.
+        per_minute: the charge for each minute.
+        per_km: the charge for each kilometre.
+
+    Examples:
+        >>> round(Tariff(base=3.0, per_minute=0.5, per_km=1.0).fare(600, 4000), 2)
+        12.0
     """
 
     base: Term
@@ -35,7 +44,15 @@ class Tariff(NamedTuple):
         return self.per_minute * (1 / 60)
 
     def fare(self, duration: Term, distance: Term) -> PerTrip:
-        """The fare for `duration` seconds and `distance` metres."""
+        """The fare of finished trips.
+
+        Args:
+            duration: seconds, `[*trips]`.
+            distance: metres, `[*trips]`.
+
+        Returns:
+            The fare, `[*trips]`.
+        """
         duration, distance = _operand(duration), _operand(distance)
         return cast(PerTrip, self.base + self.per_second * duration + self.per_km * 1e-3 * distance)
 

@@ -14,20 +14,20 @@ from jaxprice.laws.base import (
     features_of,
     law_alone,
     places_of,
+    road_network,
     routes_of,
-    streets,
     trips_for,
 )
 from jaxprice.laws.calendar import HOLIDAY, Calendar
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.distance import (
     AroundEta,
+    CodedTrips,
     DistanceLaw,
-    Journeys,
     Zones,
     design,
     log_distance,
-    summarise_journeys,
+    tail_inputs_of_trips,
 )
 from jaxprice.laws.features import NO_FEATURES, Feature, Features
 from jaxprice.laws.loss import forecast_loss
@@ -35,8 +35,8 @@ from jaxprice.laws.meter.charges import (
     NO_FARE,
     Charges,
     LearnedMeter,
-    heap_at_bottom,
     impossible_fares,
+    minimum_fare_spike,
 )
 from jaxprice.laws.meter.following import FollowedMeter, MeterChanges, MeterReplay, fare_table
 from jaxprice.laws.meter.odds import ErrorOdds, odds_rows
@@ -58,7 +58,7 @@ from jaxprice.laws.mixture import (
     MixtureLaw,
     baseline,
     slots,
-    summarise_routes,
+    tail_inputs_of_routes,
 )
 from jaxprice.laws.model_file import BUILT_IN, load_model, read_model, save_model, write_model
 from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments
@@ -74,9 +74,9 @@ from jaxprice.laws.refinement.learner import (
 )
 from jaxprice.laws.refinement.perceptron import Perceptron
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped
-from jaxprice.laws.refinement.training import Examples, Rates, Trainee, train
+from jaxprice.laws.refinement.training import Examples, Rates, TrainState, train
 from jaxprice.laws.routes import Routes, is_routes, routes_in
-from jaxprice.laws.tail import Shape, Summary, Tail
+from jaxprice.laws.tail import Tail, TailInputs, TailShape
 from jaxprice.laws.traffic.city import (
     FAST_FACTORS,
     Belief,
@@ -93,12 +93,12 @@ from jaxprice.laws.traffic.clock import (
     TICK_MS,
     Time,
     after_start,
+    iso_time,
     milliseconds,
-    spelled,
     tick_after,
 )
 from jaxprice.laws.traffic.evidence import RECENT_HOURS, Evidence, News, moment_known
-from jaxprice.laws.traffic.feed import Feed, at_rest, warn_if_ahead
+from jaxprice.laws.traffic.feed import Feed, empty_feed, warn_if_ahead
 from jaxprice.laws.traffic.finished import Expected, Finished, end_times, expected
 from jaxprice.laws.traffic.layer import (
     DISTANCE,
@@ -113,7 +113,7 @@ from jaxprice.laws.traffic.layer import (
     recent_effects,
     traffic_effect,
 )
-from jaxprice.laws.traffic.places import NOWHERE, Pickups, Places
+from jaxprice.laws.traffic.places import NO_PLACES, Pickups, Places
 from jaxprice.laws.traffic.progress import REMEMBERED, feed_time
 from jaxprice.laws.traffic.recent import MEMORIES
 from jaxprice.laws.traffic.replay import (

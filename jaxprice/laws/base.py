@@ -18,7 +18,7 @@ from jaxprice.laws.network import EdgeStatistics, Network
 from jaxprice.laws.refinement.layer import Refinement
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.traffic.layer import Traffic
-from jaxprice.laws.traffic.places import NOWHERE, Places
+from jaxprice.laws.traffic.places import NO_PLACES, Places
 from jaxprice.tables import RUSH_HOURS, TimeBins, Trips
 
 Shapes = dict[str, list[tuple[int, ...]]]
@@ -31,39 +31,40 @@ STATIC = {"static": True}
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Law(ABC):
-    """A law of travel time: an immutable pytree that turns trips into Gaussian mixtures.
+    """A travel-time model: an immutable pytree that gives each trip a `Mixture` of durations.
 
     To make your own, subclass it as a frozen dataclass that is registered with JAX. Give it a
     `name`, a field for each of its parameters, `encode` and `forecast`. The other methods are
     optional. It can then be fitted by `calibrate.fit`, priced, updated, saved and backtested.
 
-    >>> import jax.numpy as jnp
-    >>> import jaxprice
-    >>> @jax.tree_util.register_dataclass
-    ... @dataclass(frozen=True, kw_only=True, eq=False)
-    ... class Steady(Law):
-    ...     name = "steady"
-    ...     log_pace: jax.Array
-    ...
-    ...     def encode(self, trips):
-    ...         return trips["distance_m"]
-    ...
-    ...     def forecast(self, metres):
-    ...         mean = metres * jnp.exp(self.log_pace)
-    ...         return Mixture.normal(mean, (0.2 * mean) ** 2)
-    >>> trip = {"start_time": ["2024-04-01 08:00"], "distance_m": [5000]}
-    >>> float(jaxprice.price(trip, Steady(log_pace=np.log(0.12))).mean_s[0].round())
-    600.0
-
     Attributes:
         bins: named parts of the week, for the route law, the samplers and reports.
-        timezone: the city's, to which times that name another are converted.
-        network: the edges and turns of the edge table that the law was fitted to, if any.
-        statistics: of those edges, for the samplers.
-        refinement: the network that corrects the law's forecasts, and in which features act.
+        timezone: the city's IANA zone, to which times that name another are converted.
+        network: the road network: the edges and turns of the table that it was fitted to, if any.
+        statistics: the visits and times of those edges, for the samplers.
+        refinement: the neural network that corrects the law's forecasts, and in which features act.
         live: the layer that follows traffic as trips finish. `jaxprice.price_arrays` and every
-            function of a table apply these two. `Law.forecast` does not.
+            function of a table apply it and the `refinement`. `Law.forecast` applies neither.
         meter: what a fit learned of the fares, if it was given them. It takes a tariff's place.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxprice
+        >>> @jax.tree_util.register_dataclass
+        ... @dataclass(frozen=True, kw_only=True, eq=False)
+        ... class Steady(Law):
+        ...     name = "steady"
+        ...     log_pace: jax.Array
+        ...
+        ...     def encode(self, trips):
+        ...         return trips["distance_m"]
+        ...
+        ...     def forecast(self, metres):
+        ...         mean = metres * jnp.exp(self.log_pace)
+        ...         return Mixture.normal(mean, (0.2 * mean) ** 2)
+        >>> trip = {"start_time": ["2024-04-01 08:00"], "distance_m": [5000]}
+        >>> float(jaxprice.price(trip, Steady(log_pace=np.log(0.12))).mean_s[0].round())
+        600.0
     """
 
     name: ClassVar[str]
@@ -78,43 +79,81 @@ class Law(ABC):
     meter: LearnedMeter | None = field(default=None, repr=False)
 
     def encode(self, trips: Source) -> Coded:
-        """The arrays that `forecast` takes. This runs on the host, and is never differentiated.
+        """Turn a table into the arrays that `forecast` takes. It runs on the host.
 
-        jaxprice passes a checked table, in which `trips["distance_m"]` and `trips["start_time"]`
-        are NumPy arrays. Return any pytree of arrays that have the trips on their first axis. The
-        default codes an edge table's routes, which may be a part of that pytree too.
+        The default numbers an edge table's routes, which may be a part of your own pytree too.
+
+        Args:
+            trips: jaxprice passes a checked table, in which `trips["distance_m"]` and
+                `trips["start_time"]` are NumPy arrays `[trips]`.
+
+        Returns:
+            Any pytree of numeric arrays that have the trips on their first axis.
         """
         return routes_of(self, trips)
 
     @abstractmethod
     def forecast(self, arrays: Coded) -> Mixture:
-        """Each trip's distribution of duration, in seconds, as a pure JAX function.
+        """Forecast each trip's duration, as a pure JAX function.
 
         A trip's forecast must not depend on the other trips, as tables are priced in blocks.
+
+        Args:
+            arrays: from `encode`.
+
+        Returns:
+            A `Mixture` of `[trips, components]`, in seconds.
         """
 
     def forecast_distance(self, arrays: Coded) -> Distances | None:
-        """Each trip's distribution of distance driven, or None to take the one planned."""
+        """Forecast the distance that each trip will really drive.
+
+        Args:
+            arrays: from `encode`.
+
+        Returns:
+            `Distances` of `[trips, components]`; or None, the default, to take the one planned.
+        """
         return None
 
     def has_eta(self, arrays: Coded) -> Bool[Tensor, " trips"] | None:
-        """Which trips' forecasts lean on the column `eta_s`; None if none can.
+        """Which trips' forecasts use the platform's own estimate, the column `eta_s`.
 
-        An ETA may already see the traffic, so those forecasts get a traffic layer of their own.
+        An ETA may already allow for the traffic, so those forecasts get a traffic layer of their
+        own.
+
+        Args:
+            arrays: from `encode`.
+
+        Returns:
+            Booleans `[trips]`; or None, the default, if none do.
         """
         return None
 
     def edge_seconds(self, arrays: Coded) -> PerRow:
-        """Numbers in proportion to the time expected on each edge of a route, for `sensitivity`."""
+        """How a route's time divides among its edges, for `jaxprice.sensitivity`.
+
+        Args:
+            arrays: from `encode`.
+
+        Returns:
+            A number in proportion to the time expected on each edge, with all routes end to end.
+            The default is each edge's length.
+        """
         routes = routes_in(arrays)
         assert routes is not None
         return routes.length
 
     def tally(self, arrays: Coded) -> dict[str, int]:
-        """Counts of what is in `arrays` and of what is new to this law, from which pricing warns.
+        """Count what in some trips is new to this law, so that pricing can warn of it.
 
-        Those in use are "edges" and "unknown edges", "zones" and "unknown zones", "far trips", and
-        "used ETAs", "missing ETAs", "implausible ETAs" and "unused ETAs".
+        Args:
+            arrays: from `encode`.
+
+        Returns:
+            Counts by name. Those in use are "edges" and "unknown edges", "zones" and "unknown
+            zones", "far trips", and "used ETAs", "missing ETAs", "implausible ETAs" and "unused
+            ETAs".
         """
         routes = routes_in(arrays)
         if routes is None or self.network is None:
@@ -123,7 +162,11 @@ class Law(ABC):
         return {"edges": len(routes.edge), "unknown edges": unknown}
 
     def shapes(self) -> Shapes:
-        """The shapes that arrays may have, by dotted name. A file with any other is refused."""
+        """The shapes that the law's arrays may have. A model file with any other is refused.
+
+        Returns:
+            The allowed shapes of each array, by its dotted name, as in `{"line": [(3,)]}`.
+        """
         if self.network is None:
             return {}
         edges, turns, bins = len(self.network.edges), len(self.network.turns), len(self.bins)
@@ -149,19 +192,19 @@ def check_law(law: Law) -> None:
 
 
 def law_alone(law: Law) -> Law:
-    """The law without the layers that the pass puts over it."""
+    """The law without its neural network, its traffic layer and its meter."""
     return replace(law, refinement=None, live=None, meter=None)
 
 
 def places_of(law: Law | None) -> Places | None:
-    """How a law's network and its traffic code trips; None if it has neither."""
+    """How a model's neural network and traffic layer number zones; None if it has neither."""
     layer = law and (law.live or law.refinement)
     return layer.places if layer else None
 
 
 def features_of(law: Law | None) -> Features:
     """The user's columns and holidays that a law was fitted with."""
-    return (places_of(law) or NOWHERE).features
+    return (places_of(law) or NO_PLACES).features
 
 
 def coded(law: Law, trips: Trips) -> Coded:
@@ -182,8 +225,8 @@ def trips_for(law: Law, trips: Source) -> Trips:
     return trips if isinstance(trips, Trips) else load(trips, "price", in_zone(None, law.timezone))
 
 
-def streets(law: Law) -> tuple[Network, EdgeStatistics]:
-    """A law's network and its statistics, which only an edge table gives."""
+def road_network(law: Law) -> tuple[Network, EdgeStatistics]:
+    """A model's road network and its edge statistics. It must have been fitted to edges."""
     if law.network is None or law.statistics is None:
         raise InputError("sampling edges or routes needs a model fitted to an edge table")
     return law.network, law.statistics
@@ -191,5 +234,5 @@ def streets(law: Law) -> tuple[Network, EdgeStatistics]:
 
 def routes_of(law: Law, trips: Source) -> Routes:
     """An edge table in the numbers of a law's network."""
-    network = law.network or streets(law)[0]  # which refuses a law with none
+    network = law.network or road_network(law)[0]  # which refuses a law with none
     return network.encode(trips_for(law, trips))

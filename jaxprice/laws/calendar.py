@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Int
 
-from jaxprice.errors import InputError, require
+from jaxprice.errors import InputError, keyword, require
 
 HOLIDAY = "holiday"
 """The name under which trips are grouped by a calendar."""
@@ -40,14 +40,20 @@ class Calendar:
         try:
             import holidays
         except ImportError:
-            raise InputError("--holidays needs: pip install 'jaxprice[holidays]'") from None
+            raise InputError(
+                f"{keyword('holidays')} needs: pip install 'jaxprice[holidays]'"
+            ) from None
         country, _, region = code.upper().partition("-")
         supported = holidays.list_supported_countries()
-        require(country in supported, f"--holidays {code}: expected a country's code, as in US-NY")
+        require(
+            country in supported,
+            f"{keyword('holidays')} takes a country's code, as in US-NY, not {code!r}",
+        )
         regions = {x.upper(): x for x in supported[country]}
         require(
             not region or region in regions,
-            f"--holidays {code}: the regions of {country} are {', '.join(regions) or 'not known'}",
+            f"{keyword('holidays')} is {code!r}, but the regions of {country} are "
+            + (", ".join(regions) or "not known"),
         )
         years = range(year - _YEARS_BEFORE, year + _YEARS_AFTER + 1)
         # The language is fixed, as the user's locale would otherwise choose it.

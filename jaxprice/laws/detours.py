@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from jaxprice.kernel import Distances, PerTrip, Tensor, growth, namespace
+from jaxprice.kernel import Distances, PerTrip, Tensor, exp_arsinh, namespace
 
 
 class Detour(NamedTuple):
@@ -18,11 +18,11 @@ class Detour(NamedTuple):
     slopes: Float[Tensor, "2"]  # of the mean and of the log scale, in log distance
 
     def around(self, planned: PerTrip) -> Distances:
-        """The law of each trip's distance, in NumPy or JAX."""
+        """The distribution of each trip's distance driven, in NumPy or JAX."""
         xp = namespace(planned, self.offsets)
         far = (xp.log(xp.maximum(planned, 1)) - self.centre).clip(-2.5, 2.5)[:, None]
         scale = self.unit * xp.exp(self.slopes[1] * far)
         middle = planned[:, None] * xp.exp(self.unit * self.slopes[0] * far)
-        means = middle * growth(scale * self.offsets)
+        means = middle * exp_arsinh(scale * self.offsets)
         variances = (planned[:, None] * scale * xp.exp(self.log_sds)) ** 2
         return Distances(means, variances, xp.broadcast_to(xp.tanh(self.tilts), means.shape))

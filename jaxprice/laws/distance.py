@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxprice.compute import Mixture, apart, log, lookup, materialised, take_rows, total_of_rows
+from jaxprice.compute import Mixture, log, lookup, materialised, take_rows, total_of_rows, unfused
 from jaxprice.files import Source
 from jaxprice.kernel import Distances, PerTrip, Tensor, clip, inverse_sqrt, namespace
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes, zones_of
-from jaxprice.laws.tail import Summary, Tail, tail_shapes
+from jaxprice.laws.tail import Tail, TailInputs, tail_shapes
 from jaxprice.tables import (
     DAY_MS,
     FASTEST,
@@ -33,8 +33,8 @@ _SLOWEST_ETA = 0.1  # metres a second
 Parts = TypeVar("Parts", Mixture, Distances)
 
 
-class Journeys(NamedTuple):
-    """Trips in a `Zones`' numbers."""
+class CodedTrips(NamedTuple):
+    """A trip table as arrays, with zones and pairs of them numbered by a `Zones`."""
 
     start: UInt32[Tensor, " trips"]  # the week's clock, in milliseconds
     distance: PerTrip
@@ -68,7 +68,7 @@ class Zones:
         keys = zones.pair_keys(*zone_codes(zones.zones, trips))
         return cls(zones.zones, Vocabulary.of(pa.array(keys[keys >= 0])))
 
-    def encode(self, trips: Trips) -> Journeys:
+    def encode(self, trips: Trips) -> CodedTrips:
         """Trips in these numbers."""
         origin, destination = zone_codes(self.zones, trips)
         pair = self.pairs.integer_codes(self.pair_keys(origin, destination))
@@ -77,7 +77,7 @@ class Zones:
             named += values(trips[end].is_valid(), False) if trips[end].null_count else True
         start = week_clock(trips["start_time"])
         etas = _etas(trips) if "eta_s" in trips.columns else ()
-        return Journeys(start, trips["distance_m"], origin, destination, pair, named, *etas)
+        return CodedTrips(start, trips["distance_m"], origin, destination, pair, named, *etas)
 
     def pair_keys(self, origin: np.ndarray, destination: np.ndarray) -> np.ndarray:
         """One id for each pair; −1 if either end is unknown."""
@@ -88,7 +88,7 @@ class Zones:
 
 @dataclass(frozen=True)
 class Basis:
-    """A few weighted columns for each trip, out of `size`."""
+    """A sparse block of a design matrix with `size` columns. Each trip has a few entries."""
 
     size: int
     parts: list[tuple[Int[Tensor, " trips"], PerTrip]]  # (column, weight)
@@ -99,7 +99,7 @@ class Basis:
 
 
 def _hats(position: PerTrip, size: int, *, periodic: bool = False) -> Basis:
-    """Linear interpolation between knots over positions from 0 to 1."""
+    """A linear spline basis with `size` evenly spaced knots, for positions from 0 to 1."""
     scaled = position * size if periodic else clip(position, 0, 1 - 1e-6) * (size - 1)
     below = scaled.astype(np.int32)
     beyond = scaled - below.astype(scaled.dtype)
@@ -107,7 +107,7 @@ def _hats(position: PerTrip, size: int, *, periodic: bool = False) -> Basis:
     return Basis(size, [(below, 1 - beyond), (above, beyond)])
 
 
-def design(trips: Journeys, zones: Zones, reach: Float[Tensor, " 2"]) -> dict[str, Basis]:
+def design(trips: CodedTrips, zones: Zones, reach: Float[Tensor, " 2"]) -> dict[str, Basis]:
     """The additive terms, in NumPy or JAX. `reach` is the range of log distance that they span."""
     dtype = trips.distance.dtype
     one = namespace(*trips[:2]).ones_like(trips.distance)
@@ -137,17 +137,17 @@ def design(trips: Journeys, zones: Zones, reach: Float[Tensor, " 2"]) -> dict[st
     }
 
 
-def log_distance(trips: Journeys) -> PerTrip:
+def log_distance(trips: CodedTrips) -> PerTrip:
     """The logarithm of each trip's metres, in NumPy or JAX."""
     return log(clip(trips.distance, SHORTEST_TRIP))
 
 
-def summarise_journeys(
-    trips: Journeys,
+def tail_inputs_of_trips(
+    trips: CodedTrips,
     line: Float[Tensor, " terms"],
     effects: Float[Tensor, "trips 2"],
     visits: Float[Tensor, "trips 3"],
-) -> Summary:
+) -> TailInputs:
     """Describe trips to the tail.
 
     `effects` is each trip's log duration off the `line`, and its expected absolute error.
@@ -166,7 +166,7 @@ def summarise_journeys(
         *inverse_sqrt(1 + visits.T),
     ]
     no_shifts = jnp.zeros((*pace.shape, 0), pace.dtype)
-    return Summary(jnp.exp(log_typical), jnp.stack(features, 1), no_shifts)
+    return TailInputs(jnp.exp(log_typical), jnp.stack(features, 1), no_shifts)
 
 
 class AroundEta(NamedTuple):
@@ -187,33 +187,51 @@ def _by_eta(eta: PerTrip, without: Parts, with_eta: Parts) -> Parts:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DistanceLaw(Law):
-    """Log duration is a line in log distance plus the shrunk terms of `design`."""
+    """The default law for trip tables: a ridge regression of log duration, under a skewed mixture.
+
+    Log duration is a line in log distance, plus smooth terms in distance and time of week, and
+    effects of zones. Fit one with `calibrate.fit(trips, "distance")`. It has the fields and methods
+    of `Law` too.
+
+    Attributes:
+        zones: the numbering of the zones, and of the pairs of them, that it has seen.
+        line: the line's intercept and slope, and the mean log duration.
+        reach: the least and greatest log distance that the smooth terms span.
+        coefficients: `[columns, 2]`: for log duration, and for the size of its error.
+        zone_visits: the training trips from each zone and to it, `[2, zones + 1]`.
+        pair_visits: the training trips between each pair of zones, `[pairs + 1]`.
+        tail: turns the regression's forecast into a mixture of three normals.
+        detour: how the distance driven differs from the plan, if it was fitted to `driven_m`.
+        eta: the same parts for trips with the platform's estimate, if it was fitted to `eta_s`.
+    """
 
     name = "distance"
     zones: Zones = field(metadata=STATIC, repr=False)
-    line: Float[Tensor, " 3"]  # intercept, slope, and the mean log duration
+    line: Float[Tensor, " 3"]
     reach: Float[Tensor, " 2"] = field(repr=False)
-    coefficients: Float[Tensor, "columns 2"] = field(repr=False)  # see `summarise_journeys`
+    coefficients: Float[Tensor, "columns 2"] = field(repr=False)
     zone_visits: Float[Tensor, "2 zones+1"] = field(repr=False)
     pair_visits: Float[Tensor, " pairs+1"] = field(repr=False)
     tail: Tail = field(repr=False)
-    detour: Detour | None = field(default=None, repr=False)  # if it was fitted to `driven_m`
-    eta: AroundEta | None = field(default=None, repr=False)  # and to `eta_s`
+    detour: Detour | None = field(default=None, repr=False)
+    eta: AroundEta | None = field(default=None, repr=False)
 
-    def encode(self, trips: Source) -> Journeys:
-        """The arrays that `forecast` takes, from a file or a frame."""
+    def encode(self, trips: Source) -> CodedTrips:
+        """See `Law.encode`. It also takes a file or a frame."""
         return self.zones.encode(trips_for(self, trips))
 
     @jax.jit
-    def forecast(self, trips: Journeys) -> Mixture:
-        """Each trip's law of duration."""
+    def forecast(self, trips: CodedTrips) -> Mixture:
+        """See `Law.forecast`."""
         plain = self._forecast(trips, self.line, self.coefficients, self.tail)
         if self.eta is None or trips.eta is None:
             return plain
         return _by_eta(trips.eta, plain, self._forecast(trips, *self.eta[:3]))
 
-    def _forecast(self, trips: Journeys, line: Tensor, coefficients: Tensor, tail: Tail) -> Mixture:
-        def looked_up(given: tuple[Journeys, Tensor]) -> tuple[Tensor, Tensor]:
+    def _forecast(
+        self, trips: CodedTrips, line: Tensor, coefficients: Tensor, tail: Tail
+    ) -> Mixture:
+        def looked_up(given: tuple[CodedTrips, Tensor]) -> tuple[Tensor, Tensor]:
             trips, table, offset, parts = *given, 0, []
             for term in design(trips, self.zones, self.reach).values():
                 for column, weight in term.parts:
@@ -226,10 +244,10 @@ class DistanceLaw(Law):
             return total_of_rows(parts), jnp.stack([*ends, lookup(self.pair_visits, trips.pair)], 1)
 
         return tail.around(
-            summarise_journeys(trips, line, *apart(looked_up, (trips, coefficients)))
+            tail_inputs_of_trips(trips, line, *unfused(looked_up, (trips, coefficients)))
         )
 
-    def forecast_distance(self, trips: Journeys) -> Distances | None:
+    def forecast_distance(self, trips: CodedTrips) -> Distances | None:
         """See `Law.forecast_distance`. It is None unless the law was fitted to `driven_m`."""
         if self.detour is None:
             return None
@@ -238,13 +256,13 @@ class DistanceLaw(Law):
             return plain
         return _by_eta(trips.eta, plain, self.eta.detour.around(trips.distance))
 
-    def has_eta(self, trips: Journeys) -> Bool[Tensor, " trips"] | None:
+    def has_eta(self, trips: CodedTrips) -> Bool[Tensor, " trips"] | None:
         """See `Law.has_eta`."""
         if self.eta is None or trips.eta is None:
             return None
         return ~namespace(trips.eta).isnan(trips.eta)
 
-    def tally(self, trips: Journeys) -> dict[str, int]:
+    def tally(self, trips: CodedTrips) -> dict[str, int]:
         """See `Law.tally`."""
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
@@ -260,7 +278,7 @@ class DistanceLaw(Law):
     def shapes(self) -> Shapes:
         """See `Law.shapes`."""
         none = np.zeros(0, int)
-        nothing = Journeys(none, np.zeros(0), none, none, none, none)
+        nothing = CodedTrips(none, np.zeros(0), none, none, none, none)
         columns = sum(term.size for term in design(nothing, self.zones, np.arange(2)).values())
         own: Shapes = {
             "line": [(3,)],

@@ -22,7 +22,7 @@ from jaxprice.kernel import (
 )
 
 LIKELIHOOD_SHARE = 0.5
-"""CRPS sees the middle of a law and the likelihood its tails; premiums depend on both."""
+"""CRPS sees the middle of a distribution and the likelihood its tails; premiums depend on both."""
 
 _NEGLIGIBLE = -1000.0  # a logarithm whose exponential is zero, and within the range of `exp`
 
@@ -43,21 +43,25 @@ def _loss(parts: list[Component], duration: PerTrip, scale: Scalar, log_scale: S
 
 
 def forecast_loss(forecast: Gaussians, duration: PerTrip, scale: Scalar | None = None) -> PerTrip:
-    """Each trip's loss: half its CRPS over `scale`, plus half of minus its log likelihood.
+    """The training loss: half the scaled CRPS, plus half the negative log likelihood.
 
     Both are proper scores, so the true distribution has the lowest expected loss. This is a pure
     JAX function, for `fit` or for a training loop of your own.
 
     Args:
-        forecast: a `jaxprice.Mixture` for each trip, as from `Law.forecast`.
-        duration: the seconds that each trip took.
+        forecast: a `jaxprice.Mixture` of `[trips, components]`, as from `Law.forecast`.
+        duration: the seconds that each trip took, `[trips]`.
         scale: a typical CRPS in seconds, which frees the loss of units. The default is a tenth of
             the mean duration.
 
-    >>> from jaxprice import Mixture
-    >>> near, far = (Mixture.normal(jnp.array([mean]), 60.0**2) for mean in (610.0, 700.0))
-    >>> [round(float(forecast_loss(x, jnp.array([600.0]))[0]), 2) for x in (near, far)]
-    [0.13, 1.27]
+    Returns:
+        Each trip's loss, `[trips]`.
+
+    Examples:
+        >>> from jaxprice import Mixture
+        >>> near, far = (Mixture.normal(jnp.array([mean]), 60.0**2) for mean in (610.0, 700.0))
+        >>> [round(float(forecast_loss(x, jnp.array([600.0]))[0]), 2) for x in (near, far)]
+        [0.13, 1.27]
     """
     forecast, duration = jax.tree.map(jnp.asarray, forecast), jnp.asarray(as_floats(duration))
     check_shapes(forecast.mean, duration)

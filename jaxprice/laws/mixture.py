@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, log, lookup, together
+from jaxprice.compute import Mixture, fuse_outputs, log, lookup
 from jaxprice.kernel import PerRow, Tensor
 from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
-from jaxprice.laws.tail import Summary, Tail, tail_shapes
+from jaxprice.laws.tail import Tail, TailInputs, tail_shapes
 from jaxprice.tables import DAY_MS
 
 DAY_SLOTS = 72
@@ -24,7 +24,7 @@ FEATURES, SHIFTS = 8, 2 * HALF_DAYS
 
 
 class EdgeTerms(NamedTuple):
-    """For each row of some routes: its mean time in two factors, and how sure that is."""
+    """For each edge of some routes: its mean time as two factors, and the uncertainty of that."""
 
     seconds: PerRow  # all day
     traffic: PerRow  # the factor for this time of day
@@ -50,12 +50,12 @@ def slots(routes: Routes, seconds: PerRow) -> Int[Tensor, " rows"]:
     return (slot % DAY_SLOTS).astype(np.int32) + DAY_SLOTS * weekend
 
 
-def summarise_routes(routes: Routes, terms: EdgeTerms) -> Summary:
-    """Sum the edges, and describe each trip to the tail."""
+def tail_inputs_of_routes(routes: Routes, terms: EdgeTerms) -> TailInputs:
+    """Sum the edges' times along each route, and compute its features for the `Tail`."""
     seconds = terms.seconds * terms.traffic
     variance = seconds**2 * terms.spread
     parts = (seconds, terms.seconds, variance, seconds * terms.spread, seconds * terms.novelty)
-    typical, free, variance, spread, novelty = (routes.total(x) for x in together(parts))
+    typical, free, variance, spread, novelty = (routes.total(x) for x in fuse_outputs(parts))
     # The floor keeps logarithms finite for the empty trips that pad a block.
     typical, free = jnp.maximum(typical, 1e-3), jnp.maximum(free, 1e-3)
     congestion = jnp.log(typical / free)
@@ -70,18 +70,33 @@ def summarise_routes(routes: Routes, terms: EdgeTerms) -> Summary:
     # Slots pool the five weekdays. What sets Friday evening apart comes in here.
     half_day = jax.nn.one_hot(routes.start // (DAY_MS // 2), HALF_DAYS, dtype=typical.dtype)
     shifts = jnp.concatenate([half_day, half_day * 5 * congestion[:, None]], 1)
-    return Summary(typical, jnp.stack(features, 1), shifts)
+    return TailInputs(typical, jnp.stack(features, 1), shifts)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MixtureLaw(Law):
-    """An edge takes the usual time for its length × a factor for its turn × one for the hour."""
+    """The default law for edge tables: edge times summed along the route, under a skewed mixture.
+
+    An edge takes the usual time for its length, times a factor for its turn, times one for the time
+    of day. Fit one with `calibrate.fit(trips, "mixture")`. It has the fields and methods of `Law`
+    too.
+
+    Attributes:
+        pace: the city's seconds a metre, at evenly spaced log lengths of edge, `[knots]`.
+        knots: the first and last of those log lengths.
+        turn_factor: the all-day factor for each turn, which is an edge with the one after it.
+        traffic: each edge's factor in each 20 minutes of a weekday and of a day of the weekend,
+            `[edges + 1, 144]`. The last row is for unseen edges.
+        spread: each edge's variance over its squared mean, `[edges + 1]`.
+        novelty: 1 / (1 + visits) for each edge, `[edges + 1]`.
+        tail: turns each route's sums of these into a mixture of three normals.
+    """
 
     name = "mixture"
-    pace: Float[Tensor, " knots"] = field(repr=False)  # see `baseline`
+    pace: Float[Tensor, " knots"] = field(repr=False)
     knots: Float[Tensor, " 2"] = field(repr=False)
-    turn_factor: Float[Tensor, " by_turn"] = field(repr=False)  # see `Network`
+    turn_factor: Float[Tensor, " by_turn"] = field(repr=False)
     traffic: Float[Tensor, "edges+1 slots"] = field(repr=False)
     spread: Float[Tensor, " edges+1"] = field(repr=False)
     novelty: Float[Tensor, " edges+1"] = field(repr=False)
@@ -89,8 +104,8 @@ class MixtureLaw(Law):
 
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
-        """Each trip's law of duration."""
-        return self.tail.around(summarise_routes(routes, self._terms(routes)))
+        """See `Law.forecast`."""
+        return self.tail.around(tail_inputs_of_routes(routes, self._terms(routes)))
 
     def edge_seconds(self, routes: Routes) -> PerRow:
         """See `Law.edge_seconds`."""
@@ -99,8 +114,8 @@ class MixtureLaw(Law):
 
     def _terms(self, routes: Routes) -> EdgeTerms:
         # Kept apart from the gathers below, which would stop its arithmetic from vectorising.
-        seconds = together(baseline(routes, self.pace, self.knots))
-        slot = together(slots(routes, seconds))
+        seconds = fuse_outputs(baseline(routes, self.pace, self.knots))
+        slot = fuse_outputs(slots(routes, seconds))
         return EdgeTerms(
             seconds=seconds * lookup(self.turn_factor, routes.turn),
             traffic=lookup(self.traffic, routes.edge, slot),

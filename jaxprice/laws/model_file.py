@@ -90,7 +90,14 @@ def write_model(law: Law, stream: IO[bytes]) -> None:
 
 
 def save_model(law: Law, path: PathLike) -> None:
-    """Save a law with its traffic, atomically. The file holds numbers and text, and no code."""
+    """Save a model with its traffic. The file holds numbers and text, and no code.
+
+    The write is atomic, so a failure leaves any earlier file whole.
+
+    Args:
+        law: the model.
+        path: the file to write.
+    """
     with atomic(path) as stream:
         write_model(law, stream)
 
@@ -176,10 +183,13 @@ def read_model(source: PathLike | IO[bytes], name: str, laws: Iterable[type[Law]
 
 
 def load_model(path: PathLike, *, laws: Iterable[type[Law]] = ()) -> Law:
-    """Open a saved law. Truncated, foreign and newer files raise `InputError`.
+    """Open a saved model. A truncated, foreign or newer file raises `InputError`.
 
     Args:
         path: a file from `save_model` or `jaxprice fit`.
         laws: your own subclasses of `Law`, of which the file may hold one. They go by their `name`.
+
+    Returns:
+        The model, whose leaves are NumPy arrays.
     """
     return read_model(local(path), str(path), laws)

@@ -26,15 +26,22 @@ def _at_pickup(law: Law, routes: Routes, *parameters: ByBin) -> list[PerTrip]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PopulationLaw(Law):
-    """N(n·μ, n·σ²) for a route of n edges."""
+    """The paper's population law: a route of n edges takes N(n·μ, n·σ²) seconds.
+
+    Fit one with `calibrate.fit(trips, "population")`. It has the fields and methods of `Law` too.
+
+    Attributes:
+        edge_mean: the mean seconds for an edge (μ): a scalar, or `[bins]` by the time of pickup.
+        edge_sd: the SD in seconds that each edge adds (σ), likewise.
+    """
 
     name = "population"
-    edge_mean: ByBin  # μ
-    edge_sd: ByBin  # σ
+    edge_mean: ByBin
+    edge_sd: ByBin
 
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
-        """Each trip's law of duration."""
+        """See `Law.forecast`."""
         mean, sd = _at_pickup(self, routes, self.edge_mean, self.edge_sd)
         count = routes.count.astype(routes.length.dtype)
         return Mixture.normal(count * mean, count * sd**2)
@@ -51,17 +58,27 @@ class PopulationLaw(Law):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RouteLaw(Law):
-    """N(Σmᵢ, η·(Σσᵢ² + 2ξ·Σσᵢσᵢ₋₁)), with each edge in the bin that the mean clock reaches."""
+    """The paper's trip-specific law: a route takes N(Σmᵢ, η·(Σσᵢ² + 2ξ·Σσᵢσᵢ₋₁)) seconds.
+
+    Edge i has the mean mᵢ and the SD σᵢ of the time bin in which it is expected to be reached. Fit
+    one with `calibrate.fit(trips, "route")`. It has the fields and methods of `Law` too.
+
+    Attributes:
+        pace_mean: seconds a metre, `[turns, bins]`. A turn is an edge with the one after it.
+        pace_sd: the SD of that pace, `[turns, bins]`.
+        correlation: of consecutive edges (ξ): a scalar, or `[bins]` by the time of pickup.
+        variance_scale: a factor on each route's variance (η), likewise.
+    """
 
     name = "route"
-    pace_mean: Float[Tensor, "by_turn bins"] = field(repr=False)  # seconds a metre; see `Network`
+    pace_mean: Float[Tensor, "by_turn bins"] = field(repr=False)
     pace_sd: Float[Tensor, "by_turn bins"] = field(repr=False)
-    correlation: ByBin  # ξ
-    variance_scale: ByBin  # η
+    correlation: ByBin
+    variance_scale: ByBin
 
     @jax.jit
     def forecast(self, routes: Routes) -> Mixture:
-        """Each trip's law of duration."""
+        """See `Law.forecast`."""
         seconds, sd = self._walk(routes)
         sd_before = jnp.roll(sd, 1).at[routes.first].set(0)
         correlation, scale = _at_pickup(self, routes, self.correlation, self.variance_scale)

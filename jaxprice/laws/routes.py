@@ -44,14 +44,14 @@ class Routes(NamedTuple):
         change of bin on every route, so a few passes do what would take one step per edge.
         """
 
-        def settle(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        def update_bins(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             guess, _ = state
             found = bin_at(bins, self.clock(jax.lax.stop_gradient(seconds_in(guess))))
             return found, jnp.any(found != guess)
 
         at_pickup = bin_at(bins, self.start)[self.trip]
         start: tuple[Tensor, Tensor] = (at_pickup, jnp.array(True))
-        return jax.lax.while_loop(lambda state: state[1], settle, start)[0]
+        return jax.lax.while_loop(lambda state: state[1], update_bins, start)[0]
 
     def block(self, trips: slice, size: int, rows: int) -> "Routes":
         """Some trips, on the host, padded to `size` trips and `rows` rows.

@@ -9,7 +9,7 @@ from jaxprice.pricing.observing import distance_mixture, with_distance, with_eta
 from jaxprice.pricing.pure import Forecast, Outputs, quotes
 from jaxprice.pricing.quoting import Pricing, price, totals
 from jaxprice.pricing.stream import (
-    Reading,
+    ReadSettings,
     collect,
     kinds_for,
     options_for,

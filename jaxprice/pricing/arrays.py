@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprice.compute import Gathered, Hardware, stage, tracing
+from jaxprice.compute import Hardware, RowCollector, stage, tracing
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import DEFAULT_TARIFF, PerTrip, Tariff, as_numbers
 from jaxprice.laws import Law, check_law, is_cheaper_by_cell, recent_effects
 from jaxprice.pricing.batch import Batch, batch_of
-from jaxprice.pricing.blocks import Placed
+from jaxprice.pricing.blocks import LawOnDevices
 from jaxprice.pricing.history import History
 from jaxprice.pricing.pure import Outputs, forecasts, quotes
 from jaxprice.pricing.replaying import replayed
@@ -33,28 +33,36 @@ def encode(
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
 ) -> Batch:
-    """A table as the arrays that `price_arrays` takes. This is all the host's work in a price.
+    """Turn a table into the arrays that `price_arrays` takes.
+
+    This is all the work that a price needs on the host: reading, checking, numbering the ids, and
+    replaying any history.
 
     Args:
-        trips: anything that `read_trips` takes.
-        law: a fitted law, or None for a forecast table.
+        trips: a path, glob or frame of trips, as `read_trips` takes it.
+        law: a fitted model, or None for a forecast table.
         history: finished trips. They are replayed here, and the batch carries what was known at
             each quote, in about 750 bytes a trip. Without them the batch holds nothing of the
-            traffic, and serves for the law after any later `update` too.
-        lead: seconds from each quote to its pickup, unless the table has a `lead_s` column.
-        options: see `read_trips`.
-        on_reject: see `read_trips`.
+            traffic, and serves for the model after any later `update` too.
+        lead: the seconds from each quote to its pickup. A `lead_s` column sets it for each trip.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
 
     Returns:
-        A pytree of NumPy arrays, with the trips in the order given. For a trip table, every array
-        has the trips on its first axis, so the batch can be sliced, sharded and exported.
+        A batch, which is a pytree of NumPy arrays with the trips in the order given. For a trip
+        table, every array has the trips on its first axis, so the batch can be sliced, sharded and
+        exported.
     """
     if law is not None:
         check_law(law)
     table, past = read_for(trips, law, options, on_reject), History.of(history, options, on_reject)
     own = {k: x for k, x in term_columns(table).items() if k == "lead"}
     lead = Terms.checked(lead=lead).with_columns(own).lead
-    placed, feed = Placed(law, Hardware(), len(table)), past.feed(law, Hardware()) if past else None
+    placed, feed = (
+        LawOnDevices(law, Hardware(), len(table)),
+        past.feed(law, Hardware()) if past else None,
+    )
     batch = replayed(batch_of(table, law, lead), placed, feed)
     warn_of_quotes(tally_of(law, batch))
     return batch
@@ -72,45 +80,53 @@ def price_arrays(
 ) -> dict[str, PerTrip]:
     """What `price` gives, as a pure function of a model and a batch.
 
-    It works under `jit`, `vmap`, `grad` and `jax.export`, in the law, the tariff and the terms.
+    It works under `jit`, `vmap`, `grad` and `jax.export`, in the model, the tariff and the terms.
     It computes in the batch's dtype. Called directly on NumPy arrays, it gives NumPy arrays. An
     invalid number gives NaN in its own row.
 
     Args:
-        law: the one that the batch was encoded for, or that law after an update or a gradient step.
+        law: the model that the batch was encoded for, or that model after an update or a gradient
+            step. It is None for a forecast table.
         batch: from `encode`.
-        tariff: by default, the meter that the law learned from fares, or else Quebec's.
-        greeks, quantiles, components: add columns, as in `price`. They are static under `jit`.
-        terms: `strike`, `strike_ratio`, `zeta` and the others of `price`. Each is one number, or
-            one for each trip. As there, the table's own columns come first. `lead` is the batch's
-            by default. If the batch has a history, another `lead` changes only the discounting.
+        tariff: the fare's formula. The default is the model's learned meter, or else Quebec's
+            tariff.
+        greeks: add each of the `Greeks`. It is static under `jit`.
+        quantiles: probabilities, which each add a duration in seconds. They are static.
+        components: add each forecast's mixture. It is static.
+        **terms: `strike`, `strike_ratio`, `zeta` and the other terms of `price`. Each is one
+            number, or an array `[trips]`. As there, the table's own columns come first. `lead` is
+            the batch's by default. If the batch has a history, another `lead` changes only the
+            discounting.
 
     Returns:
-        An array for each column of a quotes table, but for `trip_id`.
+        An array `[trips]` for each column that `price` gives, but for `trip_id`.
 
-    >>> forecasts = {"mean_s": [1200], "sd_s": [200], "distance_m": [15_000]}
-    >>> batch = encode(forecasts)
-    >>> total = lambda strike: price_arrays(None, batch, strike=strike)["premium"].sum()
-    >>> round(float(total(22.87)), 3), round(float(jax.grad(total)(22.87)), 3)
-    (0.412, -0.5)
+    Examples:
+        >>> forecasts = {"mean_s": [1200], "sd_s": [200], "distance_m": [15_000]}
+        >>> batch = encode(forecasts)
+        >>> total = lambda strike: price_arrays(None, batch, strike=strike)["premium"].sum()
+        >>> round(float(total(22.87)), 3), round(float(jax.grad(total)(22.87)), 3)
+        (0.412, -0.5)
     """
     require(isinstance(batch, Batch), "price_arrays takes a batch from `encode`, not a table")
     outputs = Outputs.checked(greeks, quantiles, components)
-    agreed = _for_batch(batch, tariff, {k: x for k, x in terms.items() if x is not None})
-    lead = agreed.lead
+    contract_terms = _for_batch(batch, tariff, {k: x for k, x in terms.items() if x is not None})
+    lead = contract_terms.lead
     xp = jnp if isinstance(lead, jax.Array) or isinstance(batch.distance, jax.Array) else np
     batch = batch._replace(lead=xp.broadcast_to(lead, batch.distance.shape))
 
-    if isinstance(batch.distance, np.ndarray) and not tracing((law, batch, agreed)):
+    if isinstance(batch.distance, np.ndarray) and not tracing((law, batch, contract_terms)):
         hardware = Hardware(precision=batch.distance.dtype.name)
-        batch, agreed = jax.tree.map(np.asarray, (batch, agreed))
-        found = Gathered(len(batch.distance))
-        Placed(law, hardware, found.total).run(quotes, batch, found.store, agreed, outputs=outputs)
+        batch, contract_terms = jax.tree.map(np.asarray, (batch, contract_terms))
+        found = RowCollector(len(batch.distance))
+        LawOnDevices(law, hardware, found.total).run(
+            quotes, batch, found.store, contract_terms, outputs=outputs
+        )
         return outputs.in_order(found.result)
     effects, trips = None, batch.distance.shape[0]
     if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
         effects = stage(recent_effects, law.live.for_quotes())
-    return outputs.in_order(quotes(forecasts(law, batch, effects), agreed, outputs=outputs))
+    return outputs.in_order(quotes(forecasts(law, batch, effects), contract_terms, outputs=outputs))
 
 
 def _for_batch(batch: Batch, tariff: Tariff, given: dict[str, Amount]) -> Terms:

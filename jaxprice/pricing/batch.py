@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.compute import Mixture
-from jaxprice.errors import require
+from jaxprice.errors import A_MODEL, require
 from jaxprice.kernel import Distances, PerComponent, PerTrip, Term
 from jaxprice.laws import (
     Coded,
@@ -48,7 +48,7 @@ def _components(trips: Trips, names: Sequence[str]) -> list[PerComponent]:
 
 
 def _given_forecasts(trips: Trips) -> tuple[Mixture, Distances | None]:
-    require(trips.kind == "forecast", f"this {trips.kind} table needs a model; give one with -m")
+    require(trips.kind == "forecast", f"this {trips.kind} table needs a model; {A_MODEL}")
     if not (given := _components(trips, COMPONENT_COLUMNS[:3])):
         return Mixture.normal(trips["mean_s"], trips["variance_s2"]), None
     weights, means, variances = given

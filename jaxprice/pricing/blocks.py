@@ -39,7 +39,7 @@ def _placed(law: Law, hardware: Hardware) -> Law:
 
 @lru_cache(maxsize=2)
 def _placed_effects(law: Law, hardware: Hardware) -> dict[str, RecentEffects]:
-    """Found once for a model, so that no block need weigh its own trips' cells."""
+    """A model's `recent_effects`, computed once for all the blocks that it prices."""
     with hardware.scope():
         return stage(recent_effects, _placed(law, hardware).live)
 
@@ -111,8 +111,8 @@ def _pass(
     return finish(found, *structure.unflatten(leaves), **static)
 
 
-class Placed(NamedTuple):
-    """A law on its devices, for a table of so many trips."""
+class LawOnDevices(NamedTuple):
+    """Runs the pricing pass of a model on some devices, for a table of so many `trips`."""
 
     law: Law | None
     hardware: Hardware

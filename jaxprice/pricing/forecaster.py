@@ -11,23 +11,23 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxprice.compute import Gathered, Hardware, on_every_core
+from jaxprice.compute import Hardware, RowCollector, on_every_core
 from jaxprice.kernel import Term
 from jaxprice.laws import (
     Feed,
     Law,
     News,
     advanced_to,
-    at_rest,
     check_law,
     coded,
+    empty_feed,
     latest_end_by,
     milliseconds,
     routes_in,
     snapshots_expire,
 )
 from jaxprice.pricing.batch import Batch, batch_of, quote_times
-from jaxprice.pricing.blocks import Placed, block_trips, edge_seconds
+from jaxprice.pricing.blocks import LawOnDevices, block_trips, edge_seconds
 from jaxprice.pricing.pure import Forecast, unchanged
 from jaxprice.pricing.replaying import replayed
 from jaxprice.pricing.tallies import tally_of
@@ -46,9 +46,9 @@ def _advanced(law: Law, time: float) -> Law:
 
 
 class Forecaster:
-    """A law with its traffic, and a tally of what it has not recognised or is too old for.
+    """Takes tables of trips through a model, and counts those that call for a warning.
 
-    With no law, it passes on the forecasts of a forecast table.
+    With no model, it passes on the forecasts of a forecast table.
     """
 
     def __init__(
@@ -102,7 +102,7 @@ class Forecaster:
             rows = slice(first, min(first + self.piece_trips, len(trips)))
             part = trips.part(rows)
             batch = batch_of(part, law, self.leads(part), _rows_of(quoted_at, rows))
-            batch = replayed(batch, Placed(law, self.hardware, len(trips)), self.feed)
+            batch = replayed(batch, LawOnDevices(law, self.hardware, len(trips)), self.feed)
             with self._lock:
                 self.tally.update(tally_of(law, batch))
             yield rows, batch
@@ -116,14 +116,14 @@ class Forecaster:
         quoted_at: np.ndarray | None = None,
         **static: Hashable,
     ) -> Out:
-        """`Placed.run` on checked trips. See `batch_of` for `quoted_at`."""
+        """`LawOnDevices.run` on checked trips. See `batch_of` for `quoted_at`."""
         if (order := self._order(trips, quoted_at)) is not None:
             trips, (quoted_at, arguments) = (
                 trips.take(order),
                 _rows_of((quoted_at, arguments), order),
             )
         law = self._law_for(trips, quoted_at)
-        found, batches = Gathered(len(trips)), self._batches(law, trips, quoted_at)
+        found, batches = RowCollector(len(trips)), self._batches(law, trips, quoted_at)
 
         def work(piece: tuple[slice, Batch]) -> None:
             rows, batch = piece
@@ -133,7 +133,7 @@ class Forecaster:
 
             placed.run(finish, batch, store, *_rows_of(arguments, rows), **static)
 
-        placed = Placed(law, self.hardware, len(trips))
+        placed = LawOnDevices(law, self.hardware, len(trips))
         on_every_core(work, batches, -(-len(trips) // self.piece_trips))
         result: Out = found.result if order is None else _rows_of(found.result, np.argsort(order))
         return result
@@ -146,7 +146,7 @@ class Forecaster:
         """See `Replay.news_at`. It is None for a law without traffic."""
         if self.law is None or self.law.live is None:
             return None
-        return (self.feed or at_rest(self.law.live)).main.news_at(moment, start)
+        return (self.feed or empty_feed(self.law.live)).main.news_at(moment, start)
 
     def edge_seconds(self, trips: Trips) -> Float[np.ndarray, " rows"]:
         """Numbers in proportion to the time that the law expects on each edge of a route."""

@@ -29,9 +29,22 @@ def forecast(
     history: Source | History | None = None,
     lead: float = 0.0,
 ) -> Mixture:
-    """Each trip's law of duration, as float64 NumPy arrays. A forecast table needs no law.
+    """Forecast each trip's duration, with the model's network and its traffic.
 
-    See `price` for `history` and `lead`.
+    Args:
+        trips: a path, glob or frame of trips, as `read_trips` takes it.
+        law: a fitted model, or None for a forecast table.
+        history: finished trips, as `read_trips` takes them. Each quote knows those that had ended
+            when it was made.
+        lead: the seconds from each quote to its pickup. A `lead_s` column sets it for each trip.
+
+    Returns:
+        A `Mixture` of float64 NumPy arrays `[trips, components]`, in seconds.
+
+    Examples:
+        >>> table = {"mean_s": [1200, 600], "sd_s": [200, 50], "distance_m": [15_000, 4000]}
+        >>> forecast(table).quantile(0.9).round()
+        array([1456.,  664.])
     """
     return forecast_trips(trips, law, history, lead).duration
 
@@ -43,9 +56,17 @@ def forecast_distance(
     history: Source | History | None = None,
     lead: float = 0.0,
 ) -> Distance:
-    """The `distance` to price `forecast` with: `Distances` if the law learned from `driven_m`.
+    """Forecast each trip's distance, to price beside `forecast` on the same arguments.
 
-    If the law learned from fares, it is `Metered`, and then needs no tariff beside it.
-    Give it the same `history` and `lead`.
+    Args:
+        trips: a path, glob or frame of trips, as `read_trips` takes it.
+        law: a fitted model, or None for a forecast table.
+        history: finished trips, as `read_trips` takes them. Each quote knows those that had ended
+            when it was made.
+        lead: the seconds from each quote to its pickup. A `lead_s` column sets it for each trip.
+
+    Returns:
+        The planned metres, `[trips]`; or `Distances`, if the model was fitted to `driven_m`. If it
+        was fitted to fares, either comes inside a `Metered`, which needs no tariff.
     """
     return forecast_trips(trips, law, history, lead).distance

@@ -48,27 +48,28 @@ def with_distance(trips: Trips) -> np.ndarray:
 
 
 def observe_trips(trips: Trips, alone: Forecaster, traffic: Traffic) -> dict[str, Finished]:
-    """What each layer could learn from some possible trips. `alone` has the `law_alone`.
+    """Finished trips beside the law's own forecasts, for each traffic layer by name.
 
-    In a model that has no layer for trips with an ETA, the one layer learns from both kinds.
+    `alone` forecasts by the `law_alone`. In a model that has no layer for trips with an ETA, the
+    one layer learns from both kinds.
     """
     assert alone.law is not None
-    pickups, foretold = traffic.places.encode(trips), alone.run(_expected, trips)
+    pickups, predicted = traffic.places.encode(trips), alone.run(_expected, trips)
     end = end_times(trips, float(traffic.start_rounding), alone.law.timezone or trips.timezone)
 
-    def finished(layer: str, outcome: str, foretold: tuple[Expected, Mixture]) -> Finished:
-        found = Finished.of(pickups, end, trips[outcome], foretold[0])
+    def finished(layer: str, outcome: str, predicted: tuple[Expected, Mixture]) -> Finished:
+        found = Finished.of(pickups, end, trips[outcome], predicted[0])
         refines = layer in traffic.layers and traffic.layers[layer].state.learner
-        return found._replace(alone=foretold[1]) if refines else found
+        return found._replace(alone=predicted[1]) if refines else found
 
-    found, plain = {}, foretold[DURATION]
+    found, plain = {}, predicted[DURATION]
     if (used := with_eta(alone.law, trips)).any():
-        found[WITH_ETA] = finished(WITH_ETA, "duration_s", foretold[DURATION]).take(used)
+        found[WITH_ETA] = finished(WITH_ETA, "duration_s", predicted[DURATION]).take(used)
     if WITH_ETA in found and WITH_ETA in traffic.companions:
         untallied = Forecaster(alone.law, alone.hardware)
         plain = untallied.run(_expected, trips.without("eta_s"))[DURATION]
-    if DISTANCE in foretold and (used := with_distance(trips)).any():
-        found[DISTANCE] = finished(DISTANCE, "driven_m", foretold[DISTANCE]).take(used)
+    if DISTANCE in predicted and (used := with_distance(trips)).any():
+        found[DISTANCE] = finished(DISTANCE, "driven_m", predicted[DISTANCE]).take(used)
     return found | {DURATION: finished(DURATION, "duration_s", plain)}
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxprice.compute import Mixture, row_stage, stage, together
+from jaxprice.compute import Mixture, fuse_outputs, row_stage, stage
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Distance,
@@ -176,7 +176,7 @@ def forecasts(
 
 
 def unchanged(forecast: Forecast) -> Forecast:
-    """The last stage of a pass that stops at the forecast."""
+    """The identity, as the last stage for a caller who wants the forecast itself."""
     return forecast
 
 
@@ -197,10 +197,10 @@ def _quotes(
         found |= all_greeks(duration, contract)._asdict()
     else:
         found["premium"] = mixture.premium(duration, contract)
-    found = together(found)
+    found = fuse_outputs(found)
     if outputs.quantiles:
         levels = jnp.asarray(outputs.quantiles, fare.dtype)
-        each = jax.lax.map(lambda level: quantile(duration, level, together).clip(0), levels)
+        each = jax.lax.map(lambda level: quantile(duration, level, fuse_outputs).clip(0), levels)
         found |= dict(zip(outputs.quantile_names, each, strict=True))
     if outputs.components:
         parts = [

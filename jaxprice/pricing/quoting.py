@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.compute import Hardware
-from jaxprice.errors import warn
+from jaxprice.errors import keyword, warn
 from jaxprice.files import Source
 from jaxprice.kernel import (
     DEFAULT_TARIFF,
@@ -21,7 +21,7 @@ from jaxprice.laws import Law
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.history import History, forecaster_for
 from jaxprice.pricing.pure import Outputs, quotes
-from jaxprice.pricing.stream import Reading, in_one_piece, stream
+from jaxprice.pricing.stream import ReadSettings, in_one_piece, stream
 from jaxprice.pricing.tallies import warn_of_quotes
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import OnReject, ReadOptions, Trips
@@ -50,7 +50,10 @@ class Pricing:
     def forecaster(self, law: Law | None, history: History | None) -> Forecaster:
         """A law on this hardware, for quotes at this lead."""
         if self.outputs.components and self.terms.uses_meter_of(law):
-            warn("--components leaves out the learned meter, so that table will need a tariff")
+            warn(
+                f"{keyword('components')} leaves out the learned meter, so that table will need a "
+                "tariff"
+            )
         return forecaster_for(law, self.hardware, history, self.terms.lead)
 
     def as_table(self, trips: Trips, found: dict[str, PerTrip]) -> pa.Table:
@@ -67,14 +70,14 @@ class Pricing:
         return pa.table({"trip_id": trips["trip_id"]} | self.numbers(forecaster, trips))
 
     def stream(
-        self, source: Source, forecaster: Forecaster, reading: Reading
+        self, source: Source, forecaster: Forecaster, reading: ReadSettings
     ) -> Iterator[pa.Table]:
         """Quotes, a part at a time. With a history, which each part replays, it is a chunk."""
         most = 0 if forecaster.feed else _PIECES_IN_A_PART * forecaster.piece_trips
         return stream(source, forecaster.law, reading, partial(self.table, forecaster), most)
 
     def run(
-        self, source: Source, law: Law | None, reading: Reading, history: History | None = None
+        self, source: Source, law: Law | None, reading: ReadSettings, history: History | None = None
     ) -> Iterator[pa.Table]:
         """`stream`, with a warning at the end if the law was stale or did not know the city."""
         forecaster = self.forecaster(law, history)
@@ -103,33 +106,44 @@ def price(
     on_reject: OnReject | None = None,
     **fare: Amount,
 ) -> "pd.DataFrame":
-    """A quote for each trip, in the order given, from what is known at pickup.
+    """Quote a fare guarantee on each trip of a table, from what is known before it starts.
 
     Args:
-        trips: anything that `read_trips` takes.
-        law: a fitted law, or None for a forecast table.
-        tariff: by default, the meter that the law learned from fares, or else Quebec's.
-        strike: one cap for all trips.
-        strike_ratio: or the cap as a multiple of each trip's expected fare; 1 by default.
-        zeta: the cutoff ζ.
-        rate: continuous interest per year.
-        lead: seconds until pickup. Columns `strike`, `zeta` and `lead_s` set terms per trip.
+        trips: a path, glob or frame of trips, as `read_trips` takes it.
+        law: a fitted model, or None for a forecast table.
+        tariff: the fare's formula. The default is the model's learned meter, or else Quebec's
+            tariff.
+        strike: one cap on the fare for all trips. A `strike` column sets it for each trip.
+        strike_ratio: in place of `strike`, the cap as a multiple of each expected fare. Default: 1.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out. A `zeta` column sets it for
+            each trip.
+        rate: the continuous interest rate per year, at which payouts are discounted.
+        lead: the seconds from each quote to its pickup. A `lead_s` column sets it for each trip.
         slower: a scenario in which every trip takes this share longer, with the strikes unchanged.
-        history: finished trips. Each quote uses those that had ended `lead` before its pickup.
-        greeks: add the columns of `Greeks`.
-        quantiles: add a column of durations for each level, such as `q0.9_s`.
-        components: add each forecast's mixture, so that the table can be priced again as it is.
-        fare: `minimum_fare`, `surge`, `max_payout` and `band`; see `premium`. Columns of the first
-            three names set them per trip.
-        device: "cpu" or "gpu" for all such devices, or "gpu:1" for one.
-        precision: "float64" or "float32". Both hold for the history's forecasts too.
-        options: see `read_trips`.
-        on_reject: see `read_trips`.
+        history: finished trips, as `read_trips` takes them. Each quote knows those that had ended
+            when it was made.
+        greeks: add a column for each of the `Greeks`.
+        quantiles: probabilities. Each adds a column of durations in seconds, such as `q0.9_s`.
+        components: add each forecast's mixture, so that the table can be priced again with no
+            model.
+        device: "cpu" or "gpu" for all such devices, or "gpu:1" for one. The default is JAX's.
+        precision: "float64" or "float32", to compute in.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `premium`. Columns of the
+            first three names set them for each trip.
 
-    >>> forecasts = {"trip_id": ["a"], "mean_s": [1200], "sd_s": [200], "distance_m": [15_000]}
-    >>> price(forecasts)[["trip_id", "strike", "premium"]].round(2)
-      trip_id  strike  premium
-    0       a   22.87     0.41
+    Returns:
+        A row for each trip, in the order given. The columns are `trip_id`, the forecast's `mean_s`
+        and `variance_s2`, `distance_m`, `expected_fare`, `strike`, `premium`,
+        `exercise_probability`, and any that were asked for.
+
+    Examples:
+        >>> forecasts = {"trip_id": ["a"], "mean_s": [1200], "sd_s": [200], "distance_m": [15_000]}
+        >>> price(forecasts)[["trip_id", "strike", "premium"]].round(2)
+          trip_id  strike  premium
+        0       a   22.87     0.41
     """
     terms = Terms.checked(
         tariff,
@@ -145,6 +159,6 @@ def price(
     pricing = Pricing(terms, outputs, Hardware(device, precision))
     forecaster = pricing.forecaster(law, History.of(history, options, on_reject))
     work = partial(pricing.numbers, forecaster)
-    found = in_one_piece(trips, law, Reading(options, on_reject), work)
+    found = in_one_piece(trips, law, ReadSettings(options, on_reject), work)
     warn_of_quotes(forecaster.tally)
     return found

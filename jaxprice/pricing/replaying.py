@@ -4,22 +4,24 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxprice.compute import Gathered, Hardware, Mixture
-from jaxprice.laws import Feed, Law, at_rest, law_alone, snapshots_expire
+from jaxprice.compute import Hardware, Mixture, RowCollector
+from jaxprice.laws import Feed, Law, empty_feed, law_alone, snapshots_expire
 from jaxprice.pricing.batch import Batch
-from jaxprice.pricing.blocks import Placed
+from jaxprice.pricing.blocks import LawOnDevices
 from jaxprice.pricing.pure import unchanged
 
 _alone = lru_cache(maxsize=2)(law_alone)  # so that its arrays stay on their devices
 
 
 def _unrefined(batch: Batch, law: Law, hardware: Hardware, trips: int) -> Mixture:
-    found = Gathered(len(batch.distance))
-    Placed(_alone(law), hardware, trips).run(unchanged, batch._replace(pickups=None), found.store)
+    found = RowCollector(len(batch.distance))
+    LawOnDevices(_alone(law), hardware, trips).run(
+        unchanged, batch._replace(pickups=None), found.store
+    )
     return Mixture(*found.result.duration)
 
 
-def replayed(batch: Batch, placed: Placed, feed: Feed | None) -> Batch:
+def replayed(batch: Batch, placed: LawOnDevices, feed: Feed | None) -> Batch:
     """The batch with its evidence, unless the law's own snapshots hold all that was known."""
     law, pickups = placed.law, batch.pickups
     if law is None or law.live is None or pickups is None:
@@ -27,7 +29,7 @@ def replayed(batch: Batch, placed: Placed, feed: Feed | None) -> Batch:
     lead = np.asarray(batch.lead_on_clock)
     if feed is None and (expiry := snapshots_expire(law.live)) < np.inf:
         beyond = (pickups.start.milliseconds - 1000 * lead >= expiry).any()
-        feed = at_rest(law.live) if beyond else None
+        feed = empty_feed(law.live) if beyond else None
     if feed is None:
         return batch
     alone = _unrefined(batch, law, placed.hardware, placed.trips) if law.refinement else None

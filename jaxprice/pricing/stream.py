@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.compute import ahead, overlapped
+from jaxprice.compute import prefetched, threaded_map
 from jaxprice.files import (
     ANY_KIND,
     MODELLED,
@@ -33,7 +33,7 @@ from jaxprice.tables import (
     checked_chunks,
     flat,
     frame_of,
-    settle,
+    report_faults,
     values,
 )
 
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 CHUNK_ROWS = 1_000_000
 
 
-class Reading(NamedTuple):
+class ReadSettings(NamedTuple):
     """How to read a source."""
 
     options: ReadOptions | None = None
@@ -55,7 +55,7 @@ class Reading(NamedTuple):
 
 
 def kinds_for(law: Law | None) -> tuple[Kind, ...]:
-    """The kinds of table to look for. With no law, all are found, to be refused clearly."""
+    """The kinds of table to recognise. With no model, all are, so that the error can be clear."""
     return MODELLED if law else ANY_KIND
 
 
@@ -88,23 +88,25 @@ def _finite(
     failed = values(failed, False) & (rows.columns["fault"] == 0)
     rows = replace(rows, columns={"fault": np.zeros_like(rows.columns["fault"])})
     rows.flag(failed, "trip_id", Fault.NO_QUOTE)
-    settle(rows, on_reject)
+    report_faults(rows, on_reject)
     return finite
 
 
 def read_chunks(
-    source: Source, law: Law | None, reading: Reading, purpose: Purpose, most_trips: int = 0
+    source: Source, law: Law | None, reading: ReadSettings, purpose: Purpose, most_trips: int = 0
 ) -> Iterator[Chunk]:
     """Checked trips that `law` could price, read and checked in threads of their own."""
     options, on_reject = options_for(law, reading.options), reading.on_reject
     rows = read_rows(source, kinds_for(law), purpose, options, bool(on_reject), reading.position)
     if not reading.chunk_rows:
         return checked_chunks(rows, purpose, on_reject)
-    return ahead(checked_chunks(ahead(rows), purpose, on_reject, reading.chunk_rows, most_trips))
+    return prefetched(
+        checked_chunks(prefetched(rows), purpose, on_reject, reading.chunk_rows, most_trips)
+    )
 
 
 def read_parts(
-    source: Source, law: Law | None, reading: Reading, purpose: Purpose = "price"
+    source: Source, law: Law | None, reading: ReadSettings, purpose: Purpose = "price"
 ) -> Iterator[Trips]:
     """The trips of each chunk."""
     if isinstance(source, Trips):
@@ -118,7 +120,7 @@ def read_parts(
 def stream(
     source: Source,
     law: Law | None,
-    reading: Reading,
+    reading: ReadSettings,
     work: Callable[[Trips], pa.Table],
     most_trips: int = 0,
 ) -> Iterator[pa.Table]:
@@ -141,7 +143,7 @@ def stream(
         finite = _finite(numbers, *chunk, reading.on_reject)
         return table if finite is None else table.filter(finite), count
 
-    for table, count in overlapped(finish, parts(), 2 * bool(reading.chunk_rows)):
+    for table, count in threaded_map(finish, parts(), 2 * bool(reading.chunk_rows)):
         reading.on_rows(count)
         yield table
 
@@ -162,10 +164,10 @@ def collect(source: Source, tables: Iterable[pa.Table]) -> "pd.DataFrame":
 def in_one_piece(
     source: Source,
     law: Law | None,
-    reading: Reading,
+    reading: ReadSettings,
     work: Callable[[Trips], dict[str, np.ndarray]],
 ) -> "pd.DataFrame":
-    """What `collect` makes of a `stream`, for `work` that gives new arrays. None is copied."""
+    """Read a whole source, apply `work`, and return a frame that owns the resulting arrays."""
     if isinstance(source, Trips):
         return frame_of(source["trip_id"], work(source))
     (chunk,) = read_chunks(source, law, reading._replace(chunk_rows=0), "price")

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxprice.errors import warn
+from jaxprice.errors import either, read_option, warn
 from jaxprice.laws import (
     DAY_TICKS,
     DURATION,
@@ -25,6 +25,8 @@ WRONG_CITY = 0.3
 """The share of unknown edges or zones that draws a warning."""
 
 _UNSEEN = "unseen values of "
+_HISTORY = either("the finished trips as `history`", "--history FINISHED")
+_UPDATE = either("`jaxprice.update`", "`jaxprice update MODEL FINISHED -o MODEL`")
 _MANY_FARES = 0.2  # as a share of those that are not blank
 
 
@@ -70,12 +72,13 @@ def warn_if_lost(tally: Mapping[str, int]) -> None:
     if counts["implausible ETAs"]:
         warn(
             f"{counts['implausible ETAs']:,} ETAs are implausible for their distances, and are not "
-            "used. If they are not in seconds, say so, as with --unit eta_s=min"
+            "used. If they are not in seconds, say so, as with "
+            + read_option("units", {"eta_s": "min"})
         )
     elif counts["missing ETAs"] and not counts["used ETAs"]:
         warn(
             "the model knows ETAs, but these trips have none. If there is a column of them, name "
-            "it with --column eta_s=HEADER"
+            f"it with {read_option('columns', {'eta_s': 'HEADER'})}"
         )
     for key, count in counts.items():
         if key.startswith(_UNSEEN) and count:
@@ -99,13 +102,12 @@ def warn_of_quotes(tally: Mapping[str, int]) -> None:
         warn(
             f"{counts[OLD]:,} trips began over {RECENT_HOURS} hours before the model's own time, "
             "and get its law alone, without traffic. To price the past as it was, use an earlier "
-            "model with --history FINISHED"
+            f"model with {_HISTORY}"
         )
     if counts[STALE]:
         warn(
             f"the model is stale for {counts[STALE]:,} trips: it knows of no trip in the "
-            "week before their quotes. Refresh it with `jaxprice update MODEL FINISHED -o MODEL`, "
-            "or pass --history FINISHED"
+            f"week before their quotes. Refresh it with {_UPDATE}, or pass {_HISTORY}"
         )
 
 
@@ -116,7 +118,8 @@ def warn_of_fares(used: int, set_aside: Mapping[str, int], column: str) -> None:
     if blank and not used and not others:
         warn(
             f"the finished trips have no fares in a column {column!r}, so the meter is not "
-            "followed. If they have them by another name, pass --column fare=HEADER"
+            "followed. If they have them by another name, pass "
+            + read_option("columns", {"fare": "HEADER"})
         )
     elif sum(others.values()) > _MANY_FARES * (used + sum(others.values())):
         warn(

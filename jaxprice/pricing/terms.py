@@ -19,7 +19,7 @@ from jaxprice.kernel import (
     Tariff,
     Term,
     as_numbers,
-    check_together,
+    check_compatible,
     expected_fare,
     slowed,
 )
@@ -96,7 +96,7 @@ class Terms(DeclaredTerms):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those of a function that takes a table, but no scenario."""
+        """The keyword arguments for a function of a table, such as `backtest`, without `slower`."""
         return {name: value for name, value in vars(self).items() if name != "slower"}
 
     @property
@@ -125,7 +125,7 @@ class Terms(DeclaredTerms):
             found["strike_ratio"] = 1.0
         found |= {name: None for name in ("rate", "slower") if _is_unset(found[name])}
         terms = Terms(**found)
-        check_together(terms.tariff, terms.zeta, terms.fare)
+        check_compatible(terms.tariff, terms.zeta, terms.fare)
         return terms
 
     def for_trips(self, trips: Trips) -> "Terms":
@@ -144,9 +144,9 @@ class Terms(DeclaredTerms):
         return Contract.of(distance, strike, lead=self.lead, **self.pricing)
 
     def on(self, forecast: Mixture, distance: Distance) -> tuple[Mixture, Contract]:
-        """The law to price under, and the contract, for trips with these forecasts.
+        """The forecast to price under, and the contract, for trips with these forecasts.
 
-        A strike that is a multiple of the expected fare does not foresee a `slower` scenario.
+        A strike ratio applies to the expected fare before any `slower` scenario.
         """
         contract = self.contract(distance)
         if self.strike_ratio is not None:

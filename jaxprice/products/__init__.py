@@ -16,7 +16,7 @@ from jaxprice.products.contracts import (
     membership,
     scheduled,
 )
-from jaxprice.products.rides import COUNTERFACTUAL, Rides, to_come
+from jaxprice.products.rides import COUNTERFACTUAL, Rides, future_pickups
 from jaxprice.products.solving import Solution, Status, cap_for_fee, implied_variance, strike_for
 from jaxprice.products.surfaces import frontier, greeks_surface
 from jaxprice.products.tables import solved_quotes

@@ -25,10 +25,15 @@ MOST_RIDES = 2_000_000
 
 
 class Months(NamedTuple):
-    """Every ride that some members could take, `[members, count]`."""
+    """Every ride that some members could take in a month. Get one from `simulate_months`.
+
+    Attributes:
+        fare: the fare with no cap, `[members, count]`.
+        payout: the discounted payout if the ride is taken, `[members, count]`.
+    """
 
     fare: Tensor
-    payout: Tensor  # discounted
+    payout: Tensor
 
 
 @in_own_precision
@@ -44,7 +49,22 @@ def simulate_months(
     rate: Term = 0.0,
     **fare: Amount,
 ) -> Months:
-    """Draw rides and their durations for the members of one `membership`."""
+    """Draw the rides, and their durations, that the members of one `membership` could take.
+
+    Args:
+        key: a JAX random key.
+        rides: the rides that the contract may cover.
+        strike: the cap on the fare: one number, or `[rides]`.
+        count: the most rides that a member may take (M).
+        members: how many members to simulate. Times `count`, it is at most two million.
+        tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year, as one number.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        Their fares and payouts.
+    """
     require(
         min(count, members) > 0 and count * members <= MOST_RIDES,
         "members × rides must be from 1 to 2 million",
@@ -52,11 +72,11 @@ def simulate_months(
     which, when, how_long = jax.random.split(key, 3)
     ride = jax.random.choice(which, len(rides.weight), (members, count), p=rides.weight)
     contract = Contract.of(rides.distance, strike, tariff, zeta, rate, rides.lead, **fare)
-    law, contract = jax.tree.map(
+    forecast, contract = jax.tree.map(
         lambda x: jnp.asarray(x)[ride] if np.ndim(x) else x, (rides.law, contract)
     )
     lead = contract.lead + DAY * jax.random.randint(when, ride.shape, 0, rides.days)
-    duration, contract = draw_trips(how_long, law, contract._replace(lead=lead), 1)
+    duration, contract = draw_trips(how_long, forecast, contract._replace(lead=lead), 1)
     return Months(contract.fare(duration)[0], gaussian.payout(duration, contract)[0])
 
 
@@ -71,11 +91,22 @@ def _first_crossing(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Exercise:
-    """Members' payouts as they take more of their rides. A foresight of 0 is random breakage."""
+    """Members' payouts as they take more of their rides. Get one from `selective_exercise`.
 
-    foresights: np.ndarray  # λ, ascending
-    paid: Tensor  # [members, foresights, count + 1] after 0, 1, … rides
-    premium: Tensor  # [members]
+    In its frames, a column `NAME` comes with a 95% bootstrap interval from `NAME_low` to
+    `NAME_high`.
+
+    Attributes:
+        foresights: how well members foresee their dear rides (λ), ascending. At 0 they choose at
+            random.
+        paid: the total payout after 0, 1, … rides, `[members, foresights, count + 1]`.
+        premium: what each member paid, `[members]`.
+        seed: for the bootstrap.
+    """
+
+    foresights: np.ndarray
+    paid: Tensor
+    premium: Tensor
     seed: int
 
     @property
@@ -90,7 +121,12 @@ class Exercise:
         return ratio(self.paid.sum(0), self.premium.sum()), ratio(paid, premium[:, None, None])
 
     def curves(self) -> "pd.DataFrame":
-        """Mean profit and the loss ratio, by foresight and utilisation."""
+        """How the membership's profit falls as members use more of it.
+
+        Returns:
+            A row for each `foresight` and `utilisation`, with the mean `profit` and the
+            `loss_ratio`.
+        """
         pooled, resampled = self._loss_ratios()
         foresight, utilisation = np.meshgrid(self.foresights, self.utilisations, indexing="ij")
         profit = self.premium.mean() - self.paid.mean(0)
@@ -100,16 +136,25 @@ class Exercise:
         )
 
     def break_even(self) -> "pd.DataFrame":
-        """u*, at which the loss ratio first reaches 1, and its paired shift from the first λ.
+        """The utilisation at which the loss ratio first reaches 1 (u*).
 
-        Infinity means not within the month. A shift counts that as full use.
+        Returns:
+            A row for each `foresight`, with `break_even`, which is infinite if it is not reached;
+            and its paired `shift` from the least foresight, which counts infinity as full use.
         """
         found = [_first_crossing(self.utilisations, x) for x in self._loss_ratios()]
         shifts = [x.clip(max=1) - x.clip(max=1)[..., :1] for x in found]
         return _frame({"foresight": self.foresights}, break_even=found, shift=shifts)
 
     def threshold(self, utilisations: Sequence[float] = (0.6, 0.7, 0.8, 0.9)) -> "pd.DataFrame":
-        """λ*, the least foresight that makes a loss at each utilisation; infinite if none does."""
+        """The least foresight at which the membership makes a loss (λ*).
+
+        Args:
+            utilisations: the shares of the rides that are taken, from 0 to 1.
+
+        Returns:
+            A row for each `utilisation`, with the `threshold`. It is infinite if there is none.
+        """
         between = np.stack(
             [np.interp(utilisations, self.utilisations, row) for row in np.eye(self.paid.shape[-1])]
         )
@@ -131,9 +176,19 @@ def _frame(columns: dict[str, Tensor], **resampled: Sequence[Tensor]) -> "pd.Dat
 def selective_exercise(
     key: Array, months: Months, premium: Term, foresights: Sequence[float] = FORESIGHTS
 ) -> Exercise:
-    """Members take rides in falling order of λ·z + √(1 − λ²)·ε, with the same ε for every λ.
+    """Let members take their dearest rides first, as far as they can foresee them.
 
-    z is the normal score of a ride's fare within the month. `premium` is what each member paid.
+    They take rides in falling order of λ·z + √(1 − λ²)·ε. Here z is the normal score of a ride's
+    fare within the month, and the noise ε is the same for every λ.
+
+    Args:
+        key: a JAX random key.
+        months: from `simulate_months`.
+        premium: what each member paid: one number, or `[members]`.
+        foresights: the values of λ to try, from 0 to 1.
+
+    Returns:
+        An `Exercise`, whose methods give the figures.
     """
     from scipy.special import ndtri
 
@@ -166,9 +221,23 @@ def long_ride_exposure(
     rate: float = 0.0,
     **fare: Amount,
 ) -> "pd.DataFrame":
-    """What a flat cap and a fixed discount cost when a ride's chance grows as distance^shift.
+    """What a flat cap and a fixed discount each cost as members shift toward longer rides.
 
-    By default the discount's `amount` is the cap's payout per ride before any shift.
+    Args:
+        rides: the rides that the contract may cover.
+        strike: the flat cap.
+        count: the most rides that a member may take (M).
+        tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+        amount: the fixed discount on each ride. The default is the cap's payout per ride before any
+            shift.
+        shifts: each ride's chance is multiplied by its distance to each of these powers.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year, as one number.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        A row for each `shift`, with the members' `mean_km`, `flat_cap_cost`, `flat_cap_loss_ratio`,
+        `fixed_discount_cost` and `fixed_discount_bound`.
     """
     powers = np.array([0, *shifts])[:, None]
     weight = np.asarray(rides.weight) * np.asarray(rides.metres).clip(1) ** powers

@@ -28,8 +28,8 @@ from jaxprice.kernel import (
     metered_fare,
     mixture,
 )
-from jaxprice.products.budget import spend
-from jaxprice.products.lagrangian import minimise_within
+from jaxprice.products.budget import strikes_for_budget
+from jaxprice.products.lagrangian import minimise_constrained
 from jaxprice.risk import (
     TAIL_LEVEL,
     Noise,
@@ -46,7 +46,14 @@ _MARGIN = 3.0  # standard errors of a simulated CVaR, by which a limit is tighte
 
 
 class Book(NamedTuple):
-    """Each trip's quote at some strikes. An objective is a function of this."""
+    """Each trip's quote at some strikes. An objective of `optimize_strikes` is a function of it.
+
+    Attributes:
+        strike: the cap on each fare, `[trips]`.
+        premium: the discounted expected payout, `[trips]`.
+        expected_fare: the mean fare with no cap, `[trips]`.
+        exercise_probability: the chance of a payout, `[trips]`.
+    """
 
     strike: PerTrip
     premium: PerTrip
@@ -69,18 +76,18 @@ def mean_strike(book: Book) -> PerTrip:
     return book.strike.mean()
 
 
-def _quoted(law: Mixture, contract: Contract) -> Book:
-    chance = expect(law, gaussian.exercise_probability, contract)
+def _quoted(forecast: Mixture, contract: Contract) -> Book:
+    chance = expect(forecast, gaussian.exercise_probability, contract)
     return Book(
         jnp.asarray(contract.strike),
-        mixture.premium(law, contract),
-        expected_fare(law, contract),
+        mixture.premium(forecast, contract),
+        expected_fare(forecast, contract),
         chance,
     )
 
 
 class _Problem(NamedTuple):
-    law: Mixture
+    forecast: Mixture
     contract: Contract  # at the starting strikes
     unit: PerTrip  # [trips] how far a unit of its segment's variable moves each strike
     segment: PerTrip
@@ -98,7 +105,7 @@ class _Problem(NamedTuple):
         return self.contract._replace(strike=strike)
 
     def book(self, x: PerTrip) -> Book:
-        return _quoted(self.law, self.at(x))
+        return _quoted(self.forecast, self.at(x))
 
     def tail_loss(self, x: PerTrip, premium: PerTrip) -> PerTrip:
         """The rides' CVaR in Rockafellar and Uryasev's form, whose threshold is the last variable.
@@ -107,17 +114,17 @@ class _Problem(NamedTuple):
         """
         assert self.cvar_limit is not None
         threshold = 0.5 * self.cvar_limit * jnp.exp(x[-1] / np.sqrt(len(x)))
-        excess = expect(self.law, gaussian.payout_beyond, self.at(x), premium + threshold)
+        excess = expect(self.forecast, gaussian.payout_beyond, self.at(x), premium + threshold)
         return threshold + excess.mean() / (1 - TAIL_LEVEL)
 
     def book_loss(self, x: PerTrip) -> PerTrip:
         """A smooth stand-in for the whole book's mean loss in its worst draws."""
         assert self.shared is not None
-        return smooth_losses(self.law, self.at(x), *self.shared).mean()
+        return smooth_losses(self.forecast, self.at(x), *self.shared).mean()
 
 
 @dataclass(frozen=True)
-class _Program:
+class _ObjectiveAndLimits:
     objective: Callable[[Book], PerTrip]
 
     def __call__(self, x: PerTrip, problem: _Problem) -> PerTrip:
@@ -170,22 +177,45 @@ def optimize_strikes(
     book_cvar_limit: float | None = None,
     **fare: Amount,
 ) -> Optimum:
-    """The strikes that minimise `objective`, in float64. The limits always hold at the result.
+    """Choose the strikes of a whole book to minimise an objective, within limits.
+
+    It computes in float64. The limits always hold at the result, even if the optimiser stops short.
 
     Args:
-        law: each trip's forecast.
+        law: each trip's duration in seconds, as a `Mixture` of `[trips, components]`.
+        distance: metres, `[trips]`; or the result of `jaxprice.forecast_distance`.
+        tariff: the fare's formula. It may be left out if `distance` brings a learned meter.
         budget: the most that the premiums may add up to. Without one, the default objective keeps
             caps above the expected fare, since below it a lower cap adds cost and hardly any risk.
-            With a `max_payout`, they stay within half of it below that fare, since further down
-            the premium levels off and a few trips would get caps of nothing.
+            With a `max_payout`, they stay within half of it below that fare, since further down the
+            premium levels off and a few trips would get caps of nothing.
         cvar_limit: the most that a ride may lose (payout less premium) on average in the worst 5%
-            of rides. The result's `cvar` checks it on `draws` or more fresh durations of each trip.
-        shocks: from `jaxprice.shocks_of`, for `book_cvar_limit`.
-        book_cvar_limit: the most that the whole book may lose on average in its worst 5% of cases.
+            of rides.
         segments: a label for each trip. A segment has one strike ratio; by default, each trip does.
-        objective: any differentiable function of a `Book`, such as minus the expected profit.
+        objective: any differentiable function from a `Book` to a scalar, such as minus the expected
+            profit. The default is the mean strike.
         optimizer: any optax optimiser. A unit of its variables moves a strike by about a fare's SD.
-        steps: the most that it may take between updates of the Lagrange multipliers.
+        steps: the most steps that it may take between updates of the Lagrange multipliers.
+        draws: the fewest fresh durations of each trip on which `cvar_limit` is checked.
+        seed: for the random draws.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year.
+        lead: the seconds until pickup, over which the payout is also discounted.
+        shocks: from `jaxprice.shocks_of`, for `book_cvar_limit`.
+        book_cvar_limit: the most that the whole book may lose on average in its worst 5% of
+            outcomes.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        The `book` at the best strikes; its `objective`; the `cvar` of fresh draws, if that was
+        limited; whether the optimiser `converged`; and its `steps`.
+
+    Examples:
+        >>> duration = Mixture.normal([600.0, 1200.0], [50.0**2, 200.0**2])
+        >>> tariff = Tariff(base=3.17, per_minute=0.31, per_km=0.90)
+        >>> best = optimize_strikes(duration, [5000.0, 15_000.0], tariff=tariff, budget=0.2)
+        >>> best.book.strike.round(2), round(float(best.book.premium.sum()), 2)
+        (array([10.94, 23.54]), 0.2)
     """
     limits = [limit for limit in (budget, cvar_limit, book_cvar_limit) if limit is not None]
     require(limits or objective is not mean_strike, "low caps need a budget or a CVaR limit")
@@ -209,16 +239,20 @@ def optimize_strikes(
             (law, contract),
             is_leaf=lambda x: isinstance(x, list),
         )
-        usual, reach, segment = _scales(law, contract, segments)
+        usual, step_size, segment = _scales(law, contract, segments)
         contract = contract._replace(strike=usual)
         plain = len(limits) == 1 and objective is mean_strike and optimizer is LBFGS
-        if plain and budget and (spent := spend(law, contract, reach, segment, budget)):
+        if (
+            plain
+            and budget
+            and (spent := strikes_for_budget(law, contract, step_size, segment, budget))
+        ):
             book = map_rows(_quoted, (law, contract._replace(strike=spent[0])), Hardware())
             return Optimum(book, float(objective(book)), None, True, spent[1])
-        problem = _pose(
+        problem = _starting_problem(
             law,
             contract,
-            reach,
+            step_size,
             segment,
             budget,
             spend_all=objective is mean_strike,
@@ -231,15 +265,15 @@ def optimize_strikes(
             problem = _within_tail_limits(problem._replace(floor=problem.contract.strike), size)
         elif contract.max_payout is not None and objective is mean_strike:
             problem = problem._replace(floor=np.maximum(usual - 0.5 * contract.max_payout, 0))
-        x, converged, taken = minimise_within(
-            _Program(objective), size, problem, len(limits), optimizer, steps
+        x, converged, taken = minimise_constrained(
+            _ObjectiveAndLimits(objective), size, problem, len(limits), optimizer, steps
         )
         if not converged:
             warn(f"the strikes have not converged after {taken} steps")
 
         draws = max(draws, FEWEST_SCENARIOS // trips[0])
-        gauge, check = jax.random.split(jax.random.key(seed))
-        error = _simulated_cvar(gauge, problem, x, draws)[1] if cvar_limit else 0.0
+        error_key, check_key = jax.random.split(jax.random.key(seed))
+        error = _simulated_cvar(error_key, problem, x, draws)[1] if cvar_limit else 0.0
 
         def within(shift: float) -> bool:
             premium = _book(problem, x + shift).premium
@@ -259,44 +293,49 @@ def optimize_strikes(
         require(within(shift), "no strikes were found within these limits")
         x = x + shift
         book = jax.tree.map(np.asarray, _book(problem, x))
-        tail = _simulated_cvar(check, problem, x, draws)[0] if cvar_limit else None
+        tail = _simulated_cvar(check_key, problem, x, draws)[0] if cvar_limit else None
         return Optimum(book, float(objective(book)), tail, converged, taken)
 
 
-def _fare_and_sd(law: Mixture, contract: Contract) -> tuple[PerTrip, PerTrip]:
-    valid = 0 * mixture.premium(law, contract)
-    return expected_fare(law, contract) + valid, jnp.sqrt(metered_fare(law, contract).variance)
+def _fare_and_sd(forecast: Mixture, contract: Contract) -> tuple[PerTrip, PerTrip]:
+    valid = 0 * mixture.premium(forecast, contract)
+    return expected_fare(forecast, contract) + valid, jnp.sqrt(
+        metered_fare(forecast, contract).variance
+    )
 
 
 def _scales(
-    law: Mixture, contract: Contract, segments: Sequence[Hashable] | np.ndarray | None
+    forecast: Mixture, contract: Contract, segments: Sequence[Hashable] | np.ndarray | None
 ) -> tuple[PerTrip, PerTrip, Int[np.ndarray, " trips"]]:
     """Each trip's expected fare, how far a unit step moves its strike, and its segment."""
-    fare, sd = elementwise(_fare_and_sd, law, contract)
+    fare, sd = elementwise(_fare_and_sd, forecast, contract)
     require(np.isfinite(fare).all(), "some trips or terms are invalid")
-    reach = sd + 1e-6 * fare + 1e-12
+    step_size = sd + 1e-6 * fare + 1e-12
     if segments is None:
-        return fare, reach, np.arange(len(fare))
+        return fare, step_size, np.arange(len(fare))
     require(len(segments) == len(fare), "there must be one segment label for each trip")
     return (
         fare,
-        fare * reach.sum() / fare.sum(),
+        fare * step_size.sum() / fare.sum(),
         np.unique(np.asarray(segments), return_inverse=True)[1],
     )
 
 
-def _pose(
-    law: Mixture,
+def _starting_problem(
+    forecast: Mixture,
     contract: Contract,
-    reach: PerTrip,
+    step_size: PerTrip,
     segment: np.ndarray,
     budget: float | None,
     *,
     spend_all: bool,
 ) -> _Problem:
-    """Start within the budget, with variables scaled to have about the same curvature."""
+    """The problem with strikes that start within the budget.
+
+    Its variables are scaled to have about the same curvature.
+    """
     problem, fare = (
-        _Problem(law, contract, reach, segment, budget, None, None, None),
+        _Problem(forecast, contract, step_size, segment, budget, None, None, None),
         contract.strike,
     )
 
@@ -305,18 +344,19 @@ def _pose(
 
     shift = 0.0
     if budget:
-        lowest = -float((fare / reach).min()) if spend_all else 0.0
+        lowest = -float((fare / step_size).min()) if spend_all else 0.0
         shift = _least_shift(lambda shift: total(shift) <= budget, lowest, 40)
         require(shift > lowest or not spend_all, "the budget is so large that a cap would be zero")
-    mass = np.bincount(segment, reach)
-    unit = reach * np.sqrt(mass.mean() / mass)[segment]
-    return problem._replace(contract=contract._replace(strike=fare + shift * reach), unit=unit)
+    mass = np.bincount(segment, step_size)
+    unit = step_size * np.sqrt(mass.mean() / mass)[segment]
+    return problem._replace(contract=contract._replace(strike=fare + shift * step_size), unit=unit)
 
 
 def _with_book_limit(problem: _Problem, shocks: Shocks, limit: float, seed: int) -> _Problem:
-    """The problem with a limit on its smooth losses that stands for `limit` on its real ones.
+    """Add a limit on the book's tail loss to the problem.
 
-    The two are compared at one markup that about meets the limit.
+    The optimiser sees a smooth approximation of that loss. So the limit is rescaled by the ratio of
+    the approximate loss to the simulated one, at a common markup that about meets it.
     """
 
     def contract(shift: float) -> Contract:
@@ -324,7 +364,7 @@ def _with_book_limit(problem: _Problem, shocks: Shocks, limit: float, seed: int)
 
     @cache
     def real(shift: float) -> float:
-        return book_cvar(problem.law, contract(shift), shocks, seed)[0]
+        return book_cvar(problem.forecast, contract(shift), shocks, seed)[0]
 
     low, high = 0.0, 0.0
     while real(high) > limit and high < 1e3:
@@ -332,14 +372,14 @@ def _with_book_limit(problem: _Problem, shocks: Shocks, limit: float, seed: int)
     for _ in range(3):
         middle = 0.5 * (low + high)
         low, high = (middle, high) if real(middle) > limit else (low, middle)
-    noise, smooth = worst_noise(problem.law, contract(low), shocks, seed)
+    noise, smooth = worst_noise(problem.forecast, contract(low), shocks, seed)
     scale = smooth / real(low) if min(smooth, real(low)) > 0 else 1.0
     return problem._replace(shared=(shocks, noise), book_limit=limit * scale)
 
 
 def _within_tail_limits(problem: _Problem, size: int) -> _Problem:
     """The problem, starting from one markup that meets its limits."""
-    program = jax.jit(_Program(mean_strike))
+    program = jax.jit(_ObjectiveAndLimits(mean_strike))
 
     def holds(shift: float) -> bool:
         return bool(program(np.append(np.full(size - 1, shift), 0), problem)[1:].max() <= 0)
@@ -352,5 +392,5 @@ def _simulated_cvar(
     key: Array, problem: _Problem, x: np.ndarray, draws: int
 ) -> tuple[float, float]:
     """The rides' CVaR over new draws, and its standard error."""
-    payout = _payouts(key, problem.law, problem.at(x), draws)
+    payout = _payouts(key, problem.forecast, problem.at(x), draws)
     return cvar_with_error(np.asarray(payout - _book(problem, x).premium))

@@ -13,49 +13,59 @@ from jaxprice.kernel import Contract, PerTrip, expected_fare
 _PASSES, _TOLERANCE = 60, 1e-8
 
 
-def _slopes(law: Mixture, contract: Contract) -> tuple[PerTrip, ...]:
-    found = some_greeks(law, contract, ("premium", "d_strike", "d2_strike"))
+def _slopes(forecast: Mixture, contract: Contract) -> tuple[PerTrip, ...]:
+    found = some_greeks(forecast, contract, ("premium", "d_strike", "d2_strike"))
     return found.premium, -found.d_strike, found.d2_strike
 
 
-def spend(
-    law: Mixture,
+def strikes_for_budget(
+    forecast: Mixture,
     contract: Contract,
-    reach: PerTrip,
+    step_size: PerTrip,
     segment: Int[np.ndarray, " trips"],
     budget: float,
 ) -> tuple[Float[np.ndarray, " trips"], int] | None:
-    """Strikes, moved from the contract's in multiples of `reach`, and how many passes that took.
+    """The lowest strikes whose premiums add up to `budget`, and the passes that it took.
 
-    None if the premiums are not convex along the way, as near a cutoff or a kink they may not be.
+    Each segment's strikes move from the contract's in multiples of `step_size`. The result is None
+    if the premiums are not convex along the way, as near a cutoff or a kink they may not be.
     """
-    strike, reach = np.array(contract.strike), np.asarray(reach)
-    mass, aim, floor = np.bincount(segment, reach), budget * (1 - 1e-10), np.asarray(-np.inf)
+    strike, step_size = np.array(contract.strike), np.asarray(step_size)
+    mass, target, floor = np.bincount(segment, step_size), budget * (1 - 1e-10), np.asarray(-np.inf)
     # A cap under the minimum fare costs all that it saves, so a trip's own cap stops there. Above
     # it the minimum has no effect, and Newton's method is spared the kink.
     if contract.minimum_fare is not None and len(mass) == len(strike):
         floor, contract = np.asarray(contract.minimum_fare), contract._replace(minimum_fare=None)
-        strike = np.asarray(elementwise(expected_fare, law, contract))
+        strike = np.asarray(elementwise(expected_fare, forecast, contract))
 
     def slopes(strike: np.ndarray) -> tuple[np.ndarray, ...]:
-        found = map_rows(_slopes, (law, contract._replace(strike=strike)), Hardware())
+        found = map_rows(_slopes, (forecast, contract._replace(strike=strike)), Hardware())
         return tuple(map(np.asarray, found))
 
     at_floor = slopes(np.maximum(floor, 0 * strike))[0] if np.any(floor > 0) else 0.0
     for passes in range(_PASSES):
-        (premium, saving, bend), free = slopes(strike), strike > floor
+        (premium, saving, curvature), free = slopes(strike), strike > floor
         total = np.where(free, premium, at_floor).sum()
-        saved, bent, felt = (
-            np.bincount(segment, reach * x) for x in (saving, reach * bend, free * saving)
+        segment_saving, segment_curvature, free_saving = (
+            np.bincount(segment, step_size * x)
+            for x in (saving, step_size * curvature, free * saving)
         )
-        if not ((saved > 0) & (bent > 0)).all():
+        if not ((segment_saving > 0) & (segment_curvature > 0)).all():
             return None
         # Logarithms of the saving and of the total are nearly straight in a tail.
-        rate, run = np.log(saved / mass), saved / bent
-        felt = felt if felt.any() else saved
-        common = ((felt * run) @ rate - total * np.log(total / aim)) / (felt @ run)
-        if np.abs(rate - common).max() < _TOLERANCE and 0 <= budget - total < _TOLERANCE * budget:
+        log_saving, newton_scale = np.log(segment_saving / mass), segment_saving / segment_curvature
+        free_saving = free_saving if free_saving.any() else segment_saving
+        common_log_saving = (
+            (free_saving * newton_scale) @ log_saving - total * np.log(total / target)
+        ) / (free_saving @ newton_scale)
+        if (
+            np.abs(log_saving - common_log_saving).max() < _TOLERANCE
+            and 0 <= budget - total < _TOLERANCE * budget
+        ):
             strike = np.maximum(strike, floor)
             return (strike, passes) if strike.min() > 0 else None
-        strike = strike + reach * (run * (rate - common)).clip(-1, 1)[segment]
+        strike = (
+            strike
+            + step_size * (newton_scale * (log_saving - common_log_saving)).clip(-1, 1)[segment]
+        )
     return None

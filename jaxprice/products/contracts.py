@@ -19,21 +19,29 @@ from jaxprice.kernel import (
     expect,
     expected_fare,
     gaussian,
+    inverse_sd_of,
     mixture,
-    precision,
 )
 from jaxprice.products.rides import DAY, Rides
 from jaxprice.terms import METER_TERMS, Amount
 
 
 class Quote(NamedTuple):
-    """A guarantee's price."""
+    """A contract's price. Each field is `[*contracts]`, in the tariff's currency.
 
-    premium: PerTrip  # the fair part: the discounted expected payout
-    loading: PerTrip  # for risk: a multiple of `payout_sd`
+    Attributes:
+        premium: the fair part of the price: the discounted expected payout.
+        loading: the charge for risk, which is a multiple of `payout_sd`.
+        payout_sd: the standard deviation of the total payout.
+        strike: the cap, averaged over the rides.
+        expected_fare: the mean fare of one ride, with no cap.
+    """
+
+    premium: PerTrip
+    loading: PerTrip
     payout_sd: PerTrip
-    strike: PerTrip  # averaged over the rides
-    expected_fare: PerTrip  # of one ride, uncapped
+    strike: PerTrip
+    expected_fare: PerTrip
 
     @property
     def total(self) -> PerTrip:
@@ -48,24 +56,26 @@ class DiscountCost(NamedTuple):
     bound: PerTrip  # N·D, whatever the rider does
 
 
-def _expect(law: Mixture, contract: Contract, *, of: Callable[..., PerTrip]) -> PerTrip:
-    return expect(law, of, contract)
+def _expect(forecast: Mixture, contract: Contract, *, of: Callable[..., PerTrip]) -> PerTrip:
+    return expect(forecast, of, contract)
 
 
 _square = partial(gaussian.payout_moment, power=2)
 
 
-def _shock_slope(law: Mixture, contract: Contract) -> PerTrip:
+def _shock_slope(forecast: Mixture, contract: Contract) -> PerTrip:
     """How a premium moves with the city's level, which scales each component's mean."""
     return jax.jvp(
-        lambda x: mixture.premium(law._replace(means=x), contract), (law.means,), (law.means,)
+        lambda x: mixture.premium(forecast._replace(means=x), contract),
+        (forecast.means,),
+        (forecast.means,),
     )[1]
 
 
 def per_ride(
     rides: Rides, of: Callable[..., PerTrip], contract: Contract, power: int = 1
 ) -> PerTrip:
-    """The mean of a Gaussian kernel over rides, and over days, which only discount it."""
+    """The mean of a kernel `of` over the rides, with the discount averaged over their days."""
     mean = rides.average(elementwise(_expect, rides.law, contract, of=of))
     return mean * _over_days(rides, contract, mean, power)
 
@@ -110,14 +120,31 @@ def membership(
     shared_variance: Term | None = None,
     **fare: Amount,
 ) -> Quote:
-    """Up to `count` rides (M), each capped at `strike`.
+    """Price a membership that caps the fare on each of several rides.
 
     Args:
-        utilisation: the chance that each is taken.
-        rate: a scalar. See `jaxprice.premium` for it and the other terms.
-        loading: the charge for risk, in SDs of the total payout.
+        rides: the rides that the contract may cover.
+        strike: the cap on the fare: one number, or `[*contracts, rides]`.
+        count: the most rides that a member may take (M).
+        tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+        utilisation: the chance that each of those is taken, from 0 to 1.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year, as one number.
+        loading: the charge for risk, in standard deviations of the total payout.
         shared_variance: the covariance of two rides' relative slowdowns, as from
             `Rides.shared_variance`. Without it, rides are independent.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        A `Quote` for the whole membership.
+
+    Examples:
+        >>> duration = Mixture.normal([600.0, 1200.0], [100.0**2, 200.0**2])
+        >>> rides = Rides(duration, distance=[5000.0, 15_000.0], weight=[0.7, 0.3])
+        >>> tariff = Tariff(base=3.17, per_minute=0.31, per_km=0.90)
+        >>> quote = membership(rides, 12.0, count=30, utilisation=0.8, tariff=tariff)
+        >>> round(float(quote.premium), 2)
+        78.29
     """
     contract = Contract.of(rides.distance, strike, tariff, zeta, rate, rides.lead, **fare)
     mean = per_ride(rides, gaussian.premium, contract) * utilisation
@@ -128,7 +155,7 @@ def membership(
         slope *= _over_days(rides, contract, slope) * utilisation
         variance += count * jnp.maximum(count - 1, 0) * slope**2 * shared_variance
     valid = _valid(count, utilisation, loading, mean)
-    sd = valid * variance * precision(variance)
+    sd = valid * variance * inverse_sd_of(variance)
     usual = rides.average(expected_fare(rides.law, contract))
     return Quote(valid * count * mean, sd * loading, sd, rides.average(jnp.asarray(strike)), usual)
 
@@ -143,7 +170,20 @@ def scheduled(
     loading: Term = 0.0,
     **fare: Amount,
 ) -> Quote:
-    """One future ride whose route is not yet known, capped at `strike`."""
+    """Price a cap on one future ride whose route is not yet known.
+
+    Args:
+        rides: the routes that it may take, as from `Rides.at`.
+        strike: the cap on the fare: one number, or `[*contracts, rides]`.
+        tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year, as one number.
+        loading: the charge for risk, in standard deviations of the total payout.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        A `Quote` for the ride.
+    """
     return membership(
         rides, strike, count=1, tariff=tariff, zeta=zeta, rate=rate, loading=loading, **fare
     )
@@ -153,7 +193,18 @@ def scheduled(
 def discount_membership(
     rides: Rides, discount: Term, *, count: Term, tariff: Tariff | None = None, **terms: Term
 ) -> Quote:
-    """A `membership` that caps each ride at (1 − `discount`) times its own expected fare."""
+    """Price a `membership` that caps each ride at a discount on its own expected fare.
+
+    Args:
+        rides: the rides that the contract may cover.
+        discount: the share of the expected fare that is taken off, at most 1.
+        count: the most rides that a member may take (M).
+        tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+        **terms: the other keywords of `membership`.
+
+    Returns:
+        A `Quote` for the whole membership.
+    """
     strike = _kept(discount) * _fares(rides, tariff, terms)
     return membership(rides, strike, count=count, tariff=tariff, **terms)
 
@@ -162,7 +213,18 @@ def discount_membership(
 def commuter_membership(
     rides: Rides, discount: Term = 0.0, *, count: Term, tariff: Tariff | None = None, **terms: Term
 ) -> Quote:
-    """A `membership` with one cap: (1 − `discount`) times the expected fare over all the rides."""
+    """Price a `membership` with one cap, at a discount on the mean fare of all its rides.
+
+    Args:
+        rides: the commute's routes and days, as from `Rides.commute`.
+        discount: the share of the expected fare that is taken off, at most 1.
+        count: the most rides that a member may take (M).
+        tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+        **terms: the other keywords of `membership`.
+
+    Returns:
+        A `Quote` for the whole membership.
+    """
     fare = rides.average(_fares(rides, tariff, terms))
     return membership(rides, _kept(discount) * fare[..., None], count=count, tariff=tariff, **terms)
 
@@ -180,7 +242,25 @@ def fixed_discount(
     surge: Term | None = None,
     **meter: Term | None,
 ) -> DiscountCost:
-    """`amount` (D) off each of `count` (N) rides, which costs N·(D − E[(D − P)⁺]), discounted."""
+    """The cost of taking a fixed amount off each of several rides.
+
+    For N rides with fare P and the amount D, it is N·(D − E[(D − P)⁺]), discounted.
+
+    Args:
+        rides: the rides that the contract may cover.
+        amount: what is taken off each fare (D).
+        count: the most rides that a member may take (N).
+        tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+        utilisation: the chance that each of those is taken, from 0 to 1.
+        rate: the continuous interest rate per year, as one number.
+        minimum_fare: the least that a ride costs before the discount.
+        surge: a factor on the metered fare.
+        **meter: any further terms of the metered fare. Those of the payout, such as `band`, are
+            refused.
+
+    Returns:
+        The `expected` cost, and the `bound` N·D that no rider can exceed. Each is `[*contracts]`.
+    """
     if unknown := meter.keys() - set(METER_TERMS):
         raise TypeError(f"a fixed discount takes only terms of the meter, not {unknown.pop()!r}")
     meter |= {"minimum_fare": minimum_fare, "surge": surge}

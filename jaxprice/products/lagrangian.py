@@ -14,10 +14,10 @@ from jaxprice.compute import evaluate, minimise
 from jaxprice.kernel import Tensor
 
 _ROUNDS, _TOLERANCE = 25, 1e-6
-_SOFTEST, _STIFFEST = 10.0, 1e3
+_FIRST_PENALTY, _LARGEST_PENALTY = 10.0, 1e3
 
-Program = Callable[[Array, PyTree], Tensor]
-"""Variables and data, to the objective followed by each limit's excess. It must be hashable."""
+ObjectiveAndLimits = Callable[[Array, PyTree], Tensor]
+"""A hashable function of variables and data, giving the objective and then each limit's excess."""
 
 
 class Result(NamedTuple):
@@ -30,25 +30,25 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class _Penalised:
-    program: Program
+    problem: ObjectiveAndLimits
 
     def __call__(self, x: Array, given: tuple[PyTree, Array, Array, Array]) -> tuple[Array, Array]:
-        data, scales, multipliers, stiffness = given
-        scaled = scales * self.program(x, data)
-        excess = jnp.maximum(scaled[1:], -multipliers / stiffness)
-        return scaled[0] + excess @ (multipliers + 0.5 * stiffness * excess), excess
+        data, scales, multipliers, penalty = given
+        scaled = scales * self.problem(x, data)
+        excess = jnp.maximum(scaled[1:], -multipliers / penalty)
+        return scaled[0] + excess @ (multipliers + 0.5 * penalty * excess), excess
 
 
-def minimise_within(
-    program: Program,
+def minimise_constrained(
+    problem: ObjectiveAndLimits,
     size: int,
     data: PyTree,
     limits: int,
     optimizer: optax.GradientTransformation,
     steps: int,
 ) -> Result:
-    """Minimise over `size` variables from zero, taking up to `steps` in each round."""
-    loss, x = _Penalised(program), np.zeros(size)
+    """Minimise over `size` variables, from zero, with up to `steps` steps in each round."""
+    loss, x = _Penalised(problem), np.zeros(size)
     # With no stiffness the loss is linear in the program's outputs, which gives their gradients.
     probes = ((data, one, one[1:], 1e-30) for one in np.eye(1 + limits))
     slopes = np.stack([evaluate(x, probe, loss=loss)[1] for probe in probes])
@@ -58,17 +58,17 @@ def minimise_within(
     if limits:
         multipliers[0] = max(-scales[0] * scales[1] * (slopes[0] @ slopes[1]) / size, 0)
 
-    stiffness, taken, last = _SOFTEST, 0, np.inf
+    penalty, taken, last = _FIRST_PENALTY, 0, np.inf
     for _ in range(_ROUNDS):
-        given = (data, scales, multipliers, stiffness / size)
+        given = (data, scales, multipliers, penalty / size)
         found = minimise(loss, x, given, optimizer, steps, _TOLERANCE)
         x, taken, excess = found.parameters, taken + found.steps, np.asarray(found.kept) / size
-        multipliers = np.maximum(multipliers + stiffness * excess, 0)
+        multipliers = np.maximum(multipliers + penalty * excess, 0)
         gap = np.abs(excess).max(initial=0)
         # At a kink, such as a minimum fare makes, the gradient never vanishes.
         if gap < _TOLERANCE and (found.stalled or np.abs(found.gradient).max() < 1e-3):
             return Result(x, True, taken)
         if gap > 0.25 * last:
-            stiffness = min(4 * stiffness, _STIFFEST)
+            penalty = min(4 * penalty, _LARGEST_PENALTY)
         last = gap
     return Result(x, False, taken)

@@ -21,7 +21,7 @@ from jaxprice.kernel import (
     mean_distance,
     slowed,
 )
-from jaxprice.laws import Law, at_rest, level_covariance, milliseconds
+from jaxprice.laws import Law, empty_feed, level_covariance, milliseconds
 from jaxprice.pricing import (
     Forecaster,
     History,
@@ -63,7 +63,7 @@ def _next_weekly(times: np.ndarray, earliest: Term) -> np.ndarray:
 def _brought_forward(
     trips: Trips, forecaster: Forecaster, days: int
 ) -> tuple[Trips, Float[np.ndarray, " trips"]]:
-    """The trips, past ones moved by whole weeks into the coming days, and when each is quoted."""
+    """Move past trips by whole weeks into the coming days, and give each one's quote time."""
     law, leads = forecaster.law, forecaster.leads(trips)
     assert law is not None
     assert law.live is not None
@@ -78,7 +78,7 @@ def _brought_forward(
     return trips.with_columns(start_time=times), quoted_at
 
 
-def to_come(
+def future_pickups(
     pickups: Sequence[Moment], law: Law, history: History | None, lead: float
 ) -> np.ndarray:
     """Pickups that stand for rides to come. If any is past, all move on by the same whole weeks."""
@@ -91,13 +91,24 @@ def to_come(
 
 
 class Rides(NamedTuple):
-    """A distribution over rides, along the last axis. Any axes before it are separate contracts."""
+    """The rides that a contract may cover, each with its forecast and its chance.
 
-    law: Mixture  # [*contracts, rides, components]
-    distance: Float[Tensor, "*contracts rides"] | Distances | Metered  # metres
-    weight: Float[Tensor, "*contracts rides"]  # summing to 1
-    lead: Term = 0.0  # seconds from the sale to pickup
-    days: int = 1  # a ride is equally likely to come 0, 1, …, days − 1 days after that
+    Rides run along the last axis. Any axes before it are separate contracts. Build one from a table
+    with `of`, `at`, `commute` or `counterfactual`.
+
+    Attributes:
+        law: each ride's duration in seconds, as a `Mixture` of `[*contracts, rides, components]`.
+        distance: metres, `[*contracts, rides]`; or the result of `jaxprice.forecast_distance`.
+        weight: each ride's chance, `[*contracts, rides]`. They sum to 1 over the rides.
+        lead: the seconds from the sale to each pickup.
+        days: a ride is equally likely to come 0, 1, …, days − 1 days after its `lead`.
+    """
+
+    law: Mixture
+    distance: Float[Tensor, "*contracts rides"] | Distances | Metered
+    weight: Float[Tensor, "*contracts rides"]
+    lead: Term = 0.0
+    days: int = 1
 
     @classmethod
     def of(
@@ -110,11 +121,22 @@ class Rides(NamedTuple):
         days: int = 1,
         history: Source | History | None = None,
     ) -> "Rides":
-        """A table's trips at their own times of the week, on any of `days` days.
+        """A table's trips at their own times of the week, on any day of a horizon.
 
-        Weights come from `weights`, or else a `route_weight` column, or else are equal.
-        `history` holds finished trips, as in `jaxprice.price`. A trip from before the model's time
-        stands for one to come, and is forecast within those days from the latest traffic.
+        A trip from before the model's time stands for one to come, and is forecast within the
+        horizon from the latest traffic.
+
+        Args:
+            trips: a path or frame of trips, as `jaxprice.read_trips` takes it.
+            law: a fitted model, or None for a forecast table.
+            weights: each one's relative chance. The default is a `route_weight` column, or else
+                equal chances.
+            lead: the seconds from the sale to the first day's rides.
+            days: the horizon in days, over which the rides are spread evenly.
+            history: the city's finished trips, as in `jaxprice.price`.
+
+        Returns:
+            One ride for each trip.
         """
         table = read_for(trips, law)
         check_number("the number of days", days, 1)
@@ -154,7 +176,21 @@ class Rides(NamedTuple):
         lead: float = 0.0,
         history: Source | History | None = None,
     ) -> "Rides":
-        """Every route at every pickup time. The earliest pickup is `lead` seconds away."""
+        """Every route at every pickup time.
+
+        Args:
+            routes: a table with a trip for each route, whose own times are not used.
+            law: a fitted model.
+            pickups: times on the city's wall clock, as text or as objects.
+            weights: each route's relative chance. The default is a `route_weight` column, or else
+                equal chances.
+            pickup_weights: each pickup's relative chance. The default is equal chances.
+            lead: the seconds from the sale to the earliest pickup.
+            history: the city's finished trips, as in `jaxprice.price`.
+
+        Returns:
+            A ride for each pickup and route, with the routes running fastest.
+        """
         table = read_for(routes, law)
         check_number("the lead time", lead)
         if "lead_s" in table.columns:
@@ -180,15 +216,27 @@ class Rides(NamedTuple):
         lead: float = 0.0,
         finished: Source | History | None = None,
     ) -> "Rides":
-        """A commuter's past routes, at the time of day of the `first` pickup.
+        """A commuter's past routes, at one time of day on each day of a horizon.
 
         A commute that begins on a weekday keeps to weekdays, and one at a weekend to weekends.
-        `finished` is the whole city's trips, which other functions call `history`. A `first`
-        pickup from before the model's time stands for the same one in the week to come.
+
+        Args:
+            history: a table of the commuter's own past trips.
+            law: a fitted model.
+            first: the first pickup. One from before the model's time stands for the same time in
+                the week to come.
+            days: the horizon in days.
+            weights: each one's relative chance. The default is a `route_weight` column, or else
+                equal chances.
+            lead: the seconds from the sale to the first pickup.
+            finished: the whole city's finished trips, which other functions call `history`.
+
+        Returns:
+            A ride for each day and route.
         """
         check_number("the number of days", days, 1, 3660)
         finished = History.of(finished)
-        pickups = to_come([first], law, finished, lead) + np.arange(days).astype("m8[D]")
+        pickups = future_pickups([first], law, finished, lead) + np.arange(days).astype("m8[D]")
         weekday = np.is_busday(pickups.astype("M8[D]"))
         return cls.at(
             history,
@@ -209,7 +257,18 @@ class Rides(NamedTuple):
         lead: float = 0.0,
         history: Source | History | None = None,
     ) -> "Rides":
-        """The paper's rider, who picks a time bin at random, then a trip by its `route_weight`."""
+        """The paper's rider, who picks a time bin at random, then a trip by its `route_weight`.
+
+        Args:
+            trips: a path or frame of trips, as `jaxprice.read_trips` takes it.
+            law: a fitted model.
+            days: the horizon in days, over which the rides are spread evenly.
+            lead: the seconds from the sale to the first day's rides.
+            history: the city's finished trips, as in `jaxprice.price`.
+
+        Returns:
+            One ride for each trip, weighted so that the time bins are equally likely.
+        """
         table = read_for(trips, law)
         bins = law.bins.of(table["start_time"])
         shares = _route_shares(table, None)
@@ -218,22 +277,41 @@ class Rides(NamedTuple):
 
     @property
     def metres(self) -> Term:
-        """Each ride's expected distance."""
+        """Each ride's expected distance in metres, `[*contracts, rides]`."""
         return mean_distance(self.law, self.distance)
 
     @in_own_precision
     def expected_fares(self, tariff: Tariff | None = None, **fare: Amount) -> PerTrip:
-        """Each ride's fare, on average."""
+        """Each ride's mean fare, with no cap.
+
+        Args:
+            tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+            **fare: any `surge` and `minimum_fare`, as in `jaxprice.premium`.
+
+        Returns:
+            Fares, `[*contracts, rides]`.
+        """
         return expected_fare(self.law, Contract.of(self.distance, 0.0, tariff, **fare))
 
     def slower(self, share: Term) -> "Rides":
-        """The same rides if each takes this share longer."""
+        """A scenario in which every ride takes longer.
+
+        Args:
+            share: how much longer, as in 0.1 for 10%. It may be negative.
+
+        Returns:
+            The same rides with their forecasts stretched.
+        """
         return self._replace(law=slowed(self.law, 1 + share))
 
     def shared_variance(self, law: Law | None) -> float:
-        """The covariance of the city's slowdown between two of these rides, if they are sold now.
+        """The covariance of the city's slowdown between two of these rides, if sold now.
 
-        It is zero for a law that does not follow traffic.
+        Args:
+            law: the model that the rides were forecast by.
+
+        Returns:
+            The `shared_variance` for `membership`. It is zero for a model without traffic.
         """
         if law is None or law.live is None:
             return 0.0
@@ -246,10 +324,17 @@ class Rides(NamedTuple):
         )
         hours += 24 * self.days * (self.days > 1) * (np.arange(500) * _GOLDEN_RATIO % 1)
         covariance = level_covariance(
-            law.live.dynamics, at_rest(law.live).main.latest_belief(), hours
+            law.live.dynamics, empty_feed(law.live).main.latest_belief(), hours
         )
         return float(covariance[~np.eye(500, dtype=bool)].mean() * law.live.state.volatility**2)
 
     def average(self, per_ride: Term) -> Float[Tensor, "*contracts"]:
-        """The weighted sum over rides."""
+        """The mean of something over the rides, weighted by their chances.
+
+        Args:
+            per_ride: one number, or `[*contracts, rides]`.
+
+        Returns:
+            One value for each contract, `[*contracts]`.
+        """
         return (self.weight * per_ride).sum(-1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprice.compute import Mixture, elementwise, in_own_precision, log, together
+from jaxprice.compute import Mixture, elementwise, fuse_outputs, in_own_precision, log
 from jaxprice.errors import require
 from jaxprice.kernel import (
     FAR,
@@ -17,8 +17,8 @@ from jaxprice.kernel import (
     PerTrip,
     Tariff,
     Term,
+    decreasing_root,
     expected_fare,
-    falling_root,
     fares,
     gaussian,
     metered_fare,
@@ -30,17 +30,30 @@ from jaxprice.terms import Amount
 
 
 class Status(IntEnum):
-    """Whether a row has a solution, and if not, why."""
+    """Whether a row has a solution, and if not, why.
+
+    Attributes:
+        SOLVED: the row has a solution.
+        INVALID_INPUT: one of its numbers is invalid, such as a negative variance.
+        TARGET_TOO_LOW: the target is not positive, or is below the premium at any variance.
+        TARGET_TOO_HIGH: it is above the premium at a strike of zero, or at any variance.
+        NO_EXACT_SOLUTION: the premium jumps past the target, or the precision ran out.
+    """
 
     SOLVED = 0
     INVALID_INPUT = 1
-    TARGET_TOO_LOW = 2  # not positive, or below the premium at any variance
-    TARGET_TOO_HIGH = 3  # above the premium at a strike of zero, or at any variance
-    NO_EXACT_SOLUTION = 4  # the premium jumps past the target, or precision ran out
+    TARGET_TOO_LOW = 2
+    TARGET_TOO_HIGH = 3
+    NO_EXACT_SOLUTION = 4
 
 
 class Solution(NamedTuple):
-    """A solved term, which is NaN unless its `Status` is SOLVED."""
+    """A term that was solved for, row by row. It is differentiable in the solver's arguments.
+
+    Attributes:
+        value: the term, `[*trips]`. It is NaN where there is no solution.
+        status: a `Status` code for each row, `[*trips]`.
+    """
 
     value: PerTrip
     status: PerTrip
@@ -61,8 +74,8 @@ def _solve(
     target = jnp.where(failed, 1, target)
     guess = jnp.where(failed, high, jnp.clip(guess, low, high))
     low = jnp.where(failed, high, low)
-    target, low, high, guess = together(jnp.broadcast_arrays(target, low, high, guess))
-    root = falling_root(curve, target, low, high, guess, together)
+    target, low, high, guess = fuse_outputs(jnp.broadcast_arrays(target, low, high, guess))
+    root = decreasing_root(curve, target, low, high, guess, fuse_outputs)
     tolerance = 1e-9 if root.dtype == jnp.float64 else 1e-3
     missed = ~(jnp.abs(curve(root) - target) <= tolerance * target)
     failures[Status.NO_EXACT_SOLUTION] = missed | failures.get(Status.NO_EXACT_SOLUTION, False)
@@ -84,7 +97,11 @@ def _solve_strike(curve: Curve, target: PerTrip, high: PerTrip, guess: PerTrip) 
 
 
 def _solve_upfront(curve: Curve, target: PerTrip, low: PerTrip, high: PerTrip) -> Solution:
-    """As the price rises, a band's cost rises, falls through zero, and returns. Solve the fall."""
+    """Solve for the upfront price under a band.
+
+    As that price rises, the expected cost first rises, then falls through zero, then returns to
+    zero. A grid finds the falling part, and the root is sought there.
+    """
     shares = jnp.linspace(0, 1, 49, dtype=low.dtype)
     costs = jax.lax.stop_gradient(jax.lax.map(lambda x: curve(low + x * (high - low)), shares))
     first, last = (
@@ -105,34 +122,36 @@ def _solve_upfront(curve: Curve, target: PerTrip, low: PerTrip, high: PerTrip) -
     )
 
 
-def _fare_range(law: Mixture, contract: Contract, sds: float) -> tuple[PerTrip, PerTrip]:
+def _fare_range(forecast: Mixture, contract: Contract, sds: float) -> tuple[PerTrip, PerTrip]:
     """The least and the most that the fare comes to, within so many SDs of any component."""
-    _, means, variances = jax.lax.stop_gradient(metered_fare(law, contract))
+    _, means, variances = jax.lax.stop_gradient(metered_fare(forecast, contract))
     reach = sds * jnp.sqrt(variances)
     least = 0.0 if contract.minimum_fare is None else contract.minimum_fare
     low, high = (means - reach).min(-1), (means + reach).max(-1)
     return jnp.maximum(low, least), jnp.maximum(high, least)
 
 
-def _price_range(law: Mixture, contract: Contract) -> tuple[PerTrip, PerTrip]:
+def _price_range(forecast: Mixture, contract: Contract) -> tuple[PerTrip, PerTrip]:
     """The upfront prices among which a band's cost is at its highest and at its lowest."""
     assert contract.band is not None
-    low, high = _fare_range(law, contract, 1.5)
+    low, high = _fare_range(forecast, contract, 1.5)
     return low / (1.01 + contract.band), high / jnp.maximum(0.99 - contract.band, 0.2)
 
 
-def solve_strike(law: Mixture, contract: Contract, target: PerTrip, *, share: bool) -> Solution:
+def solve_strike(
+    forecast: Mixture, contract: Contract, target: PerTrip, *, share: bool
+) -> Solution:
     """The strike at which the premium is `target`, or that `share` of the expected fare."""
-    fare = expected_fare(law, contract)
+    fare = expected_fare(forecast, contract)
     target = target * fare if share else target
 
     def curve(strike: PerTrip) -> PerTrip:
-        return mixture.premium(law, contract._replace(strike=strike))
+        return mixture.premium(forecast, contract._replace(strike=strike))
 
     if contract.band is not None:
-        return _solve_upfront(curve, target, *_price_range(law, contract))
-    # A rough inverse for a normal law of the same moments, on either side of even odds.
-    sd, even = jnp.sqrt(metered_fare(law, contract).variance), fare * jnp.exp(-contract.zeta)
+        return _solve_upfront(curve, target, *_price_range(forecast, contract))
+    # A rough inverse for a normal fare of the same moments, on either side of even odds.
+    sd, even = jnp.sqrt(metered_fare(forecast, contract).variance), fare * jnp.exp(-contract.zeta)
     at_even = 0.4 * sd + 0.5 * (fare - even)
     rarity = log(at_even / target)
     above = even + sd * (jnp.sqrt(2.35 * rarity + 1.57) - 1.253) * (even / fare)
@@ -140,7 +159,7 @@ def solve_strike(law: Mixture, contract: Contract, target: PerTrip, *, share: bo
         even - 2.5 * sd * (1 - at_even / target), fare - target + at_even**2 / target
     )
     guess = jnp.where(rarity > 0, above, jnp.maximum(near, fare - target))
-    return _solve_strike(curve, target, 1.001 * _fare_range(law, contract, FAR)[1], guess)
+    return _solve_strike(curve, target, 1.001 * _fare_range(forecast, contract, FAR)[1], guess)
 
 
 def strike_for(
@@ -155,13 +174,26 @@ def strike_for(
     lead: Term = 0.0,
     **fare: Amount,
 ) -> Solution:
-    """The strike whose premium is `premium`, or a `share` of the expected fare.
+    """Find the cap at which each trip's guarantee has a given premium.
 
-    With a `band`, a premium of 0 gives the upfront price that breaks even.
+    Args:
+        law: each trip's duration in seconds, as a `Mixture` of `[*trips, components]`.
+        distance: metres, `[*trips]`; or the result of `jaxprice.forecast_distance`.
+        tariff: the fare's formula. It may be left out if `distance` brings a learned meter.
+        premium: the target, `[*trips]`. With a `band`, 0 gives the upfront price that breaks even.
+        share: in place of `premium`, the target as a share of the expected fare.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year.
+        lead: the seconds until pickup, over which the payout is also discounted.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
 
-    >>> law, tariff = Mixture.normal(1200.0, 200.0**2), Tariff(3.17, 0.31, 0.90)
-    >>> round(float(strike_for(law, 15_000.0, tariff=tariff, share=0.01).value), 2)
-    23.31
+    Returns:
+        A `Solution` whose value is the strike.
+
+    Examples:
+        >>> duration, tariff = Mixture.normal(1200.0, 200.0**2), Tariff(3.17, 0.31, 0.90)
+        >>> round(float(strike_for(duration, 15_000.0, tariff=tariff, share=0.01).value), 2)
+        23.31
     """
     require((premium is None) != (share is None), "give a target premium or a share, not both")
     contract = Contract.of(distance, 0.0, tariff, zeta, rate, lead, **fare)
@@ -181,7 +213,21 @@ def cap_for_fee(
     rate: Term = 0.0,
     **fare: Amount,
 ) -> Solution:
-    """The flat cap at which a `membership`'s fair premium is `fee`."""
+    """Find the one cap at which a `membership`'s fair premium equals its fee.
+
+    Args:
+        rides: the rides that the contract may cover.
+        fee: the price of the whole membership, `[*contracts]`.
+        count: the most rides that a member may take (M).
+        tariff: the fare's formula. It may be left out if the rides bring a learned meter.
+        utilisation: the chance that each of those is taken, from 0 to 1.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year, as one number.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        A `Solution` whose value is the cap, `[*contracts]`.
+    """
     contract = Contract.of(rides.distance, 0.0, tariff, zeta, rate, rides.lead, **fare)
     return _cap(rides, contract, fee / (count * utilisation))
 
@@ -202,7 +248,7 @@ def _cap(rides: Rides, contract: Contract, target: PerTrip) -> Solution:
 
 
 def solve_variance(mean: PerTrip, contract: Contract, premium: PerTrip) -> Solution:
-    """The variance of a normal law that gives this premium."""
+    """The variance of a normal duration that gives this premium."""
     require(
         not contract.fare_terms,
         f"with {' and '.join(contract.fare_terms)}, one premium can have many variances",
@@ -253,6 +299,23 @@ def implied_variance(
     lead: Term = 0.0,
     **fare: Amount,
 ) -> Solution:
-    """The variance at which `jaxprice.premium` gives `premium`. Of two (ζ > 0), the larger."""
+    """Find the variance of a normal duration at which `jaxprice.premium` gives a premium.
+
+    With ζ > 0 two variances can give one premium, and the larger is returned.
+
+    Args:
+        premium: the price that was quoted, `[*trips]`.
+        mean: the expected duration in seconds, `[*trips]`.
+        distance: metres, `[*trips]`.
+        strike: the cap on the fare, `[*trips]`.
+        tariff: the fare's formula.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year.
+        lead: the seconds until pickup, over which the payout is also discounted.
+        **fare: any `surge`. The other fare terms are refused, as they allow many solutions.
+
+    Returns:
+        A `Solution` whose value is the variance in seconds².
+    """
     contract = Contract.of(distance, strike, tariff, zeta, rate, lead, **fare)
     return elementwise(solve_variance, mean, contract, premium)

@@ -48,10 +48,25 @@ def frontier(
     shocks: Shocks | None = None,
     **fare: Amount,
 ) -> "pd.DataFrame":
-    """A book's mean cap, premium and simulated tail loss at each multiple of the expected fare.
+    """How a book's premium and its tail loss trade off against its caps.
 
-    `cvar_95` is the loss on the worst rides. With `shocks`, `book_cvar_95` is that of the whole
-    book in its worst 5% of outcomes.
+    Args:
+        law: each trip's duration in seconds, as a `Mixture` of `[trips, components]`.
+        distance: metres, `[trips]`; or the result of `jaxprice.forecast_distance`.
+        tariff: the fare's formula. It may be left out if `distance` brings a learned meter.
+        strike_ratios: the caps to try, as multiples of each trip's expected fare.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year.
+        lead: the seconds until pickup, over which the payout is also discounted.
+        seed: for the random draws.
+        shocks: from `jaxprice.shocks_of`.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        A row for each `strike_ratio`: the mean `strike`, `premium` and `exercise_probability`;
+        `premium_share`, of the expected fares; and `cvar_95`, the simulated mean loss on the worst
+        5% of rides. With `shocks`, `book_cvar_95` is the whole book's mean loss in its worst 5% of
+        outcomes.
     """
     import pandas as pd
 
@@ -96,7 +111,23 @@ def greeks_surface(
     lead: float = 0.0,
     **fare: Amount,
 ) -> "pd.DataFrame":
-    """The Greeks over a grid of terms, for one trip, or for a book's trip of median duration."""
+    """The Greeks of one trip over a grid of terms. Of a book, it takes the trip of median duration.
+
+    Args:
+        law: each trip's duration in seconds, as a `Mixture` of `[trips, components]`.
+        distance: metres, `[trips]`; or the result of `jaxprice.forecast_distance`.
+        tariff: the fare's formula. It may be left out if `distance` brings a learned meter.
+        strike_ratios: the caps to try, as multiples of each trip's expected fare.
+        zetas: the cutoffs ζ to try.
+        variance_factors: the factors on the duration's variance to try.
+        rate: the continuous interest rate per year.
+        lead: the seconds until pickup, over which the payout is also discounted.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        A row for each `strike_ratio`, `zeta` and `variance_factor`, with the `strike` and the
+        columns of `Greeks`.
+    """
     import pandas as pd
 
     parts = [np.asarray(x, float).reshape(-1, x.shape[-1]) for x in law]

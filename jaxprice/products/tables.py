@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice.compute import Mixture, stage
-from jaxprice.errors import require, warn
+from jaxprice.errors import either, require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import Distance, Distances, PerTrip, Tensor
 from jaxprice.laws import Law
@@ -17,7 +17,7 @@ from jaxprice.pricing import (
     History,
     Outputs,
     Pricing,
-    Reading,
+    ReadSettings,
     Terms,
     quotes,
     stream,
@@ -63,7 +63,7 @@ def _blanked(table: pa.Table, unsolved: Tensor) -> pa.Table:
 def solved_quotes(
     source: Source,
     law: Law | None,
-    reading: Reading,
+    reading: ReadSettings,
     pricing: Pricing,
     goal: Goal,
     target: float | None,
@@ -79,7 +79,8 @@ def solved_quotes(
         wanted = target if goal == "share" else trips.columns.get("target_premium", target)
         require(
             wanted is not None,
-            "give a target: --premium-share, --premium, --fee, --budget or a target_premium column",
+            f"give a target: {either('a number', '--premium-share, --premium, --fee, --budget')} "
+            "or a target_premium column",
         )
         if "target_premium" in trips.columns and target is not None:
             used = (

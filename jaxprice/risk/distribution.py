@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float
 
-from jaxprice.compute import Hardware, overlapped
+from jaxprice.compute import Hardware, threaded_map
 from jaxprice.errors import require, warn
 from jaxprice.files import Source, files
 from jaxprice.laws import Law, milliseconds
 from jaxprice.pricing import (
     History,
-    Reading,
+    ReadSettings,
     Terms,
     forecaster_for,
     read_for,
@@ -98,7 +98,7 @@ def distributions(book: Periods, levels: Sequence[float], draws: int, seed: int)
     for _, periods in book.cases:
         require(periods, "there are no trips")
         first, *rest = sorted(periods.items())
-        rows, parts = zip(one(first), *overlapped(one, rest, 2), strict=True)
+        rows, parts = zip(one(first), *threaded_map(one, rest, 2), strict=True)
         found.append(Risk(pd.DataFrame(rows), pd.concat(parts, ignore_index=True)))
     return found
 
@@ -114,7 +114,7 @@ def book_risk(
     source: Source,
     law: Law | None,
     terms: Terms,
-    reading: Reading,
+    reading: ReadSettings,
     history: History | None,
     *,
     by: Period,
@@ -128,7 +128,7 @@ def book_risk(
     forecaster, extent = forecaster_for(law, hardware, history, terms.lead), None
     if by == "all":  # which begins with its first trip, wherever in the input that is
         source = source if files(source) else read_for(source, law, *reading[:2])
-        quietly = Reading(reading.options, reading.on_reject and (lambda rows: None))
+        quietly = ReadSettings(reading.options, reading.on_reject and (lambda rows: None))
         extent = _extent(read_parts(source, law, quietly))
     book = Periods(forecaster, by, extent, segments, [terms])
     for trips in read_parts(source, law, reading):
@@ -155,27 +155,45 @@ def risk(
     on_reject: OnReject | None = None,
     **terms: Any,
 ) -> "pd.DataFrame":
-    """The distribution of a book's total payout in each period, as known when that began.
-
-    Each figure comes with its Monte Carlo error, and with its value if rides were independent.
+    """The distribution of a book's total payout in each period, as known when the period began.
 
     Args:
-        trips: the book. A `strike` column is the cap that was promised. Without one, strikes
-            come from the terms and from the forecast at the period's start.
-        by: "day", "week" (from Monday) or "all".
-        quantiles: levels of the total payout.
-        contributions: "origin", "destination" or "hour", to get instead each such segment's premium
-            and its part of `cvar_95`. The parts add up to the whole.
-        draws: of the shared shocks.
-        terms: `tariff`, `strike`, `slower` and the rest, as in `price`.
+        trips: the book, as `read_trips` takes it. A `strike` column is the cap that was promised.
+            Without one, strikes come from the terms and from the forecast at the period's start.
+        law: a fitted model, or None for a forecast table.
+        by: the period: "day", "week" (from Monday) or "all".
+        quantiles: the probabilities at which to give the total payout.
+        contributions: "origin", "destination" or "hour". The result is then a row for each such
+            segment of each period, with its premium and its part of `cvar_95`. The parts add up to
+            the whole.
+        history: finished trips, as `read_trips` takes them. Each quote knows those that had ended
+            when it was made.
+        draws: how many outcomes of each period to simulate.
+        seed: for the random draws.
+        device: "cpu" or "gpu" for all such devices, or "gpu:1" for one. The default is JAX's.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
+        **terms: `tariff`, `strike`, `slower` and the other terms of `price`.
 
-    See `price` for the other arguments.
+    Returns:
+        A row for each period: its `trips`, `premium` (the mean payout), `payout_sd`, `cvar_95` and
+        quantiles. Each simulated figure also comes with its Monte Carlo error, as `…_se`, and as it
+        would be if rides were independent, as `independent_…`.
+
+    Examples:
+        >>> book = {"mean_s": [1200] * 100, "sd_s": [200] * 100, "distance_m": [15_000] * 100}
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore"):  # that forecasts alone share no shocks
+        ...     risk(book, by="all")[["trips", "premium", "payout_sd"]].round()
+           trips  premium  payout_sd
+        0    100     41.0        6.0
     """
     found = book_risk(
         trips,
         law,
         Terms.checked(**terms),
-        Reading(options, on_reject),
+        ReadSettings(options, on_reject),
         History.of(history, options, on_reject),
         by=by,
         segments=contributions,

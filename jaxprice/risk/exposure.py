@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxprice.compute import concatenate
-from jaxprice.risk.rides import CASES, Exposed, Moments
+from jaxprice.risk.rides import CASES, ExposedRides, PayoutMoments
 
 KEPT_RIDES = 32
 """So many of a book's riskiest rides are kept whole. The others are pooled."""
@@ -40,12 +40,15 @@ class Exposure:
     sums: Float[np.ndarray, "cells cases 4"] = field(
         default_factory=lambda: np.zeros((0, CASES, 4))
     )
-    each: tuple[float, float] = (0.0, 0.0)  # the least and the most that any pooled ride can pay
-    together: tuple[float, float] = (0.0, 0.0)  # and that all of them can
+    ride_range: tuple[float, float] = (
+        0.0,
+        0.0,
+    )  # the least and the most that any pooled ride can pay
+    total_range: tuple[float, float] = (0.0, 0.0)  # and that all of them can
 
     def add(
         self,
-        rides: Exposed,
+        rides: ExposedRides,
         cell: Int[np.ndarray, " trips"],
         moments: Float[np.ndarray, "trips cases 4"],
         limits: tuple[np.ndarray, np.ndarray],
@@ -58,7 +61,7 @@ class Exposure:
 
     def _pool_all_but_the_riskiest(self, given: PyTree) -> PyTree:
         _, cell, moments, (least, most) = given
-        own = Moments(*moments[:, -1].T)
+        own = PayoutMoments(*moments[:, -1].T)
         line = np.partition(own.variance, -min(KEPT_RIDES, len(cell)))[-KEPT_RIDES:][0]
         near = np.flatnonzero(own.variance >= line)
         best = near[np.lexsort((own.mean[near], cell[near], -own.variance[near]))[:KEPT_RIDES]]
@@ -69,12 +72,15 @@ class Exposure:
             cells, sums = (x[1:] for x in sum_by(np.where(pooled, cell, -1), moments))
             self.cells, self.sums = sum_by(*concatenate([(self.cells, self.sums), (cells, sums)]))
             least, most = least[pooled], most[pooled]
-            self.each = min(self.each[0], least.min()), max(self.each[1], most.max())
-            self.together = self.together[0] + least.sum(), self.together[1] + most.sum()
+            self.ride_range = (
+                min(self.ride_range[0], least.min()),
+                max(self.ride_range[1], most.max()),
+            )
+            self.total_range = self.total_range[0] + least.sum(), self.total_range[1] + most.sum()
         return jax.tree.map(lambda x: x[best], given)
 
     @property
     def premiums(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct cells of all the rides, and the mean payout in each."""
         cells, sums = concatenate([(self.cells, self.sums), self.kept[1:3]])
-        return sum_by(cells, np.asarray(Moments(*sums[:, -1].T).mean))
+        return sum_by(cells, np.asarray(PayoutMoments(*sums[:, -1].T).mean))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.compute import Hardware, padded_size
-from jaxprice.errors import require
+from jaxprice.errors import A_NEW_FIT, require
 from jaxprice.files import Source
 from jaxprice.kernel import PerTrip, Tensor, Term, namespace
 from jaxprice.laws import (
@@ -28,11 +28,20 @@ MOST_SLOTS = 336
 
 
 class Shocks(NamedTuple):
-    """How rides move together. Each keeps its own law: this only says how much of it is shared."""
+    """How the durations of a book's rides move together. Get one from `shocks_of`.
 
-    sd: Float[Tensor, " trips"]  # of the city's part in a ride's duration, relative to that
+    Time is cut into slots, each with one standard normal shock. Each ride keeps its own forecast:
+    this only says how much of its variance is shared.
+
+    Attributes:
+        sd: the SD of the shared part of each ride's duration, relative to its mean, `[trips]`.
+        slot: the slot that each ride starts in, `[trips]`.
+        root: the Cholesky factor of the correlation between the slots' shocks, `[slots, slots]`.
+    """
+
+    sd: Float[Tensor, " trips"]
     slot: Int[Tensor, " trips"]
-    root: Float[Tensor, "slots slots"]  # turns independent normals into the slots' scores
+    root: Float[Tensor, "slots slots"]
 
 
 class Span(NamedTuple):
@@ -54,7 +63,7 @@ class Span(NamedTuple):
         return self.start + self.width * self.slots
 
     def root(self, traffic: Traffic | None, news: News | None) -> np.ndarray:
-        """See `Shocks`. `news` is what was known of the city when the rides were sold."""
+        """The Cholesky factor of the slots' correlation, given the `news` at the time of sale."""
         if traffic is None:
             return np.eye(self.slots)
         hours = (self.start + self.width * (np.arange(self.slots) + 0.5)) / HOUR_MS
@@ -69,7 +78,7 @@ class Span(NamedTuple):
 
 
 def _within_training(traffic: Traffic) -> Dynamics:
-    """The factors that a law without its state has averaged over: all but the slowest."""
+    """The factors whose swings are part of a law's fitted spread: all but the slowest."""
     hours, sd, noise = traffic.dynamics
     return Dynamics(hours[:-1], sd[:-1], noise)
 
@@ -88,11 +97,21 @@ def shared_sd(forecast: Forecast, usual: Term) -> PerTrip:
 def shocks_of(
     trips: Source, law: Law, *, history: Source | History | None = None, lead: float = 0.0
 ) -> Shocks:
-    """The shocks shared by a table's trips, to go with `forecast` on the same arguments.
+    """The city-wide shocks that a table's trips share, to go with `forecast` on the same arguments.
 
     They are correlated as if the whole book were sold at its first quote.
+
+    Args:
+        trips: a path, glob or frame of trips, as `read_trips` takes it.
+        law: a model that was fitted with traffic.
+        history: finished trips, as `read_trips` takes them. Each quote knows those that had ended
+            when it was made.
+        lead: the seconds from each quote to its pickup. A `lead_s` column sets it for each trip.
+
+    Returns:
+        `Shocks`, for `products.optimize_strikes` and `products.frontier`.
     """
-    require(law.live, "this model has no shared shocks. Refit it with `jaxprice fit`")
+    require(law.live, f"this model has no shared shocks. Refit it with {A_NEW_FIT}")
     table = read_for(trips, law)
     require(len(table), "there are no trips")
     forecaster = forecaster_for(law, Hardware(), History.of(history), lead)

@@ -11,13 +11,13 @@ import pyarrow as pa
 from jaxtyping import Int, PyTree
 
 from jaxprice.compute import stage
-from jaxprice.errors import require
+from jaxprice.errors import either, require
 from jaxprice.kernel import PerTrip, Tensor, Term, gaussian
 from jaxprice.laws import Traffic, milliseconds
 from jaxprice.pricing import Forecast, Forecaster, Terms
 from jaxprice.risk.exposure import Exposure
 from jaxprice.risk.factors import Span, shared_sd, usual_sd
-from jaxprice.risk.rides import Exposed, payout_moments, payout_range
+from jaxprice.risk.rides import ExposedRides, payout_moments, payout_range
 from jaxprice.tables import DAY_MS, Trips, as_integers, driven, period_of, values
 
 Period = Literal["day", "week", "all"]
@@ -75,12 +75,15 @@ def _exposed(
     terms: Terms,
     usual: Term,
     outcome: tuple[PerTrip, PerTrip, PerTrip | None] | None,
-) -> tuple[Exposed, Tensor, tuple[PerTrip, PerTrip], PerTrip]:
+) -> tuple[ExposedRides, Tensor, tuple[PerTrip, PerTrip], PerTrip]:
     """Rides for `Exposure.add`, and what they paid."""
-    law, contract = terms.on(forecast.duration, forecast.distance)
+    duration, contract = terms.on(forecast.duration, forecast.distance)
     rows = forecast.planned.shape
     contract = jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.broadcast_to(x, rows), contract)
-    rides, paid = Exposed(law, contract, shared_sd(forecast, usual)), jnp.nan * forecast.planned
+    rides, paid = (
+        ExposedRides(duration, contract, shared_sd(forecast, usual)),
+        jnp.nan * forecast.planned,
+    )
     if outcome is not None:
         paid = gaussian.payout(outcome[0], contract.settled(*outcome[1:]))
     return rides, payout_moments(rides), payout_range(rides), paid
@@ -114,7 +117,10 @@ class Periods:
     def add(self, trips: Trips) -> None:
         """Some more trips, in any order."""
         timed = "start_time" in trips.columns
-        require(timed or self.by == "all", "a forecast table has no times, so it takes --by all")
+        require(
+            timed or self.by == "all",
+            "a forecast table has no times, so it takes " + either('by="all"', "--by all"),
+        )
         times = trips["start_time"] if timed else np.zeros(len(trips), "M8[us]")
         began = (
             period_of(times, self.by)

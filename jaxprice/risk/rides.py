@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxprice.compute import Mixture, materialised, together, total
+from jaxprice.compute import Mixture, fuse_outputs, materialised, total
 from jaxprice.kernel import (
     Contract,
     Meter,
@@ -21,33 +21,33 @@ from jaxprice.kernel import (
     gaussian,
     trip_at,
 )
-from jaxprice.kernel import precision as inverse_sd
+from jaxprice.kernel import inverse_sd_of as inverse_sd
 
-WILD_CHANCE, WILD_OVER_CALM = 0.2, 3.0
-_CALM = (1 - WILD_CHANCE + WILD_CHANCE * WILD_OVER_CALM**2) ** -0.5
-REGIMES = np.array([_CALM, _CALM * WILD_OVER_CALM])
-"""Factors on the shocks' SD in a calm period and in a wild one. Their mean square is 1."""
+VOLATILE_CHANCE, VOLATILE_OVER_CALM = 0.2, 3.0
+_CALM = (1 - VOLATILE_CHANCE + VOLATILE_CHANCE * VOLATILE_OVER_CALM**2) ** -0.5
+REGIMES = np.array([_CALM, _CALM * VOLATILE_OVER_CALM])
+"""Factors on the shocks' SD in a calm period and in a volatile one. Their mean square is 1."""
 
 SCORES = np.array([-4.5, -2.4, -1.2, -0.3, 0.6, 1.5, 2.4, 3.4, 4.5])
 """The city's scores at which moments are tabulated. They are closest where rides begin to pay."""
 
 CASES = len(REGIMES) * len(SCORES) + 1
-"""Each regime at each score, and last of all the ride's own law, with no shock known."""
+"""Each regime at each score, and last of all the ride's own forecast, with no shock known."""
 
 _MOST_SHARED = 0.9
-"""Of a component's SD. What is left keeps a payout's moments smooth between two `SCORES`."""
+"""The largest correlation of a ride with the city. It keeps moments smooth between two `SCORES`."""
 
 
-class Exposed(NamedTuple):
-    """Rides, with how far each moves with the city."""
+class ExposedRides(NamedTuple):
+    """Rides, with each one's exposure to the city-wide shock."""
 
-    law: Mixture
+    forecast: Mixture
     contract: Contract
     shared_sd: PerTrip  # relative to the duration
 
 
-class Moments(NamedTuple):
-    """Of a ride's payout. Each adds up over rides that are independent."""
+class PayoutMoments(NamedTuple):
+    """The moments of a ride's payout, in a form that adds up over independent rides."""
 
     chance: Tensor  # that there is one
     mean: Tensor
@@ -56,7 +56,7 @@ class Moments(NamedTuple):
 
 
 def _correlation(mean: Tensor, variance: Tensor, shared_sd: Term) -> Array:
-    """Of a component's duration with the city's score. Callers cap it at `_MOST_SHARED`."""
+    """The correlation of a component's duration with the city's shock, before any cap."""
     return jnp.asarray(mean * shared_sd * inverse_sd(variance))
 
 
@@ -70,7 +70,7 @@ class _Fare(NamedTuple):
 
     @classmethod
     def of(cls, mean: PerTrip, variance: PerTrip, contract: Contract) -> "_Fare":
-        per_sd = fares.metered(mean, variance, contract)[2] * inverse_sd(variance)
+        per_sd = fares.fare_moments(mean, variance, contract)[2] * inverse_sd(variance)
         return cls(*gaussian.discounted(mean, variance, contract), per_sd)
 
     def powers(self, window: Window, correlation: Tensor, score: Tensor) -> list[PerTrip]:
@@ -110,17 +110,17 @@ class _Piece(NamedTuple):
             own = (score - correlation * piece.centre) * unit
             chance = piece.share * jnp.exp(0.5 * (score**2 - own**2))
             powers = piece.fare.powers(window, correlation * piece.width * unit, own)
-            return together([chance, *(chance * x for x in powers)])
+            return fuse_outputs([chance, *(chance * x for x in powers)])
 
         chance, *powers = (x.sum(0) for x in materialised(jax.vmap(one)(self)))
         return [x / chance for x in powers]
 
 
-def payout_moments(rides: Exposed) -> Float[Array, "trips cases 4"]:
-    """The `Moments` in each of the `CASES`.
+def payout_moments(rides: ExposedRides) -> Float[Array, "trips cases 4"]:
+    """The `PayoutMoments` in each of the `CASES`.
 
     Given the score, each part of the fare is still normal. Averaged over a normal score it is
-    the ride's own law, in any regime, so no premium changes.
+    the ride's own forecast, in any regime, so no premium changes.
     """
     contract = rides.contract
     learned = isinstance(contract.tariff, Meter)
@@ -131,7 +131,7 @@ def payout_moments(rides: Exposed) -> Float[Array, "trips cases 4"]:
             _correlation(mean, var, rides.shared_sd),
             describe(mean, var, contract.component(k)),
         )
-        for k, (weight, mean, var) in enumerate(components(rides.law))
+        for k, (weight, mean, var) in enumerate(components(rides.forecast))
     ]
     *edges, capped = contract.window
     parts, edges = materialised((parts, edges))
@@ -146,22 +146,22 @@ def payout_moments(rides: Exposed) -> Float[Array, "trips cases 4"]:
             ]
             for weight, own, part in parts
         )
-        return together(list(map(total, zip(*each, strict=True))))
+        return fuse_outputs(list(map(total, zip(*each, strict=True))))
 
     cases = np.append(REGIMES.repeat(len(SCORES)), 0), np.append(np.tile(SCORES, len(REGIMES)), 0)
     typed: list[Tensor] = [x.astype(rides.shared_sd.dtype) for x in cases]
     # A meter's many pieces take one case at a time, to spare memory.
     found = jax.lax.map(given, typed) if learned else jax.vmap(given)(typed)
     chance, mean, square = (x.T for x in materialised(found))
-    return jnp.stack(Moments(chance, mean, jnp.maximum(square - mean**2, 0), mean**2), -1)
+    return jnp.stack(PayoutMoments(chance, mean, jnp.maximum(square - mean**2, 0), mean**2), -1)
 
 
-def payout_range(rides: Exposed) -> tuple[PerTrip, PerTrip]:
+def payout_range(rides: ExposedRides) -> tuple[PerTrip, PerTrip]:
     """The least and the most that each ride can pay. The most may be infinite."""
-    law, contract, _ = rides
-    window, zero = contract.window, jnp.zeros_like(law.mean)
+    forecast, contract, _ = rides
+    window, zero = contract.window, jnp.zeros_like(forecast.mean)
     # The discount depends on the duration, and this allows for any likely one.
-    longest = law.mean + 10 * jnp.sqrt(law.variance)
+    longest = forecast.mean + 10 * jnp.sqrt(forecast.variance)
     early, late = (gaussian.discount_factor(x, contract) for x in (zero, longest))
     less, more = jnp.minimum(early, late), jnp.maximum(early, late)
     most = zero + jnp.inf if window.upper is None else more * window.upper
@@ -170,8 +170,8 @@ def payout_range(rides: Exposed) -> tuple[PerTrip, PerTrip]:
     return zero if window.floor is None else less * window.at(window.floor), most
 
 
-class OwnNoise(NamedTuple):
-    """What decides a ride's outcome, but for the city."""
+class RideNoise(NamedTuple):
+    """The random numbers that decide a ride's outcome, given the city's shock."""
 
     component: Float[Tensor, "rides draws"]  # uniform
     duration: Float[Tensor, "rides draws"]  # normal
@@ -179,15 +179,15 @@ class OwnNoise(NamedTuple):
 
 
 def draw_rides(
-    rides: Exposed,
-    wild: Bool[Tensor, " draws"] | None,
+    rides: ExposedRides,
+    volatile: Bool[Tensor, " draws"] | None,
     score: Float[Tensor, "rides draws"],
-    noise: OwnNoise,
+    noise: RideNoise,
 ) -> Float[Array, "rides draws"]:
-    """Payouts under the draws of each ride's score, or with no shocks if `wild` is None."""
-    law, contract, shared_sd = jax.tree.map(lambda x: x[:, None], rides)
+    """Payouts under the draws of each ride's score, or with no shocks if `volatile` is None."""
+    forecast, contract, shared_sd = jax.tree.map(lambda x: x[:, None], rides)
     regimes = REGIMES.astype(score.dtype)
-    shared_sd *= 0 if wild is None else jnp.where(wild, regimes[1], regimes[0])[None]
+    shared_sd *= 0 if volatile is None else jnp.where(volatile, regimes[1], regimes[0])[None]
 
     def standard(mean: Tensor, variance: Tensor) -> Array:
         share = jnp.minimum(_correlation(mean, variance, shared_sd), _MOST_SHARED)
@@ -196,5 +196,5 @@ def draw_rides(
     def error_noise() -> tuple[Array, Array]:  # from other draws, which are independent of these
         return jnp.roll(noise.component, 1, -1), jnp.roll(noise.distance, 1, -1)
 
-    trip = trip_at(law, contract, noise.component, standard, noise.distance, error_noise)
+    trip = trip_at(forecast, contract, noise.component, standard, noise.distance, error_noise)
     return jnp.asarray(gaussian.payout(*trip))

@@ -36,7 +36,7 @@ class Ledger(NamedTuple):
 
 
 def settle(
-    law: Mixture,
+    forecast: Mixture,
     distance: Distance,
     terms: Terms,
     duration: PerTrip,
@@ -44,16 +44,16 @@ def settle(
     fare: PerTrip | None = None,
 ) -> Ledger:
     """Price trips on their forecasts. Pay out on their fares, or else on the tariff's for them."""
-    check_shapes(law.mean, duration)
-    law, contract = terms.on(law, distance)
+    check_shapes(forecast.mean, duration)
+    forecast, contract = terms.on(forecast, distance)
     real = contract.settled(driven, fare)
     return Ledger(
-        premium=mixture.premium(law, contract),
+        premium=mixture.premium(forecast, contract),
         payout=gaussian.payout(duration, real),
         fare=real.fare(duration),
         strike=contract.strike + 0 * duration,
-        crps=crps(law, duration),
-        level=1 - survival(law, duration),
+        crps=crps(forecast, duration),
+        level=1 - survival(forecast, duration),
     )
 
 
@@ -74,7 +74,7 @@ def interval(resampled: Tensor) -> Tensor:
 
 
 def blocks(times: np.ndarray) -> Int[np.ndarray, " trips"]:
-    """Spans of time whose trips may share their luck: weeks, or days in a record of under 8 weeks.
+    """Number the blocks for a block bootstrap: weeks, or days in a record of under 8 weeks.
 
     Under four days are too few to resample, so such a record is divided into hours.
     """

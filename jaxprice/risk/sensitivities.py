@@ -15,7 +15,7 @@ from jaxprice.pricing import (
     Forecast,
     Forecaster,
     History,
-    Reading,
+    ReadSettings,
     Terms,
     forecaster_for,
     read_parts,
@@ -69,7 +69,11 @@ def slopes_by_group(
 
 
 def book_sensitivity(
-    source: Source, forecaster: Forecaster, terms: Terms, reading: Reading, by: Group | str | None
+    source: Source,
+    forecaster: Forecaster,
+    terms: Terms,
+    reading: ReadSettings,
+    by: Group | str | None,
 ) -> "pd.DataFrame":
     """See `sensitivity`."""
     law = forecaster.law
@@ -90,16 +94,26 @@ def sensitivity(
     on_reject: OnReject | None = None,
     **terms: Any,
 ) -> "pd.DataFrame":
-    """The change in the book's premium per unit of log duration in each group, largest first.
-
-    Strikes stay fixed. The column `d_slower` adds up to the derivative in `slower`.
+    """How a book's premium moves as each place, hour or other group slows down, at fixed strikes.
 
     Args:
-        by: "edge", "origin", "destination" or "hour" of pickup; one of the law's features; or
+        trips: a path, glob or frame of trips, as `read_trips` takes it.
+        law: a fitted model.
+        by: "edge", "origin", "destination" or "hour" of pickup; one of the model's features; or
             "holiday", if it has a calendar. The default is the finest place that it knows.
+        history: finished trips, as `read_trips` takes them. Each quote knows those that had ended
+            when it was made.
+        device: "cpu" or "gpu" for all such devices, or "gpu:1" for one. The default is JAX's.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
+        **terms: `tariff`, `strike` and the other terms of `price`.
 
-    See `price` for the other arguments.
+    Returns:
+        A row for each group, largest first, with its `trips` and `d_slower`: the change in the
+        book's premium per unit of log duration in that group. The column adds up to the derivative
+        in `slower`.
     """
-    agreed, past = Terms.checked(**terms), History.of(history, options, on_reject)
-    forecaster = forecaster_for(law, Hardware(device), past, agreed.lead)
-    return book_sensitivity(trips, forecaster, agreed, Reading(options, on_reject), by)
+    contract_terms, past = Terms.checked(**terms), History.of(history, options, on_reject)
+    forecaster = forecaster_for(law, Hardware(device), past, contract_terms.lead)
+    return book_sensitivity(trips, forecaster, contract_terms, ReadSettings(options, on_reject), by)

@@ -18,7 +18,15 @@ from jaxtyping import Bool, Float, Int
 from jaxprice.compute import pad, stage, take_rows
 from jaxprice.kernel import Tensor, namespace
 from jaxprice.risk.exposure import KEPT_RIDES, Exposure
-from jaxprice.risk.rides import REGIMES, SCORES, WILD_CHANCE, Exposed, Moments, OwnNoise, draw_rides
+from jaxprice.risk.rides import (
+    REGIMES,
+    SCORES,
+    VOLATILE_CHANCE,
+    ExposedRides,
+    PayoutMoments,
+    RideNoise,
+    draw_rides,
+)
 from jaxprice.risk.scores import TAIL_LEVEL
 
 _FINE = 181  # scores at which sums are interpolated
@@ -30,16 +38,19 @@ class Noise(NamedTuple):
     """Random numbers for a book. Every period can use the same ones."""
 
     city: Float[Tensor, "slots draws"]  # normal
-    wild: Bool[Tensor, " draws"]
-    own: OwnNoise
+    volatile: Bool[Tensor, " draws"]
+    own: RideNoise
 
     @classmethod
     def of(cls, seed: int, slots: int, draws: int) -> "Noise":
         """In float32, which halves their memory."""
         random, shape = np.random.default_rng(seed), (KEPT_RIDES, draws)
-        wild, component = random.random(draws) < WILD_CHANCE, random.random(shape, np.float32)
-        own = OwnNoise(component, *random.standard_normal((2, *shape), np.float32))
-        return cls(random.standard_normal((slots, draws), np.float32), wild, own)
+        volatile, component = (
+            random.random(draws) < VOLATILE_CHANCE,
+            random.random(shape, np.float32),
+        )
+        own = RideNoise(component, *random.standard_normal((2, *shape), np.float32))
+        return cls(random.standard_normal((slots, draws), np.float32), volatile, own)
 
 
 @cache
@@ -53,7 +64,7 @@ def _interpolation() -> Float[np.ndarray, "fine scores"]:
 
 
 def _fine_tables(sums: Float[Tensor, "cells cases 4"]) -> Float[Tensor, "cells regimes*fine 4"]:
-    """Sums of `Moments` at finer scores, in NumPy or JAX.
+    """Sums of `PayoutMoments` at finer scores, in NumPy or JAX.
 
     Logarithms are interpolated, as a rare payout's moments grow exponentially with the score. A
     mean may be negative, so it is taken relative to the most that it could be.
@@ -74,25 +85,25 @@ def _fine_tables(sums: Float[Tensor, "cells cases 4"]) -> Float[Tensor, "cells r
     return xp.stack([chance, mean, variance, squared], -1).reshape(len(sums), -1, 4)
 
 
-def _fine_rows(wild: Bool[Tensor, " draws"], scores: Float[Tensor, "cells draws"]) -> Tensor:
+def _fine_rows(volatile: Bool[Tensor, " draws"], scores: Float[Tensor, "cells draws"]) -> Tensor:
     """The row of a fine table that is nearest to each draw."""
     steps = (scores - SCORES[0].item()) * ((_FINE - 1) / np.ptp(SCORES).item())
     nearest = namespace(scores).rint(steps).clip(0, _FINE - 1).astype(np.int32)
-    return nearest + _FINE * wild[None].astype(np.int32)
+    return nearest + _FINE * volatile[None].astype(np.int32)
 
 
 def pooled_moments(
     by_slot: Float[Tensor, "slots cases 4"],
-    wild: Bool[Tensor, " draws"],
+    volatile: Bool[Tensor, " draws"],
     scores: Float[Tensor, "slots draws"],
 ) -> Float[Array, "draws 4"]:
-    """The sum of all slots' `Moments` in each draw."""
+    """The sum of all slots' `PayoutMoments` in each draw."""
 
     def add(total: Array, slot: tuple[Tensor, Tensor]) -> tuple[Array, None]:
         return total + take_rows(*slot), None
 
-    slots = _fine_tables(jnp.asarray(by_slot)), _fine_rows(wild, scores)
-    return jax.lax.scan(add, jnp.zeros((len(wild), 4), slots[0].dtype), slots)[0]
+    slots = _fine_tables(jnp.asarray(by_slot)), _fine_rows(volatile, scores)
+    return jax.lax.scan(add, jnp.zeros((len(volatile), 4), slots[0].dtype), slots)[0]
 
 
 def scores_of(root: Float[Tensor, "slots slots"], noise: Noise) -> Float[Array, "slots draws"]:
@@ -101,7 +112,7 @@ def scores_of(root: Float[Tensor, "slots slots"], noise: Noise) -> Float[Array, 
 
 
 def _on_device(
-    rides: Exposed,
+    rides: ExposedRides,
     slot: Int[Tensor, " rides"],
     by_slot: Float[Tensor, "slots cases 4"] | None,
     root: Float[Tensor, "slots slots"],
@@ -110,15 +121,22 @@ def _on_device(
     """The kept rides' payouts with shocks and without; the sums of any pool; and the scores."""
     scores = scores_of(root, noise)
     score, own = jax.tree.map(lambda x: x.astype(root.dtype), (scores[slot], noise.own))
-    shared, independent = (draw_rides(rides, wild, score, own) for wild in (noise.wild, None))
-    pool = None if by_slot is None else pooled_moments(by_slot, noise.wild, scores)
+    shared, independent = (
+        draw_rides(rides, volatile, score, own) for volatile in (noise.volatile, None)
+    )
+    pool = None if by_slot is None else pooled_moments(by_slot, noise.volatile, scores)
     return shared, independent, pool, scores
 
 
 def compound(
-    random: np.random.Generator, sums: Moments, rides: int, least: float, most: float, draws: int
+    random: np.random.Generator,
+    sums: PayoutMoments,
+    rides: int,
+    least: float,
+    most: float,
+    draws: int,
 ) -> Float[np.ndarray, " draws"]:
-    """Totals of independent rides, from their summed moments and the range of any one payout."""
+    """Draw totals of independent rides, from their summed moments and the range of a payout."""
     paying = sums.chance.clip(1e-150, rides)
     size = sums.mean / paying  # of a payout, on average
     # Like rides give back their own number and chance. Unlike ones give fewer, likelier rides.
@@ -131,10 +149,10 @@ def compound(
     # A beta variable is one gamma's share of two. With no cap, the first alone is left.
     above = (size - least).clip(1e-100, max(most - least, 1e-100))
     variance = np.maximum(variance, 1e-12 * above**2)
-    room = np.minimum(most - least, above + _UNBOUNDED * (above + np.sqrt(variance)))
-    share = (above / np.maximum(room, above)).clip(max=1 - 1e-12)
-    strength = np.maximum(paid * above * (room - above) / variance - 1, 1e-3)
-    return paid * (least + room * random.beta(strength * share, strength * (1 - share)))
+    width = np.minimum(most - least, above + _UNBOUNDED * (above + np.sqrt(variance)))
+    share = (above / np.maximum(width, above)).clip(max=1 - 1e-12)
+    concentration = np.maximum(paid * above * (width - above) / variance - 1, 1e-3)
+    return paid * (least + width * random.beta(concentration * share, concentration * (1 - share)))
 
 
 class Totals(NamedTuple):
@@ -152,16 +170,18 @@ def draw_totals(book: Exposure, root: np.ndarray, noise: Noise, seed: int) -> To
     by_slot = np.zeros((slots, *book.sums.shape[1:]))
     np.add.at(by_slot, book.cells % slots, book.sums)
     padded = jax.tree.map(lambda x: pad(x, KEPT_RIDES), (rides, cell % slots))
-    pooled, draws = book.trips - len(cell), len(noise.wild)
+    pooled, draws = book.trips - len(cell), len(noise.volatile)
     with jax.enable_x64(True):
         found = stage(_on_device, *padded, by_slot if pooled else None, root, noise)
-        kept, apart, given, scores = jax.tree.map(np.asarray, found)
+        kept, kept_independent, given, scores = jax.tree.map(np.asarray, found)
 
     def pool(sums: np.ndarray) -> np.ndarray:
         random = np.random.default_rng([seed, 1])
-        return compound(random, Moments(*sums.T), pooled, *book.each, draws).clip(*book.together)
+        return compound(random, PayoutMoments(*sums.T), pooled, *book.ride_range, draws).clip(
+            *book.total_range
+        )
 
-    shared, independent = (x[: len(cell)].sum(0) for x in (kept, apart))
+    shared, independent = (x[: len(cell)].sum(0) for x in (kept, kept_independent))
     if pooled:
         shared, independent = shared + pool(given), independent + pool(by_slot[:, -1].sum(0))
     return Totals(shared, independent, kept[: len(cell)], scores)
@@ -178,13 +198,13 @@ def cvar_parts(book: Exposure, totals: Totals, noise: Noise) -> tuple[np.ndarray
     Each pooled cell gets its mean, and a share of the pool's excess in proportion to its variance.
     """
     tail = np.argsort(totals.shared, kind="stable")[-tail_size(len(totals.shared)) :]
-    kept, wild = totals.kept[:, tail], np.asarray(noise.wild)[tail]
+    kept, volatile = totals.kept[:, tail], np.asarray(noise.volatile)[tail]
     parts, scores = np.zeros(len(book.cells)), totals.scores[:, tail]
     step = max(4_000_000 // max(len(parts), 1), 1)
     tables = np.asarray(_fine_tables(book.sums)) if len(parts) else np.zeros(0)
     for first in range(0, len(tail) if len(parts) else 0, step):
         some = slice(first, first + step)
-        rows = np.asarray(_fine_rows(wild[some], scores[book.cells % len(scores), some]))
+        rows = np.asarray(_fine_rows(volatile[some], scores[book.cells % len(scores), some]))
         _, mean, variance, _ = np.moveaxis(np.take_along_axis(tables, rows[..., None], 1), -1, 0)
         excess = totals.shared[tail[some]] - kept[:, some].sum(0) - mean.sum(0)
         parts += (mean + variance / variance.sum(0) * excess).sum(1) / len(tail)

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice.errors import require
-from jaxprice.laws import Law, streets
+from jaxprice.laws import Law, road_network
 from jaxprice.tables import Moment, Trips, parse_ids, parse_moment
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def fastest_trips(
 
     require(1 <= count <= MOST_ROUTES, f"the number of routes must be from 1 to {MOST_ROUTES}")
     require(weights in ("observed", "uniform"), "route weights must be observed or uniform")
-    network, known = streets(law)
+    network, known = road_network(law)
     size, pickup = len(network.edges), parse_moment(at, law.timezone)
     first, last = (
         int(network.edges.codes(parse_ids(pa.array([x]))[0])[0]) for x in (origin, destination)
@@ -70,9 +70,18 @@ def alternative_routes(
     *,
     weights: Literal["observed", "uniform"] = "observed",
 ) -> "pd.DataFrame":
-    """An edge table of the `count` fastest routes without loops, fastest first.
+    """Find the fastest routes without loops between two edges, along turns that were seen.
 
-    Edges take their mean times in the bin of `at`, the time of pickup. In the `route_weight`
-    column, an observed weight is the product of the shares of drivers who took each turn.
+    Args:
+        law: a model that was fitted to an edge table.
+        origin: the id of the first edge.
+        destination: the id of the last edge.
+        at: the pickup. Edges take their mean times in its time bin.
+        count: the most routes to find.
+        weights: "observed" weighs a route by the product of the shares of drivers who took each of
+            its turns. "uniform" weighs all alike.
+
+    Returns:
+        An edge table of the routes, fastest first. Their `route_weight` column sums to 1.
     """
     return fastest_trips(law, origin, destination, at, count, weights).to_table().to_pandas()

@@ -12,11 +12,11 @@ from jaxprice.tables import MINUTE_MS, TimeBins
 Lookup = Callable[[Tensor, Tensor], tuple[Tensor, ...]]
 """From a place on the route and seconds since pickup, to each table's value there and then."""
 
-SOON = 3
+SHORT_TRIP_BINS = 3  # the time bins that `short_trip_lookup` covers
 
 
-def any_time(bins: TimeBins, start: Tensor, *tables: Tensor) -> Lookup:
-    """For a route that starts at `start` on the week's clock, with tables `[edges, bins]`."""
+def general_lookup(bins: TimeBins, start: Tensor, *tables: Tensor) -> Lookup:
+    """A `Lookup` in tables `[edges, bins]`, for a route that begins at `start` in the week."""
     minute, into_minute = jnp.divmod(start, MINUTE_MS)
     by_minute = jnp.roll(bins.by_minute, -minute.astype(jnp.int32))
 
@@ -28,9 +28,9 @@ def any_time(bins: TimeBins, start: Tensor, *tables: Tensor) -> Lookup:
     return lookup
 
 
-def soon(bins: TimeBins, start: Tensor, *tables: Tensor) -> Lookup:
-    """The same until the third change of bin, by comparisons, which are quicker than a gather."""
-    waits, coming = upcoming(bins, start, SOON)
+def short_trip_lookup(bins: TimeBins, start: Tensor, *tables: Tensor) -> Lookup:
+    """A quicker `Lookup`, by comparisons. It is right until the third change of time bin."""
+    waits, coming = upcoming(bins, start, SHORT_TRIP_BINS)
     changes = [wait.astype(tables[0].dtype) / 1000 for wait in waits[:-1]]
     columns = [[x[:, own] for own in coming] for x in tables]
 

@@ -21,11 +21,11 @@ ERROR = 1e-4
 """The most that the autoregression may miss any correlation by. It takes 10⁸ draws to see."""
 
 _LONGEST = 128
-_SETTLED = 64  # steps after which a moving average's weights no longer change
+_STEADY_STEPS = 64  # steps after which a moving average's weights no longer change
 
 
 def normal_correlations(correlation: Float[Tensor, ""], lags: int) -> Float[Tensor, " lags+1"]:
-    """Those that give rank correlations ξ⁰ to ξ^lags."""
+    """The Pearson correlations of normals whose rank correlations are ξ⁰ to ξ^lags."""
     xp = namespace(correlation)
     powers = xp.cumprod(xp.concatenate([xp.ones(1, correlation.dtype), xp.full(lags, correlation)]))
     return 2 * xp.sin(np.pi / 6 * powers)
@@ -61,7 +61,7 @@ class Step(NamedTuple):
 
     weights: Tensor  # [memory]
     scale: Tensor
-    echo: Tensor  # [memory] the covariance of zᵢ with the history after it
+    history_covariance: Tensor  # [memory] the covariance of zᵢ with the history after it
 
     def predict(self, history: tuple[Tensor, ...]) -> Tensor:
         """The part of zᵢ that is already known."""
@@ -69,8 +69,11 @@ class Step(NamedTuple):
 
 
 def steps(correlation: Tensor, dependence: str, order: int) -> Step:
-    """A table of a route's first steps, which start it in its stationary law. The last repeats."""
-    size = order + 1 if dependence == "full" else _SETTLED
+    """The recursion's coefficients for a route's first edges. Later edges repeat the last row.
+
+    The first rows differ so that the sequence starts in its stationary distribution.
+    """
+    size = order + 1 if dependence == "full" else _STEADY_STEPS
     wanted = (
         jnp.zeros(size, correlation.dtype)
         .at[: order + 1]

@@ -13,12 +13,12 @@ from jaxtyping import Float
 from jaxprice import limits
 from jaxprice.errors import require
 from jaxprice.kernel import Scalar, Tensor, exp
-from jaxprice.laws import SHORTEST_EDGE, STATIC, Law, lognormal_moments, streets
+from jaxprice.laws import SHORTEST_EDGE, STATIC, Law, lognormal_moments, road_network
 from jaxprice.sampling import dependence as recursion
-from jaxprice.sampling.clock import any_time, soon
+from jaxprice.sampling.clock import general_lookup, short_trip_lookup
 from jaxprice.sampling.dependence import Dependence, Step
 from jaxprice.sampling.normals import four_normals
-from jaxprice.sampling.paths import Paths, own_key
+from jaxprice.sampling.paths import Paths, trip_key
 from jaxprice.tables import TimeBins
 
 State = TypeVar("State")
@@ -45,19 +45,32 @@ class Visit(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class EdgeSampler:
-    """An edge takes exp(location + scale·Z) seconds; or location + scale·Z if not `logarithmic`.
+    """The paper's model of a trip: log-normal edge times, joined by a Gaussian copula.
 
-    It is a pytree, and draws are differentiable in its arrays. Build one with `of`.
+    An edge takes exp(location + scale·Z) seconds, in the time bin that the draw has reached. It is
+    a pytree, and draws are differentiable in its arrays. Build one with `of`.
+
+    Attributes:
+        location: the mean log seconds, `[edges + 1, bins]`. The last row is per metre, for unseen
+            edges.
+        scale: the SD of the log seconds, `[edges + 1, bins]`.
+        correlation: the rank correlation of consecutive edges (ξ).
+        bins: the time bins.
+        dependence: how far along the route the correlation reaches; see `of`.
+        memory: how many earlier edges the recursion keeps. It suits any ξ near the one given.
+        logarithmic: if false, an edge takes location + scale·Z seconds.
+        short_trips: a promise that no draw lasts until the third change of time bin, which makes
+            drawing quicker.
     """
 
-    location: Float[Tensor, "edges+1 bins"]  # the last row is per metre, for unseen edges
+    location: Float[Tensor, "edges+1 bins"]
     scale: Float[Tensor, "edges+1 bins"]
-    correlation: Scalar  # ξ, the rank correlation of consecutive edges
+    correlation: Scalar
     bins: TimeBins = field(metadata=STATIC)
     dependence: Dependence = field(metadata=STATIC)
-    memory: int = field(metadata=STATIC)  # chosen for ξ; large enough for any nearby value
+    memory: int = field(metadata=STATIC)
     logarithmic: bool = field(default=True, metadata=STATIC)
-    short_trips: bool = field(default=False, metadata=STATIC)  # none lasts past SOON changes of bin
+    short_trips: bool = field(default=False, metadata=STATIC)
 
     @classmethod
     def of(
@@ -68,9 +81,20 @@ class EdgeSampler:
         correlation: float | None = None,
         times: Literal["lognormal", "normal"] = "lognormal",
     ) -> "EdgeSampler":
-        """The sampler for a law's network. Normal times have the log-normal's mean and SD."""
+        """The sampler for a model's road network.
+
+        Args:
+            law: a model that was fitted to an edge table.
+            dependence: edges k apart have the rank correlation ξ^k: for every k with "full", up to
+                1 with "first", up to 2 with "second", and for no k with "none".
+            correlation: ξ, in place of the fitted one.
+            times: "normal" draws normal edge times with the log-normal's mean and SD.
+
+        Returns:
+            The sampler.
+        """
         require(times in ("lognormal", "normal"), "times must be lognormal or normal")
-        known, logarithmic = streets(law)[1], times == "lognormal"
+        known, logarithmic = road_network(law)[1], times == "lognormal"
         xi = float(known.correlation if correlation is None else correlation)
         tables = known.log_mean, known.log_sd
         tables = tables if logarithmic else lognormal_moments(*tables)
@@ -117,7 +141,9 @@ class EdgeSampler:
         )
         location = location + jnp.log(metres) if self.logarithmic else location * metres
         scale = scale if self.logarithmic else scale * metres
-        lookup = (soon if self.short_trips else any_time)(self.bins, path.start, location, scale)
+        lookup = (short_trip_lookup if self.short_trips else general_lookup)(
+            self.bins, path.start, location, scale
+        )
 
         def drive(i: Tensor, noise: Tensor, carry: Carry[State]) -> Carry[State]:
             history, state = carry
@@ -152,7 +178,7 @@ class EdgeSampler:
     def _totals(self, key: Array, path: Paths, draws: int, edges: Tensor | None = None) -> Tensor:
         """One path's durations."""
         start: Tensor = jnp.zeros(draws, self.location.dtype)
-        key = own_key(key, path.name)
+        key = trip_key(key, path.name)
         return self._fold(
             key,
             path,
@@ -168,7 +194,17 @@ class EdgeSampler:
 def trip_times(
     key: Array, sampler: EdgeSampler, paths: Paths, draws: int
 ) -> Float[Tensor, "trips draws"]:
-    """Durations, summed as they are drawn."""
+    """Draw the duration of each route.
+
+    Args:
+        key: a JAX random key. A trip's draws depend on it and on the trip's id alone.
+        sampler: from `EdgeSampler.of`.
+        paths: from `Paths.of`.
+        draws: how many durations to draw for each trip. It is static under `jit`.
+
+    Returns:
+        Seconds, `[trips, draws]`.
+    """
     check_draws(draws)
     return jax.vmap(lambda path: sampler._totals(key, path, draws))(paths)
 
@@ -177,7 +213,17 @@ def trip_times(
 def edge_times(
     key: Array, sampler: EdgeSampler, paths: Paths, draws: int
 ) -> Float[Tensor, "trips edges draws"]:
-    """The times that `trip_times` sums, zero past a route's end."""
+    """Draw the time on each edge of each route. They sum to the `trip_times` of the same key.
+
+    Args:
+        key: a JAX random key. A trip's draws depend on it and on the trip's id alone.
+        sampler: from `EdgeSampler.of`.
+        paths: from `Paths.of`.
+        draws: how many durations to draw for each trip. It is static under `jit`.
+
+    Returns:
+        Seconds, `[trips, edges, draws]`, which are zero past a route's end.
+    """
     check_draws(draws)
 
     def record(state: tuple[Array, Array], visit: Visit) -> tuple[Array, Array]:
@@ -187,6 +233,6 @@ def edge_times(
 
     def one(path: Paths) -> Tensor:
         times = jnp.zeros((len(path.edge), draws), sampler.location.dtype)
-        return sampler._fold(own_key(key, path.name), path, draws, record, (times[0], times))[1]
+        return sampler._fold(trip_key(key, path.name), path, draws, record, (times[0], times))[1]
 
     return jax.vmap(one)(paths)

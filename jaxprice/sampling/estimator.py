@@ -16,7 +16,15 @@ _FEWEST_FOR_CONTROLS = 32
 
 
 class MonteCarlo(NamedTuple):
-    """A simulated premium, and the mean, variance and maximum of the durations behind it."""
+    """A simulated premium, with figures of the durations that were drawn. Each is `[trips]`.
+
+    Attributes:
+        premium: the estimate of the discounted expected payout.
+        standard_error: its Monte Carlo error.
+        mean: the draws' mean duration in seconds.
+        variance: their variance in seconds².
+        longest: the longest of them, in seconds.
+    """
 
     premium: Tensor
     standard_error: Tensor

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
-from jaxprice.laws import Law, streets
+from jaxprice.laws import Law, road_network
 
 LENGTH_BAND = 0.1
 """Edges match on length when they lie in the same band of this width in log metres."""
@@ -26,17 +26,31 @@ _FREEDOMS = 256
 
 
 class Matcher(NamedTuple):
-    """Every observed state, ordered by length band, reach and mean. Build one with `of`."""
+    """An index of the states that Welch's test cannot tell apart. Build one with `of`.
+
+    A state is an edge in a time bin. The arrays have every observed state on their first axis.
+
+    Attributes:
+        edge: each state's edge.
+        bin: its time bin.
+        mean: its mean log duration, which is near enough normal for the test.
+        error: the squared standard error of that mean.
+        inverse_freedom: 1 over its degrees of freedom.
+        visits_before: the running total of the states' weights, `[states + 1]`.
+        low: the total weight before each interval of candidate matches, `[states, groups]`.
+        reached: the running weight of those intervals, `[states, groups]`.
+        critical: the squared critical value, at inverse degrees of freedom from 0 to 1.
+    """
 
     edge: Int[Tensor, " states"]
     bin: Int[Tensor, " states"]
-    mean: Float[Tensor, " states"]  # of log duration, which is near enough normal for the test
-    error: Float[Tensor, " states"]  # the squared standard error of the mean
+    mean: Float[Tensor, " states"]
+    error: Float[Tensor, " states"]
     inverse_freedom: Float[Tensor, " states"]
-    visits_before: Int[Tensor, " states+1"]  # the running total of weights
-    low: Int[Tensor, "states groups"]  # the total weight before each interval of candidates
-    reached: Int[Tensor, "states groups"]  # the running weight of those intervals
-    critical: Float[Tensor, " freedoms"]  # squared, over inverse degrees of freedom from 0 to 1
+    visits_before: Int[Tensor, " states+1"]
+    low: Int[Tensor, "states groups"]
+    reached: Int[Tensor, "states groups"]
+    critical: Float[Tensor, " freedoms"]
 
     @classmethod
     def of(
@@ -48,16 +62,25 @@ class Matcher(NamedTuple):
         match_length: bool = True,
         by_frequency: bool = True,
     ) -> "Matcher":
-        """The matcher for a law's network.
+        """The matcher for a model's road network.
 
-        A higher `significance` rejects more, and so matches more strictly. A state seen once
-        borrows its edge's mean and SD, with one degree of freedom.
+        A state that was seen once borrows its edge's mean and SD, with one degree of freedom.
+
+        Args:
+            law: a model that was fitted to an edge table.
+            significance: the test's level. A higher one rejects more, and so matches more strictly.
+            critical: take critical values from the "normal" or from Student's "t".
+            match_length: matches must also lie in one 10% band of length.
+            by_frequency: draw matches in proportion to their visits, and not evenly.
+
+        Returns:
+            The matcher.
         """
         from scipy import special
 
         require(0 < significance < 1, "the significance must lie between 0 and 1")
         require(critical in ("normal", "t"), "critical values must be normal or t")
-        known = streets(law)[1]
+        known = road_network(law)[1]
         edge, bins = np.nonzero(known.count)
         count, mean, sd = (np.asarray(x)[edge, bins] for x in known[:3])
         error, inverse_freedom = sd**2 / count, 1 / np.maximum(count - 1, 1)
@@ -99,15 +122,27 @@ class Matcher(NamedTuple):
     def _propose(self, key: Array, state: Array) -> Array:
         """A candidate for each state, drawn by weight from those within reach."""
         reached = self.reached[state]
-        ticket = jax.random.randint(key, state.shape, 0, reached[:, -1], jnp.int32)
-        passed = reached <= ticket[:, None]
-        ticket += self.low[state, passed.sum(1)] - jnp.where(passed, reached, 0).max(1)
-        return jnp.searchsorted(self.visits_before, ticket, "right", method="scan_unrolled") - 1
+        position_drawn = jax.random.randint(key, state.shape, 0, reached[:, -1], jnp.int32)
+        passed = reached <= position_drawn[:, None]
+        position_drawn += self.low[state, passed.sum(1)] - jnp.where(passed, reached, 0).max(1)
+        return (
+            jnp.searchsorted(self.visits_before, position_drawn, "right", method="scan_unrolled")
+            - 1
+        )
 
 
 @jax.jit
 def similar_states(key: Array, matcher: Matcher, states: Array) -> Array:
-    """For each of `states`, an index into the matcher, a state that matches it, drawn by weight."""
+    """For each of some states, draw one that Welch's test cannot tell from it.
+
+    Args:
+        key: a JAX random key.
+        matcher: from `Matcher.of`.
+        states: indices into the matcher's arrays, `[count]`.
+
+    Returns:
+        Indices into the matcher's arrays, `[count]`.
+    """
     size, lanes = len(states), max(len(states) // 16, 1)
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:

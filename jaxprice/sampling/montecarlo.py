@@ -29,13 +29,13 @@ from jaxprice.kernel import (
     draw_trips,
     fares,
     gaussian,
-    slope_of,
     tail,
     value_and_slope,
+    zero_with_gradient,
 )
 from jaxprice.sampling.edges import EdgeSampler, Visit
 from jaxprice.sampling.estimator import Draws, MonteCarlo, estimate
-from jaxprice.sampling.paths import Paths, own_key
+from jaxprice.sampling.paths import Paths, trip_key
 from jaxprice.terms import PAYOUT_TERMS, Amount
 
 Payoff = Callable[[PerTrip, Term], PerTrip]
@@ -43,7 +43,7 @@ Payoff = Callable[[PerTrip, Term], PerTrip]
 
 
 class _Walk(NamedTuple):
-    """Draws part of the way along a route."""
+    """The state of some draws, part of the way along a route."""
 
     elapsed: Tensor
     before: Tensor  # on entering the latest edge
@@ -77,24 +77,25 @@ class _Walk(NamedTuple):
 
 
 class _Expected(NamedTuple):
-    """The route on its expected clock, and the control variates."""
+    """A route driven by its expected clock, with the control variates accumulated so far."""
 
     clock: Tensor
     twin: Tensor  # each draw's duration in that clock's bins
-    stand_in: Tensor  # Σ sdᵢ·zᵢ
+    normal_proxy: Tensor  # Σ sdᵢ·zᵢ
     variance: Tensor  # of the stand-in
-    echo: Tensor  # its covariance with the history
+    history_covariance: Tensor  # its covariance with the history
 
     def onto(self, sampler: EdgeSampler, visit: Visit) -> "_Expected":
         mean, sd = _moments(sampler, visit, self.clock)
-        covariance = (visit.step.weights * self.echo).sum()
+        covariance = (visit.step.weights * self.history_covariance).sum()
         newest = covariance * (sampler.dependence == "full")
         return _Expected(
             self.clock + mean,
             self.twin + sampler._time_on(visit, self.clock),
-            self.stand_in + sd * visit.z,
+            self.normal_proxy + sd * visit.z,
             self.variance + sd**2 + 2 * sd * covariance,
-            jnp.concatenate([newest[None], self.echo])[:-1] + sd * visit.step.echo,
+            jnp.concatenate([newest[None], self.history_covariance])[:-1]
+            + sd * visit.step.history_covariance,
         )
 
 
@@ -113,7 +114,7 @@ def _pay(duration: Tensor, contract: Contract, payoff: Payoff | None) -> Tensor:
 
 
 def _jump(walk: _Walk, sampler: EdgeSampler, contract: Contract) -> Tensor:
-    """Has the derivative that comes of draws crossing the cutoff, or the edges of a band."""
+    """A term whose gradient accounts for draws that cross the cutoff, or an edge of a band."""
     tariff, window = contract.tariff, contract.window
     assert isinstance(tariff, Tariff)
     edges = [(window.lower, window.at(window.lower))]
@@ -136,7 +137,10 @@ def _slopes(
     payoff: Payoff | None,
     paid: Tensor,
 ) -> Tensor:
-    """Zero for each draw, with every derivative but the payoff's own in the terms."""
+    """A term of value zero for each draw, whose gradient completes the premium's.
+
+    Differentiating the payoff itself gives the rest: its smooth dependence on the terms.
+    """
 
     def update(state: tuple[_Walk, _Walk, Tensor], visit: Visit) -> tuple[_Walk, _Walk, Tensor]:
         real, twin, clock = state
@@ -152,7 +156,7 @@ def _slopes(
     found = slope * twin.elapsed + paid * real.log_density - twin_paid * twin.log_density
     if payoff is None:
         found += _jump(stop_gradient(real), sampler, contract) + _jump(twin, sampler, fixed)
-    return slope_of(found)
+    return zero_with_gradient(found)
 
 
 def along_path(
@@ -184,8 +188,11 @@ def along_path(
             EdgeSampler._fold, key=key, path=path, draws=count, mirrored=antithetic, edges=edges
         )
         zeros = jnp.zeros((2, count) if antithetic else count, sampler.location.dtype)
-        zero, echo = jnp.zeros((), zeros.dtype), jnp.zeros(sampler.memory, zeros.dtype)
-        start = zeros, _Expected(zero, zeros, zeros, zero, echo)
+        zero, history_covariance = (
+            jnp.zeros((), zeros.dtype),
+            jnp.zeros(sampler.memory, zeros.dtype),
+        )
+        start = zeros, _Expected(zero, zeros, zeros, zero, history_covariance)
         duration, expected = fold(frozen, update=update, state=start, unroll=True)
         paid = _pay(shift + stretch * duration, contract, payoff)
         if edges is None:
@@ -193,11 +200,11 @@ def along_path(
         usual = jnp.maximum(shift + stretch * expected.clock, 0)
         spread = stretch**2 * expected.variance
         line = fares.nearest_line(usual, spread, fixed)
-        normal = gaussian.payout(usual + stretch * expected.stand_in, line)
+        normal = gaussian.payout(usual + stretch * expected.normal_proxy, line)
         normal -= gaussian.premium(usual, spread, line)
         return Draws(paid, duration, (normal, expected.twin - expected.clock))
 
-    found = estimate(own_key(key, path.name), draw, draws, antithetic=antithetic, control=control)
+    found = estimate(trip_key(key, path.name), draw, draws, antithetic=antithetic, control=control)
     zero = jnp.zeros_like(found.mean)
     valid = jnp.where(fares.is_valid(zero, zero, fixed), jnp.ones_like(zero), jnp.nan)
     return found._replace(
@@ -208,20 +215,26 @@ def along_path(
 
 
 def from_mixture(
-    key: Array, law: Mixture, contract: Contract, *, draws: int, antithetic: bool, control: bool
+    key: Array,
+    forecast: Mixture,
+    contract: Contract,
+    *,
+    draws: int,
+    antithetic: bool,
+    control: bool,
 ) -> MonteCarlo:
-    """One trip's premium from direct draws of its law, with the duration as the control."""
+    """One trip's premium from direct draws of its mixture, with the duration as the control."""
 
     def draw(key: Array, count: int) -> Draws:
         sides = [
-            draw_trips(key, law, contract, count, mirrored=x)
+            draw_trips(key, forecast, contract, count, mirrored=x)
             for x in (False, True)[: 1 + antithetic]
         ]
         paid, duration = (
             jnp.stack([gaussian.payout(*x) for x in sides]),
             jnp.stack([x[0] for x in sides]),
         )
-        return Draws(paid, duration, (duration - law.mean,))
+        return Draws(paid, duration, (duration - forecast.mean,))
 
     return estimate(key, draw, draws, antithetic=antithetic, control=control)
 
@@ -242,16 +255,29 @@ def monte_carlo_premium(
     payoff: Payoff | None = None,
     **fare: Amount,
 ) -> MonteCarlo:
-    """Each path's premium with its standard error. The terms are those of `jaxprice.premium`.
+    """Price each route by drawing its edges' times.
 
-    First derivatives of the premium are unbiased in the terms and in the sampler's arrays.
+    First derivatives of the premium are unbiased, in the terms and in the sampler's arrays.
 
     Args:
-        draws: how many durations to draw for each path.
+        key: a JAX random key. A trip's draws depend on it and on the trip's id alone.
+        sampler: from `EdgeSampler.of`.
+        paths: from `Paths.of`.
+        strike: the cap on the fare: one number, or `[trips]`.
+        tariff: the fare's formula.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out.
+        rate: the continuous interest rate per year.
+        lead: the seconds until pickup, over which the payout is also discounted.
+        draws: how many durations to draw for each trip. It is static under `jit`.
         antithetic: draw normals in mirrored pairs.
-        control: regress out a normal stand-in for the payout, and the duration.
-        payoff: `payoff(fare, strike)` in place of the guarantee's. Its derivatives are unbiased
-            if it is continuous.
+        control: reduce the error with two control variates: the duration, and the payout on a
+            normal approximation of the trip.
+        payoff: `payoff(fare, strike)`, in place of the guarantee's. Its derivatives are unbiased if
+            it is continuous.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `jaxprice.premium`.
+
+    Returns:
+        Each premium with its standard error.
     """
     contract = Contract.of(paths.length.sum(-1), strike, tariff, zeta, rate, lead, **fare)
     shaping = " and ".join(name for name in PAYOUT_TERMS if name in contract.fare_terms)

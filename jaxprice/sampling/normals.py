@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxprice.compute import log, together
+from jaxprice.compute import fuse_outputs, log
 from jaxprice.kernel import horner
 
 Four = tuple[Array, Array, Array, Array]
@@ -49,12 +49,12 @@ def _box_muller(size: Array, turn: Array, dtype: DTypeLike) -> tuple[Array, Arra
     terms = range(10 if dtype == jnp.float64 else 6, -1, -1)
     cosine = horner([(-1) ** k / math.factorial(2 * k) for k in terms], half * half)
     sine = half * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms[1:]], half * half)
-    return together((radius * (cosine * cosine - sine * sine), radius * (2 * sine * cosine)))
+    return fuse_outputs((radius * (cosine * cosine - sine * sine), radius * (2 * sine * cosine)))
 
 
 def four_normals(key: Array, index: Array, count: int, dtype: DTypeLike) -> Four:
     """Four arrays of `count` normals for each `index`. `key` is four random words."""
     shared = (jnp.full(count, x, jnp.uint32) for x in (index.astype(jnp.uint32), key[2], key[3]))
     # In a loop of its own, or XLA would compute the words again for each division below.
-    a, b, c, d = together(philox(key, (jnp.arange(count, dtype=jnp.uint32), *shared)))
+    a, b, c, d = fuse_outputs(philox(key, (jnp.arange(count, dtype=jnp.uint32), *shared)))
     return *_box_muller(a, b, dtype), *_box_muller(c, d, dtype)

@@ -15,17 +15,33 @@ from jaxprice.tables import fingerprints
 
 
 class Paths(NamedTuple):
-    """Routes padded to one number of edges."""
+    """Routes as the samplers take them, padded to the longest. Build one with `of`.
 
-    name: UInt32[Tensor, "trips 2"]  # with the key, this alone decides a trip's draws
-    start: UInt32[Tensor, " trips"]  # the week's clock, in milliseconds
+    Attributes:
+        name: a hash of each trip's id, `[trips, 2]`. With the key, it alone decides the draws.
+        start: the pickup, in milliseconds since Monday 00:00, `[trips]`.
+        count: how many edges each route has, `[trips]`.
+        edge: the model's number for each edge, `[trips, edges]`.
+        length: metres, `[trips, edges]`, which are zero past a route's end.
+    """
+
+    name: UInt32[Tensor, "trips 2"]
+    start: UInt32[Tensor, " trips"]
     count: Int[Tensor, " trips"]  # type: ignore[assignment]  # a released name, over tuple.count
     edge: Int[Tensor, "trips edges"]
-    length: Float[Tensor, "trips edges"]  # zero past the end
+    length: Float[Tensor, "trips edges"]
 
     @classmethod
     def of(cls, law: Law, trips: Source) -> "Paths":
-        """An edge table's routes, in the numbers of a law that was fitted to one."""
+        """An edge table's routes, numbered as a model knows them.
+
+        Args:
+            law: a model that was fitted to an edge table.
+            trips: an edge table, as `jaxprice.read_trips` takes it.
+
+        Returns:
+            The routes, in the order given.
+        """
         table = trips_for(law, trips)
         routes, named = routes_of(law, table), names(table["trip_id"])
         return padded_paths(routes, named, np.arange(len(table)), int(routes.count.max()))
@@ -44,6 +60,6 @@ def names(ids: pa.Array) -> Tensor:
     return np.ascontiguousarray(fingerprints(ids)).view(np.uint32).reshape(-1, 2)
 
 
-def own_key(key: Array, name: UInt32[Tensor, "2"]) -> Array:
+def trip_key(key: Array, name: UInt32[Tensor, "2"]) -> Array:
     """One trip's key."""
     return jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])

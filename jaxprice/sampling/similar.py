@@ -12,7 +12,7 @@ from jax import Array
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import Tensor
-from jaxprice.laws import Law, Routes, routes_of, streets, trips_for
+from jaxprice.laws import Law, Routes, road_network, routes_of, trips_for
 from jaxprice.sampling.matching import Matcher, similar_states
 from jaxprice.tables import TERMS, Trips, join_ids, spans
 
@@ -26,7 +26,7 @@ _BLOCK = 1 << 18
 
 def _expected_bins(law: Law, routes: Routes) -> Tensor:
     """Each edge's bin when the clock advances by mean times, as it is known at pickup."""
-    network, known = streets(law)
+    network, known = road_network(law)
     metres = np.where(routes.edge == len(network.edges), routes.length, 1)
 
     def walk(routes: Routes, mean: Tensor, metres: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def _expected_bins(law: Law, routes: Routes) -> Tensor:
 
 def _states(law: Law, routes: Routes, matcher: Matcher) -> Tensor:
     """Each row's index into the matcher, or −1 for an unseen edge."""
-    state_of = np.full((len(streets(law)[0].edges) + 1, len(law.bins)), -1, np.int32)
+    state_of = np.full((len(road_network(law)[0].edges) + 1, len(law.bins)), -1, np.int32)
     by_visits = np.argsort(np.diff(matcher.visits_before), kind="stable")
     state_of[matcher.edge[by_visits]] = by_visits[:, None]  # an edge's busiest, for its unseen bins
     state_of[matcher.edge, matcher.bin] = np.arange(len(matcher.edge))
@@ -68,7 +68,7 @@ def similar_trips(
     """`copies` similar routes for each trip in turn, numbered from 0. See `similar_routes`."""
     require(copies >= 1, "copies must be positive")
     require(count_sd >= 0, "the count's SD must not be negative")
-    (network, known), routes = streets(law), routes_of(law, trips)
+    (network, known), routes = road_network(law), routes_of(law, trips)
     count_key, match_key = jax.random.split(key)
     source = np.repeat(np.arange(len(trips)), copies)
     count, rows = _resized(count_key, trips.first[source], trips["edge_count"][source], count_sd)
@@ -102,11 +102,21 @@ def similar_routes(
     matcher: Matcher | None = None,
     count_sd: float = COUNT_SD,
 ) -> "pd.DataFrame":
-    """An edge table of `copies` statistically similar routes for each trip.
+    """Make up routes that are statistically like some trips, by swapping each edge for a match.
 
-    A route of n edges gets ⌊N(n, τ)⌋ of them, at least one, with `count_sd` for τ. The routes are
-    not connected on the map. Later entry times are expected ones, and `source_id` names the
-    trip that each came from.
+    The routes are not connected on the map.
+
+    Args:
+        key: a JAX random key.
+        law: a model that was fitted to an edge table.
+        trips: an edge table, as `jaxprice.read_trips` takes it.
+        copies: how many routes to make from each trip.
+        matcher: decides which edges match. The default is `Matcher.of(law)`.
+        count_sd: a route of n edges gets ⌊N(n, τ)⌋ of them, and at least one. This is τ.
+
+    Returns:
+        An edge table. `source_id` names the trip that each route came from, and entry times after
+        the first are the expected ones.
     """
     found = similar_trips(
         key, law, trips_for(law, trips), copies, matcher or Matcher.of(law), count_sd

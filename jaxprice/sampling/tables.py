@@ -18,7 +18,7 @@ from jaxprice.laws import Law, law_alone, routes_of
 from jaxprice.pricing import (
     Forecaster,
     History,
-    Reading,
+    ReadSettings,
     Terms,
     collect,
     for_each,
@@ -30,7 +30,7 @@ from jaxprice.sampling.dependence import Dependence
 from jaxprice.sampling.edges import EdgeSampler, check_draws
 from jaxprice.sampling.estimator import BLOCK
 from jaxprice.sampling.montecarlo import along_path, from_mixture
-from jaxprice.sampling.paths import own_key
+from jaxprice.sampling.paths import trip_key
 from jaxprice.sampling.tiles import Tiles
 from jaxprice.tables import OnReject, ReadOptions, Trips
 from jaxprice.terms import Amount
@@ -52,7 +52,7 @@ def _premiums(block: PyTree, shared: PyTree, **static: Any) -> dict[str, Tensor]
     (paths, (forecast, distance, terms, traffic)), (seed, sampler) = block, shared
     key, contract = jax.random.key(seed), terms.on(forecast, distance)[1]
     if sampler is None:
-        keys = jax.vmap(partial(own_key, key))(paths)
+        keys = jax.vmap(partial(trip_key, key))(paths)
         found = jax.vmap(lambda *trip: from_mixture(*trip, **static))(keys, forecast, contract)
     else:
         one = partial(along_path, key, sampler, edges=paths.count.max(), **static)
@@ -84,7 +84,7 @@ class Simulation:
         return self.sampler or ("full" if by_edges else "law")
 
     def stream(
-        self, source: Source, law: Law | None, reading: Reading, history: History | None = None
+        self, source: Source, law: Law | None, reading: ReadSettings, history: History | None = None
     ) -> Iterator[pa.Table]:
         """Simulated premiums, a chunk at a time."""
         name = self.sampler_name(law)
@@ -141,17 +141,46 @@ def simulate(
     on_reject: OnReject | None = None,
     **fare: Amount,
 ) -> "pd.DataFrame":
-    """Each trip's premium by Monte Carlo, at the strike that `price` would give it.
-
-    A trip's draws depend on the seed and its id alone.
+    """Price each trip by Monte Carlo, at the strike that `price` would give it.
 
     Args:
-        sampler: the edges' dependence ("full", "first", "second" or "none"), or "law" for direct
-            draws from the law's own mixture, which is what `price` prices. The default is "law",
-            or "full" if a `correlation` is given.
-        correlation: ξ, in place of the fitted one.
+        trips: a path, glob or frame of trips, as `read_trips` takes it.
+        law: a fitted model, or None for a forecast table.
+        draws: how many durations to draw for each trip.
+        seed: a trip's draws depend on this and on its id alone.
+        sampler: "law" draws from the forecast that `price` prices. "full", "first", "second" and
+            "none" draw edge by edge, with that dependence between edges. The default is "law", or
+            "full" if a `correlation` is given.
+        correlation: the rank correlation of consecutive edges (ξ), in place of the fitted one.
+        antithetic: draw normals in mirrored pairs.
+        control: reduce the error with control variates.
+        tariff: the fare's formula. The default is the model's learned meter, or else Quebec's
+            tariff.
+        strike: one cap on the fare for all trips. A `strike` column sets it for each trip.
+        strike_ratio: in place of `strike`, the cap as a multiple of each expected fare. Default: 1.
+        zeta: the cutoff ζ: only fares of at least strike × e^ζ pay out. A `zeta` column sets it for
+            each trip.
+        rate: the continuous interest rate per year, at which payouts are discounted.
+        lead: the seconds from each quote to its pickup. A `lead_s` column sets it for each trip.
+        history: finished trips, as `read_trips` takes them. Each quote knows those that had ended
+            when it was made.
+        device: "cpu" or "gpu" for all such devices, or "gpu:1" for one. The default is JAX's.
+        precision: "float64" or "float32", to compute in.
+        options: how to read a file that leaves something ambiguous, such as its units.
+        on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
+            it, a faulty row raises `InputError`.
+        **fare: `surge`, `minimum_fare`, `max_payout` and `band`, as in `premium`. Columns of the
+            first three names set them for each trip.
 
-    See `price` and `sampling.monte_carlo_premium` for the other arguments.
+    Returns:
+        A row for each trip: `trip_id`, the draws' `mean_s` and `variance_s2`, `strike`, `premium`,
+        and its standard error `premium_se`.
+
+    Examples:
+        >>> table = {"mean_s": [1200], "sd_s": [200], "distance_m": [15_000]}
+        >>> simulate(table, draws=20_000)[["strike", "premium"]].round(2)
+           strike  premium
+        0   22.87     0.41
     """
     terms = Terms.checked(
         tariff, strike=strike, strike_ratio=strike_ratio, zeta=zeta, rate=rate, lead=lead, **fare
@@ -159,4 +188,4 @@ def simulate(
     hardware = Hardware(device, precision)
     job = Simulation(terms, draws, seed, sampler, correlation, antithetic, control, hardware)
     past = History.of(history, options, on_reject)
-    return collect(trips, job.stream(trips, law, Reading(options, on_reject, 0), past))
+    return collect(trips, job.stream(trips, law, ReadSettings(options, on_reject, 0), past))

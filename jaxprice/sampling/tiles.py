@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxprice.compute import Hardware, pad, padded_size, run_blocks
 from jaxprice.laws import Law, Routes, routes_of
-from jaxprice.sampling.clock import SOON, upcoming
+from jaxprice.sampling.clock import SHORT_TRIP_BINS, upcoming
 from jaxprice.sampling.edges import EdgeSampler, check_draws
 from jaxprice.sampling.paths import Paths, names, padded_paths
 from jaxprice.tables import Trips
@@ -44,7 +44,7 @@ class Tiles:
         run = partial(self._run, function, per_trip, np.uint32(seed), found, static)
         run(np.arange(len(self.trips)), sampler and replace(sampler, short_trips=True))
         if sampler and self.routes:
-            horizon = upcoming(sampler.bins, self.routes.start, SOON)[0][-1] / 1000
+            horizon = upcoming(sampler.bins, self.routes.start, SHORT_TRIP_BINS)[0][-1] / 1000
             run(np.flatnonzero(~(found["longest"] < horizon)), sampler)
         return found
 

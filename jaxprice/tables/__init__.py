@@ -29,7 +29,7 @@ from jaxprice.tables.ids import FORMULA, as_integers, fingerprints, join_ids, pa
 from jaxprice.tables.options import ReadOptions, check_timezone
 from jaxprice.tables.parsing import parse_sheets
 from jaxprice.tables.points import Cleaning, Prepared, points_to_trips
-from jaxprice.tables.rejects import REJECT_FIELDS, OnReject, settle
+from jaxprice.tables.rejects import REJECT_FIELDS, OnReject, report_faults
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.screening import FASTEST, driven, first_broken, screen, warn_of_clock
 from jaxprice.tables.seen import SeenIds

@@ -67,7 +67,7 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
     return values(pc.match_substring_regex(text, f"^(?:{pattern})$"), False)
 
 
-def only(column: pa.Array, kept: np.ndarray) -> pa.Array:
+def null_unless(column: pa.Array, kept: np.ndarray) -> pa.Array:
     """The column with nulls wherever `kept` is false."""
     return pc.if_else(kept, column, None)
 
@@ -76,7 +76,7 @@ def trimmed(text: pa.Array, blanks: str = "") -> pa.Array:
     """Text without surrounding space, and null where it is empty or matches `blanks`."""
     text = pc.utf8_trim_whitespace(text)
     blank = matches(text, f"|{blanks}") if blanks else values(pc.binary_length(text), 0) == 0
-    return only(text, ~blank) if blank.any() else text
+    return null_unless(text, ~blank) if blank.any() else text
 
 
 NOT_AVAILABLE = r"(?i:na|n/a|nan|nat|null|none|<na>|#n/a|\\n)"

@@ -51,10 +51,15 @@ class TimeBins:
 
     A span includes its start and not its end, and may run past midnight. With no days it is daily.
 
-    >>> bins = TimeBins({"rush": ["Mon-Fri 07:00-09:00"], "night": ["22-6"]}, rest="day")
-    >>> times = np.array(["2024-01-19T08:30", "2024-01-20T08:30"], "datetime64[s]")
-    >>> [bins.names[index] for index in bins.of(times)]
-    ['rush', 'day']
+    Args:
+        spans: the span or spans of each bin, by its name, as in "Mon-Fri 07:00-09:00".
+        rest: the name of the bin for all other times.
+
+    Examples:
+        >>> bins = TimeBins({"rush": ["Mon-Fri 07:00-09:00"], "night": ["22-6"]}, rest="day")
+        >>> times = np.array(["2024-01-19T08:30", "2024-01-20T08:30"], "datetime64[s]")
+        >>> [bins.names[index] for index in bins.of(times)]
+        ['rush', 'day']
     """
 
     def __init__(self, spans: Mapping[str, str | Sequence[str]], rest: str = "other") -> None:
@@ -73,7 +78,14 @@ class TimeBins:
         self.names = (*spans, rest)
 
     def of(self, times: npt.ArrayLike) -> np.ndarray:
-        """The bin of each wall-clock time, as an index into `names`."""
+        """The bin of each time.
+
+        Args:
+            times: an array of times on the city's wall clock.
+
+        Returns:
+            Indices into the bins' `names`, in the shape of `times`.
+        """
         return bin_at(self, week_clock(np.asarray(times, "M8[us]")))
 
     def __len__(self) -> int:

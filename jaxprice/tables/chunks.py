@@ -11,7 +11,7 @@ from jaxprice.errors import require
 from jaxprice.tables.arrow import values
 from jaxprice.tables.columns import Purpose
 from jaxprice.tables.grouping import edge_rows, run_starts, single_rows
-from jaxprice.tables.rejects import OnReject, settle
+from jaxprice.tables.rejects import OnReject, report_faults
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.screening import warn_of_units
 from jaxprice.tables.seen import SeenIds
@@ -73,7 +73,10 @@ def _goes_on(before: Rows, after: Rows) -> bool:
 
 
 def _exports(stream: Iterable[Rows]) -> Iterator[Iterable[Rows]]:
-    """The rows of each edge file by themselves, but for files that divide a trip between them."""
+    """Group a stream of rows by edge file, as each file numbers its trips afresh.
+
+    Two files stay in one group if a trip runs on from the first into the second.
+    """
     number, previous = 0, None
 
     def export(rows: Rows) -> int:
@@ -105,7 +108,7 @@ def checked_chunks(
         for number, rows in enumerate(_whole_trips(export, size, most_trips)):
             group = edge_rows if rows.layout.kind == "edge" else single_rows
             trips = group(rows, purpose, seen)
-            settle(rows, on_reject)
+            report_faults(rows, on_reject)
             if not number:
                 warn_of_units(trips, rows.origins[0][0].name)
             yield Chunk(trips, rows)

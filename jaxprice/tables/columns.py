@@ -1,14 +1,13 @@
 """Which of a file's columns is which, and in what unit."""
 
 import re
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import product
 from typing import Any, Literal, NamedTuple
 
-from jaxprice.errors import InputError, require
+from jaxprice.errors import InputError, either, keyword, read_option, require
 from jaxprice.tables.features import FEATURE_ROLES, refuse_outcome
 from jaxprice.tables.options import ReadOptions
 from jaxprice.tables.units import (
@@ -134,14 +133,14 @@ class Layout:
     kind: Kind
     columns: dict[str, Column]
     publisher: Literal["New York", "Chicago"] | None
-    doubtful: dict[str, str] = field(default_factory=dict)  # see `_doubtful`
+    possible_terms: dict[str, str] = field(default_factory=dict)  # see `_possible_terms`
     features: dict[str, str] = field(default_factory=dict)  # each one's name, by its role
 
     @property
     def headers(self) -> list[str]:
         """The file's columns that have a role, or look as if they might."""
         used = [column.header for column in self.columns.values()]
-        return list(dict.fromkeys([*used, *self.doubtful]))
+        return list(dict.fromkeys([*used, *self.possible_terms]))
 
 
 @lru_cache(maxsize=4096)
@@ -199,28 +198,29 @@ def _feature_column(
 ) -> Column:
     """The column of one of `options.features`, which must be none of the `outcomes`."""
     found = _called(options.columns.get(feature, feature), header)
+    naming_it = read_option("columns", {feature: "HEADER"})
     refuse_outcome(feature, feature in _OUTCOME_ROLES or bool(outcomes.intersection(found)))
     require(
         found,
         f"{name} has no column for the feature {feature!r}. It has {', '.join(header)[:400]}. If "
-        f"it has one by another name, pass --column {shlex.quote(feature + '=HEADER')}",
+        f"it has one by another name, pass {naming_it}",
     )
     require(
         len(found) == 1,
         f"{name}: columns {' and '.join(map(repr, found))} could each be the feature {feature!r}. "
-        f"Choose with --column {shlex.quote(feature + '=HEADER')}",
+        f"Choose with {naming_it}",
     )
     return Column(found[0], 1.0)
 
 
-def _doubtful(header: Sequence[str], columns: dict[str, Column]) -> dict[str, str]:
-    """The unused headers that look like terms, each with the flag that would give the term."""
+def _possible_terms(header: Sequence[str], columns: dict[str, Column]) -> dict[str, str]:
+    """The unused headers that look like terms, each with the setting that would give the term."""
     found, used = {}, {column.header for column in columns.values()}
     for cell, (name, term) in product(set(header) - used, DECLARED.items()):
         if term.column and term.hint and re.search(term.hint, _plain(cell)):
-            found[cell] = f"--column {term.column}={shlex.quote(cell)}"
+            found[cell] = read_option("columns", {term.column: cell})
         elif not term.column and term.part != "option" and _plain(cell) == _plain(name):
-            found[cell] = f"--{name.replace('_', '-')} for all trips"
+            found[cell] = f"{keyword(name)} for all trips"
     return dict(sorted(found.items()))
 
 
@@ -231,7 +231,8 @@ def _unit(
     if role in options.units:
         unit = options.units[role]
         require(
-            unit in units, f"--unit {role}={unit}: the choices are {', '.join(units) or 'none'}"
+            unit in units,
+            f"{read_option('units', {role: unit})}: the choices are {', '.join(units) or 'none'}",
         )
         return units[unit]
     if holds != "number" or not units:
@@ -245,7 +246,7 @@ def _unit(
     named = units_named(header, units)
     if len(named) > 1:
         raise ask_unit(name, header, role, units, "its name has two units in it")
-    return named.pop() if named else 1.0  # as the standard name, given with --column, says
+    return named.pop() if named else 1.0  # the unit in the standard name
 
 
 def recognise(
@@ -300,7 +301,10 @@ def _recognised(
 
     kind = max(kinds, key=evidence)
     if kind != "points" and found["offset_m"] and found["edge_id"] and not found["duration_s"]:
-        raise InputError(f"{name} holds matched points; turn them into trips with jaxprice prepare")
+        raise InputError(
+            f"{name} holds matched points; turn them into trips with "
+            + either("`jaxprice.prepare`", "jaxprice prepare")
+        )
     if "forecast" not in kinds and found["mean_s"] and evidence(kind) < 10:
         raise InputError(f"{name} is a forecast table, which is priced as it is, with no model")
 
@@ -339,8 +343,8 @@ def _recognised(
     require(
         not missing,
         f"{name} has no {' or '.join(missing)} column, which this {kind} table needs. It has "
-        f"{', '.join(header)[:400]}. If it has one by another name, pass --column "
-        f"{[*missing, ''][0]}=HEADER",
+        f"{', '.join(header)[:400]}. If it has one by another name, pass "
+        + read_option("columns", dict.fromkeys(missing[:1], "HEADER")),
     )
     for role in (*required, *optional):
         wanted = options.columns.get(role)
@@ -351,12 +355,12 @@ def _recognised(
         require(
             len(found[role]) < 2,
             f"{name}: columns {' and '.join(map(repr, found[role]))} could each be {role}. "
-            f"Choose with --column {role}=HEADER",
+            f"Choose with {read_option('columns', {role: 'HEADER'})}",
         )
         for cell in found[role]:
             columns[role] = Column(cell, _unit(name, role, cell, implied, options))
-    doubtful = _doubtful(header, columns) if priced else {}
+    possible_terms = _possible_terms(header, columns) if priced else {}
     features = dict(zip(FEATURE_ROLES, options.features, strict=False))
     for role, feature in features.items():
         columns[role] = _feature_column(name, header, feature, options, outcomes)
-    return Layout(kind, columns, publisher, doubtful, features)
+    return Layout(kind, columns, publisher, possible_terms, features)

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice import limits
-from jaxprice.errors import InputError, warn
+from jaxprice.errors import InputError, either, warn
 from jaxprice.tables.arrow import values
 from jaxprice.tables.columns import (
     COMPONENT_COLUMNS,
@@ -190,7 +190,7 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     for trip in named[seen.add(ids.drop_null())][:1]:
         raise InputError(
             f"{rows.place(in_file(first[trip]))}: trip {ids[trip]} also has rows much earlier. "
-            "Sort the input by trip, or read it in one piece with --chunk-rows 0"
+            "Sort the input by trip" + either("", ", or read it in one piece with --chunk-rows 0")
         )
 
     offsets = _offsets(rows, "entry_time", in_file(first))

@@ -11,7 +11,7 @@ from jaxprice.tables.arrow import (
     cast,
     is_text,
     matches,
-    only,
+    null_unless,
     spelled_out,
     trimmed,
     values,
@@ -33,7 +33,7 @@ def parse_ids(
     if pa.types.is_floating(column.type):
         numbers = values(column, np.nan)
         rounded = np.abs(numbers) >= 2.0 ** (np.finfo(numbers.dtype).nmant + 1)
-        column = only(column, ~(np.isnan(numbers) | rounded))
+        column = null_unless(column, ~(np.isnan(numbers) | rounded))
         whole = (np.floor(numbers) == numbers) | np.isnan(numbers)
         return column.cast("int64" if whole.all() else "string"), rounded
     if pa.types.is_integer(column.type):
@@ -88,7 +88,7 @@ def fingerprints(ids: pa.Array) -> np.ndarray:
         if longest.any():
             beyond = values(pc.greater(ids, largest), False) & matches(ids, rf"{sign}\d+")
             integer = integer & ~(longest & beyond)
-    found = values(only(ids, integer).cast("int64"), 0).copy()
+    found = values(null_unless(ids, integer).cast("int64"), 0).copy()
     words = -(-size // 8)
     for count in np.unique(words[~integer & (size > 0)]):
         rows = np.flatnonzero((words == count) & ~integer)

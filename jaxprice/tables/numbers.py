@@ -6,8 +6,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.errors import InputError
-from jaxprice.tables.arrow import NOT_AVAILABLE, cast, is_text, matches, only, trimmed, values
+from jaxprice.errors import InputError, read_option
+from jaxprice.tables.arrow import (
+    NOT_AVAILABLE,
+    cast,
+    is_text,
+    matches,
+    null_unless,
+    trimmed,
+    values,
+)
 from jaxprice.tables.sheet import Sheet
 
 _SPACES = r" '\x{2019}\x{a0}\x{202f}\x{2009}"
@@ -31,8 +39,8 @@ def without_currency(column: pa.Array) -> pa.Array:
 
 
 def decimal_mark(sheet: Sheet, columns: Mapping[str, pa.Array]) -> str | None:
-    """The mark that a file's numbers use, or None while no cell tells."""
-    votes, doubtful = dict.fromkeys(_OTHER, 0), None
+    """The decimal mark that a file's numbers use, or None if no cell shows it yet."""
+    votes, ambiguous = dict.fromkeys(_OTHER, 0), None
     for header, column in columns.items():
         if not is_text(column):
             continue
@@ -45,14 +53,15 @@ def decimal_mark(sheet: Sheet, columns: Mapping[str, pa.Array]) -> str | None:
         # 1.234 is in doubt beside semicolons, and 1,234 anywhere but between commas.
         suspect = {",": "", ";": ".*"}.get(sheet.delimiter or "", ".*,.*")
         for index in np.flatnonzero(point & comma & matches(text, suspect))[:1]:
-            doubtful = doubtful or (sheet.rows[marked[index]], header, text[index].as_py())
+            ambiguous = ambiguous or (sheet.rows[marked[index]], header, text[index].as_py())
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    if doubtful:
-        row, header, value = doubtful
+    if ambiguous:
+        row, header, value = ambiguous
         raise InputError(
             f"{sheet.name}, row {row}, column {header!r}: {value!r} could have a decimal mark or "
-            "a thousands separator. Give the decimal mark with --decimal . or --decimal ,"
+            "a thousands separator. Give the decimal mark with "
+            + " or ".join(read_option("decimal", mark) for mark in ".,")
         )
     return None
 
@@ -73,6 +82,6 @@ def parse_numbers(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, np
     text = pc.replace_substring(trimmed(column, NOT_AVAILABLE), "\u2212", "-")
     readable = matches(text, _pattern(decimal))
     separators = rf"[{_OTHER[decimal]}{_SPACES}]|^\+"
-    bare = pc.replace_substring_regex(only(text, readable), separators, "")
+    bare = pc.replace_substring_regex(null_unless(text, readable), separators, "")
     numbers = values(pc.replace_substring(bare, ",", ".").cast("float64"), np.nan)
     return numbers, values(text.is_valid(), False) & ~readable

@@ -5,25 +5,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo
 
-from jaxprice.errors import InputError, require
+from jaxprice.errors import InputError, keyword, require
 from jaxprice.tables.features import FEATURE_ROLES, FeatureKind
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Settles what a file leaves ambiguous. Each field has a flag of the same name.
+    """What a reader must be told where a file is ambiguous. Each field has a like-named flag.
 
     Attributes:
         columns: the file's header for a standard column, as in `{"duration_s": "Elapsed"}`.
         units: the unit of a standard column in the file, as in `{"distance_m": "mi"}`.
         timezone: the city's IANA zone. Times with an offset, and epoch times, convert to it.
-        date_order: "dmy" or "mdy".
-        decimal: "." or ",".
-        encoding: of text without a byte-order mark.
-        wall_clock: times are the city's own, whatever zone or offset they are labelled with.
+        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+        decimal: the decimal mark, "." or ",".
+        encoding: the code page of text that has no byte-order mark, such as "cp1251".
         sheet: a workbook's sheet, or the name of a data frame in an R file.
+        wall_clock: times are the city's own, whatever zone or offset they are labelled with.
         features: further columns to read, each as a "number", a "category", or None for whichever
-            it holds. `fit` fills this from `--feature`, and a model from its own features.
+            it holds. A fit and a model fill this in from their own features.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -37,12 +37,16 @@ class ReadOptions:
     features: Mapping[str, FeatureKind | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require(self.date_order in (None, "dmy", "mdy"), "--date-order must be dmy or mdy")
-        require(self.decimal in (None, ".", ","), "--decimal must be '.' or ','")
+        require(
+            self.date_order in (None, "dmy", "mdy"), f"{keyword('date_order')} must be dmy or mdy"
+        )
+        require(self.decimal in (None, ".", ","), f"{keyword('decimal')} must be '.' or ','")
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
-            raise InputError(f"--encoding: {self.encoding!r} is not an encoding") from None
+            raise InputError(
+                f"{keyword('encoding')}: {self.encoding!r} is not an encoding"
+            ) from None
         check_timezone(self.timezone)
         most = len(FEATURE_ROLES)
         require(len(self.features) <= most, f"a model takes at most {most} features")
@@ -59,4 +63,6 @@ def check_timezone(name: str | None) -> None:
         if name is not None:
             ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise InputError(f"--timezone: {name!r} is not a zone such as America/Toronto") from None
+        raise InputError(
+            f"{keyword('timezone')}: {name!r} is not a zone such as America/Toronto"
+        ) from None

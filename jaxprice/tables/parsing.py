@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.errors import require, warn
-from jaxprice.tables.arrow import flat, is_text, matches, only, trimmed
+from jaxprice.errors import read_option, require, warn
+from jaxprice.tables.arrow import flat, is_text, matches, null_unless, trimmed
 from jaxprice.tables.columns import ROLES, Kind, Layout, Purpose, recognise
 from jaxprice.tables.features import FeatureKind, flags_as_numbers, kind_of
 from jaxprice.tables.ids import parse_ids
@@ -18,7 +18,7 @@ from jaxprice.tables.numbers import decimal_mark, parse_numbers, without_currenc
 from jaxprice.tables.options import ReadOptions
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.sheet import Sheet
-from jaxprice.tables.times import Calendar, Times, is_time_of_day
+from jaxprice.tables.times import TimeParser, Times, is_time_of_day
 from jaxprice.tables.trips import MAY_BE_ABSENT, Columns
 from jaxprice.tables.units import SECONDS, UNSTATED, ask_unit, time_spans
 from jaxprice.tables.zones import elapsed
@@ -37,7 +37,7 @@ class _FileParser:
         features: dict[str, FeatureKind | None],  # which all files share, and fill in
     ) -> None:
         self.layout, self.decimal, self.features = layout, options.decimal, features
-        self.calendar = Calendar(
+        self.calendar = TimeParser(
             options.timezone,
             options.date_order,
             needs_zone=purpose != "read",
@@ -58,7 +58,7 @@ class _FileParser:
         }
         for role, numbers in typed.items():
             if numbers is not None:  # a workbook's numeric cells are never read as text
-                cells[role] = only(cells[role], np.isnan(numbers))
+                cells[role] = null_unless(cells[role], np.isnan(numbers))
         if "fare" in cells:
             cells["fare"] = without_currency(cells["fare"])
         numeric = {roles[role].header: cells[role] for role in roles if holds[role] == "number"}
@@ -99,14 +99,14 @@ class _FileParser:
         if "trip_id" not in found:
             found["trip_id"] = pa.array(np.arange(position, position + len(sheet)))
         if "instant" in found and self.layout.publisher == "Chicago" and sheet.delimiter:
-            self._doubt_utc(sheet, cells["start_time"])
+            self._warn_of_utc_label(sheet, cells["start_time"])
         return replace(rows, timezone=self.calendar.zone)
 
-    def _doubt_utc(self, sheet: Sheet, start: pa.Array) -> None:
+    def _warn_of_utc_label(self, sheet: Sheet, start: pa.Array) -> None:
         if matches(start[:1], ".* UTC").any():
             warn(
                 f"{sheet.name}: copies of Chicago's trips label its wall clock UTC. If this one "
-                "does, pass --wall-clock"
+                f"does, pass {read_option('wall_clock', True)}"
             )
 
     def _times(self, sheet: Sheet, role: str, cells: dict[str, pa.Array]) -> Times:
@@ -184,14 +184,14 @@ def parse_sheets(
                 sheet, layout_of(name, sheet.table.column_names), options.units
             )
             parser = _FileParser(layout, options, purpose, features)
-            for header, flag in layout.doubtful.items():
+            for header, flag in layout.possible_terms.items():
                 warn(f"the column {header!r} is not used. If it is a term, pass {flag}")
         rows = parser.parse(without_bottom(sheet, parser.layout), position)
         zone = zone or rows.timezone
         require(
             rows.timezone in (None, zone),
             f"{name} is in {rows.timezone} and a file before it in {zone}; give the city's zone "
-            "with --timezone",
+            f"with {read_option('timezone')}",
         )
         position += len(rows)
         roles = set(rows.columns) - {"instant", *MAY_BE_ABSENT}

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from jaxprice.errors import require
 from jaxprice.tables.arrow import values
 from jaxprice.tables.grouping import driving_order
-from jaxprice.tables.rejects import OnReject, settle
+from jaxprice.tables.rejects import OnReject, report_faults
 from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.trips import Trips, spans
 from jaxprice.tables.zones import to_local
@@ -27,7 +27,17 @@ _KMH = 3.6
 
 @dataclass(frozen=True, kw_only=True)
 class Cleaning:
-    """Thresholds. All but `idle_kmh` are the paper's."""
+    """The thresholds by which `prepare` cleans recordings. All but `idle_kmh` are the paper's.
+
+    Attributes:
+        max_gap_s: split a recording where two points are more seconds apart.
+        max_idle_s: split it where it idles for more seconds, and remove the idling.
+        idle_kmh: the speed below which it is idling.
+        trim_kmh: trim both ends while they are slower.
+        min_median_kmh: drop a trip whose median speed is lower.
+        min_top_kmh: drop a trip whose top speed is lower.
+        min_distance_m: drop a trip of fewer metres.
+    """
 
     max_gap_s: float = 120.0
     max_idle_s: float = 240.0
@@ -85,7 +95,7 @@ def _track(rows: Rows, on_reject: OnReject | None) -> _Track:
     same = (np.diff(trip) == 0) & (time[order[1:]] == time[order[:-1]])
     same &= np.diff(found["offset_m"][order]) == 0
     rows.flag(order[1:][same], "time", Fault.DUPLICATE)
-    settle(rows, on_reject)
+    report_faults(rows, on_reject)
     sound = found["fault"][order] == 0
     order, trip = order[sound], trip[sound]
     require(len(order), "there are no points to prepare")

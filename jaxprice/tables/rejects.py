@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.errors import InputError
+from jaxprice.errors import InputError, either
 from jaxprice.tables.arrow import flat, spelled_out, take_rows
 from jaxprice.tables.rows import FAULTS, Fault, Rows
 
@@ -60,8 +60,8 @@ def _sentence(row: dict[str, object]) -> str:
     return f"{place}, column {row['column']!r}: {value} {row['reason']}"
 
 
-def settle(rows: Rows, on_reject: OnReject | None) -> None:
-    """Hand faulty rows to `on_reject`, or with none, stop on them."""
+def report_faults(rows: Rows, on_reject: OnReject | None) -> None:
+    """Hand faulty rows to `on_reject`, or raise `InputError` if there is no such function."""
     codes = rows.columns["fault"]
     if not codes.any():
         return
@@ -73,4 +73,5 @@ def settle(rows: Rows, on_reject: OnReject | None) -> None:
     lines = [_sentence(row) for row in describe(rows, index[:_SHOWN]).to_pylist()]
     if len(index) > _SHOWN:
         lines.append(f"and at least {len(index) - _SHOWN:,} more rows")
-    raise InputError("\n".join([*lines, "--on-error skip sets such rows aside and goes on."]))
+    setting = either("`on_reject`", "--on-error skip")
+    raise InputError("\n".join([*lines, f"{setting} sets such rows aside and goes on."]))

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice import limits
-from jaxprice.errors import require
+from jaxprice.errors import read_option, require
 from jaxprice.tables.arrow import values
 from jaxprice.tables.columns import ROLES, Layout
 from jaxprice.tables.sheet import Sheet
@@ -93,7 +93,7 @@ class Rows:
         require(
             zone or np.isnat(local).all(),
             f"{self.origins[0][0].name}: these times have no offset and others have one; pass "
-            "--timezone",
+            + read_option("timezone"),
         )
         return to_instants(local, zone) if zone else local
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxprice.errors import warn
+from jaxprice.errors import read_option, warn
 from jaxprice.tables.trips import AMBIGUOUS, Trips
 
 SHORTEST_S, LONGEST_S = 60.0, 3 * 3600.0
@@ -65,7 +65,7 @@ def warn_of_units(trips: Trips, name: str) -> None:
     if len(sizes) and not low <= (usual := np.median(sizes)) <= high:
         warn(
             f"{name}: the typical {what} is {usual:.3g} {unit}, which is not a road trip's. Check "
-            "the units, and state them with --unit"
+            f"the units, and state them with {read_option('units')}"
         )
 
 
@@ -77,7 +77,6 @@ def warn_of_clock(trips: Trips) -> None:
     if night >= 30 and np.min(spells) < 0.5 * night and np.count_nonzero(hours) > 12:
         warn(
             f"the quietest hours are {quietest}:00 to {(quietest + 4) % 24}:00, and not at night. "
-            "If the times "
-            "are UTC, pass --timezone. If they are the wall clock under a UTC label, pass "
-            "--wall-clock"
+            f"If the times are UTC, pass {read_option('timezone')}. If they are the wall clock "
+            f"under a UTC label, pass {read_option('wall_clock', True)}"
         )

@@ -108,8 +108,8 @@ def synthetic_city(
     )
     traffic = _traffic(seed, days, shocks, shock_hours, drift)
     streets, random = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
-    crossing, heading = np.divmod(np.arange(4 * size**2), 4)
-    x, y = np.divmod(crossing, size)
+    intersection, heading = np.divmod(np.arange(4 * size**2), 4)
+    x, y = np.divmod(intersection, size)
     arterial = np.where(heading < 2, y, x) % _ARTERIAL_EVERY == 0
     length = np.round(streets.lognormal(np.log(220), 0.45, len(x)), 1)
     free_flow = length / (np.where(arterial, 17.0, 9.0) * streets.lognormal(0, 0.2, len(x)))
@@ -155,17 +155,28 @@ def synthetic_trips(
     shock_hours: float = 6.0,
     drift: float = 0.0,
 ) -> "pd.DataFrame":
-    """An edge table of trips over some `days`, in a made-up city of `size` × `size` crossings.
+    """Make up trips in a grid city, for demos and tests.
 
-    It has arterials and side streets, rush hours, skewed and correlated edge times, and repeat
-    commuters. The seed and the size alone decide the streets.
+    The city has arterials and side streets, rush hours, skewed and correlated edge times, and
+    repeat commuters. Its first day is Monday 1 April 2024. The seed and the size alone decide the
+    streets.
 
-    With `shocks` or `drift`, every edge's time is multiplied by one factor, which is added as the
-    column `traffic`. Its logarithm grows by `drift` a week, plus noise with the SD `shocks` that
-    reverts by a factor of e in `shock_hours`.
+    Args:
+        trips: how many trips to make.
+        size: how many intersections lie along each side of the city.
+        seed: for the random draws.
+        days: how many days the trips are spread over.
+        shocks: the SD of the random part of the city's log slowdown.
+        shock_hours: the hours in which that part reverts by a factor of e.
+        drift: how much the log slowdown grows each week.
 
-    >>> list(synthetic_trips(10).columns)
-    ['trip_id', 'edge_id', 'entry_time', 'length_m', 'duration_s']
+    Returns:
+        An edge table. With `shocks` or `drift`, every edge's time is multiplied by one city-wide
+        factor, which is added as the column `traffic`.
+
+    Examples:
+        >>> list(synthetic_trips(10).columns)
+        ['trip_id', 'edge_id', 'entry_time', 'length_m', 'duration_s']
     """
     city = synthetic_city(
         trips, size, seed, days=days, shocks=shocks, shock_hours=shock_hours, drift=drift

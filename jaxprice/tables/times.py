@@ -10,8 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.errors import InputError, require, warn
-from jaxprice.tables.arrow import NOT_AVAILABLE, cast, is_text, matches, only, trimmed, values
+from jaxprice.errors import InputError, read_option, require, warn
+from jaxprice.tables.arrow import (
+    NOT_AVAILABLE,
+    cast,
+    is_text,
+    matches,
+    null_unless,
+    trimmed,
+    values,
+)
 from jaxprice.tables.numbers import parse_numbers
 from jaxprice.tables.sheet import Sheet
 from jaxprice.tables.units import EPOCH
@@ -49,7 +57,7 @@ def _numpy(stamps: pa.Array) -> np.ndarray:
 
 
 @dataclass
-class Calendar:
+class TimeParser:
     """Reads one file's times, and remembers what they have shown about its conventions."""
 
     zone: str | None
@@ -74,7 +82,9 @@ class Calendar:
             column = trimmed(column, NOT_AVAILABLE)
             column = column if self.wall_clock else _iso(column)
         if is_time_of_day(column):
-            cause = "has no date. Name the column of dates with --column start_date=HEADER"
+            cause = "has no date. Name the column of dates with " + read_option(
+                "columns", {"start_date": "HEADER"}
+            )
             raise refuse(int(values(column.is_valid(), False).argmax()), cause)
         unreadable = None
         if pa.types.is_timestamp(column.type):
@@ -98,7 +108,7 @@ class Calendar:
                     "has no time of day, if it is a spreadsheet's date",
                 )
             if is_text(column) and not epoch.all():
-                spelled, absolute = self._spelled(only(column, ~epoch), refuse)
+                spelled, absolute = self._spelled(null_unless(column, ~epoch), refuse)
                 stamps = np.where(epoch, stamps, spelled)
             elif pa.types.is_integer(column.type) and not epoch.all():
                 stamps = np.where(epoch, stamps, self._spelled(column.cast("string"), refuse)[0])
@@ -106,7 +116,8 @@ class Calendar:
             if self.zone is None and epoch.any() and not self.wall_clock:
                 warn(
                     f"{sheet.name}, column {header!r}: with no time zone, epoch times are taken as "
-                    "the city's wall clock. If they count from 1970 UTC, pass --timezone."
+                    "the city's wall clock. If they count from 1970 UTC, pass "
+                    + read_option("timezone")
                 )
             absolute = absolute | epoch if self.zone else absolute
         if self.wall_clock or not absolute.any():
@@ -114,14 +125,16 @@ class Calendar:
         if self.zone is None and self.needs_zone:
             cause = (
                 "is in UTC or has an offset, but the city's time zone is not known. Give it with "
-                "--timezone, or pass --wall-clock if the label is false"
+                f"{read_option('timezone')}, or pass {read_option('wall_clock', True)} if the "
+                "label is false"
             )
             raise refuse(int(absolute.argmax()), cause)
         zone = self.zone or "UTC"
         if (~absolute & ~np.isnat(stamps)).any():
             if self.zone is None:
                 raise refuse(
-                    int(absolute.argmax()), "has an offset and others none; pass --timezone"
+                    int(absolute.argmax()),
+                    f"has an offset and others none; pass {read_option('timezone')}",
                 )
             stamps = np.where(absolute, stamps, to_instants(stamps, zone))
         return Times(to_local(stamps, zone), stamps, unreadable)
@@ -173,7 +186,7 @@ class Calendar:
 
         def number(name: str, prefix: str = "") -> np.ndarray:
             cells = parts.field(name)
-            digits = pc.binary_join_element_wise(prefix, only(cells, part(name, r"\d+")), "")
+            digits = pc.binary_join_element_wise(prefix, null_unless(cells, part(name, r"\d+")), "")
             found = values(digits.cast("float64"), 0.0)
             if name in ("a", "b"):
                 month = pc.index_in(pc.utf8_slice_codeunits(cells, 0, 3), pa.array(_MONTHS))
@@ -183,18 +196,21 @@ class Calendar:
         a, b, c = number("a"), number("b"), number("c")
         year_first, month_named = part("a", r"\d{4}"), part("a", "[a-z]+")
         day_first = ~year_first & part("b", "[a-z]+")
-        in_doubt = good & ~(year_first | month_named | day_first)
-        if in_doubt.any() and self.order is None:
-            days, months = in_doubt & (a > 12) & (b <= 12), in_doubt & (b > 12) & (a <= 12)
-            dotted = not months.any() and (part("mark", r"\.") | ~in_doubt).all()
+        ambiguous = good & ~(year_first | month_named | day_first)
+        if ambiguous.any() and self.order is None:
+            days, months = ambiguous & (a > 12) & (b <= 12), ambiguous & (b > 12) & (a <= 12)
+            dotted = not months.any() and (part("mark", r"\.") | ~ambiguous).all()
             if days.any() != months.any() or dotted:
                 self.order = "mdy" if months.any() else "dmy"
-            elif self.published and not days.any() and matches(text, _AS_PUBLISHED)[in_doubt].all():
+            elif (
+                self.published and not days.any() and matches(text, _AS_PUBLISHED)[ambiguous].all()
+            ):
                 self.order = "mdy"
-            elif (in_doubt & (a != b)).any():
-                cause = "could have the day or the month first. Pass --date-order dmy or mdy"
-                raise refuse(int((in_doubt & (a != b)).argmax()), cause)
-        day_first |= in_doubt & (self.order == "dmy")
+            elif (ambiguous & (a != b)).any():
+                choices = (read_option("date_order", order) for order in ("dmy", "mdy"))
+                cause = f"could have the day or the month first. Pass {' or '.join(choices)}"
+                raise refuse(int((ambiguous & (a != b)).argmax()), cause)
+        day_first |= ambiguous & (self.order == "dmy")
         year = np.where(year_first, a, np.where(c < 69, c + 2000, np.where(c < 100, c + 1900, c)))
         month = np.where(year_first | day_first, b, a)
         day = np.where(year_first, c, np.where(day_first, a, b))
@@ -253,6 +269,6 @@ def parse_moment(moment: Moment, zone: str | None) -> np.datetime64:
     """One date and time, given as text or as an object, on the wall clock of `zone`."""
     cells = pa.array([str(moment)])
     sheet = Sheet("the pickup", pa.table({"time": cells}), range(1, 2))
-    local = Calendar(zone, None).parse(sheet, "time", cells, None).local[0]
+    local = TimeParser(zone, None).parse(sheet, "time", cells, None).local[0]
     require(not np.isnat(local), f"{moment!r} is not a date and time such as 2024-01-19T08:30")
     return local

@@ -18,7 +18,7 @@ Values: TypeAlias = pa.Array
 Columns = dict[str, Values]
 
 AMBIGUOUS = -np.inf
-"""Stands for a duration that a change of the clocks leaves in doubt."""
+"""Stands for a duration that a change of the clocks makes ambiguous."""
 
 UTC_OFFSET = "utc_offset"
 """A column of seconds, where times had offsets. It tells a repeated hour's passes apart."""

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.errors import InputError
+from jaxprice.errors import InputError, read_option
 from jaxprice.tables.arrow import is_text, matches, values
 
 
@@ -64,8 +64,8 @@ def ask_unit(
     """The error that asks for a column's unit."""
     shortest = {size: unit for unit, size in reversed(units.items())}
     return InputError(
-        f"{name}, column {header!r}: {why}. State it with --unit {role}=UNIT, one of "
-        f"{', '.join(reversed(shortest.values()))}"
+        f"{name}, column {header!r}: {why}. State it with {read_option('units', {role: 'UNIT'})}, "
+        f"one of {', '.join(reversed(shortest.values()))}"
     )
 
 

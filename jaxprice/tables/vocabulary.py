@@ -14,7 +14,7 @@ from jaxprice.tables.ids import as_integers, fingerprints
 _KEYS_IN_CACHE = 1 << 16  # which are hashed at a time
 
 
-def _meanings(ids: pa.Array) -> pa.Array:
+def _normalised(ids: pa.Array) -> pa.Array:
     """Text ids without the differences that saving a file makes: "7.0", decomposed accents."""
     ids = pc.replace_substring_regex(ids, r"^(-?\d+)\.0+$", r"\1")
     if pc.all(pc.string_is_ascii(ids)).as_py() is False:
@@ -27,7 +27,7 @@ def _by_value(ids: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(ids, r"^0+(\d+)$", r"\1")
 
 
-def _loosely(text: str) -> str:
+def _loose_spelling(text: str) -> str:
     """A name without its case, the width of its letters, or a final stop."""
     return unicodedata.normalize("NFKC", text).casefold().rstrip(".,;:")
 
@@ -50,7 +50,7 @@ class Vocabulary:
         """The distinct ids in a column, in an order that does not depend on the rows'."""
         distinct = pc.unique(ids).drop_null()
         if is_text(distinct):
-            distinct = as_integers(pc.unique(_meanings(distinct)))
+            distinct = as_integers(pc.unique(_normalised(distinct)))
         return cls(distinct.sort())
 
     def __len__(self) -> int:
@@ -113,7 +113,7 @@ class Vocabulary:
                 codes[values(ids.is_null(), True)] = len(self)
             return codes
         coded = ids.dictionary_encode()
-        asked, known = _meanings(coded.dictionary.cast("string")), self.ids.cast("string")
+        asked, known = _normalised(coded.dictionary.cast("string")), self.ids.cast("string")
         found = pc.index_in(asked, known)
         if ids.type != self.ids.type:
             found = pc.coalesce(found, pc.index_in(_by_value(asked), _by_value(known)))
@@ -121,10 +121,12 @@ class Vocabulary:
 
     @cached_property
     def _by_loose_spelling(self) -> dict[str, str]:
-        return {_loosely(known): known for known in self.ids.cast("string").to_pylist()}
+        return {_loose_spelling(known): known for known in self.ids.cast("string").to_pylist()}
 
     def look_alikes(self, ids: pa.Array) -> dict[str, str]:
         """Those of some text ids that are a known one spelt another way, each with that one."""
         known = self._by_loose_spelling
-        alike = {x: known.get(_loosely(x), x) for x in pc.unique(ids).drop_null().to_pylist()}
+        alike = {
+            x: known.get(_loose_spelling(x), x) for x in pc.unique(ids).drop_null().to_pylist()
+        }
         return {x: other for x, other in alike.items() if other != unicodedata.normalize("NFC", x)}

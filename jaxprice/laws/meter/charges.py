@@ -50,8 +50,11 @@ class Charges(NamedTuple):
         return self.minimum if learned is None else np.where(self.minimum, self.minimum, learned)
 
 
-def heap_at_bottom(fares: Float[np.ndarray, " trips"]) -> tuple[float, int] | None:
-    """A minimum fare and how many paid it: a value far commoner than those above and below it."""
+def minimum_fare_spike(fares: Float[np.ndarray, " trips"]) -> tuple[float, int] | None:
+    """Detect a minimum fare, as a low amount that is far commoner than its neighbours.
+
+    The result is that amount and the number of trips that paid it, or None.
+    """
     values, counts = np.unique(fares.round(2), return_counts=True)
     below = np.cumsum(counts) - counts
     for k in np.flatnonzero(counts >= np.maximum(3 * below, _FEWEST_AT_MINIMUM)):

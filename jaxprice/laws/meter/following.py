@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.kernel import Error, Meter, Tensor
-from jaxprice.laws.meter.charges import Charges, heap_at_bottom
+from jaxprice.laws.meter.charges import Charges, minimum_fare_spike
 from jaxprice.laws.meter.odds import ErrorOdds, OddsRows, log_odds_of, with_log_odds
 from jaxprice.laws.meter.regression import (
     Matrix,
@@ -38,7 +38,7 @@ _ERROR_DAYS, _ERROR_TRIPS = 7, 3000  # the error's memory, which is the longer o
 _ERROR_TRIPS_KEPT = 500  # through a new tariff
 _ALARM = 9.0  # the log odds at which the test decides that the tariff has changed
 _NEAR = 1.5  # SDs of the usual error
-_ORDINARY, _AFRESH = np.zeros(2), np.geomspace(0.1, 1e-4, 30)  # see `regress`
+_NO_SD_FLOORS, _ANNEALED_SD_FLOORS = np.zeros(2), np.geomspace(0.1, 1e-4, 30)  # see `regress`
 _OWN_COLUMNS = 1 + len(Charges._fields)  # of a `fare_table`
 
 
@@ -58,7 +58,7 @@ class MeterState(NamedTuple):
 
     @property
     def meter(self) -> Meter:
-        """The one to quote by."""
+        """The meter that quotes use: the posterior mean, with its tilt."""
         return self.tilt.applied(self.posterior.meter)
 
 
@@ -96,12 +96,12 @@ class FollowedMeter:
     ) -> "FollowedMeter":
         """With a `fare_table` to come, which may begin on another tariff than the posterior's."""
         day = float(tick_after(fares[:, 0]).min() // DAY_TICKS)
-        loose = Posterior(
+        widened = Posterior(
             posterior.meter,
-            _loosened(posterior, sizes, _NEW_TARIFF**2),
+            _widened_covariance(posterior, sizes, _NEW_TARIFF**2),
             np.minimum(posterior.trips, _ERROR_TRIPS),
         )
-        state = MeterState(loose, posterior.meter.errors, tilt, day - 1, 0.0, 0.0, odds)
+        state = MeterState(widened, posterior.meter.errors, tilt, day - 1, 0.0, 0.0, odds)
         return cls(posterior.meter, sizes, state, fares)
 
     def new_tariff_on(self, time: float) -> str | None:
@@ -114,19 +114,25 @@ class FollowedMeter:
         return FollowedMeter(None, None, None, None, self.changes)  # type: ignore[arg-type]
 
 
-def _loosened(posterior: Posterior, sizes: Vector, variances: Float[np.ndarray, "2"]) -> Matrix:
-    """The covariance after a change in each rate, and another in all of them together."""
+def _widened_covariance(
+    posterior: Posterior, sizes: Vector, variances: Float[np.ndarray, "2"]
+) -> Matrix:
+    """The coefficients' covariance after drift in each one, and drift in all rates at once."""
     rates = np.arange(len(sizes)) < len(sizes) - len(posterior.meter.bends)
-    together = rates * coefficients(posterior.meter)
+    all_rates = rates * coefficients(posterior.meter)
     return (
         posterior.covariance
         + variances[0] * np.diag(sizes**2)
-        + variances[1] * np.outer(together, together)
+        + variances[1] * np.outer(all_rates, all_rates)
     )
 
 
 def _log_odds(meter: Meter, trips: Charges) -> float:
-    """That half of the fares which should be near their readings are not, against that all are."""
+    """The log likelihood ratio of a new tariff on one day's fares, for the CUSUM test.
+
+    Under the old tariff, the usual share of fares lies near the meter's readings. Under a new one,
+    half as many are taken to.
+    """
     found = residuals(meter, trips)
     clear = found.share.any(0)
     near = np.abs(found.scaled[0, clear]) < _NEAR * found.sd[0]
@@ -138,8 +144,8 @@ def _with_minimum(meter: Meter, trips: Charges, factor: float) -> Meter:
     """With the minimum that these fares show, or else with the last one times `factor`."""
     if meter.minimum is None:
         return meter
-    heap = heap_at_bottom(trips.unsurged if meter.surges_minimum else trips.fare)
-    return replace(meter, minimum=np.float64(heap[0]) if heap else factor * meter.minimum)
+    spike = minimum_fare_spike(trips.unsurged if meter.surges_minimum else trips.fare)
+    return replace(meter, minimum=np.float64(spike[0]) if spike else factor * meter.minimum)
 
 
 def _ordinary_day(
@@ -147,26 +153,31 @@ def _ordinary_day(
 ) -> MeterState:
     (meter, _, count), days = state.posterior, float(np.clip(day - state.day, 1, 365))
     count = max(count * np.exp(-days / _ERROR_DAYS), min(count, _ERROR_TRIPS))
-    covariance = _loosened(state.posterior, sizes, days * _DAILY_DRIFT**2)
+    covariance = _widened_covariance(state.posterior, sizes, days * _DAILY_DRIFT**2)
     found = regress(
-        Posterior(_with_minimum(meter, trips, 1.0), covariance, count), trips, _ORDINARY
+        Posterior(_with_minimum(meter, trips, 1.0), covariance, count), trips, _NO_SD_FLOORS
     )
     tilt = state.tilt.after(found.meter, trips, days)
     odds = state.odds and state.odds.after(meter, trips, rows, day)
     return state._replace(posterior=found, earlier_errors=meter.errors, tilt=tilt, odds=odds)
 
 
-def _afresh(state: MeterState, sizes: Vector, trips: Charges, *, learn_errors: bool) -> MeterState:
-    """The state under a new tariff. The day before it may have had some of its fares as errors."""
+def _after_new_tariff(
+    state: MeterState, sizes: Vector, trips: Charges, *, learn_errors: bool
+) -> MeterState:
+    """Restart the filter on a day's fares, after the tariff has changed.
+
+    The errors go back to those of two days ago, as yesterday may already have had some new fares.
+    """
     meter = replace(state.posterior.meter, errors=state.earlier_errors)
     reading = np.maximum(trips.surge * meter.reading(*trips[:2]), trips.floor(meter))
     factor = float(np.median(trips.fare / reading.clip(1e-9)))
     prior = Posterior(
         _with_minimum(meter.times(factor), trips, factor),
-        _loosened(state.posterior, sizes, _NEW_TARIFF**2),
+        _widened_covariance(state.posterior, sizes, _NEW_TARIFF**2),
         np.minimum(state.posterior.trips, _ERROR_TRIPS_KEPT),
     )
-    found = regress(prior, trips, _AFRESH, learn_errors=False)
+    found = regress(prior, trips, _ANNEALED_SD_FLOORS, learn_errors=False)
     if learn_errors:
         found = regress(prior, trips, np.zeros(10), start=found.meter)
     return state._replace(posterior=found, earlier_errors=found.meter.errors, alarm=0.0)
@@ -177,11 +188,13 @@ def next_day(state: MeterState, sizes: Vector, day: int, fares: Table) -> MeterS
     trips, rows = Charges(*fares.T[1:_OWN_COLUMNS]), list(fares.T[_OWN_COLUMNS:].astype(int))
     alarm = max(state.alarm + _log_odds(state.posterior.meter, trips), 0.0)
     if state.day == state.changed_on:  # which had the fares of both tariffs
-        state = _afresh(state, sizes, trips, learn_errors=False)
+        state = _after_new_tariff(state, sizes, trips, learn_errors=False)
     elif alarm < _ALARM:
         state = _ordinary_day(state, sizes, day, trips, rows)._replace(alarm=alarm)
     else:  # If the alarm comes again at once, it may be the errors that have changed.
-        state = _afresh(state, sizes, trips, learn_errors=bool(day - state.changed_on <= 3))
+        state = _after_new_tariff(
+            state, sizes, trips, learn_errors=bool(day - state.changed_on <= 3)
+        )
         state = state._replace(changed_on=float(day))
     return state._replace(day=float(day))
 

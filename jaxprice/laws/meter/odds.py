@@ -17,11 +17,11 @@ from jaxprice.kernel import Meter, Tensor, namespace
 from jaxprice.laws.meter.charges import Charges
 from jaxprice.laws.meter.regression import LEAST_SD, USUAL, residuals
 from jaxprice.laws.refinement.inputs import rows_of, table_sizes
-from jaxprice.laws.traffic.lasting import DRIFT_DAYS, Groups
+from jaxprice.laws.traffic.lasting import DRIFT_DAYS, TripsByCell
 from jaxprice.laws.traffic.places import Pickups, Places
 
 _UNUSUAL = [name for name in LEAST_SD if name != USUAL]
-_PRIOR_SD, _DAILY_SD = 0.7, 0.1  # of a term; see `Groups.gain`
+_PRIOR_SD, _DAILY_SD = 0.7, 0.1  # of a term; see `TripsByCell.gain`
 _LARGEST_STEP = 1.0  # as the filter takes the odds to be linear in the terms
 _MOST_ROWS = 4096  # beyond which values share rows, since a replay keeps each day's table
 
@@ -83,7 +83,7 @@ class ErrorOdds(NamedTuple):
         expected = unusual_chances(found.expected)
         errors, weights = unusual_chances(found.share) - expected, expected * (1 - expected)
         for row in rows:
-            groups = Groups.of(row, len(means))
+            groups = TripsByCell.of(row, len(means))
             for k, (error, weight) in enumerate(zip(errors, weights, strict=True)):
                 gain = groups.gain(variances[:, k], weight, _PRIOR_SD, _DAILY_SD, day / DRIFT_DAYS)
                 step = (gain * groups.total(error)).clip(-_LARGEST_STEP, _LARGEST_STEP)

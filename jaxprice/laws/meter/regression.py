@@ -32,7 +32,7 @@ Matrix = Float[np.ndarray, "coefficients coefficients"]
 
 
 class Posterior(NamedTuple):
-    """A meter, and how well it is known."""
+    """The posterior distribution of a meter's coefficients, whose mean is `meter`."""
 
     meter: Meter
     covariance: Matrix  # of its `coefficients`
@@ -87,8 +87,8 @@ def _weights(meter: Meter, trips: Charges) -> Float[np.ndarray, "components trip
     return np.stack([by_name[name].weight for name in LEAST_SD])
 
 
-def residuals(meter: Meter, trips: Charges, blur: float = 0.0) -> Residuals:
-    """The E step. No component's SD is taken to be under `blur` times the typical fare.
+def residuals(meter: Meter, trips: Charges, sd_floor: float = 0.0) -> Residuals:
+    """The E step. No component's SD is taken to be under `sd_floor` times the typical fare.
 
     A trip whose fare may have been raised to a minimum is in no component. That is judged by its
     reading, as leaving out low fares would bias the rest.
@@ -96,7 +96,7 @@ def residuals(meter: Meter, trips: Charges, blur: float = 0.0) -> Residuals:
     reading = meter.reading(*trips[:2])
     errors = Error(*np.array([meter.errors[name] for name in LEAST_SD]).T[..., None])
     mean, sd, weight = np.asarray(errors.mean), errors.sd, _weights(meter, trips)
-    sd = np.maximum(sd, np.maximum(list(LEAST_SD.values()), blur)[:, None] * meter.typical_fare)
+    sd = np.maximum(sd, np.maximum(list(LEAST_SD.values()), sd_floor)[:, None] * meter.typical_fare)
     growth = np.asarray(meter.growth(*trips[:2], reading, errors).factor)
     scaled = (trips.unsurged - reading) / growth
     score = np.log(weight / (sd * growth)) - 0.5 * ((scaled - mean) / sd) ** 2
@@ -113,11 +113,11 @@ def _means(meter: Meter) -> Float[np.ndarray, "components 1"]:
 def _step(prior: Posterior, meter: Meter, trips: Charges, found: Residuals) -> tuple[Meter, Matrix]:
     """The M step for the coefficients, with their covariance."""
     precision = found.share / (found.sd * found.growth) ** 2
-    pull = (precision * (found.scaled - _means(meter)) * found.growth).sum(0)
+    weighted_residual = (precision * (found.scaled - _means(meter)) * found.growth).sum(0)
     jacobian, now = _jacobian(meter, trips), coefficients(meter)
     known = np.linalg.inv(prior.covariance)
     curvature = (jacobian * precision.sum(0)) @ jacobian.T + known
-    slope = jacobian @ pull - known @ (now - coefficients(prior.meter))
+    slope = jacobian @ weighted_residual - known @ (now - coefficients(prior.meter))
     # A knot's slope holds only nearby. Each moves a little way, and the rates then suit that.
     rates, knots = slice(-len(meter.bends)), slice(-len(meter.bends), None)
     step, most = np.linalg.solve(curvature, slope), _LARGEST_KNOT_STEP * np.abs(now[knots])
@@ -145,18 +145,18 @@ def _errors(prior: Posterior, meter: Meter, found: Residuals) -> dict[str, Error
 def regress(
     prior: Posterior,
     trips: Charges,
-    blurs: Float[np.ndarray, " steps"],
+    sd_floors: Float[np.ndarray, " steps"],
     *,
     start: Meter | None = None,
     learn_errors: bool = True,
 ) -> Posterior:
-    """The posterior after some trips, by one step of EM for each of the `blurs`.
+    """The posterior after some trips, by one step of EM for each of the `sd_floors`.
 
-    A blur that falls from step to step lets a meter that starts far from the fares find them.
+    A floor that falls from step to step anneals the fit, so that it can start far from the fares.
     """
     meter, covariance, count = start or prior.meter, prior.covariance, prior.trips
-    for blur in blurs:
-        found = residuals(meter, trips, blur)
+    for sd_floor in sd_floors:
+        found = residuals(meter, trips, sd_floor)
         if learn_errors and found.share.any():
             meter = replace(meter, errors=_errors(prior, meter, found))
             count = prior.trips + found.share.sum()

@@ -1,4 +1,4 @@
-"""From the likeliest fare to the mean one, where stray fares are commoner on slow trips.
+"""Correct the meter's mean fare for outliers, which are commoner on slow trips.
 
 A record that is closed late has a long duration and an ordinary fare. The regression passes over
 such trips, but they are among those on which a guarantee would pay. So quotes tilt the meter until
@@ -47,7 +47,7 @@ class Tilt(NamedTuple):
         )
 
     def applied(self, meter: Meter) -> Meter:
-        """The tilted meter. James and Stein's shrinkage leaves out a tilt that is only noise."""
+        """The meter with this tilt. James–Stein shrinkage removes a tilt that is only noise."""
         if self.errors**2 <= self.variance or not self.minutes > 0:
             return meter
         rate = meter.typical_fare * (self.errors - self.variance / self.errors) / self.minutes

@@ -11,18 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.kernel import Tensor
-from jaxprice.laws.refinement.inputs import Rows, feature_rows, table_sizes
-from jaxprice.laws.traffic.lasting import DRIFT_DAYS, Groups
+from jaxprice.laws.refinement.inputs import TableRows, feature_rows, table_sizes
+from jaxprice.laws.traffic.lasting import DRIFT_DAYS, TripsByCell
 from jaxprice.laws.traffic.places import Places
 
 _UNUSUAL = 2.5  # a value's share of a day's trips, over its usual share
 _FEWEST_TRIPS = 20  # with a value on one day, for that to be more than chance
 _MEMORY_DAYS = 60  # of the usual share
-_PRIOR_SD, _CALENDAR_SD, _DAILY_SD = 0.04, (0.08, 0.05), 0.04  # see `Groups.gain`
+_PRIOR_SD, _CALENDAR_SD, _DAILY_SD = 0.04, (0.08, 0.05), 0.04  # see `TripsByCell.gain`
 _LARGEST_ERROR = 0.8
 
 
-def _shares(places: Places, rows: Rows) -> Float[np.ndarray, " rows"]:
+def _shares(places: Places, rows: TableRows) -> Float[np.ndarray, " rows"]:
     size = table_sizes(places)[0]
     each = (np.bincount(x, minlength=size) / len(x) for x in feature_rows(places, rows))
     return sum(each, np.zeros(size))
@@ -39,13 +39,13 @@ class MainEffects(NamedTuple):
     usual_share: Float[Tensor, " rows"]
 
     @classmethod
-    def none(cls, places: Places, training: Rows | None) -> "MainEffects":
+    def none(cls, places: Places, training: TableRows | None) -> "MainEffects":
         """Before any day's trips."""
         size = table_sizes(places)[0]
         usual = _shares(places, training) if training else np.zeros(size)
         return cls(np.zeros(size), np.ones(size), usual)
 
-    def factors(self, rows: Rows) -> Float[np.ndarray, " trips"]:
+    def factors(self, rows: TableRows) -> Float[np.ndarray, " trips"]:
         """On each trip's level."""
         each = (self.mean[row] * (1 if share is None else share) for row, share in rows.shares())
         return np.exp(sum(each) + self.mean[-1])
@@ -53,7 +53,7 @@ class MainEffects(NamedTuple):
     def after(
         self,
         places: Places,
-        rows: Rows,
+        rows: TableRows,
         ratio: Float[np.ndarray, " trips"],
         weight: Float[np.ndarray, " trips"],
         day: int,
@@ -65,7 +65,7 @@ class MainEffects(NamedTuple):
         priors = (*[_PRIOR_SD] * len(places.features.columns), *_CALENDAR_SD)
         for row, prior_sd in zip(feature_rows(places, rows), priors, strict=False):
             shared = np.average(errors, weights=weight) * ~is_unusual[row]
-            groups = Groups.of(row, len(mean))
+            groups = TripsByCell.of(row, len(mean))
             gain = groups.gain(variance, weight, prior_sd, _DAILY_SD, day / DRIFT_DAYS)
             step = gain * groups.total(weight * (errors - shared))
             mean[row] += step

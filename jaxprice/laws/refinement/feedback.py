@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, together
+from jaxprice.compute import Mixture, fuse_outputs
 from jaxprice.kernel import PerTrip, Tensor, expect, mean_deviation, tail_mean
-from jaxprice.laws.refinement.inputs import Rows
+from jaxprice.laws.refinement.inputs import TableRows
 from jaxprice.laws.refinement.reshaping import (
     CONTRAST,
     CORRECTIONS,
@@ -31,10 +31,10 @@ from jaxprice.laws.refinement.reshaping import (
     UNITS,
     log_relative_sd,
 )
-from jaxprice.laws.traffic.lasting import DRIFT_DAYS, Groups
+from jaxprice.laws.traffic.lasting import DRIFT_DAYS, TripsByCell
 
 STRIKES = (1.5, 3.0)
-"""The higher ones, in mean deviations above the mean. For a normal they are 1.2 and 2.4 SDs."""
+"""The higher strikes, in mean deviations above the mean. For a normal, 1.2 and 2.4 SDs."""
 
 _SPREAD_IN_TAIL, _WEIGHT_IN_TAIL, _WEIGHT_IN_SPREAD = 2.4, 0.3, 0.08
 """Rough elasticities: of those strikes' payouts in the spread, and in the tail's weight at a given
@@ -57,7 +57,7 @@ ByTrip = Float[np.ndarray, "trips errors"]
 
 
 class Settled(NamedTuple):
-    """What happened on each trip, and what was expected."""
+    """Three outcomes of each trip, beside their expected values under its quote. See `settled`."""
 
     actual: Float[Tensor, "trips 3"]
     expected: Float[Tensor, "trips 3"]
@@ -65,12 +65,15 @@ class Settled(NamedTuple):
 
 
 def settled(quoted: Mixture, duration: PerTrip) -> Settled:
-    """The duration, its distance from the mean, and its excess over the `STRIKES`."""
-    mean, deviation = together((quoted.mean, mean_deviation(quoted)))
+    """Compare trips with their quotes.
+
+    The outcomes are the duration, its absolute error, and its total excess over the `STRIKES`.
+    """
+    mean, deviation = fuse_outputs((quoted.mean, mean_deviation(quoted)))
     strikes = [mean + k * deviation for k in STRIKES]
     paid = sum(jnp.maximum(duration - strike, 0) for strike in strikes)
     premium = sum(expect(quoted, lambda m, v, k=k: tail_mean(m - k, v, 0 * k)) for k in strikes)
-    paid, premium = together((paid, premium))
+    paid, premium = fuse_outputs((paid, premium))
     return Settled(
         jnp.stack([duration, jnp.abs(duration - mean), paid], 1),
         jnp.stack([mean, deviation, premium], 1),
@@ -79,9 +82,9 @@ def settled(quoted: Mixture, duration: PerTrip) -> Settled:
 
 
 def _errors(trips: Settled) -> tuple[ByTrip, ByTrip, float]:
-    """The change in each logarithm that each trip calls for, and the inverse of its variance.
+    """Each trip's four errors, as changes in a logarithm, and their inverse variances.
 
-    Last comes the mean `width`, about which the contrast is to turn.
+    The third result is the trips' mean `width`, at which a change in the contrast has no effect.
     """
     expected = np.asarray(trips.expected) + 1e-3
     level, spread, tail = ((trips.actual - trips.expected) / expected).T
@@ -111,7 +114,10 @@ def as_corrections(
 def fair_shift(
     settle: Callable[[Float[np.ndarray, " corrections"]], Settled],
 ) -> Float[np.ndarray, " corrections"]:
-    """The one shift in some trips' corrections at which they `settle` fairly."""
+    """The constant to add to all trips' corrections that makes their mean errors zero.
+
+    `settle` gives the trips' outcomes under such a constant. A prior and bounds keep it small.
+    """
     found, turned = np.zeros((2, _ERRORS))
     prior = (2 / _LARGEST) ** 2  # the weight of "already fair"
     for _ in range(_BALANCING_STEPS):
@@ -130,18 +136,18 @@ class Feedback(NamedTuple):
 
     @classmethod
     def none(cls, rows: int, day: float) -> "Feedback":
-        """On the day of a fit, which has left each row about fair."""
+        """No feedback yet, on the day of a fit. The fit has left each row about fair."""
         return cls(
             np.zeros((rows, _ERRORS)), np.full((rows, _ERRORS), _AFTER_A_FIT - day / DRIFT_DAYS)
         )
 
-    def fitted(self, trips: Settled, rows: Rows, prior: float) -> "Feedback":
-        """With each row's errors in training trips, under this share of the priors' variance."""
+    def fitted(self, trips: Settled, rows: TableRows, prior: float) -> "Feedback":
+        """Start from each row's errors on training trips. `prior` scales the prior variances."""
         unknown = self._replace(posterior_variance=np.full_like(self.mean, prior))
         return self._replace(mean=unknown.after(trips, rows, 0).mean)
 
-    def after(self, trips: Settled, rows: Rows, day: int) -> "Feedback":
-        """With one more day's trips."""
+    def after(self, trips: Settled, rows: TableRows, day: int) -> "Feedback":
+        """The feedback after a Kalman step on one more day's trips."""
         means, variances = (np.array(table) for table in self)
         (errors, weights, pivot), drift = _errors(trips), day / DRIFT_DAYS
         by_distance, *others = rows.nearest()
@@ -150,7 +156,7 @@ class Feedback(NamedTuple):
             (by_distance, _BY_DISTANCE * _ROW_SD),
             *((x, _ROW_SD) for x in others),
         ):
-            groups = Groups.of(row, len(means))
+            groups = TripsByCell.of(row, len(means))
             for k in np.flatnonzero(prior_sd):
                 gain = groups.gain(variances[:, k], weights[:, k], prior_sd[k], _DAILY_SD[k], drift)
                 step = gain * groups.total(weights[:, k] * errors[:, k])

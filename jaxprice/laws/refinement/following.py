@@ -1,4 +1,8 @@
-"""How a traffic layer's network takes part in a day: before the traffic does, and at midnight."""
+"""The neural network's two steps in a day of a traffic replay.
+
+First it corrects the forecasts of the day's trips, and the traffic layer follows the errors that
+remain. At midnight it is trained on those trips, and its feedback is updated from their payouts.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxprice.compute import Mixture, host_rows
+from jaxprice.compute import Mixture, map_rows_on_host
 from jaxprice.kernel import PerTrip
 from jaxprice.laws.refinement.feedback import Feedback, Settled, settled
 from jaxprice.laws.refinement.learner import Learner
@@ -16,12 +20,12 @@ from jaxprice.laws.refinement.training import Examples
 from jaxprice.laws.traffic.evidence import Evidence
 from jaxprice.laws.traffic.finished import Expected, Finished, expected
 from jaxprice.laws.traffic.layer import Traffic, adjust
-from jaxprice.laws.traffic.places import NOWHERE, Pickups, Places
+from jaxprice.laws.traffic.places import NO_PLACES, Pickups, Places
 from jaxprice.laws.traffic.state import Day, TrafficState, usual_level
 
 
-class Lesson(NamedTuple):
-    """Those of a day's finished trips that are new to the network."""
+class NewTrips(NamedTuple):
+    """Those of a day's finished trips that the network has not been trained on."""
 
     is_new: Bool[np.ndarray, " day"]
     trips: Finished
@@ -35,7 +39,7 @@ def _expected(forecast: Mixture, corrections: Corrections) -> Expected:
 
 def refined(
     places: Places, learner: Learner | None, trips: Finished
-) -> tuple[Finished, Lesson | None]:
+) -> tuple[Finished, NewTrips | None]:
     """A day's trips with the errors that the network leaves, which the traffic then follows."""
     if learner is None or trips.alone is None or not trips.alone.weights.any():
         return trips, None
@@ -45,11 +49,13 @@ def refined(
     duration = new.ratio * np.maximum(new.alone.mean, 1.0)
     examples = learner.examples(places, new.pickups, new.alone, duration)
     outputs = examples.corrections(learner.trainee.network)
-    foretold = host_rows(_expected, (new.alone, learner.without_feedback(outputs, examples.rows)))
+    predicted = map_rows_on_host(
+        _expected, (new.alone, learner.without_feedback(outputs, examples.rows))
+    )
     errors = np.stack([trips.ratio, trips.variance, trips.deviation])
-    errors[:, is_new] = duration / foretold.mean, foretold.variance, foretold.deviation
+    errors[:, is_new] = duration / predicted.mean, predicted.variance, predicted.deviation
     found = trips._replace(ratio=errors[0], variance=errors[1], deviation=errors[2])
-    return found, Lesson(is_new, new, examples, outputs)
+    return found, NewTrips(is_new, new, examples, outputs)
 
 
 def _settled(
@@ -60,10 +66,10 @@ def _settled(
     return settled(adjust(layer, forecast, trips, lead, known).duration, duration)
 
 
-def trained(places: Places, state: TrafficState, day: Day, lesson: Lesson) -> Learner:
+def trained(places: Places, state: TrafficState, day: Day, new_trips: NewTrips) -> Learner:
     """The state's learner after a day, but for its feedback."""
     assert state.learner is not None
-    (is_new, trips, examples, outputs), old = lesson, state.learner
+    (is_new, trips, examples, outputs), old = new_trips, state.learner
     rows, usual = examples.rows, max(usual_level(state), 0.1)
     city = np.maximum(1 + day.city.mean.sum(1), 0.1)[day.ticks.searchsorted(trips.tick)]
     examples = examples._replace(duration=examples.duration / (city * old.effects.factors(rows)))
@@ -74,14 +80,14 @@ def trained(places: Places, state: TrafficState, day: Day, lesson: Lesson) -> Le
 
 
 def fed_back(
-    layer: Traffic, learner: Learner, day: Day, lesson: Lesson, known: Evidence
+    layer: Traffic, learner: Learner, day: Day, new_trips: NewTrips, known: Evidence
 ) -> Feedback:
     """The learner's feedback after a day. `known` is what a quote knew at each trip's pickup."""
-    examples, pickups = lesson.examples, lesson.trips.pickups._replace(features=None)
+    examples, pickups = new_trips.examples, new_trips.trips.pickups._replace(features=None)
     known = known._replace(corrections=examples.corrections(learner.quoting))
-    paid = host_rows(
+    paid = map_rows_on_host(
         _settled,
         (examples.forecast, pickups, known, examples.duration),
-        replace(layer.for_quotes(replayed=True), places=NOWHERE),
+        replace(layer.for_quotes(replayed=True), places=NO_PLACES),
     )
     return learner.feedback.after(paid, examples.rows, day.number)

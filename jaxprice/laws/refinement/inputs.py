@@ -17,8 +17,8 @@ _LENGTH_PRIOR = 0.1  # the variance of log distance between two places that have
 _GOLDEN = np.uint32(0x9E3779B1)
 
 
-class Rows(NamedTuple):
-    """Where each trip is in the network's tables."""
+class TableRows(NamedTuple):
+    """Each trip's row numbers in the network's embedding tables."""
 
     embedding: list[Int[Tensor, " trips"]]  # its distance, day, hour, places and features
     beyond: dict[int, PerTrip]  # for a number among those, how far it lies toward the next row
@@ -39,13 +39,13 @@ class Rows(NamedTuple):
 
 
 def _blocks(places: Places) -> list[int]:
-    """How many rows each of `Rows.embedding` ranges over."""
+    """How many rows each of `TableRows.embedding` ranges over."""
     ends = [places.size_of("origin")] * places.ends
     return [SIZES["distance"], SIZES["day"], SIZES["hour"], *ends, *places.features.sizes]
 
 
-def feature_rows(places: Places, rows: Rows) -> list[Int[Tensor, " trips"]]:
-    """Those of `Rows.nearest` that are the user's features."""
+def feature_rows(places: Places, rows: TableRows) -> list[Int[Tensor, " trips"]]:
+    """Those of `TableRows.nearest` that are the user's features."""
     return rows.nearest()[len(rows.embedding) - len(places.features.sizes) :]
 
 
@@ -64,7 +64,7 @@ def _hashed(size: int, *codes: Int[Tensor, " trips"]) -> Int[Tensor, " trips"]:
     return (mixed >> np.uint32(33 - size.bit_length())).astype(np.int32)
 
 
-def rows_of(places: Places, trips: Pickups) -> Rows:
+def rows_of(places: Places, trips: Pickups) -> TableRows:
     """Each trip's rows, in NumPy or JAX."""
     xp, ends = namespace(trips.places), [trips.places[:, k] for k in range(places.ends)]
     codes, beyond = (
@@ -79,7 +79,7 @@ def rows_of(places: Places, trips: Pickups) -> Rows:
         if kind == "number":
             beyond[len(codes) - 1] = position - xp.floor(position)
     offsets, hashed = np.cumsum([0, *_blocks(places)]).tolist(), table_sizes(places)[1]
-    return Rows(
+    return TableRows(
         [offset + code for offset, code in zip(offsets, codes, strict=False)],
         beyond,
         _hashed(hashed, ends[0], ends[-1], trips.distance_bin),

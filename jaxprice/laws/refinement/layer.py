@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxprice.compute import Mixture, in_tiles, materialised, take_rows, together
+from jaxprice.compute import Mixture, fuse_outputs, in_tiles, materialised, take_rows
 from jaxprice.kernel import Distances, PerTrip, Tensor
-from jaxprice.laws.refinement.inputs import Rows, numbers_of, rows_of, table_sizes
+from jaxprice.laws.refinement.inputs import TableRows, numbers_of, rows_of, table_sizes
 from jaxprice.laws.refinement.perceptron import Perceptron, forward
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped, reweighted
 from jaxprice.laws.traffic.evidence import Evidence, moment_known
@@ -68,7 +68,7 @@ def locate(
     trips: Pickups,
     lead: PerTrip,
     evidence: Mapping[str, Evidence] | None,
-) -> tuple[Rows, dict[str, Choice]]:
+) -> tuple[TableRows, dict[str, Choice]]:
     """Each trip's rows, and its network in each layer. See `adjust` for the arguments."""
 
     def choice(name: str) -> Choice:
@@ -84,14 +84,17 @@ def locate(
 
 
 def _one_of(networks: Perceptron, which: Int[Tensor, ""]) -> Perceptron:
-    """One of some stacked networks. To spare a copy, it has all their tables, end to end."""
+    """Select one of some stacked networks.
+
+    Its tables are those of all the networks end to end, which avoids a copy. See `_rows_in`.
+    """
     tables: dict[str, Any] = {k: getattr(networks, k) for k in ("embeddings", "routes", "lengths")}
     others = networks._replace(**jax.tree.map(lambda _: None, tables))
     network: Perceptron = jax.tree.map(lambda x: x[which], others)
     return network._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
 
 
-def _rows_in(networks: Perceptron, which: Int[Tensor, ""], rows: Rows) -> Rows:
+def _rows_in(networks: Perceptron, which: Int[Tensor, ""], rows: TableRows) -> TableRows:
     """The rows in the tables of `_one_of`."""
     size, hashed = networks.embeddings.shape[1], networks.lengths.shape[1]
     return rows._replace(
@@ -101,11 +104,13 @@ def _rows_in(networks: Perceptron, which: Int[Tensor, ""], rows: Rows) -> Rows:
     )
 
 
-def _corrections(network: Perceptron, forecast: Mixture, trips: Pickups, rows: Rows) -> Corrections:
+def _corrections(
+    network: Perceptron, forecast: Mixture, trips: Pickups, rows: TableRows
+) -> Corrections:
     lengths = materialised(take_rows(network.lengths, rows.pair))
-    numbers = together(network.standardised(numbers_of(trips, forecast, lengths)))
+    numbers = fuse_outputs(network.standardised(numbers_of(trips, forecast, lengths)))
 
-    def of_some(given: tuple[list[PerTrip], Rows]) -> Corrections:
+    def of_some(given: tuple[list[PerTrip], TableRows]) -> Corrections:
         numbers, rows = given
         embedded, route = network.summed_embedding(rows), network.route_embedding(rows)
         return forward(network.dense, jnp.stack(numbers, 1), embedded, route)
@@ -116,12 +121,13 @@ def _corrections(network: Perceptron, forecast: Mixture, trips: Pickups, rows: R
 def _chosen(
     networks: Perceptron,
     choice: Int[Tensor, " trips"],
-    given: tuple[Mixture, Pickups, Rows],
+    given: tuple[Mixture, Pickups, TableRows],
     others: Corrections,
 ) -> Corrections:
-    """Each trip's corrections by its choice of the stacked networks; with `_NONE`, the `others`.
+    """Each trip's corrections from the stacked network that `choice` names for it.
 
-    Most blocks of trips all choose the same one, so a network runs only if some trip wants it.
+    A trip whose choice is `_NONE` keeps its row of `others`. In most blocks all trips choose the
+    same network, so each runs only if some trip wants it.
     """
     forecast, trips, rows = given
 
@@ -143,7 +149,7 @@ def refine(
     driven: Distances | None,
     has_eta: Bool[Tensor, " trips"] | None,
     trips: Pickups,
-    rows: Rows,
+    rows: TableRows,
     choices: Mapping[str, Choice],
 ) -> tuple[Mixture, Distances | None]:
     """A law's forecasts, each corrected by the network that `locate` chose. It is pure."""

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, host_rows, take_rows
+from jaxprice.compute import Mixture, map_rows_on_host, take_rows
 from jaxprice.kernel import PerTrip, Tensor
 from jaxprice.laws.refinement.effects import MainEffects
 from jaxprice.laws.refinement.feedback import Feedback, as_corrections
 from jaxprice.laws.refinement.inputs import (
-    Rows,
+    TableRows,
     length_terms,
     numbers_of,
     rows_of,
@@ -20,7 +20,7 @@ from jaxprice.laws.refinement.inputs import (
 )
 from jaxprice.laws.refinement.perceptron import ROUTE_WIDTH, Perceptron
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, LEVEL, UNITS, Corrections
-from jaxprice.laws.refinement.training import Examples, Rates, Trainee, losses, train
+from jaxprice.laws.refinement.training import Examples, Rates, TrainState, losses, train
 from jaxprice.laws.traffic.places import Pickups, Places
 
 TRUSTS = np.linspace(0, 1, 5)
@@ -35,12 +35,13 @@ _ROW_MEMORY_DAYS = 365  # so that a row's steps do not shrink for ever
 
 
 def losses_by_trust(examples: Examples, corrections: Corrections) -> Float[np.ndarray, " trusts"]:
-    """The total loss with each of the `TRUSTS` in how corrections differ from their mean.
+    """The total loss on some examples, for each of the `TRUSTS`.
 
-    It is counted from the loss with no corrections, and clipped so that no one trip decides it.
+    A trust scales how far each trip's corrections lie from their mean. Each trip's loss is taken
+    relative to its loss with no corrections, and is clipped so that no one trip decides.
     """
     usual, (_, _, forecast, *seen) = np.mean(corrections, 0), examples
-    each = host_rows(_losses_by_trust, (forecast, corrections, *seen), usual)
+    each = map_rows_on_host(_losses_by_trust, (forecast, corrections, *seen), usual)
     return np.nansum((each[:, 1:] - each[:, :1]).clip(-_MOST_LOSS, _MOST_LOSS), 0)
 
 
@@ -67,7 +68,7 @@ def best_trust(losses: Float[Tensor, " trusts"]) -> tuple[float, float]:
 class Learner(NamedTuple):
     """The state of a traffic layer's network at a midnight."""
 
-    trainee: Trainee
+    trainee: TrainState
     losses: Float[Tensor, " trusts"]  # see `losses_by_trust`, on trips before it learned from them
     offset: Float[Tensor, " corrections"]  # for all trips
     effects: MainEffects
@@ -75,21 +76,24 @@ class Learner(NamedTuple):
 
     @classmethod
     def starting(cls, network: Perceptron, effects: MainEffects, day: float) -> "Learner":
-        """With no trust yet, on the last day of the training trips."""
+        """A learner on the last day of the training trips, with no losses on record yet."""
         zeros = np.zeros(len(TRUSTS)), np.zeros(CORRECTIONS)
         return cls(
-            Trainee.starting(network), *zeros, effects, Feedback.none(len(effects.mean), day)
+            TrainState.starting(network), *zeros, effects, Feedback.none(len(effects.mean), day)
         )
 
     @classmethod
     def blank(cls, places: Places) -> "Learner":
-        """One with the shapes that these places call for."""
+        """An untrained learner, with the array shapes that these places call for."""
         return cls.starting(
             Perceptron.random(*table_sizes(places)), MainEffects.none(places, None), 0
         ).with_routes()
 
     def with_routes(self) -> "Learner":
-        """Ready for updates. A fit learns no routes, because the law has already fitted them."""
+        """With a table of route embeddings at zero, which updates then learn.
+
+        A fit learns none, because the law has already fitted each route.
+        """
         routes = np.zeros((len(self.trainee.route_squares), ROUTE_WIDTH))
         network = self.trainee.network._replace(routes=routes)
         return self._replace(trainee=self.trainee._replace(network=network))
@@ -99,7 +103,7 @@ class Learner(NamedTuple):
         """The factor on the network's outputs that has lately had the least loss."""
         return best_trust(self.losses)[0]
 
-    def without_feedback(self, outputs: Corrections, rows: Rows) -> Corrections:
+    def without_feedback(self, outputs: Corrections, rows: TableRows) -> Corrections:
         """The corrections whose errors the traffic follows, from the network's own outputs."""
         found = self.trust * np.asarray(outputs) + self.offset
         found[:, LEVEL] += np.log(self.effects.factors(rows)) / UNITS[LEVEL]
@@ -115,13 +119,15 @@ class Learner(NamedTuple):
     def examples(
         self, places: Places, trips: Pickups, forecast: Mixture, duration: PerTrip
     ) -> Examples:
-        """Trips that are new to the network."""
+        """Finished trips as training examples, with the network's inputs for each."""
         network, rows = self.trainee.network, rows_of(places, trips)
-        numbers = host_rows(numbers_of, (trips, forecast, take_rows(network.lengths, rows.pair)))
+        numbers = map_rows_on_host(
+            numbers_of, (trips, forecast, take_rows(network.lengths, rows.pair))
+        )
         return Examples.of(rows, network.standardised(numbers), forecast, duration)
 
     def corrections(self, places: Places, trips: Pickups, forecast: Mixture) -> Corrections:
-        """What the `quoting` network makes of a law's forecasts, on the host."""
+        """The `quoting` network's corrections to a law's forecasts, computed on the host."""
         return self.examples(places, trips, forecast, forecast.mean).corrections(self.quoting)
 
     def trained(

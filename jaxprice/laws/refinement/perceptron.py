@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import apart, product, take_rows, total
+from jaxprice.compute import product, take_rows, total, unfused
 from jaxprice.kernel import PerTrip, Tensor, Term, clip
-from jaxprice.laws.refinement.inputs import NUMBERS, Rows
+from jaxprice.laws.refinement.inputs import NUMBERS, TableRows
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections
 
 HIDDEN, TOP, ROUTE_WIDTH = 32, 16, 8
 WIDTH = HIDDEN + CORRECTIONS
-"""Of the first layer. Its last units go straight to the output, which makes a plain effect easy."""
+"""The first layer's units. The last few skip to the output, so a linear effect is easy to learn."""
 
 _LEAK = 0.1
 _FARTHEST = 5.0  # SDs from the training mean, beyond which a number has no further effect
@@ -31,7 +31,7 @@ class Dense(NamedTuple):
 
 
 class Perceptron(NamedTuple):
-    """All that turns a trip into its corrections."""
+    """The parameters of the network, which turns a trip into corrections to its forecast."""
 
     dense: Dense
     embeddings: Float[Tensor, "rows width"]
@@ -42,14 +42,14 @@ class Perceptron(NamedTuple):
 
     @classmethod
     def shapes(cls, rows: int, hashed: int) -> "Perceptron":
-        """Of its arrays as it is fitted, for these `table_sizes`."""
+        """The shape of each array of a freshly fitted network, for these `table_sizes`."""
         dense = (NUMBERS + ROUTE_WIDTH, WIDTH), (WIDTH,), (HIDDEN, TOP), (TOP,), (TOP, CORRECTIONS)
         tables = (rows, WIDTH), None, (hashed, 3), (NUMBERS,), (NUMBERS,)
         return cls._make([Dense._make(dense), *tables])
 
     @classmethod
     def random(cls, rows: int, hashed: int) -> "Perceptron":
-        """One to start training from, whose corrections are all zero."""
+        """An initial network with random hidden layers, whose outputs are all zero."""
         shapes, normal = cls.shapes(rows, hashed), np.random.default_rng(0).standard_normal
         found: Perceptron = jax.tree.map(np.zeros, shapes, is_leaf=lambda x: type(x) is tuple)
         found.dense.first[:, :HIDDEN] = 0.2 * normal((len(found.dense.first), HIDDEN))
@@ -58,16 +58,16 @@ class Perceptron(NamedTuple):
         return found
 
     def standardised(self, numbers: list[PerTrip]) -> list[PerTrip]:
-        """From `numbers_of`."""
+        """The inputs from `numbers_of`, centred, scaled and clipped."""
         each = zip(numbers, self.centre, self.scale, strict=True)
         return [clip((x - centre) * scale, -_FARTHEST, _FARTHEST) for x, centre, scale in each]
 
-    def summed_embedding(self, rows: Rows) -> Float[Tensor, "trips width"]:
+    def summed_embedding(self, rows: TableRows) -> Float[Tensor, "trips width"]:
         """The sum of each trip's rows of `embeddings`."""
         parts = [(take_rows(self.embeddings, row), share) for row, share in rows.shares()]
         return total(x if share is None else x * share[:, None] for x, share in parts)
 
-    def route_embedding(self, rows: Rows) -> Float[Tensor, "trips route_width"] | None:
+    def route_embedding(self, rows: TableRows) -> Float[Tensor, "trips route_width"] | None:
         """Each trip's row of `routes`."""
         return None if self.routes is None else take_rows(self.routes, rows.route)
 
@@ -119,6 +119,6 @@ def forward(
         return _rectified(partial_sum + product(first[:, half:HIDDEN], dense.second[half:]))
 
     by_numbers = product(numbers, dense.first[:NUMBERS]) + dense.first_bias[None]
-    first = apart(first_layer, by_numbers + embedded)
+    first = unfused(first_layer, by_numbers + embedded)
     by_half = product(first[:, :half], dense.second[:half]) + dense.second_bias[None]
-    return first[:, HIDDEN:] + product(apart(second_layer, by_half), dense.last)
+    return first[:, HIDDEN:] + product(unfused(second_layer, by_half), dense.last)

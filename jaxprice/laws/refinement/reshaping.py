@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, log, together, total
-from jaxprice.kernel import Distances, PerTrip, Tensor, clip, exp, growth
+from jaxprice.compute import Mixture, fuse_outputs, log, total
+from jaxprice.kernel import Distances, PerTrip, Tensor, clip, exp, exp_arsinh
 
 CORRECTIONS = 8
 Corrections: TypeAlias = Float[Tensor, "trips corrections"]
@@ -40,27 +40,27 @@ def reshaped(forecast: Mixture, corrections: Corrections) -> Mixture:
     ) = (x * unit for x, unit in zip(columns, UNITS.tolist(), strict=True))
     weights, means, variances = ([*jnp.unstack(x, axis=1)] for x in forecast)
     tilts = np.linspace(-1, 1, len(weights)).tolist() if len(weights) > 1 else [0.0]
-    mean, spread, separation = forecast.mean, growth(spread), growth(separation)
+    mean, spread, separation = forecast.mean, exp_arsinh(spread), exp_arsinh(separation)
 
-    odds = [weight * growth(tilt * skew) for weight, tilt in zip(weights, tilts, strict=True)]
-    odds[-1] *= growth(tail_weight)
+    odds = [weight * exp_arsinh(tilt * skew) for weight, tilt in zip(weights, tilts, strict=True)]
+    odds[-1] *= exp_arsinh(tail_weight)
     weights = [own * (1 / total(odds)) for own in odds]
     centre = total(map(jnp.multiply, weights, means))
     offsets = [(own - centre) * separation for own in means]
     variances = [
-        x * growth(tilt * width_tilt) ** 2 for x, tilt in zip(variances, tilts, strict=True)
+        x * exp_arsinh(tilt * width_tilt) ** 2 for x, tilt in zip(variances, tilts, strict=True)
     ]
-    variances[-1] *= growth(tail_width) ** 2
+    variances[-1] *= exp_arsinh(tail_width) ** 2
     variance = total(w * (x**2 + v) for w, x, v in zip(weights, offsets, variances, strict=True))
 
-    spread *= growth(contrast * log_relative_sd(mean, spread**2 * variance))
+    spread *= exp_arsinh(contrast * log_relative_sd(mean, spread**2 * variance))
     level = exp(clip(level, -4, 4))
     parts = (
         weights,
         [level * clip(mean + spread * own, 0) for own in offsets],
         [(level * spread) ** 2 * own for own in variances],
     )
-    return Mixture(*(jnp.stack(x, 1) for x in together(parts)))
+    return Mixture(*(jnp.stack(x, 1) for x in fuse_outputs(parts)))
 
 
 def reweighted(driven: Distances, before: Mixture, after: Mixture) -> Distances:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, compiled, host_rows, on_host, single_threaded
+from jaxprice.compute import Mixture, compiled, map_rows_on_host, on_host, single_threaded
 from jaxprice.kernel import PerTrip, Scalar, Tensor, Term
 from jaxprice.laws.loss import forecast_loss
-from jaxprice.laws.refinement.inputs import Rows
+from jaxprice.laws.refinement.inputs import TableRows
 from jaxprice.laws.refinement.perceptron import HIDDEN, Dense, Perceptron, forward
 from jaxprice.laws.refinement.reshaping import (
     CONTRAST,
@@ -31,10 +31,10 @@ _STEPS_AT_ONCE = 32
 _ROW_RATE, _ROUTE_RATE, _AVERAGING = 0.08, 0.2, 0.006
 _FIRST_SQUARES = 0.1  # which limits a row's first steps
 _PENALTY = np.where(np.arange(CORRECTIONS) > SPREAD, 1e-4, 0)
-"""On the square of each correction of shape, which could otherwise grow without end."""
+"""An L2 penalty on the corrections of shape, which could otherwise grow without end."""
 
 _NEWTON_SHARE = 0.125
-"""Of a Newton step, by which the bias takes up an error in the level that a whole batch has.
+"""The share of a Newton step by which the bias corrects a whole batch's common error in level.
 
 The other weights do not see that error, so without this it could persist. They would then be
 trained on biased forecasts, which makes the error grow until the network diverges.
@@ -47,7 +47,7 @@ _STEEPEST = 20.0
 class Examples(NamedTuple):
     """Finished trips, as the network learns from them."""
 
-    rows: Rows
+    rows: TableRows
     numbers: Float[Tensor, "trips numbers"]  # standardised
     forecast: Mixture  # by the law alone
     duration: PerTrip
@@ -55,9 +55,9 @@ class Examples(NamedTuple):
 
     @classmethod
     def of(
-        cls, rows: Rows, numbers: list[PerTrip], forecast: Mixture, duration: PerTrip
+        cls, rows: TableRows, numbers: list[PerTrip], forecast: Mixture, duration: PerTrip
     ) -> "Examples":
-        """In which a less certain trip counts for more, as it does in a premium."""
+        """Examples whose loss is scaled so that an uncertain trip weighs more, as in a premium."""
         sd = np.sqrt(np.maximum(forecast.variance, 1.0))
         return cls(rows, np.stack(numbers, 1), forecast, duration, 0.35 * np.sqrt(sd * sd.mean()))
 
@@ -67,16 +67,18 @@ class Examples(NamedTuple):
         return found
 
     def corrections(self, network: Perceptron) -> Corrections:
-        """What a network makes of each."""
+        """A network's outputs for these examples."""
         given = self.numbers, self.rows, network.route_embedding(self.rows)
-        return host_rows(_forward, given, network.without_hashed_tables())
+        return map_rows_on_host(_forward, given, network.without_hashed_tables())
 
 
-def _forward(numbers: Tensor, rows: Rows, route: Tensor | None, network: Perceptron) -> Corrections:
+def _forward(
+    numbers: Tensor, rows: TableRows, route: Tensor | None, network: Perceptron
+) -> Corrections:
     return forward(network.dense, numbers, network.summed_embedding(rows), route)
 
 
-class Trainee(NamedTuple):
+class TrainState(NamedTuple):
     """A network with the state of its optimisers. The count is a float, like every other leaf."""
 
     network: Perceptron  # whose dense weights are the moving average
@@ -88,7 +90,7 @@ class Trainee(NamedTuple):
     route_squares: Float[Tensor, " hashed"]
 
     @classmethod
-    def starting(cls, network: Perceptron) -> "Trainee":
+    def starting(cls, network: Perceptron) -> "TrainState":
         """Before any step."""
         zeros = jax.tree.map(np.zeros_like, network.dense)
         rows = (np.zeros(len(x)) for x in (network.embeddings, network.lengths))
@@ -104,10 +106,10 @@ def losses(
 
 
 class Rates(NamedTuple):
-    """How one run of steps learns."""
+    """The learning rates for one run of steps."""
 
     dense: float  # Adam's rate
-    rows: Sequence[float]  # a factor on Adagrad's, for each of `Rows.embedding`
+    rows: Sequence[float]  # a factor on Adagrad's, for each of `TableRows.embedding`
     centring: float = 0.0  # 1 to leave the level that a batch's trips have in common to the bias
 
 
@@ -121,7 +123,10 @@ def _adagrad(
 
 
 def _slopes(batch: Examples, corrections: Corrections, used: PerTrip) -> Corrections:
-    """The gradient of each used trip's loss in its corrections, as training is to follow it."""
+    """The gradient of each trip's loss in its corrections, clipped and with their penalty.
+
+    It is zero for padding, where `used` is 0.
+    """
     found = jax.grad(lambda x: losses(batch.forecast, x, batch.duration, batch.scale).sum())
     slopes: Tensor = jnp.nan_to_num(found(corrections), posinf=0, neginf=0)
     slopes /= jnp.maximum(jnp.linalg.norm(slopes, axis=1, keepdims=True) / _STEEPEST, 1)
@@ -129,7 +134,7 @@ def _slopes(batch: Examples, corrections: Corrections, used: PerTrip) -> Correct
     return jnp.asarray(slopes).at[:, CONTRAST].set(0)  # which is left to the feedback
 
 
-def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Trainee:
+def _step(state: TrainState, batch: Examples, used: PerTrip, rates: Rates) -> TrainState:
     import optax  # which is slow to load, and no quote needs
 
     network, rows = state.network, batch.rows
@@ -165,25 +170,25 @@ def _step(state: Trainee, batch: Examples, used: PerTrip, rates: Rates) -> Train
     if routes is not None:
         routes, route_squares = _adagrad(routes, route_squares, rows.route, route, _ROUTE_RATE)
     network = network._replace(dense=average, embeddings=embeddings, routes=routes)
-    return Trainee(
+    return TrainState(
         network, latest, state.steps + 1, adam.mu, adam.nu, embedding_squares, route_squares
     )
 
 
 @single_threaded
 @compiled
-def _steps(state: Trainee, batches: Examples, trips: Scalar, rates: Rates) -> Trainee:
-    def step(k: Scalar, state: Trainee) -> Trainee:
+def _steps(state: TrainState, batches: Examples, trips: Scalar, rates: Rates) -> TrainState:
+    def step(k: Scalar, state: TrainState) -> TrainState:
         used = (k * BATCH + jnp.arange(BATCH) < trips).astype(state.steps.dtype)
         return _step(state, jax.tree.map(lambda x: x[k], batches), used, rates)
 
-    found: Trainee = jax.lax.fori_loop(0, -(-trips // BATCH), step, state)
+    found: TrainState = jax.lax.fori_loop(0, -(-trips // BATCH), step, state)
     return found
 
 
 def train(
-    state: Trainee, examples: Examples, order: Int[np.ndarray, " visits"], rates: Rates
-) -> Trainee:
+    state: TrainState, examples: Examples, order: Int[np.ndarray, " visits"], rates: Rates
+) -> TrainState:
     """The network after a step on each batch of the examples, taken in some order."""
     lengths = state.network.lengths  # which no step reads, so they need not be copied for each
     state = state._replace(network=state.network._replace(lengths=np.zeros((0, 3))))
@@ -192,5 +197,5 @@ def train(
             some = order[first : first + _STEPS_AT_ONCE * BATCH]
             batches = examples.take(np.resize(some, (_STEPS_AT_ONCE, BATCH)))
             state = _steps(state, batches, len(some), rates)
-    found: Trainee = jax.tree.map(np.asarray, state)
+    found: TrainState = jax.tree.map(np.asarray, state)
     return found._replace(network=found.network._replace(lengths=lengths))

@@ -25,7 +25,7 @@ _LEAST_NOISE = 0.003**2  # the variance of an observation, however many trips ar
 
 
 class Dynamics(NamedTuple):
-    """How the factors move, fastest first, and how much a trip says about them."""
+    """The parameters of the factors, fastest first, and of the noise in observing them."""
 
     hours: Float[Tensor, " factors"]  # in which each reverts by a factor of e
     sd: Float[Tensor, " factors"]  # in the long run
@@ -59,7 +59,7 @@ def decay(dynamics: Dynamics, hours: Float[Tensor, "*times"]) -> list[Float[Tens
 
 
 def predict(long_run: Belief, belief: Belief, left: Float[Array, " factors"]) -> Belief:
-    """The belief after some `decay` with no news, on its way to the `stationary` one."""
+    """The Kalman filter's prediction step. `left` is each factor's `decay` since the belief."""
     usual = long_run.covariance
     covariance = usual + (belief.covariance - usual) * jnp.outer(left, left)
     return Belief(belief.mean * left, covariance)
@@ -101,7 +101,7 @@ def next_volatility(
     """The size of shocks over their fitted size, after one more day.
 
     Calm weeks of training understate the rest of a year. So each day's surprise nudges the size
-    toward that at which surprises have the variance foretold, but never below 1.
+    toward that at which surprises have the variance predicted, but never below 1.
 
     Args:
         belief: at the start of the day.

@@ -34,7 +34,7 @@ def tick_after(times: Float[np.ndarray, "*times"]) -> Int[np.ndarray, "*times"]:
     return np.ceil(times / TICK_MS).astype(np.int64)
 
 
-def spelled(time: Float[Tensor, ""] | float) -> str:
+def iso_time(time: Float[Tensor, ""] | float) -> str:
     """A time in milliseconds since 1970, in ISO 8601 to the second."""
     return str(np.datetime64(int(time) // 1000, "s"))
 

@@ -24,7 +24,7 @@ Tree = TypeVar("Tree")
 
 
 class News(NamedTuple):
-    """What is known of the whole city."""
+    """The city filter's estimate, as of the latest finished trip."""
 
     tick: Float[Tensor, "*times"]  # in which the last finished trip ended
     city: Belief  # at that tick

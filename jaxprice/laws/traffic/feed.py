@@ -12,7 +12,7 @@ from jaxprice.compute import Mixture
 from jaxprice.errors import warn
 from jaxprice.laws.meter.following import MeterChanges, MeterReplay
 from jaxprice.laws.meter.odds import odds_rows
-from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time, spelled, tick_after
+from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time, iso_time, tick_after
 from jaxprice.laws.traffic.evidence import Evidence, moment_known
 from jaxprice.laws.traffic.finished import Finished
 from jaxprice.laws.traffic.layer import DURATION, Traffic
@@ -104,12 +104,12 @@ def warn_if_ahead(found: CaughtUp) -> None:
     if found.ahead:
         warn(
             f"{found.ahead:,} trips are dated well after the rest, which end at "
-            f"{spelled(found.traffic.time)}. They do not move the model's time, and bear only on "
+            f"{iso_time(found.traffic.time)}. They do not move the model's time, and bear only on "
             "quotes made after them; check their dates"
         )
 
 
 @lru_cache(maxsize=2)
-def at_rest(traffic: Traffic) -> Feed:
-    """The feed with no further trips, which is kept for the next call."""
+def empty_feed(traffic: Traffic) -> Feed:
+    """A feed of no new trips, for asking what the model itself knows. It is cached."""
     return Feed(traffic)

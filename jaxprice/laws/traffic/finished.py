@@ -50,9 +50,11 @@ class Finished(NamedTuple):
     trip, which the network has learned from, and whose errors are already those it would leave."""
 
     @classmethod
-    def of(cls, pickups: Pickups, end: PerTrip, outcome: PerTrip, foretold: Expected) -> "Finished":
+    def of(
+        cls, pickups: Pickups, end: PerTrip, outcome: PerTrip, predicted: Expected
+    ) -> "Finished":
         """From each trip's `end_times`, and its duration or whatever else is followed."""
-        mean, variance, deviation = (np.asarray(x, float) for x in foretold)
+        mean, variance, deviation = (np.asarray(x, float) for x in predicted)
         return cls(np.asarray(end), pickups, np.divide(outcome, mean), variance, deviation)
 
     def take(self, index: np.ndarray | slice) -> "Finished":

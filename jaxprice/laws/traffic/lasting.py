@@ -39,15 +39,15 @@ def lasting_errors(
     return total_of_rows([take_rows(mean, cell) for cell in cells])
 
 
-class Groups(NamedTuple):
-    """One day's trips, by their cell in a table."""
+class TripsByCell(NamedTuple):
+    """One day's trips, grouped by their cell in a table."""
 
     cell: Int[np.ndarray, " trips"]
     member: Int[np.ndarray, " trips"]  # one trip stands for each cell, which spares a sort
 
     @classmethod
-    def of(cls, cell: Int[Tensor, " trips"], cells: int) -> "Groups":
-        """For a table of so many cells."""
+    def of(cls, cell: Int[Tensor, " trips"], cells: int) -> "TripsByCell":
+        """Group trips by their `cell`, in a table that has so many `cells`."""
         member = np.empty(cells, np.intp)
         member[cell] = np.arange(len(cell))
         return cls(np.asarray(cell), member[cell])
@@ -107,7 +107,7 @@ def learn(
     means, variances = (np.array(table) for table in lasting)
     errors, drift = errors.copy(), day / DRIFT_DAYS
     for cross, cell in zip(crosses, cells, strict=True):
-        groups = Groups.of(cell, len(means))
+        groups = TripsByCell.of(cell, len(means))
         for channel, prior_sd in enumerate((cross.level_sd, cross.spread_sd)):
             if not prior_sd:
                 continue

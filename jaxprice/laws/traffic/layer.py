@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprice.compute import Mixture, apart, log, materialised, take_rows, together, total
+from jaxprice.compute import Mixture, fuse_outputs, log, materialised, take_rows, total, unfused
 from jaxprice.kernel import Distances, PerTrip, Tensor, clip, exp, slowed
 from jaxprice.laws.meter.following import FollowedMeter, MeterChanges
 from jaxprice.laws.meter.odds import log_odds_of, odds_rows
@@ -60,9 +60,7 @@ class Traffic:
     pending: Float[np.ndarray, "trips columns"] = field(repr=False)  # see `Finished.pack`
     snapshots: Snapshots | None = field(default=None, repr=False)  # see `Replay.snapshots`
     companions: dict[str, "Traffic"] = field(default_factory=dict, repr=False)
-    exposure: Float[Tensor, ""] | None = (
-        None  # a companion's, to the level of the model's own layer
-    )
+    exposure: Float[Tensor, ""] | None = None  # only in the ETA's layer; see `_around_eta`
     meter: FollowedMeter | None = field(default=None, repr=False)  # if the law has learned one
 
     @property
@@ -92,7 +90,7 @@ class Adjusted(NamedTuple):
 
 
 RecentEffects = dict[int, Float[Tensor, "snapshots cells 2 memories"]]
-"""By the position of a cross. Each has the effects of the coarser crosses that it tells, too."""
+"""By the position of a cross. Each includes those of the coarser crosses that it determines."""
 
 
 def recent_effects(traffic: Traffic) -> dict[str, RecentEffects]:
@@ -113,16 +111,18 @@ def _recent_effects(traffic: Traffic) -> RecentEffects:
 
 
 def is_cheaper_by_cell(traffic: Traffic, trips: int) -> bool:
-    """Whether so many trips would read more rows than `recent_effects` weighs."""
+    """Whether computing `recent_effects` for all cells is less work than for these trips."""
     assert traffic.snapshots is not None
     rows = math.prod(traffic.snapshots.recent.shape[:2])
     return not jax.export.is_symbolic_dim(trips) and trips * len(traffic.places.grid.recent) > rows
 
 
 def _summed_effects(given: tuple[Response, list[Tensor], PerTrip]) -> Tensor:
-    """`Conditions.recent`, from each trip's own row in each cross."""
+    """Compute `Conditions.recent` trip by trip, from its row in each feature cross."""
     response, rows, news_tick = given
-    each = apart(lambda x: [recent_effect(response, *own, news_tick) for own in enumerate(x)], rows)
+    each = unfused(
+        lambda x: [recent_effect(response, *own, news_tick) for own in enumerate(x)], rows
+    )
     return total(each)
 
 
@@ -153,7 +153,7 @@ def _look_up(
             return _summed_effects((traffic.response, rows, news.tick))
         return total(fetch(table, cells[k] - grid.offsets[k]) for k, table in effects.items())
 
-    return apart(lambda cells: (lasting(cells), recent(cells)), cells)
+    return unfused(lambda cells: (lasting(cells), recent(cells)), cells)
 
 
 def traffic_effect(
@@ -177,11 +177,11 @@ def traffic_effect(
         errors = materialised((lasting, _summed_effects((traffic.response, rows, news.tick))))
 
     age = clip(pickups.start.hours_since(news.tick), 0)
-    left = together(decay(traffic.dynamics, age))
+    left = fuse_outputs(decay(traffic.dynamics, age))
     factors, variance = expected_level(traffic.dynamics, news.city, left)
     factors, variance = materialised((factors, variance))
     known = Conditions(applies, age, factors, variance, news.volatility, *errors)
-    own = together(covariates(pickups, forecast))
+    own = fuse_outputs(covariates(pickups, forecast))
     centred = [x - usual for x, usual in zip(own, traffic.centre, strict=True)]
     effect = respond(traffic.response, known, centred)
     # A slowdown also stretches a trip's law, so a slow trip, which is one that pays, moves further.
@@ -214,10 +214,11 @@ def adjust(
 
 
 def _around_eta(own: Adjusted, plain: Adjusted, exposure: Float[Tensor, ""]) -> Adjusted:
-    """Forecasts around an ETA, while the finished trips may come without one.
+    """Forecasts that use an ETA, allowing for finished trips that come without one.
 
-    As its own news falls behind, the layer gives way to that part of the plain layer's level that
-    an ETA misses.
+    The ETA's layer learns only from trips that have an ETA. As its last such trip grows old, its
+    level moves toward the plain layer's level to the power `exposure`: the share of a city-wide
+    slowdown that an ETA misses.
     """
     behind = jnp.maximum(own.age - plain.age, 0)
     share = 1 - jnp.exp(behind * (-1 / _ETA_FORGOTTEN_HOURS))

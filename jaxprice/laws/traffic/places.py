@@ -164,18 +164,21 @@ class Places:
 
     @cached_property
     def finest_recent(self) -> dict[int, int]:
-        """For each cross with recent errors, the last such cross whose cell tells its own."""
+        """Map each cross with recent errors to the finest such cross that determines it.
 
-        def tells(fine: int, coarse: int) -> bool:
+        For example, a trip's (origin, destination) cell determines its origin cell.
+        """
+
+        def determines(fine: int, coarse: int) -> bool:
             features = self.crosses[fine].features
             hashed = self.grid.sizes[fine] < prod(map(self.size_of, features))
             return fine == coarse or (not hashed and {*self.crosses[coarse].features} < {*features})
 
         recent = self.grid.recent
-        return {k: max(fine for fine in recent if tells(fine, k)) for k in recent}
+        return {k: max(fine for fine in recent if determines(fine, k)) for k in recent}
 
     def coarser_cells(self, fine: int, coarse: int) -> Int[Tensor, " cells"]:
-        """For each cell of a cross, its cell in one that it tells. Both count from 0."""
+        """For each cell of the cross `fine`, the cell of `coarse` that contains it."""
         cell, codes = jnp.arange(self.grid.sizes[fine], dtype=np.int32), {}
         for feature in self.crosses[fine].features:
             cell, codes[feature] = divmod(cell, self.size_of(feature))
@@ -191,7 +194,7 @@ class Places:
         return cell % size if stride > size else cell
 
     def encode(self, trips: Trips) -> Pickups:
-        """Trips in these numbers."""
+        """What is known of trips before they start, with their places numbered."""
         if self.corridor is None:
             places = np.stack(zone_codes(self.ids, trips), 1)
         else:
@@ -222,14 +225,14 @@ class Places:
         return found
 
 
-NOWHERE = Places(Vocabulary(pa.array([], pa.int64())), None, 1)
-"""Stands in where no place is looked up, so that every city shares one compiled program."""
+NO_PLACES = Places(Vocabulary(pa.array([], pa.int64())), None, 1)
+"""A placeholder for code that looks up no place, so that all cities share its compiled program."""
 
 
 def _times_modulo(
     code: Int[Tensor, " trips"], codes: int, stride: int, modulus: int
 ) -> Int[Tensor, " trips"]:
-    """A number congruent to `code` × `stride`, of which a few can be added within 32 bits."""
+    """`code` × `stride`, up to a multiple of `modulus`. A sum of a few such fits 32 bits."""
     stride %= modulus
     if codes * stride < 2**29:
         return code * stride

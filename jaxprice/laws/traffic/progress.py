@@ -25,7 +25,11 @@ Ends = Float[np.ndarray, " ends"]
 
 
 def _run_starts(ends: Ends) -> list[int]:
-    """Where each run begins: after a week, or twice the longest pause so far, such as a night."""
+    """The index at which each run of trips begins.
+
+    A run begins after a pause of twice the longest one so far, which is usually a night. That
+    threshold is at least three hours and at most a week.
+    """
     gaps = np.diff(ends, prepend=-np.inf)
     usual = np.maximum.accumulate(np.append(0, np.where(gaps > WEEK_MS, 0, gaps)))[:-1]
     return np.flatnonzero(gaps > np.clip(2 * usual, _SHORTEST_SILENCE, WEEK_MS)).tolist()

@@ -57,7 +57,7 @@ class Replay:
         # How many of the log's days are closed, the state then, and the next day once it is open.
         self._closed, self._state = 0, traffic.state
         self._today: Day | None = None
-        self._lesson: following.Lesson | None = None  # that day's, if the network has one
+        self._new_trips: following.NewTrips | None = None  # that day's, if the network has one
         self._checkpoints: dict[int, TrafficState] = {}  # by the number of days closed
         self._news: dict[tuple[int, bool], News] = {}  # see `_news_of`
 
@@ -72,31 +72,33 @@ class Replay:
         return self._log.repeats
 
     def _open(self) -> Day:
-        """The first day that is not closed."""
+        """Follow the trips of the first day that is not yet closed. The result is kept."""
         if self._today is None:
             trips = self._log.trips(self._log.days[self._closed])
-            trips, self._lesson = following.refined(self.traffic.places, self._state.learner, trips)
+            trips, self._new_trips = following.refined(
+                self.traffic.places, self._state.learner, trips
+            )
             self._today = open_day(self.traffic.places, self.traffic.dynamics, self._state, trips)
         return self._today
 
     def _close(self) -> TrafficState:
-        """The state at the end of that day."""
+        """The state at the end of the open day."""
         layer, state, today = self.traffic, self._state, self._open()
         closed = partial(
             close_day, layer.places, layer.dynamics, state, today, float(layer.fitted_until)
         )
-        if (lesson := self._lesson) is None:
+        if (new_trips := self._new_trips) is None:
             return closed()._replace(learner=state.learner)
 
         def traffic_and_feedback() -> tuple[TrafficState, Feedback]:
             assert state.learner is not None
-            trips = lesson.trips.pickups
+            trips = new_trips.trips.pickups
             tick = np.clip(trips.start.tick, today.number * DAY_TICKS, today.ticks[-1])
             errors = self._errors(state, today, trips, tick)
             known = Evidence(np.ones(len(tick), bool), self.news(tick), *errors)
-            return closed(), following.fed_back(layer, state.learner, today, lesson, known)
+            return closed(), following.fed_back(layer, state.learner, today, new_trips, known)
 
-        training = partial(following.trained, layer.places, state, today, lesson)
+        training = partial(following.trained, layer.places, state, today, new_trips)
         both, learner = side_by_side(traffic_and_feedback, training)
         found, feedback = both
         return found._replace(learner=learner._replace(feedback=feedback))
@@ -125,12 +127,16 @@ class Replay:
         return closed, np.searchsorted(days, day, "right") > closed
 
     def _stretch(self, tick: Int[Tensor, " ticks"]) -> Int[np.ndarray, " ticks"]:
-        """Numbers that rise by one into each day that has trips, and again out of it."""
+        """Number the spans of time within which the replay has the same day open.
+
+        A day with trips is one span, and so is each gap between two such days. After n closed days,
+        the gap is span 2n and the next day with trips is span 2n + 1.
+        """
         closed, has_trips = self._position(tick)
         return 2 * closed + has_trips
 
     def in_order(self, moments: Float[np.ndarray, " trips"]) -> Int[np.ndarray, " trips"]:
-        """An order for times in milliseconds in which this replay need never go back."""
+        """The order in which to ask about these times, in ms, so that no day is replayed twice."""
         return np.argsort(self._stretch(Time.of(moments).tick), kind="stable")
 
     def _at(self, tick: Int[np.ndarray, ""]) -> tuple[TrafficState, Day | None]:
@@ -221,7 +227,7 @@ class Replay:
         return Evidence(applies, *found)
 
     def latest_belief(self) -> Belief:
-        """About the city, once the layer's own last trip had ended."""
+        """The filter's belief about the city's factors, after the layer's last trip."""
         return self.news(Time.of(self.traffic.time).tick + 1).city
 
     def snapshots(self, time: float) -> Snapshots:

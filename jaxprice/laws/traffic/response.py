@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxprice.compute import Mixture, log, on_circle, together, total
+from jaxprice.compute import Mixture, fuse_outputs, log, on_circle, total
 from jaxprice.kernel import PerTrip, Tensor, clip, exp
 from jaxprice.laws.traffic.city import FAST_FACTORS
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS, TICK_MS
@@ -22,7 +22,7 @@ _LASTING_HOURS = 2 * 365 * 24.0  # in which lasting errors fade, if no trip conf
 
 
 class Response(NamedTuple):
-    """How much each piece of evidence counts. A last axis of 2 is the level, then the spread."""
+    """The fitted weights of each kind of evidence. A last axis of 2 is level, then spread."""
 
     weight: Float[Tensor, "crosses memories 2"]  # of a cell's recent mean error
     log_shrinkage: Float[Tensor, "crosses memories 2"]  # the weight of "no error" in that mean
@@ -50,7 +50,7 @@ class Effect(NamedTuple):
 
     level: PerTrip  # a factor on its duration
     spread: PerTrip  # a factor on its SD, relative to that duration
-    city_variance: PerTrip  # the relative variance that doubt about the city's level adds
+    city_variance: PerTrip  # the relative variance added by uncertainty in the city's level
     shared_sd: PerTrip  # the part of its relative SD that it shares with other trips
     applies: Bool[Tensor, " trips"]  # or else the trip keeps its forecast
 
@@ -61,12 +61,12 @@ class Effect(NamedTuple):
 
 
 def floored_mean(forecast: Mixture) -> PerTrip:
-    """The mean duration, kept to a second or more so that it can divide."""
+    """The mean duration, and at least one second, so that it is safe to divide by."""
     return clip(forecast.mean, 1.0)
 
 
 def relative_variance(forecast: Mixture) -> PerTrip:
-    """The variance over the squared mean, kept from zero."""
+    """The variance over the squared mean, with a small floor."""
     return clip(forecast.variance / floored_mean(forecast) ** 2, 1e-4)
 
 
@@ -129,7 +129,7 @@ def respond(response: Response, known: Conditions, centred: list[PerTrip]) -> Ef
         "city_variance": exposure**2 * known.city_variance,
         "shared_sd": exposure * known.volatility * jnp.sqrt(known.city_variance),
     }
-    return Effect(**together(numbers), applies=known.applies)
+    return Effect(**fuse_outputs(numbers), applies=known.applies)
 
 
 def under_traffic(forecast: Mixture, effect: Effect) -> Mixture:
@@ -147,4 +147,4 @@ def under_traffic(forecast: Mixture, effect: Effect) -> Mixture:
         [jnp.where(applies, x, old) for x, old in zip(new, before.T, strict=True)]
         for new, before in ((means, forecast.means), (variances, forecast.variances))
     ]
-    return Mixture(forecast.weights, *(jnp.stack(x, 1) for x in together(chosen)))
+    return Mixture(forecast.weights, *(jnp.stack(x, 1) for x in fuse_outputs(chosen)))

@@ -1,7 +1,11 @@
 """A traffic layer as the named arrays of a model file.
 
-The file's names and layouts are fixed by its format. Snapshots are made again on loading. If
-that would mean training a network they are stored instead, as their differences from the state.
+The file's names and layouts are fixed by its format, and a few differ from the fields': "doubt" is
+the posterior variance, "unrest" the volatility, "room" the most cells, and "grain" the rounding of
+start times.
+
+Snapshots are made again on loading. If that would mean training a network they are stored instead,
+as their differences from the state.
 """
 
 from dataclasses import replace

@@ -88,7 +88,7 @@ def metered_trips(
 def forecast_each(
     trips: Trips, laws: Mapping[str, Law], live: bool, lead: float, *, shuffled: bool
 ) -> ForecastsByLaw:
-    """Each fitted law's forecasts. A `live` one's are followed by those of the law alone."""
+    """Each fitted law's forecasts. A `live` one's are followed by those without traffic."""
     predicted, history = {}, History.of(trips if live else None)
     for label, law in laws.items():
         found, alone = _held_out(trips, law, history, lead, shuffled=shuffled)
@@ -108,9 +108,9 @@ def forecast_each(
 def _held_out(
     trips: Trips, law: Law, history: History | None, lead: float, *, shuffled: bool
 ) -> tuple[Forecast, Forecast]:
-    """Forecasts by a fitted law, with its traffic and alone.
+    """Forecasts by a fitted law, with its traffic and without.
 
-    A trip that began before the model's time gets the law alone, as the traffic has seen what came
+    A trip that began before the model's time gets none, as the traffic has seen what came
     after it. If the trips may have been `shuffled` among the training ones, that is reported.
     """
     frozen = Forecaster(replace(law, live=None), Hardware())
@@ -122,7 +122,7 @@ def _held_out(
     assert law.live is not None
     found, early = forecaster(trips), milliseconds(trips["start_time"]) < law.live.time
     if shuffled and early.any():
-        warn(f"{early.sum():,} trips began before the model's own time, and get its law alone")
+        warn(f"{early.sum():,} trips began before the model's own time, and get no traffic")
     if stale := forecaster.tally[STALE]:
         advice = "" if history else f". Pass {either('live=True', '--live')} to follow the traffic"
         warn(f"the model is stale for {stale:,} trips: it knows of none in the week before{advice}")

@@ -9,7 +9,7 @@ from jaxprice.tables import Trips, Vocabulary
 _CORRIDORS = 24
 
 
-def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " ids+1"]:
+def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " edges_and_unseen"]:
     """Groups of edges that the same trips drive, by clustering the leading singular vectors."""
     from scipy import sparse
 

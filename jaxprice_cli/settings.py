@@ -225,4 +225,5 @@ def job(
         found.history = History.of(past or None, **found.reading)
         yield found
     if count := found.account().get("rejected_rows"):
-        warn(f"{count:,} rows were rejected; they are in {found.rejects}")
+        rows = "1 row was" if count == 1 else f"{count:,} rows were"
+        warn(f"{rows} rejected; see {found.rejects}")

@@ -5,6 +5,7 @@ call, axes of the same name must have the same size. Only arrays are looked at, 
 functions also take lists and frames, which a general type checker would refuse.
 """
 
+import ast
 import functools
 import inspect
 import sys
@@ -31,11 +32,17 @@ def array_types(annotation):
     return (annotation,) if is_array else ()
 
 
+def is_plain(array):
+    """Whether it holds numbers, and has no symbolic axis as under `jax.export`."""
+    is_numeric = isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiub"
+    return is_numeric and all(isinstance(size, int) for size in array.shape)
+
+
 def check(name, value, annotation):
     """Check an array, or each one in a tuple or a list."""
     if isinstance(value, jax.Array | np.ndarray):
         allowed = array_types(annotation)
-        if allowed and value.dtype.kind in "fiub" and not isinstance(value, allowed):
+        if allowed and is_plain(value) and not isinstance(value, allowed):
             raise ShapeError(f"{name} is {value.dtype}{list(value.shape)}, not {allowed[0]}")
     elif typing.get_origin(annotation) is type(value) in (tuple, list):
         parts = typing.get_args(annotation)
@@ -69,16 +76,14 @@ def checked(function):
     return call
 
 
-def check_members(owner, module_name):
-    """Wrap the functions that a module or a class defines."""
-    for name, value in list(vars(owner).items()):
-        inner = value.fget if isinstance(value, property) else getattr(value, "__func__", value)
-        if name.startswith("__") or getattr(inner, "__module__", None) != module_name:
-            continue
-        if inspect.isclass(value):
-            check_members(value, module_name)
-        elif inspect.isfunction(inner):
-            setattr(owner, name, checked(value) if value is inner else type(value)(checked(inner)))
+def decorate(owner):
+    """Make `checked` the innermost decorator of each function in a module's or a class's syntax."""
+    for node in owner.body:
+        if isinstance(node, ast.ClassDef):
+            decorate(node)
+        elif isinstance(node, ast.FunctionDef):
+            node.decorator_list.append(ast.copy_location(ast.Name("__checked__", ast.Load()), node))
+    return owner
 
 
 class CheckingImporter(SourceFileLoader):
@@ -90,9 +95,12 @@ class CheckingImporter(SourceFileLoader):
         spec.loader = cls(name, spec.origin)
         return spec
 
+    def get_code(self, name):
+        return compile(decorate(ast.parse(self.get_source(name))), self.path, "exec")
+
     def exec_module(self, module):
+        module.__checked__ = checked
         super().exec_module(module)
-        check_members(module, module.__name__)
 
 
 sys.meta_path.insert(0, CheckingImporter)

@@ -21,6 +21,7 @@ from jaxprice.kernel import Distances, Gaussians, Tensor, Term, as_numbers, name
 
 Out = TypeVar("Out")
 Structure: TypeAlias = PyTree  # of a tree, as `jax.tree.flatten` gives it
+Leaf: TypeAlias = Tensor | float  # a number or an array of any shape
 
 
 class _Call(NamedTuple):
@@ -30,7 +31,7 @@ class _Call(NamedTuple):
     tree: Structure
     static: tuple[tuple[str, Hashable], ...]
 
-    def __call__(self, leaves: Sequence[Term]) -> PyTree:
+    def __call__(self, leaves: Sequence[Leaf]) -> PyTree:
         return self.kernel(*self.tree.unflatten(leaves), **dict(self.static))
 
 
@@ -75,7 +76,7 @@ def _restored(results: list[Tensor], dtype: np.dtype) -> list[Tensor]:
     return [x.astype(dtype) if x.dtype == _working(dtype) != dtype else x for x in results]
 
 
-def _whole(call: _Call, leaves: list[Term]) -> PyTree:
+def _whole(call: _Call, leaves: list[Leaf]) -> PyTree:
     """The call on JAX arrays, in a form that suits any transformation."""
     dtype = jnp.result_type(
         float, *(x for x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.floating))
@@ -101,7 +102,7 @@ def _on_scalars(call: _Call, platform: str) -> Callable[[np.ndarray], PyTree]:
     return jax.jit(lambda packed: call(list(packed)), compiler_options=accepted(platform))
 
 
-def _on_host(call: _Call, leaves: list[Term], dtype: np.dtype, device: str | None) -> PyTree:
+def _on_host(call: _Call, leaves: list[Leaf], dtype: np.dtype, device: str | None) -> PyTree:
     """The call from NumPy arrays to NumPy arrays, in blocks of a few sizes."""
     working = _working(dtype)
     arrays, shape = _broadcast([np.asarray(x, working) for x in leaves], call.tree)

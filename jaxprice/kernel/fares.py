@@ -40,7 +40,7 @@ class Normal(NamedTuple):
     contract: Contract
 
 
-def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*trips"]:
+def is_valid(mean: PerTrip, variance: PerTrip, contract: Contract) -> Bool[Array, "*#trips"]:
     """True for each trip whose numbers are finite and within their ranges.
 
     A piece of a learned meter may have negative charges, so only its strike is checked here.

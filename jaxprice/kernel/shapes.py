@@ -4,19 +4,19 @@ from typing import TypeAlias
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 Tensor: TypeAlias = Array | np.ndarray
 """On a device or on the host."""
 
-PerTrip: TypeAlias = Float[Tensor, "*trips"]
-PerComponent: TypeAlias = Float[Tensor, "*trips components"]
+PerTrip: TypeAlias = Float[Tensor, "*#trips"]
+PerComponent: TypeAlias = Float[Tensor, "*#trips components"]
 PerRow: TypeAlias = Float[Tensor, " rows"]
 """One value for each edge of each route, end to end."""
 
 Scalar: TypeAlias = Float[Tensor, ""] | float
-Term: TypeAlias = Float[Tensor, "*#trips"] | float
-"""One number for all trips, or one for each."""
+Term: TypeAlias = Real[Tensor, "*#trips"] | float
+"""As a caller gives it: one number for all trips, or one for each, and perhaps whole."""
 
 
 def check_shapes(*arrays: Tensor) -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, Real, UInt32
 
 from jaxprice.compute import Mixture, log, lookup, materialised, take_rows, total_of_rows, unfused
 from jaxprice.files import Source
@@ -107,7 +107,7 @@ def _hats(position: PerTrip, size: int, *, periodic: bool = False) -> Basis:
     return Basis(size, [(below, 1 - beyond), (above, beyond)])
 
 
-def design(trips: CodedTrips, zones: Zones, reach: Float[Tensor, " 2"]) -> dict[str, Basis]:
+def design(trips: CodedTrips, zones: Zones, reach: Real[Tensor, " 2"]) -> dict[str, Basis]:
     """The additive terms, in NumPy or JAX. `reach` is the range of log distance that they span."""
     dtype = trips.distance.dtype
     one = namespace(*trips[:2]).ones_like(trips.distance)

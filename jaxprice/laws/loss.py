@@ -10,8 +10,8 @@ from jaxprice.kernel import (
     Component,
     Gaussians,
     PerTrip,
-    Scalar,
     Tensor,
+    Term,
     as_floats,
     check_shapes,
     clip,
@@ -37,12 +37,12 @@ def _log_density(parts: list[Component], duration: Tensor) -> Tensor:
     return largest + log(reduce(jnp.add, scaled))
 
 
-def _loss(parts: list[Component], duration: PerTrip, scale: Scalar, log_scale: Scalar) -> PerTrip:
+def _loss(parts: list[Component], duration: PerTrip, scale: Term, log_scale: Term) -> PerTrip:
     score, likelihood = crps_of_components(parts, duration) / scale, _log_density(parts, duration)
     return (1 - LIKELIHOOD_SHARE) * score - LIKELIHOOD_SHARE * (likelihood + log_scale)
 
 
-def forecast_loss(forecast: Gaussians, duration: PerTrip, scale: Scalar | None = None) -> PerTrip:
+def forecast_loss(forecast: Gaussians, duration: PerTrip, scale: Term | None = None) -> PerTrip:
     """The training loss: half the scaled CRPS, plus half the negative log likelihood.
 
     Both are proper scores, so the true distribution has the lowest expected loss. This is a pure

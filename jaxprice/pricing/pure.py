@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Bool, PyTree
 
 from jaxprice.compute import Mixture, fuse_outputs, row_stage, stage
 from jaxprice.errors import require
@@ -22,6 +22,7 @@ from jaxprice.kernel import (
     Meter,
     Metered,
     PerTrip,
+    Tensor,
     all_greeks,
     expect,
     expected_fare,
@@ -107,7 +108,7 @@ def _in_precision_of(like: PerTrip, tree: Tree) -> Tree:
 
 def _law_alone(
     law: Law, arrays: Coded, planned: PerTrip
-) -> tuple[Mixture, Distances | None, PerTrip | None]:
+) -> tuple[Mixture, Distances | None, Bool[Tensor, " trips"] | None]:
     law, arrays = _in_precision_of(planned, (law, arrays))
     duration = law.forecast(arrays)
     require(

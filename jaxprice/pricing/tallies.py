@@ -101,7 +101,7 @@ def warn_of_quotes(tally: Mapping[str, int]) -> None:
     if counts[OLD]:
         warn(
             f"{counts[OLD]:,} trips began over {RECENT_HOURS} hours before the model's own time, "
-            "and get its law alone, without traffic. To price the past as it was, use an earlier "
+            "and get no traffic. To price the past as it was, use an earlier "
             f"model with {_HISTORY}"
         )
     if counts[STALE]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxprice.compute import LBFGS, Hardware, Mixture, elementwise, map_rows
 from jaxprice.errors import require, warn
@@ -127,7 +127,7 @@ class _Problem(NamedTuple):
 class _ObjectiveAndLimits:
     objective: Callable[[Book], PerTrip]
 
-    def __call__(self, x: PerTrip, problem: _Problem) -> PerTrip:
+    def __call__(self, x: PerTrip, problem: _Problem) -> Float[Array, " outputs"]:
         book = problem.book(x)
         outputs = [self.objective(book)]
         if problem.budget is not None:
@@ -242,11 +242,8 @@ def optimize_strikes(
         usual, step_size, segment = _scales(law, contract, segments)
         contract = contract._replace(strike=usual)
         plain = len(limits) == 1 and objective is mean_strike and optimizer is LBFGS
-        if (
-            plain
-            and budget
-            and (spent := strikes_for_budget(law, contract, step_size, segment, budget))
-        ):
+        spent = plain and budget and strikes_for_budget(law, contract, step_size, segment, budget)
+        if spent:
             book = map_rows(_quoted, (law, contract._replace(strike=spent[0])), Hardware())
             return Optimum(book, float(objective(book)), None, True, spent[1])
         problem = _starting_problem(
@@ -299,9 +296,8 @@ def optimize_strikes(
 
 def _fare_and_sd(forecast: Mixture, contract: Contract) -> tuple[PerTrip, PerTrip]:
     valid = 0 * mixture.premium(forecast, contract)
-    return expected_fare(forecast, contract) + valid, jnp.sqrt(
-        metered_fare(forecast, contract).variance
-    )
+    sd = jnp.sqrt(metered_fare(forecast, contract).variance)
+    return expected_fare(forecast, contract) + valid, sd
 
 
 def _scales(
@@ -334,10 +330,8 @@ def _starting_problem(
 
     Its variables are scaled to have about the same curvature.
     """
-    problem, fare = (
-        _Problem(forecast, contract, step_size, segment, budget, None, None, None),
-        contract.strike,
-    )
+    problem = _Problem(forecast, contract, step_size, segment, budget, None, None, None)
+    fare = contract.strike
 
     def total(shift: float) -> float:
         return float(_book(problem, np.full(segment.max() + 2, shift)).premium.sum())

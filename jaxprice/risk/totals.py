@@ -63,7 +63,7 @@ def _interpolation() -> Float[np.ndarray, "fine scores"]:
     return weights
 
 
-def _fine_tables(sums: Float[Tensor, "cells cases 4"]) -> Float[Tensor, "cells regimes*fine 4"]:
+def _fine_tables(sums: Float[Tensor, "cells cases 4"]) -> Float[Tensor, "cells fine_cases 4"]:
     """Sums of `PayoutMoments` at finer scores, in NumPy or JAX.
 
     Logarithms are interpolated, as a rare payout's moments grow exponentially with the score. A

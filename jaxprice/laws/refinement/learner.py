@@ -47,7 +47,7 @@ def losses_by_trust(examples: Examples, corrections: Corrections) -> Float[np.nd
 
 def _losses_by_trust(
     forecast: Mixture, corrections: Corrections, duration: PerTrip, scale: PerTrip, usual: Tensor
-) -> Float[Tensor, "trips 1+trusts"]:
+) -> Float[Tensor, "trips tries"]:
     """With no corrections, and then with each trust."""
     tried = [
         0 * corrections,

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.compute import Mixture, compiled, map_rows_on_host, on_host, single_threaded
-from jaxprice.kernel import PerTrip, Scalar, Tensor, Term
+from jaxprice.kernel import PerTrip, Tensor, Term
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import TableRows
 from jaxprice.laws.refinement.perceptron import HIDDEN, Dense, Perceptron, forward
@@ -177,8 +177,10 @@ def _step(state: TrainState, batch: Examples, used: PerTrip, rates: Rates) -> Tr
 
 @single_threaded
 @compiled
-def _steps(state: TrainState, batches: Examples, trips: Scalar, rates: Rates) -> TrainState:
-    def step(k: Scalar, state: TrainState) -> TrainState:
+def _steps(
+    state: TrainState, batches: Examples, trips: Int[Tensor, ""] | int, rates: Rates
+) -> TrainState:
+    def step(k: Int[Tensor, ""], state: TrainState) -> TrainState:
         used = (k * BATCH + jnp.arange(BATCH) < trips).astype(state.steps.dtype)
         return _step(state, jax.tree.map(lambda x: x[k], batches), used, rates)
 

@@ -92,7 +92,7 @@ def moment_known(
 
     A quote is made `lead` seconds before its trip starts, and knows the traffic of that moment. A
     model cannot go back, so an earlier moment than its own time gets its latest state. That stands
-    for trips that began up to `RECENT_HOURS` before. An older one has the law alone.
+    for trips that began up to `RECENT_HOURS` before. An older one gets no traffic.
     """
     tick = namespace(*model_time, *start, lead).maximum(start.before(lead).tick, model_time.tick)
     oldest = model_time.tick - RECENT_HOURS * HOUR_TICKS

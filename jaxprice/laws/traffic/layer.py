@@ -81,7 +81,7 @@ class Traffic:
 
 
 class Adjusted(NamedTuple):
-    """Forecasts under traffic. A trip that has the law alone has a level of 1 and a NaN SD."""
+    """Forecasts under traffic. A trip that gets none has a level of 1 and a NaN SD."""
 
     duration: Mixture
     shared_sd: PerTrip  # of the city's part in a duration one SD too long, relative to the mean

@@ -14,7 +14,7 @@ from jaxprice.laws.traffic.places import Places
 
 _IN_MEMORY_BYTES = 1 << 24
 
-Table = Float[np.ndarray, "trips columns"]
+Table = Float[np.ndarray, "_trips columns"]
 """Finished trips, with the time at which each ended in the first column."""
 
 

@@ -35,7 +35,7 @@ def _run_starts(ends: Ends) -> list[int]:
     return np.flatnonzero(gaps > np.clip(2 * usual, _SHORTEST_SILENCE, WEEK_MS)).tolist()
 
 
-def feed_time(ends: Ends, fresh: Ends, fed: int) -> float:
+def feed_time(ends: Ends, fresh: Float[np.ndarray, " fresh"], fed: int) -> float:
     """The end of the last credible run of trips.
 
     A run of a few trips is not credible. Nor is a small one, long after the last, that most of the

@@ -8,7 +8,7 @@ the level; and its sums of weighted error in the spread. They are as they stood 
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from jaxprice.kernel import Tensor
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS
@@ -26,7 +26,7 @@ def split(rows: Recent) -> tuple[Float[Tensor, "*cells"], Float[Tensor, "*cells 
 
 
 def join(
-    tick: Float[np.ndarray, " cells"], sums: Float[np.ndarray, "3 memories cells"]
+    tick: Real[np.ndarray, " cells"], sums: Float[np.ndarray, "3 memories cells"]
 ) -> Float[np.ndarray, "cells row"]:
     """Rows from ticks, and from sums that have cells on their last axis."""
     return np.ascontiguousarray(np.vstack([tick, sums.reshape(ROW - 1, len(tick))]).T)

@@ -166,7 +166,7 @@ class Replay:
         return jax.tree.map(lambda x: x.take(latest, 0), news)
 
     def news_at(self, moment: float, start: float) -> News | None:
-        """What a quote knew of the city, or None if it had the law alone. Times are in ms."""
+        """What a quote knew of the city, or None if it got no traffic. Times are in ms."""
         lead = np.array([start - moment]) / 1000
         tick, applies = moment_known(Time.of(self.traffic.time), Time.of(np.array([start])), lead)
         return self.news(tick[0]) if applies[0] else None

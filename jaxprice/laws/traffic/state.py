@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from jaxprice.compute import compiled, on_host
 from jaxprice.laws.refinement.learner import Learner
@@ -78,12 +78,12 @@ def initial_state(places: Places, dynamics: Dynamics, learner: Learner | None) -
 
 
 def observe(
-    tick: Int[np.ndarray, " trips"],
+    tick: Real[np.ndarray, " trips"],
     ratio: Float[np.ndarray, " trips"],
     weight: Float[np.ndarray, " trips"],
     last_tick: float,
     tick_hours: float,
-) -> tuple[Int[np.ndarray, " ticks"], Int[np.ndarray, " trips"], Observations]:
+) -> tuple[Real[np.ndarray, " ticks"], Int[np.ndarray, " trips"], Observations]:
     """The distinct ticks of some trips, which of them each trip is in, and their observations."""
     ticks, group = np.unique(tick, return_inverse=True)
     total = np.bincount(group, weight)

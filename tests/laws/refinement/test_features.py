@@ -112,7 +112,7 @@ def test_an_outcome_is_refused(later, name):
     ("keywords", "complaint"),
     [
         ({"features": "nothing"}, "blank for every"),
-        ({"features": "vehicle", "refine": False}, "no-refine"),
+        ({"features": "vehicle", "refine": False}, "refine=False"),
         ({"features": "vehicle:number"}, "vehicle"),
         ({"holidays": "Narnia"}, "country's code"),
         ({"holidays": "US-XX"}, "regions of US"),

@@ -14,7 +14,7 @@ import calibrate
 import jaxprice
 from jaxprice import InputError
 from jaxprice.laws.traffic.city import Dynamics, Observations, kalman_filter, stationary
-from jaxprice.laws.traffic.lasting import ParameterGroups
+from jaxprice.laws.traffic.lasting import TripsByCell
 from jaxprice.risk.scores import ratio_interval
 
 SPLIT = MONDAY + pd.Timedelta(days=42)
@@ -46,7 +46,7 @@ def test_the_filter_is_gaussian_conditioning(x64):
 @pytest.mark.parametrize(("stored", "before"), [(-2.5, 0), (-2, 0), (-1.5, 0.5), (0, 1)])
 def test_a_cells_gain_is_the_kalman_gain_even_when_it_is_certain(stored, before):
     variance, weight = np.array([stored], float), np.array([30.0, 70])
-    gain = ParameterGroups.of(np.zeros(2, int), 1).gain(variance, weight, 0.1, 0.02, drift=2)
+    gain = TripsByCell.of(np.zeros(2, int), 1).gain(variance, weight, 0.1, 0.02, drift=2)
     share = before * 0.1**2 / (before * 0.1**2 + 0.02**2 + 1 / weight.sum())
     assert_allclose(gain * weight.sum(), share)
     assert_allclose(variance + 2, before * (1 - share))

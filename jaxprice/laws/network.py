@@ -71,9 +71,12 @@ def zones_of(trips: Trips) -> Vocabulary:
 
 
 def _turn_keys(edge: np.ndarray, last: np.ndarray, edges: int) -> np.ndarray:
-    following = np.roll(edge, -1)
-    following[last] = edges + 1
-    return edge.astype(np.int64) * (edges + 2) + following
+    """One integer for each edge with the next. After a route's `last` row comes `edges + 1`."""
+    keys = np.multiply(edge, edges + 2, dtype=np.int64)
+    at_the_end = keys[last] + edges + 1
+    keys[:-1] += edge[1:]
+    keys[last] = at_the_end
+    return keys
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,7 @@ class Network:
         edge = self.edges.codes(trips.edges["edge_id"])
         first, count = trips.first.astype(np.int32), trips["edge_count"].astype(np.int32)
         turn = self.turns.codes(pa.array(_turn_keys(edge, first + count - 1, len(self.edges))))
-        turn = turn + edge * (turn == len(self.turns))
+        unseen = np.flatnonzero(turn == len(self.turns))
+        turn[unseen] += edge[unseen]
         rows = (trips.trip_of_edge, edge, turn, trips.edges["length_m"])
         return Routes(week_clock(trips["start_time"]), first, count, *rows)

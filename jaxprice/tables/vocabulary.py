@@ -72,10 +72,18 @@ class Vocabulary:
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        """Integer ids, and a hash table of their numbers in which collisions simply lose."""
+        """Integer ids, and a hash table of their numbers with linear probing.
+
+        An empty slot holds the number of an unseen id.
+        """
         known = values(self.ids, 0)
-        table = np.zeros(1 << (4 * len(known)).bit_length(), np.int32)
-        table[_slot(known, len(table))] = np.arange(len(known))
+        table = np.full(1 << (4 * len(known)).bit_length(), len(known), np.int32)
+        waiting, slot = np.arange(len(known)), _slot(known, len(table))
+        while len(waiting):
+            empty = table[slot] == len(known)
+            table[slot[empty]] = waiting[empty]
+            lost = table[slot] != waiting
+            waiting, slot = waiting[lost], (slot[lost] + 1) % len(table)
         return known, table
 
     @cached_property
@@ -98,11 +106,13 @@ class Vocabulary:
             parts = np.array_split(keys, 1 + len(keys) // _KEYS_IN_CACHE)
             return np.concatenate([*map(self.integer_codes, parts)])
         known, table = self._table
-        codes = table.take(_slot(keys, len(table)), mode="clip")
+        slot = _slot(keys, len(table))
+        codes, step = table.take(slot, mode="clip"), 0
         missed = np.flatnonzero(known.take(codes, mode="clip") != keys)
-        nearest = known.searchsorted(keys[missed])
-        exact = known.take(nearest, mode="clip") == keys[missed]
-        codes[missed] = np.where(exact, nearest, len(self))
+        while len(missed := missed[codes[missed] != len(self)]):
+            step += 1
+            codes[missed] = found = table.take(slot[missed] + step, mode="wrap")
+            missed = missed[known.take(found, mode="clip") != keys[missed]]
         return codes
 
     def codes(self, ids: pa.Array) -> np.ndarray:

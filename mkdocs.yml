@@ -32,8 +32,10 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             filters: ["!^_"]
+            line_length: 100
             members_order: source
             merge_init_into_class: true
             separate_signature: true

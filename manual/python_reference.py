@@ -67,7 +67,7 @@ def page(package: str) -> str:
     for name, value in public(package).items():
         options = {"heading": f"{package}.{name}", "toc_label": name}
         if inspect.isclass(value):
-            options |= {"members": str(methods(value)), "inherited_members": "true"}
+            options |= dict.fromkeys(["members", "inherited_members"], str(methods(value) or False))
         lines += [f"::: {_path(value)}", "    options:"]
         lines += [*(f"      {key}: {setting}" for key, setting in options.items()), ""]
     return "\n".join(lines)

@@ -13,10 +13,11 @@ from calibrate.features import features_from
 from calibrate.followed import followed_by, refined
 from calibrate.places import places_for
 from calibrate.recipes import RECIPES, Fitted, Training, recipe_for
+from calibrate.refinement import FEWEST_FOR_A_NETWORK
 from calibrate.traffic import fit_traffic
 from calibrate.training import training_trips
 from jaxprice.compute import LBFGS
-from jaxprice.errors import either, require
+from jaxprice.errors import either, keyword, require, warn
 from jaxprice.files import Source, in_zone, with_fare, with_features
 from jaxprice.laws import Features, Law, Refinement
 from jaxprice.tables import (
@@ -174,6 +175,11 @@ def fit(
     known = features_from(table, options.features, holidays)
     for feature in known.columns:
         require(feature.known, f"the feature {feature.name!r} is blank for every usable trip")
+    if refine and len(table) < FEWEST_FOR_A_NETWORK:
+        warn(
+            f"{keyword('refine')} needs {FEWEST_FOR_A_NETWORK} trips to train its network, and "
+            f"there are {len(table)}. The network will learn from updates alone"
+        )
     refine = described or recipe.refined if refine is None else refine
     estimator, fares = Estimator(optimizer, steps, on_stage), None
     with jax.enable_x64(True):

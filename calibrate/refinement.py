@@ -52,7 +52,7 @@ _VISITS = (60_000, 150_000, 400_000, 1_000_000)
 _MOST_EPOCHS = 40
 _MANY_TRIPS = 100_000
 _SCORED = 1 << 16  # trips that judge and balance
-_FEWEST_TRIPS = 200  # with fewer, the network is left to learn from updates
+FEWEST_FOR_A_NETWORK = 200  # with fewer, the network is left to learn from updates
 _FEWEST_DAYS = 14  # to hold out by
 
 
@@ -176,7 +176,7 @@ def fit_network(
     day = float(np.quantile(trips.start.tick, 0.99)) // DAY_TICKS
     learner = Learner.starting(network, _main_effects(places, trips, examples), day)
     level = learner.effects.factors(examples.rows)
-    if len(duration) < _FEWEST_TRIPS:
+    if len(duration) < FEWEST_FOR_A_NETWORK:
         return Refined(pool.submit(lambda: learner), slowed(forecasts, level))
 
     examples = examples._replace(duration=duration / level)

@@ -44,11 +44,15 @@ def check(name, value, annotation):
         allowed = array_types(annotation)
         if allowed and is_plain(value) and not isinstance(value, allowed):
             raise ShapeError(f"{name} is {value.dtype}{list(value.shape)}, not {allowed[0]}")
-    elif typing.get_origin(annotation) is type(value) in (tuple, list):
+    elif typing.get_origin(annotation) is type(value) is tuple:
         parts = typing.get_args(annotation)
-        parts = parts[:1] * len(value) if type(value) is list or ... in parts else parts
+        parts = parts[:1] * len(value) if ... in parts else parts
         for item, part in zip(value, parts, strict=True):
             check(name, item, part)
+    elif typing.get_origin(annotation) is type(value) is list:
+        for item in value:
+            with jaxtyped("context"):  # as a list's arrays may differ in size
+                check(name, item, *typing.get_args(annotation))
 
 
 def mentions_arrays(annotation):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxprice.kernel import (
     Distance,
     PerTrip,
     Tariff,
+    Tensor,
     Term,
     as_numbers,
     draw_payouts,
@@ -86,6 +87,10 @@ def _quoted(forecast: Mixture, contract: Contract) -> Book:
     )
 
 
+_Variables: TypeAlias = Float[Tensor, " variables"]
+"""What the optimiser moves: one for each segment, and a threshold if the CVaR is limited."""
+
+
 class _Problem(NamedTuple):
     forecast: Mixture
     contract: Contract  # at the starting strikes
@@ -97,17 +102,17 @@ class _Problem(NamedTuple):
     shared: tuple[Shocks, Noise] | None  # and the worst draws
     floor: Term | None = None  # under the strikes
 
-    def at(self, x: PerTrip) -> Contract:
+    def at(self, x: _Variables) -> Contract:
         strike = self.contract.strike + self.unit * x[self.segment]
         if self.floor is not None:
             soft = 0.2 * self.unit
             strike = self.floor + soft * jax.nn.softplus((strike - self.floor) / soft)
         return self.contract._replace(strike=strike)
 
-    def book(self, x: PerTrip) -> Book:
+    def book(self, x: _Variables) -> Book:
         return _quoted(self.forecast, self.at(x))
 
-    def tail_loss(self, x: PerTrip, premium: PerTrip) -> PerTrip:
+    def tail_loss(self, x: _Variables, premium: PerTrip) -> PerTrip:
         """The rides' CVaR in Rockafellar and Uryasev's form, whose threshold is the last variable.
 
         It is in closed form, so there are no scenarios for the strikes to fit themselves to.
@@ -117,7 +122,7 @@ class _Problem(NamedTuple):
         excess = expect(self.forecast, gaussian.payout_beyond, self.at(x), premium + threshold)
         return threshold + excess.mean() / (1 - TAIL_LEVEL)
 
-    def book_loss(self, x: PerTrip) -> PerTrip:
+    def book_loss(self, x: _Variables) -> PerTrip:
         """A smooth stand-in for the whole book's mean loss in its worst draws."""
         assert self.shared is not None
         return smooth_losses(self.forecast, self.at(x), *self.shared).mean()
@@ -127,7 +132,7 @@ class _Problem(NamedTuple):
 class _ObjectiveAndLimits:
     objective: Callable[[Book], PerTrip]
 
-    def __call__(self, x: PerTrip, problem: _Problem) -> Float[Array, " outputs"]:
+    def __call__(self, x: _Variables, problem: _Problem) -> Float[Array, " outputs"]:
         book = problem.book(x)
         outputs = [self.objective(book)]
         if problem.budget is not None:

@@ -68,6 +68,7 @@ VALUES = {
     "--by": "hour",
     "risk --by": "all",
     "prepare --unit": "length_m=km",
+    "prepare --config": "kilometres.toml",
     "fit --unit": "length_m=ft",
     "--segment-by": "origin",
     "--contributions": "parts.csv",
@@ -186,6 +187,7 @@ def folder(cli, live_law, shocked, city, model_of):
     jaxprice.save_model(replace(live_law, live=None), "frozen")
     jaxprice.save_model(jaxprice.update(live_law, later[:200]), "other")
     Path("config.toml").write_text("[units]\ndistance_m = 'ft'\nlength_m = 'ft'\n")
+    Path("kilometres.toml").write_text("[units]\nlength_m = 'km'\n")
     return set(Path().iterdir())
 
 
@@ -215,6 +217,7 @@ def input_of(command):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("always::calibrate.ConvergenceWarning")  # which `--steps 1` brings
 @pytest.mark.parametrize("command", COMMANDS)
 def test_each_flag_acts_or_is_reported(command, folder):
     """Both runs must succeed, so a flag that only brings an error has not been shown to act."""
@@ -276,6 +279,12 @@ def test_a_flag_without_a_meaning_is_reported(cli, folder, command, flag):
         x for x in cli(*f"{command} {PRICED}".split()).stderr.splitlines() if "warning" in x
     ]
     assert any(flag in x and "not used" in x for x in warnings)
+
+
+def test_a_network_that_cannot_be_trained_is_reported(cli, city):
+    city[city.trip_id < 150].to_csv("few.csv", index=False)
+    said = cli("fit", "few.csv", "-o", "model", "--law", "population", "--no-traffic", "--refine")
+    assert "--refine needs 200 trips" in said.stderr
 
 
 def test_a_flag_is_reported_even_at_its_default(cli):

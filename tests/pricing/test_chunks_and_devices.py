@@ -138,7 +138,7 @@ def test_programs_lower_for_accelerators(city, taxi_trips, law_of, platform, dou
     law, _, _ = map(law_of, ("mixture", "route", "distance"))
     jax.clear_caches()
     sampler, paths = EdgeSampler.of(law), Paths.of(law, few)
-    summary = tail.Summary(ones, np.ones((8, 8)), np.ones((8, 28)))
+    summary = tail.TailInputs(ones, np.ones((8, 8)), np.ones((8, 28)))
 
     def priced(sampler):
         return monte_carlo_premium(key, sampler, paths, 6.0, tariff=QUEBEC, draws=64).premium.sum()

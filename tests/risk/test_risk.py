@@ -29,7 +29,7 @@ def every_ride(book, law, strike, draws):
     forecast, shocks = (
         f(book.assign(lead_s=lead), law) for f in (jaxprice.forecast, jaxprice.shocks_of)
     )
-    belief = jaxprice.laws.at_rest(law.live).main.latest_belief()
+    belief = jaxprice.laws.empty_feed(law.live).main.latest_belief()
     factors = random.multivariate_normal(np.zeros(4), belief.covariance, draws)
     waits = (
         np.diff(book.start_time.map(pd.Timestamp.timestamp), prepend=law.live.time / 1000) / 3600

@@ -91,10 +91,10 @@ def forecast_each(
     """Each fitted law's forecasts. A `live` one's are followed by those without traffic."""
     predicted, history = {}, History.of(trips if live else None)
     for label, law in laws.items():
-        found, alone = _held_out(trips, law, history, lead, shuffled=shuffled)
+        found, no_traffic = _held_out(trips, law, history, lead, shuffled=shuffled)
         predicted[label] = found[:2]
         if live:
-            predicted[label + FROZEN] = alone[:2]
+            predicted[label + FROZEN] = no_traffic[:2]
         uncertain = isinstance(unmetered(found.distance), Distances)
         if uncertain and "fare" not in trips.columns and not with_distance(trips).all():
             warn(
@@ -114,10 +114,10 @@ def _held_out(
     after it. If the trips may have been `shuffled` among the training ones, that is reported.
     """
     frozen = Forecaster(replace(law, live=None), Hardware())
-    alone = frozen(trips)
+    no_traffic = frozen(trips)
     warn_if_lost(frozen.tally)
     if law.live is None and history is None:
-        return alone, alone
+        return no_traffic, no_traffic
     forecaster = forecaster_for(law, Hardware(), history, lead)
     assert law.live is not None
     found, early = forecaster(trips), milliseconds(trips["start_time"]) < law.live.time
@@ -126,9 +126,9 @@ def _held_out(
     if stale := forecaster.tally[STALE]:
         advice = "" if history else f". Pass {either('live=True', '--live')} to follow the traffic"
         warn(f"the model is stale for {stale:,} trips: it knows of none in the week before{advice}")
-    for live, plain in zip(*map(jax.tree.leaves, (found[:2], alone[:2])), strict=True):
+    for live, plain in zip(*map(jax.tree.leaves, (found[:2], no_traffic[:2])), strict=True):
         live[early] = plain[early]
-    return found, alone
+    return found, no_traffic
 
 
 def cross_validate(

@@ -16,7 +16,7 @@ PerRow: TypeAlias = Float[Tensor, " rows"]
 
 Scalar: TypeAlias = Float[Tensor, ""] | float
 Term: TypeAlias = Real[Tensor, "*#trips"] | float
-"""As a caller gives it: one number for all trips, or one for each, and perhaps whole."""
+"""One number for all trips, or one for each. A caller may give integers."""
 
 
 def check_shapes(*arrays: Tensor) -> None:

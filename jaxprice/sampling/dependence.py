@@ -24,7 +24,7 @@ _LONGEST = 128
 _STEADY_STEPS = 64  # steps after which a moving average's weights no longer change
 
 
-def normal_correlations(correlation: Float[Tensor, ""], lags: int) -> Float[Tensor, " orders"]:
+def normal_correlations(correlation: Float[Tensor, ""], lags: int) -> Float[Tensor, " lags_from_0"]:
     """The Pearson correlations of normals whose rank correlations are ξ⁰ to ξ^lags."""
     xp = namespace(correlation)
     powers = xp.cumprod(xp.concatenate([xp.ones(1, correlation.dtype), xp.full(lags, correlation)]))

@@ -178,9 +178,9 @@ def simulate(
 
     Examples:
         >>> table = {"mean_s": [1200], "sd_s": [200], "distance_m": [15_000]}
-        >>> simulate(table, draws=20_000)[["strike", "premium"]].round(1)
+        >>> simulate(table, draws=500_000)[["strike", "premium"]].round(2)
            strike  premium
-        0    22.9      0.4
+        0   22.87     0.41
     """
     terms = Terms.checked(
         tariff, strike=strike, strike_ratio=strike_ratio, zeta=zeta, rate=rate, lead=lead, **fare

@@ -54,7 +54,7 @@ def values(column: pa.Array, missing: object) -> np.ndarray:
     """The column in NumPy, with `missing` for nulls. It may be a read-only view."""
     if column.null_count:
         column = column.fill_null(missing)
-    if isinstance(column, pa.BooleanArray) and len(column):  # which Arrow unpacks a bit at a time
+    if isinstance(column, pa.BooleanArray) and len(column):  # NumPy unpacks bits faster than Arrow
         bits = np.frombuffer(column.buffers()[1], np.uint8)
         flags = np.unpackbits(bits, count=column.offset + len(column), bitorder="little")
         return flags[column.offset :].view(bool)

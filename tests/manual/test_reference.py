@@ -41,9 +41,11 @@ def test_a_class_describes_its_fields(name):
 
 
 def test_the_command_reference_explains_every_flag():
-    text = command_reference.sections()
+    parts = f"\n{command_reference.sections()}".split("\n## ")[1:]
+    sections = {title.lower(): text for title, text in (x.split("\n", 1) for x in parts)}
     for name, command in command_reference.commands():
-        section = text.split(f"## {name.removeprefix('jaxprice ')}\n")[1].split("\n## ")[0]
+        section = sections[name.removeprefix("jaxprice ")]
+        section += "".join(sections[x] for x in re.findall(r"\[([\w ]+)\]\(#", section))
         for parameter in command.params:
             assert parameter.help in section
             assert all(x in section for x in parameter.opts if x.startswith("-"))

@@ -1,5 +1,6 @@
 """The whole path on a made-up city."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -63,6 +64,8 @@ def demo(
             for name in ("route", "mixture")
         }
         jaxprice.save_model(laws["mixture"], output / "model")
+        # The new trips are from the same weeks as the rest, so traffic would see their future.
+        laws["mixture"] = replace(laws["mixture"], live=None)
         quotes = jaxprice.price(output / "new_trips.csv", laws["mixture"], greeks=True)
         write_table(quotes, output / "quotes.csv")
         result = calibrate.backtest(output / "new_trips.csv", laws, seed=seed)

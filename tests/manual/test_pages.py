@@ -29,7 +29,9 @@ def test_outputs_may_differ_only_a_little():
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    assert "synthetic" in run_command("demo", "-o", str(folder))
+    printed = run_command("demo", "-o", str(folder))
+    assert "synthetic" in printed
+    assert "warning" not in printed
     assert "a synthetic city" in (folder / "report.html").read_text()
     return folder
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Records = list[dict[str, Any]]
+_IDS = ("trip_id", "edge_id", "origin", "destination")  # shown with no thousands separator
 
 
 def printable(text: object) -> str:
@@ -90,7 +91,10 @@ def _table(title: str, records: Records, stream: IO[str]) -> None:
             header, justify="left" if isinstance(value, str) else "right", overflow="fold"
         )
     for record in records:
-        table.add_row(*(Text(cell(value)) for value in record.values()))
+        values = (
+            str(x) if name in _IDS and isinstance(x, int) else x for name, x in record.items()
+        )
+        table.add_row(*(Text(cell(value)) for value in values))
     console = Console(file=stream, width=None if stream.isatty() else 200)
     console.print(Text(f"\n{title.replace('_', ' ').capitalize()}", style="bold"), table)
 

@@ -54,6 +54,8 @@ MARKUPS = (0.0, 0.05, 0.1)
 """The paper's strikes, as logarithms of the multiple of the expected fare."""
 
 BLANK = "(blank)"
+FEWEST_JUDGED = 30
+"""A bootstrap interval from fewer trips is too narrow to call their group unfair."""
 
 Case = tuple[dict[str, object], Ledger, np.ndarray | None]
 """A row's labels, a ledger, and which of its trips (or all)."""
@@ -65,7 +67,7 @@ class Backtest:
 
     Its methods give frames of the figures that the manual's page on commands lists, such as
     `loss_ratio` and `crps_s`. A breakdown has a row for each group and law. Most add `unfair`,
-    which is true where the loss ratio's 95% interval excludes 1.
+    which is true where the loss ratio's 95% interval excludes 1, in a group of 30 trips or more.
 
     Attributes:
         trips: the held-out trips that are settled.
@@ -268,7 +270,8 @@ class Backtest:
     def _breakdown(self, cases: Iterable[Case]) -> "pd.DataFrame":
         """The figures, with `unfair` set where the loss ratio's interval excludes 1."""
         found = self._frame(cases)
-        return found.assign(unfair=(found.loss_ratio_low > 1) | (found.loss_ratio_high < 1))
+        excludes_one = (found.loss_ratio_low > 1) | (found.loss_ratio_high < 1)
+        return found.assign(unfair=excludes_one & (found.trips >= FEWEST_JUDGED))
 
     def _frame(self, cases: Iterable[Case]) -> "pd.DataFrame":
         """A row for each case."""

@@ -183,3 +183,12 @@ def test_a_backtest_marks_the_groups_that_are_unfair(live_law):
     assert list(deciles.premium_decile) == list(range(1, 11))
     assert deciles.loss_ratio[9] == pytest.approx(payout[dearest].sum() / premium[dearest].sum())
     assert deciles.unfair.equals((deciles.loss_ratio_low > 1) | (deciles.loss_ratio_high < 1))
+
+
+def test_a_few_trips_are_not_called_unfair(live_law):
+    trips = taxis(300, 2, seed=6, first=pd.Timestamp("2024-05-13 06:00"))
+    trips["origin"] = np.repeat([1, 2, 3], [270, 29, 1])
+    trips["duration_s"] *= 2
+    zones = calibrate.backtest(trips, replace(live_law, live=None)).by_zone()
+    assert (zones.loss_ratio_low > 1).all()
+    assert list(zones.unfair) == [True, False, False]

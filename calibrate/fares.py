@@ -107,6 +107,8 @@ def with_meter(law: Law, trips: Trips, column: str) -> tuple[Law, FareFit]:
     meter = jax.tree.map(np.asarray, replay.after(until).meter)
     if live is not None:
         followed = replace(replay.caught_up(until, float(live.state.day)), origin=meter)
+        if not changed:  # The filter may restart as the trips begin, after a few stray old fares.
+            followed = replace(followed, state=followed.state._replace(changed_on=0.0))
         live = replace(live, meter=MeterReplay(followed).caught_up(until, -np.inf))
     kept, set_aside = fit.learned.screen(charges)
     warn_of_fares(int(kept.sum()), set_aside, column)

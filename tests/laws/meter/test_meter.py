@@ -17,6 +17,7 @@ import jaxprice
 from calibrate.fares import with_meter
 from jaxprice import DataWarning, InputError, ReadOptions, Tariff
 from jaxprice.files import load
+from jaxprice_cli.settings import traffic_facts
 
 TARIFF = Tariff(2.5, 0.45, 1.4)
 FARES = ReadOptions(columns={"fare": "charged"})
@@ -162,6 +163,13 @@ def test_a_fit_across_a_new_tariff_ends_with_the_new_one(learn, law, past, futur
     ours, before = (jaxprice.price(future[:500], x) for x in (changed, law))
     assert_allclose(ours.expected_fare, 1.25 * before.expected_fare, rtol=0.025)
     assert ours.premium.sum() == pytest.approx(1.25 * before.premium.sum(), rel=0.04)
+
+
+def test_a_restart_as_the_trips_begin_is_not_reported_as_a_new_tariff(learn, past):
+    old = np.where(past.start_time < "2024-04-02", 0.8, 1)
+    law, found = learn(past.assign(charged=noisy(past) * old))
+    assert found.new_tariff_on is None
+    assert "new_tariff_on" not in traffic_facts(law)
 
 
 def negotiated(trips, zone):

@@ -32,14 +32,17 @@ def quantile(forecast: Gaussians, level: PerTrip, fuse: Fuse = lambda same: same
         return side * (own[0] + 0 * middle)
     low, high = reduce(jnp.minimum, own), reduce(jnp.maximum, own)
     guess = jnp.clip(middle + score * jnp.sqrt(forecast.variance), low, high)
+    low = jnp.where(jnp.isnan(guess), guess, low)
     parts = [(weight, mean, inverse_sd_of(variance)) for weight, mean, variance in parts]
+    # All that the search starts from shares one loop, in place of a loop for each array.
+    start, layout = jax.tree.flatten((low, high, guess, parts))
+    low, high, guess, parts = layout.unflatten(fuse(tuple(jnp.broadcast_arrays(*start))))
 
     def curve(x: PerTrip) -> PerTrip:
         return weighted_sum(
             parts, lambda mean, inverse_sd: tail(standardise(x - mean, inverse_sd))[0]
         )
 
-    low = jnp.where(jnp.isnan(guess), guess, low)
     return side * decreasing_root(curve, beyond, low, high, guess, fuse)
 
 

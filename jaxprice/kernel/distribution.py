@@ -36,7 +36,7 @@ def quantile(forecast: Gaussians, level: PerTrip, fuse: Fuse = lambda same: same
     parts = [(weight, mean, inverse_sd_of(variance)) for weight, mean, variance in parts]
     # All that the search starts from shares one loop, in place of a loop for each array.
     start, layout = jax.tree.flatten((low, high, guess, parts))
-    low, high, guess, parts = layout.unflatten(fuse(tuple(jnp.broadcast_arrays(*start))))
+    low, high, guess, parts = jax.tree.unflatten(layout, fuse(tuple(jnp.broadcast_arrays(*start))))
 
     def curve(x: PerTrip) -> PerTrip:
         return weighted_sum(

@@ -233,6 +233,7 @@ def test_a_trip_without_an_eta_falls_back_and_pricing_reads_no_outcome(rides, et
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 def test_forecasts_written_and_priced_again_give_the_laws_premiums(cli, rides, eta_law, name):
     jaxprice.save_model(eta_law, "model")

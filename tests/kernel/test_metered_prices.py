@@ -219,6 +219,7 @@ def test_commands_say_that_they_used_the_meter(cli, law, trips, command):
         assert_allclose(found.premium, jaxprice.price(trips, law).premium, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_components_warn_that_they_leave_out_the_meter(law, trips):
     with pytest.warns(DataWarning, match="leaves out the learned meter"):
         jaxprice.price(trips, law, components=True)

@@ -74,6 +74,7 @@ def test_route_means_match_the_authors_package(quebec, shared):
     assert ((ours / theirs - 1).abs() < 0.02).mean() >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "field"),
     [("route", x) for x in ("correlation", "variance_scale", "pace_mean", "pace_sd")]

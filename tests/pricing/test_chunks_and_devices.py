@@ -199,6 +199,7 @@ def test_an_unknown_xla_option_costs_only_speed(monkeypatch):
     assert options.accepted.__wrapped__("cpu") == {"xla_cpu_prefer_vector_width": 256}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["route", "mixture", "distance"])
 def test_a_quote_does_not_depend_on_the_size_of_its_table(city, taxi_trips, law_of, name):
     trips = taxi_trips if name == "distance" else city

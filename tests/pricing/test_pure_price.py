@@ -173,6 +173,7 @@ def test_the_array_functions_export(x64, name):
     assert_allclose(program(inputs(7)), jax.tree.leaves(function(*inputs(7))), 1e-9, 1e-300)
 
 
+@pytest.mark.slow
 def test_precision_holds_for_the_traffic_and_the_history(live_law, later):
     single, double = (
         jaxprice.price(later, live_law, history=later, precision=x) for x in ("float32", "float64")

@@ -44,6 +44,7 @@ def every_ride(random, law, metres, shocks, terms):
     return total
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     seed=st.integers(0, 10**6),

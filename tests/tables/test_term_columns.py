@@ -140,6 +140,7 @@ def test_the_wall_clock_is_that_of_any_zone(zone):
     assert (found.start_time == trips.start_time).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*unknown:jaxprice.errors.DataWarning")
 def test_long_zone_ids_survive_a_blank_one(cli, live_law):
     cells = [str(617733122422996991 + row % 3) for row in range(60)]

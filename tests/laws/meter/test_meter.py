@@ -129,6 +129,7 @@ def fairness(law, finished, since):
     return finished.charged[later].sum() / quotes.expected_fare[later].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.8, 1.05, 1.2, 3])
 def test_a_new_tariff_is_followed_from_the_second_day(law, future, factor):
     rise = np.where(future.start_time >= "2024-05-20", factor, 1)
@@ -137,6 +138,7 @@ def test_a_new_tariff_is_followed_from_the_second_day(law, future, factor):
     assert fairness(law, finished, "2024-05-22") == pytest.approx(steady, abs=0.004)
 
 
+@pytest.mark.slow
 def test_a_new_tariff_of_another_shape_is_followed(law, live_law, future):
     changed = future.start_time >= "2024-05-16 11:00"
     finished = future.assign(charged=np.where(changed, 1.2 * linear(future), noisy(future)))
@@ -147,6 +149,7 @@ def test_a_new_tariff_of_another_shape_is_followed(law, live_law, future):
     assert ours.premium.sum() == pytest.approx(given.premium.sum(), rel=0.04)
 
 
+@pytest.mark.slow
 def test_slow_drift_is_followed(law, future):
     drift = np.linspace(1, 1.03, len(future))
     steady = fairness(law, future.assign(charged=noisy(future)), "2024-05-27")
@@ -180,6 +183,7 @@ def negotiated(trips, zone):
     return trips.assign(charged=(noisy(trips) * markup).round(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "since"), [(0, SPLIT), (3, "2024-05-27")])
 def test_a_zone_of_negotiated_fares_pays_for_them_alone(learn, past, future, zone, since):
     """The fit sees them in zone 0. If they move, the finished trips show where."""
@@ -205,6 +209,7 @@ def test_records_closed_late_tilt_the_meter(learn, past):
     assert abs(slow_less_fast(law.meter.fitted)) < 0.5 * abs(likeliest)
 
 
+@pytest.mark.slow
 def test_updates_give_what_a_history_gives_and_look_no_further(law, future, tmp_path):
     finished = future.assign(charged=1.1 * noisy(future))
     end = finished.start_time + pd.to_timedelta(finished.duration_s, "s")

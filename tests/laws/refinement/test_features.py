@@ -47,6 +47,7 @@ def later():
     return described(20_000, 6, 1, JUNE)
 
 
+@pytest.mark.slow
 def test_features_act_on_the_level_and_the_spread(law, later):
     quotes = jaxprice.price(later, law).assign(truth=later.true_mean)
     groups = [later.vehicle.fillna("blank"), (later.rain_mm > 1) + 2 * later.rain_mm.isna()]
@@ -56,6 +57,7 @@ def test_features_act_on_the_level_and_the_spread(law, later):
     assert_allclose(spread[["car", "scooter"]], [0.15, 0.25], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_holiday_that_the_fit_never_saw_is_foretold(law):
     trips = described(3000, 3, 2, pd.Timestamp("2024-06-18"))
     with pytest.warns(DataWarning, match="stale"):
@@ -87,6 +89,7 @@ def test_every_path_gives_the_same_quotes(law, later, tmp_path, x64):
     assert_allclose(pure["premium"], expected.premium, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_missing_or_faulty_feature_is_named(law, later, tmp_path):
     for call in (jaxprice.price, lambda trips, law: jaxprice.update(law, trips)):
         with pytest.raises(InputError, match="no column for the feature 'rain_mm'"):
@@ -123,6 +126,7 @@ def test_what_cannot_be_learned_is_refused(later, keywords, complaint):
         calibrate.fit(later[:300].assign(nothing=np.nan), **keywords)
 
 
+@pytest.mark.slow
 def test_only_a_fit_needs_the_holidays_package(law, later, tmp_path, monkeypatch):
     jaxprice.save_model(law, tmp_path / "model")
     monkeypatch.setitem(sys.modules, "holidays", None)
@@ -144,6 +148,7 @@ def test_a_number_with_few_values_has_a_knot_at_each():
     assert Feature.of("seats", np.array([4, 2, np.nan, 4, 6])).knots == (2, 4, 6)
 
 
+@pytest.mark.slow
 def test_features_are_groups(law, later, cli):
     jaxprice.save_model(law, "model")
     trips = later[:3000]

@@ -56,6 +56,7 @@ def test_corrections_do_what_their_names_say(x64):
     assert_allclose(after.weights.sum(1), 1, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_wrong_level_spread_tail_and_contrast_are_balanced_away(x64):
     truth = mixtures(200_000)
     duration = truth.sample(jax.random.key(0), 1)[0]
@@ -93,6 +94,7 @@ def test_updates_mend_a_drift_in_the_networks_own_level(live_law, noise, x64):
     assert_allclose(reshaped(exact, corrections).mean.mean(), 900, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_lasting_slowdown_passes_from_the_city_to_the_network(live_law):
     """The city's factors revert, so they would forget it in a quote made long ahead."""
     trips = taxis(20_000, 200, seed=4, first=pd.Timestamp("2024-05-13 06:00"))

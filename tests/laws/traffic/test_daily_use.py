@@ -291,6 +291,7 @@ def test_quotes_keep_to_real_time_when_the_clocks_change(live_law, night, zoned,
         assert (quotes(just_ended) != usual)[quoted.between(now + HOUR / 5, now + HOUR)].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_week_in_random_order_agrees_with_the_plain_rule(live_law, seed, tmp_path):
     random, week = np.random.default_rng(seed), slowed(7 * 380, 7, SPLIT + HOUR, 10 + seed)

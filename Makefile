@@ -1,7 +1,9 @@
 # Each target sets up what it needs in $(VENV). Only Python 3.11 or later is required.
 PYTHON ?= python3
 VENV ?= .venv
+INSTALL_FLAGS ?=
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet $(INSTALL_FLAGS) --editable
 
 .PHONY: demo test test-slow test-install lint docs examples benchmark clean
 .PRECIOUS: $(VENV)/.with-%
@@ -36,11 +38,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) .
 	touch $@
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(INSTALL) ".[$*]"
 	touch $@ $(VENV)/.installed
 
 clean:

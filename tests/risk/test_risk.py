@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -236,8 +237,9 @@ def test_a_limit_on_the_whole_book_holds_in_its_risk(live_law):
 def test_shocks_grow_when_a_city_turns_wilder_than_its_training(live_law):
     wild = taxis(360 * 380, 360, seed=5, shocks=0.12, first=pd.Timestamp("2024-05-14"))
     assert live_law.live.state.volatility < 1.25
-    sizes = [
-        jaxprice.update(live_law, wild[: 380 * days]).live.state.volatility
-        for days in range(90, 361, 45)
-    ]
+    end = wild.start_time + pd.to_timedelta(wild.duration_s, "s")
+    wild, law, sizes = wild.iloc[np.argsort(end, kind="stable")], live_law, []
+    for first, last in pairwise([0, *range(90, 361, 45)]):  # in days
+        law = jaxprice.update(law, wild[380 * first : 380 * last])
+        sizes.append(law.live.state.volatility)
     assert np.mean(sizes) == pytest.approx(2, rel=0.25)

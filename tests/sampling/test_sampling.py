@@ -127,7 +127,8 @@ def test_each_draw_follows_its_own_clock():
 
 def slopes(premiums, point):
     """Each path's premium, then its derivative in each entry of `point`."""
-    return np.column_stack([premiums(point), jax.jacfwd(premiums)(point)])
+    derivatives, values = jax.jit(jax.jacfwd(lambda x: (premiums(x),) * 2, has_aux=True))(point)
+    return np.column_stack([values, derivatives])
 
 
 @pytest.mark.parametrize("zeta", [0.0, 0.1])
@@ -162,15 +163,14 @@ def test_gaussian_times_agree_with_the_closed_form(zeta):
 
     point = jnp.array([10.5 * np.exp(-zeta), zeta, 0.31, 1, 1, 0.5])
     found = slopes(lambda x: simulated(x, control=False).premium, point)
-    assert_within_errors(found, [exact(point), *jax.grad(exact)(point)])
+    premium, gradient = jax.jit(jax.value_and_grad(exact))(point)
+    assert_within_errors(found, [premium, *gradient])
     assert_allclose(
         jax.grad(lambda x: simulated(x, control=False).premium.mean())(point),
         found[:, 1:].mean(0),
         atol=1e-12,
     )
-    assert_allclose(
-        simulated(point).premium, exact(point), rtol=2e-4
-    )  # the control is nearly exact
+    assert_allclose(simulated(point).premium, premium, rtol=2e-4)  # the control is nearly exact
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Literal
 
@@ -13,7 +13,8 @@ import pyarrow as pa
 from calibrate.features import features_from
 from calibrate.fitting import LAWS, default_law, fit
 from calibrate.holding_out import FROZEN as FROZEN
-from calibrate.holding_out import cross_validate, forecast_each, metered_trips, splits
+from calibrate.holding_out import cross_validate, forecast_each, splits
+from calibrate.settling import ORDINARY, for_settling, sales
 from jaxprice.compute import Hardware, Mixture, map_rows
 from jaxprice.errors import either, keyword, require
 from jaxprice.files import Source, in_zone, load, with_fare, with_features, with_usual_fare
@@ -29,6 +30,7 @@ from jaxprice.pricing import (
     History,
     Terms,
     forecaster_for,
+    options_for,
 )
 from jaxprice.risk import Ledger, Periods, distributions, figures, settle
 from jaxprice.tables import (
@@ -41,6 +43,8 @@ from jaxprice.tables import (
     driven,
     named_features,
     period_of,
+    refuse_if_mostly_lost,
+    rush_hours,
     screen,
     values,
 )
@@ -75,14 +79,14 @@ class Backtest:
         terms: the tariff, the strike and the other terms of the quotes.
         bins: the time bins of `by_time_bin`.
         design: how the trips were held out, in words.
-        set_aside: how many records fell to each rule.
+        set_aside: how many rides could not be settled, by the reason, such as a blank fare.
         seed: for the bootstrap intervals.
         live: the models that walked forward, by label.
         distances: each law's forecasts of distance, by label.
         fare: the header of the fares that payouts are settled on, if any.
-        finished: all the held-out trips that a live model followed, even those whose fares were set
-            aside.
+        finished: all the held-out trips that a live model followed, even those not settled.
         features: the features that the trips can be grouped by.
+        outcomes: for each trip, "ordinary" or what was odd about its record, such as a flat fare.
     """
 
     trips: Trips
@@ -97,11 +101,19 @@ class Backtest:
     fare: str | None = None
     finished: Trips | None = None
     features: Features = NO_FEATURES
+    outcomes: pa.DictionaryArray | None = None
 
-    @property
+    @cached_property
+    def ordinary(self) -> np.ndarray:
+        """Which trips have nothing odd in their records. Only those score a duration's forecast."""
+        codes = np.zeros(len(self.trips)) if self.outcomes is None else self.outcomes.indices
+        return np.asarray(codes) == 0
+
+    @cached_property
     def history(self) -> History | None:
         """The trips that a live law followed."""
-        return History.of(self.trips if self.finished is None else self.finished)
+        finished = self.trips if self.finished is None else self.finished
+        return History.of(finished, fares=bool(self.fare))
 
     @property
     def meters(self) -> dict[str, Meter]:
@@ -148,6 +160,32 @@ class Backtest:
         return self._frame(
             [({"strike_ratio": k, "law": law}, self.ledger(law, k), None) for law, k in cases]
         )
+
+    def by_outcome(self) -> "pd.DataFrame":
+        """What odd rides cost, such as those at a flat fare or with an impossible duration.
+
+        They were sold like any other, so every other table includes them.
+
+        Returns:
+            A row for each `outcome` and law: "ordinary", "odd", and then each kind of odd ride. It
+            has the total `premium` and `payout`, and the figures.
+        """
+        groups = {ORDINARY: self.ordinary, "odd": ~self.ordinary}
+        if self.outcomes is not None:
+            codes, kinds = np.asarray(self.outcomes.indices), self.outcomes.dictionary.to_pylist()
+            groups |= {f"odd: {kind}": codes == k for k, kind in enumerate(kinds) if k}
+        ledgers = {law: self.ledger(law) for law in self.forecasts}
+        cases: list[Case] = [
+            ({"outcome": name, "law": law}, ledger, np.flatnonzero(chosen))
+            for name, chosen in groups.items()
+            for law, ledger in ledgers.items()
+            if chosen.any()
+        ]
+        totals = {
+            name: [getattr(ledger, name)[chosen].sum() for _, ledger, chosen in cases]
+            for name in ("premium", "payout")
+        }
+        return self._frame(cases).assign(**totals)
 
     def by_time_bin(self) -> "pd.DataFrame":
         """The figures by the time bin of the pickup.
@@ -280,8 +318,8 @@ class Backtest:
         rows = []
         for labels, ledger, chosen in cases:
             own = slice(None) if chosen is None else chosen
-            times = self.trips["start_time"][own]
-            rows.append(labels | figures(Ledger(*(x[own] for x in ledger)), self.seed, times))
+            times, part = self.trips["start_time"][own], Ledger(*(x[own] for x in ledger))
+            rows.append(labels | figures(part, self.seed, times, self.ordinary[own]))
         return pd.DataFrame(rows)
 
 
@@ -294,6 +332,24 @@ def bands_held(book: "pd.DataFrame") -> "pd.DataFrame":
     )
     shares = {name: (name, "mean") for name in bands}
     return held.groupby("strike_ratio", as_index=False).agg(periods=("paid", "size"), **shares)
+
+
+def _options_for(laws: Mapping[str, Law], terms: Terms, options: ReadOptions) -> ReadOptions:
+    """`options` that read all that some fitted models need, in the way of the last of them."""
+    for law in laws.values():
+        options = options_for(law, options)
+        if law.meter and not terms.has_tariff:
+            options = with_usual_fare(options, law.meter.column)
+    for label, law in laws.items():
+        require(
+            law.meter or terms.has_tariff or not options.columns.get("fare"),
+            f"{label} has no meter to price these fares by. Give the {keyword('tariff')}, or refit "
+            f"it with {keyword('fare')}",
+        )
+    schemas = [law.schema for law in laws.values()]
+    learned = tuple(dict.fromkeys(name for x in schemas for name in x.learned))
+    longest = min(x.longest_m for x in schemas)
+    return replace(options, schema=replace(schemas[-1], learned=learned, longest_m=longest))
 
 
 def backtest(
@@ -322,7 +378,8 @@ def backtest(
     """Price trips that a model was not fitted to, and settle the quotes on what happened.
 
     Args:
-        trips: a table with durations. Impossible records are set aside, as in `fit`.
+        trips: a table with durations. Every ride that `jaxprice.price` would quote is settled, if
+            its outcome is on record. A refund is dropped with the ride that it reverses.
         laws: laws to fit, as a name, or as a list of names and of your own laws at their starting
             values. Or a fitted model, or a dict of them by label, for which all trips are held out.
         folds: hold out trips by `trip_id % folds`, or by a hash of ids that are not integers.
@@ -349,8 +406,7 @@ def backtest(
         on_fit: called with the number of fits that are done, and their total.
         **fare: the fare terms of `jaxprice.price`, and `fare=HEADER` for the fares really charged.
             Payouts are settled on those, and meters fitted to them. Without a tariff, the header is
-            by default that of a fitted model's meter. Fares that were not the meter's are set
-            aside.
+            by default that of a fitted model's meter.
 
     Returns:
         A `Backtest`, whose methods give the figures.
@@ -375,21 +431,21 @@ def backtest(
     if isinstance(laws, Law) and (split_at is None or laws.name in LAWS):
         laws = {laws.name: laws}
     laws = [laws] if isinstance(laws, str | Law) else laws
-    for law in laws.values() if isinstance(laws, Mapping) else laws or ():
-        options = in_zone(options, law.timezone if isinstance(law, Law) else None)
-        if isinstance(laws, Mapping) and isinstance(law, Law):
-            options = with_features(options, features_of(law).kinds)
-            if terms.uses_meter_of(law):
-                options = with_usual_fare(options, law.meter.column if law.meter else None)
-    table, header = load(trips, "fit", options, on_reject), options.columns.get("fare")
-    kept, set_aside = screen(table)
-    table = table.take(kept) if header else table.take(kept).without("fare")
-    require(len(table), f"no usable trips to test on; set aside: {set_aside}")
+    if isinstance(laws, Mapping):
+        options = _options_for(laws, terms, options)
+    else:
+        for law in laws or ():
+            options = in_zone(options, law.timezone if isinstance(law, Law) else None)
+    table, header = load(trips, "settle", options, on_reject), options.columns.get("fare") or None
+    table, (possible, set_aside) = table if header else table.without("fare"), screen(table)
+    refuse_if_mostly_lost(table.name, "trips", len(table), set_aside)
+    require(possible.any(), f"no usable trips to test on; set aside: {set_aside}")
     require(
         not header or "fare" in table.columns, f"these trips were read without their {header!r}"
     )
     fitted: dict[str, Law] = {}
-    groups = features_from(table, options.features, holidays)
+    groups = features_from(table.take(possible), options.features, holidays)
+    bins = rush_hours(groups.weekend) if bins is RUSH_HOURS else bins
     fit_one = partial(
         fit,
         bins=bins,
@@ -425,28 +481,26 @@ def backtest(
                 on_fit(len(fitted), len(names))
                 fitted[name] = fit_one(table.take(~held_out[0]), unfitted).law
     if fitted:
-        predicted = forecast_each(test, fitted, live, lead, shuffled=split_at is None)
-
-    finished = test
-    if header:
-        kept, by_fare = metered_trips(test, fitted, terms, header)
-        test, set_aside = test.take(kept), set_aside | by_fare
-        predicted = {k: jax.tree.map(lambda x: x[kept], own) for k, own in predicted.items()}
+        history = History.of(test if live else None, fares=bool(header))
+        predicted = forecast_each(test, fitted, history, lead, shuffled=split_at is None)
+    settled, unsettled, outcomes = sales(test, fitted.values(), header)
+    predicted = {k: jax.tree.map(lambda x: x[settled], own) for k, own in predicted.items()}
     forecasts = {label: duration for label, (duration, _) in predicted.items()}
     distances = {label: distance for label, (_, distance) in predicted.items()}
     design += ", priced live" if live else ""
     walked = fitted if live else {}
     return Backtest(
-        test,
+        for_settling(test.take(settled)),
         forecasts,
         terms,
         bins,
         design,
-        set_aside,
+        unsettled,
         seed,
         walked,
         distances,
         header,
-        finished,
+        test,
         groups,
+        outcomes,
     )

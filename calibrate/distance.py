@@ -21,8 +21,8 @@ from jaxprice.laws import (
     log_distance,
     tail_inputs_of_trips,
 )
-from jaxprice.pricing import warn_if_lost
-from jaxprice.tables import Trips
+from jaxprice.pricing import check_familiar
+from jaxprice.tables import Trips, Weekend
 
 FEWEST_ETAS = 30
 TUNING_TRIPS = 30_000
@@ -30,10 +30,10 @@ TUNING_TRIPS = 30_000
 
 
 def _matrix(
-    trips: CodedTrips, zones: Zones, reach: np.ndarray
+    trips: CodedTrips, zones: Zones, reach: np.ndarray, weekend: Weekend
 ) -> tuple[sparse.csr_matrix, np.ndarray]:
     """The design as a sparse matrix, and the term that each column belongs to."""
-    terms = design(trips, zones, reach).values()
+    terms = design(trips, zones, reach, weekend).values()
     offsets = np.cumsum([0, *(term.size for term in terms)])
     parts = [(at + i, w) for at, term in zip(offsets, terms, strict=False) for i, w in term.parts]
     columns, weights = (np.stack(x, 1).ravel() for x in zip(*parts, strict=True))
@@ -70,6 +70,7 @@ def _regress(
     trips: Trips,
     zones: Zones,
     reach: np.ndarray,
+    weekend: Weekend,
     others: np.ndarray,
     estimator: Estimator,
     *,
@@ -78,7 +79,7 @@ def _regress(
     """A law's fitted parts, with or without the ETA, and each trip's forecast from other folds."""
     coded, around = zones.encode(trips), " around the ETA" * eta
     line, target = _line(coded, np.log(trips["duration_s"]), estimator, eta=eta)
-    matrix, term = _matrix(coded, zones, reach)
+    matrix, term = _matrix(coded, zones, reach, weekend)
     rank = np.random.default_rng(0).permutation(len(trips))
     few = np.flatnonzero(rank < TUNING_TRIPS)
     ridge, small = Ridge(matrix, term), Ridge(matrix[few], term)
@@ -115,13 +116,14 @@ def fit_distance(
         counts.append(np.bincount(group, group < len(known), len(known) + 1))
     others = np.stack([(n[group] - 1).clip(0) for n, group in zip(counts, groups, strict=True)], 1)
 
-    plain, without_eta = _regress(trips, zones, reach, others, estimator, eta=False)
+    weekend = common["weekend"]
+    plain, without_eta = _regress(trips, zones, reach, weekend, others, estimator, eta=False)
     forecasts = Mixture(*map(np.array, without_eta))
     estimated = np.flatnonzero(np.isfinite(np.nan if coded.eta is None else coded.eta))
     eta = None
     if len(estimated) >= FEWEST_ETAS:
         eta, better = _regress(
-            trips.take(estimated), zones, reach, others[estimated], estimator, eta=True
+            trips.take(estimated), zones, reach, weekend, others[estimated], estimator, eta=True
         )
         for whole, part in zip(forecasts, better, strict=True):
             whole[estimated] = part
@@ -140,5 +142,5 @@ def fit_distance(
         detour=plain.detour,
         eta=eta,
     )
-    warn_if_lost({"implausible ETAs": law.tally(coded).get("implausible ETAs", 0)})
+    check_familiar({"implausible ETAs": law.tally(coded).get("implausible ETAs", 0)})
     return law, forecasts, without_eta

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from jaxprice.laws import SHORTEST_EDGE, EdgeStatistics, Network, Routes
-from jaxprice.tables import TimeBins, Trips
+from jaxprice.tables import TimeBins, Trips, Weekend
 
 ENOUGH = 5
 """The route law trusts a mean and variance from this many observations."""
@@ -19,6 +19,7 @@ class CommonFields(TypedDict):
 
     bins: TimeBins
     timezone: str | None
+    weekend: Weekend
     network: Network | None
     statistics: EdgeStatistics | None
 

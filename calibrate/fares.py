@@ -20,6 +20,8 @@ from jaxprice.kernel import (
     unmetered,
 )
 from jaxprice.laws import (
+    FLAT,
+    NO_FARE,
     Charges,
     ErrorOdds,
     FollowedMeter,
@@ -32,8 +34,8 @@ from jaxprice.laws import (
     iso_time,
     odds_rows,
 )
-from jaxprice.pricing import forecast_trips, warn_of_fares
-from jaxprice.tables import DAY_MS, Trips
+from jaxprice.pricing import forecast_trips, terms_in
+from jaxprice.tables import DAY_MS, Trips, refuse_if_mostly_lost
 
 _SLICES = (1, 3, 5, 9, 15, 25)
 _CLOSE_ENOUGH = 0.005  # the mean error of a premium, as a share of the mean premium
@@ -107,15 +109,20 @@ def with_meter(law: Law, trips: Trips, column: str) -> tuple[Law, FareFit]:
     meter = jax.tree.map(np.asarray, replay.after(until).meter)
     if live is not None:
         followed = replace(replay.caught_up(until, float(live.state.day)), origin=meter)
-        if not changed:  # The filter may restart as the trips begin, after a few stray old fares.
-            followed = replace(followed, state=followed.state._replace(changed_on=0.0))
+        # The filter may restart as the trips begin, after a few stray old fares.
+        state = followed.state._replace(first_changed_on=0.0)
+        followed = replace(followed, state=state if changed else state._replace(changed_on=0.0))
         live = replace(live, meter=MeterReplay(followed).caught_up(until, -np.inf))
     kept, set_aside = fit.learned.screen(charges)
-    warn_of_fares(int(kept.sum()), set_aside, column)
+    # Flat fares are real, however many there are, and blank ones say nothing of the rest.
+    wrong = {rule: count for rule, count in set_aside.items() if rule not in (NO_FARE, FLAT)}
+    given = len(trips) - set_aside.get(NO_FARE, 0)
+    refuse_if_mostly_lost(f"{trips.name}, column {column!r}", "fares", given, wrong)
     found = FareFit(
         int(kept.sum()),
         set_aside,
         nearest_tariff(meter, charges.take(kept)),
         iso_time(changed_on * DAY_MS)[:10] if changed else None,
     )
-    return replace(law, live=live, meter=replace(fit.learned, fitted=meter)), found
+    schema = replace(law.schema, learned=(*law.schema.learned, *terms_in(trips)))
+    return replace(law, live=live, meter=replace(fit.learned, fitted=meter), schema=schema), found

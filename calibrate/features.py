@@ -46,5 +46,5 @@ def features_from(trips: Trips, names: Iterable[str], holidays: str | None) -> F
         found.append(Feature.of(name, column))
         if isinstance(column, np.ndarray):
             _refuse_leak(name, column, trips)
-    year = 1970 + int(np.median(trips["start_time"].astype("M8[Y]").view(np.int64)))
-    return Features(tuple(found), None if holidays is None else Calendar.of(holidays, year))
+    middle = np.sort(trips["start_time"].astype("M8[D]"))[len(trips) // 2].item()
+    return Features(tuple(found), None if holidays is None else Calendar.of(holidays, middle))

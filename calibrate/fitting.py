@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import jax
+import numpy as np
 import optax
 
 from calibrate.estimation import Convergence, Estimate, Estimator
@@ -19,14 +20,16 @@ from calibrate.training import training_trips
 from jaxprice.compute import LBFGS
 from jaxprice.errors import either, keyword, require, warn
 from jaxprice.files import Source, in_zone, with_fare, with_features
-from jaxprice.laws import Features, Law, Refinement
+from jaxprice.laws import Features, Law, Refinement, coded, places_of
 from jaxprice.tables import (
     RUSH_HOURS,
     OnReject,
     ReadOptions,
+    Schema,
     TimeBins,
     Trips,
     named_features,
+    rush_hours,
     warn_of_clock,
 )
 
@@ -69,6 +72,18 @@ class Fit:
 def default_law(trips: Trips) -> str:
     """The best law that this kind of table allows."""
     return "mixture" if trips.kind == "edge" else "distance"
+
+
+def _schema(trips: Trips, law: Law) -> Schema:
+    """How these trips were read, and which of their optional columns the law learned from."""
+    places, some = places_of(law), trips.part(slice(0, 1))
+    by_zone = law.finest_group == "origin" or (places is not None and places.corridor is None)
+    ends = (x for x in ("origin", "destination") if by_zone and x in trips.columns)
+    learned: list[str] = [end for end in ends if trips[end].null_count < len(trips)]
+    if "driven_m" in trips.columns and law.forecast_distance(coded(law, some)) is not None:
+        learned.append("driven_m")
+    longest = float(np.quantile(trips["distance_m"], 0.999))
+    return replace(trips.schema, learned=tuple(learned)).reaching(longest)
 
 
 def _with_layers(
@@ -117,7 +132,8 @@ def fit(
 ) -> Fit:
     """Fit a travel-time model to finished trips, in float64.
 
-    Impossible records are set aside and counted. If a stage stops short of its optimum, there is a
+    Impossible records are set aside and counted, and a table that is mostly so is refused. The
+    model remembers how the table was read. If a stage stops short of its optimum, there is a
     `ConvergenceWarning`.
 
     Args:
@@ -135,7 +151,8 @@ def fit(
             needs no tariff.
         features: the headers of anything else that is known at the quote. Each is read as numbers
             or as categories, by what it holds; "HEADER:category" or "HEADER:number" says which.
-        holidays: a country and any region, such as "US-NY". It needs the `holidays` extra.
+        holidays: a country and any region, such as "US-NY". It also decides which days are the
+            weekend. It needs the `holidays` extra.
         refine: also fit the neural network that corrects the law, in which features and holidays
             act. By default it is fitted for those, and for the "mixture" and "distance" laws.
         options: how to read a file that leaves something ambiguous, such as its units.
@@ -180,12 +197,14 @@ def fit(
             f"{keyword('refine')} needs {FEWEST_FOR_A_NETWORK} trips to train its network, and "
             f"there are {len(table)}. The network will learn from updates alone"
         )
+    bins = rush_hours(known.weekend) if bins is RUSH_HOURS else bins
     refine = described or recipe.refined if refine is None else refine
     estimator, fares = Estimator(optimizer, steps, on_stage), None
     with jax.enable_x64(True):
-        found = recipe.fit(Training.of(table, bins, by_bin, estimator))
+        found = recipe.fit(Training.of(table, bins, known.weekend, by_bin, estimator))
         fitted = _with_layers(table, found, known, estimator, refine=refine, traffic=traffic)
-    if "fare" in options.columns:
+    fitted = replace(fitted, schema=_schema(table, fitted))
+    if options.columns.get("fare"):
         on_stage("meter")
         fitted, fares = with_meter(fitted, table, options.columns["fare"])
     return Fit(

@@ -7,29 +7,23 @@ import jax
 import numpy as np
 
 from calibrate.fitting import Fit
-from calibrate.meter import fit_meter
 from jaxprice.compute import Hardware, Mixture, concatenate
 from jaxprice.errors import InputError, either, keyword, require, warn
 from jaxprice.kernel import (
-    DefaultTariff,
     Distance,
-    Distances,
     Meter,
     Metered,
     unmetered,
 )
-from jaxprice.laws import Charges, Law, milliseconds
+from jaxprice.laws import Law, milliseconds
 from jaxprice.pricing import (
     STALE,
     Forecast,
     Forecaster,
     History,
-    Terms,
+    check_familiar,
     forecast_trips,
     forecaster_for,
-    warn_if_lost,
-    warn_of_fares,
-    with_distance,
 )
 from jaxprice.tables import (
     Moment,
@@ -67,41 +61,16 @@ def splits(trips: Trips, folds: int, split_at: Moment | None) -> tuple[list[np.n
     return [later], f"fitted before {split_at} and tested from then on"
 
 
-def metered_trips(
-    trips: Trips, laws: Mapping[str, Law], terms: Terms, column: str
-) -> tuple[np.ndarray, dict[str, int]]:
-    """Which trips' fares can be settled on, by the first law's meter or else by their own."""
-    for label, law in laws.items():
-        if law.meter is None and isinstance(terms.tariff, DefaultTariff):
-            warn(
-                f"{label} has no meter, and prices by Quebec's tariff. "
-                f"Refit it with {keyword('fare')}"
-            )
-    charges = Charges.of(trips)
-    learned = next((law.meter for law in laws.values() if law.meter), None)
-    kept, set_aside = (learned or fit_meter(charges, column).learned).screen(charges)
-    require(kept.any(), f"no usable fares in {column!r} to settle on; set aside: {set_aside}")
-    warn_of_fares(int(kept.sum()), set_aside, column)
-    return kept, set_aside
-
-
 def forecast_each(
-    trips: Trips, laws: Mapping[str, Law], live: bool, lead: float, *, shuffled: bool
+    trips: Trips, laws: Mapping[str, Law], history: History | None, lead: float, *, shuffled: bool
 ) -> ForecastsByLaw:
-    """Each fitted law's forecasts. A `live` one's are followed by those without traffic."""
-    predicted, history = {}, History.of(trips if live else None)
+    """Each fitted law's forecasts. With a `history`, they are followed by those without traffic."""
+    predicted = {}
     for label, law in laws.items():
         found, no_traffic = _held_out(trips, law, history, lead, shuffled=shuffled)
         predicted[label] = found[:2]
-        if live:
+        if history:
             predicted[label + FROZEN] = no_traffic[:2]
-        uncertain = isinstance(unmetered(found.distance), Distances)
-        if uncertain and "fare" not in trips.columns and not with_distance(trips).all():
-            warn(
-                f"{label} prices an uncertain distance, but {(~with_distance(trips)).sum():,} "
-                "trips have no driven_m. They are settled on the distance planned, which cannot be "
-                "fair"
-            )
     return predicted
 
 
@@ -115,7 +84,7 @@ def _held_out(
     """
     frozen = Forecaster(replace(law, live=None), Hardware())
     no_traffic = frozen(trips)
-    warn_if_lost(frozen.tally)
+    check_familiar(frozen.tally)
     if law.live is None and history is None:
         return no_traffic, no_traffic
     forecaster = forecaster_for(law, Hardware(), history, lead)
@@ -126,7 +95,8 @@ def _held_out(
     if stale := forecaster.tally[STALE]:
         advice = "" if history else f". Pass {either('live=True', '--live')} to follow the traffic"
         warn(f"the model is stale for {stale:,} trips: it knows of none in the week before{advice}")
-    for live, plain in zip(*map(jax.tree.leaves, (found[:2], no_traffic[:2])), strict=True):
+    both = ((x.duration, unmetered(x.distance)) for x in (found, no_traffic))
+    for live, plain in zip(*map(jax.tree.leaves, both), strict=True):
         live[early] = plain[early]
     return found, no_traffic
 

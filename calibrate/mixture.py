@@ -32,7 +32,7 @@ from jaxprice.laws import (
     slots,
     tail_inputs_of_routes,
 )
-from jaxprice.tables import spans
+from jaxprice.tables import Weekend, spans
 
 WIDE, NARROW = 50.0, 12.0
 """Minutes: the SDs of the kernels that pool an edge's visits over the time of day."""
@@ -207,9 +207,9 @@ class Visits(NamedTuple):
             yield slice(first, first + count), rows, wide, narrow
 
 
-def _visits(seen: TrainingRoutes, seconds: Tensor) -> tuple[Visits, Tensor]:
+def _visits(seen: TrainingRoutes, seconds: Tensor, weekend: Weekend) -> tuple[Visits, Tensor]:
     """Each row's ratio to its baseline, and the city's factor in each slot of the day."""
-    edge, slot = seen.routes.edge, slots(seen.routes, seconds)
+    edge, slot = seen.routes.edge, slots(seen.routes, seconds, weekend)
     ratio = np.maximum(seen.seconds / seconds, 1e-3)
     usual = np.exp(np.bincount(edge, np.log(ratio)) / np.bincount(edge))[edge]
     ratio, weight = np.minimum(ratio, CAP * np.maximum(usual, 1)), seconds / seconds.mean()
@@ -283,7 +283,7 @@ def fit_mixture(
     edges, edge_of_turn = len(seen.network.edges) + 1, seen.network.edge_of_turn
     pace, knots = _pace_by_length(seen)
     seconds = baseline(routes, pace, knots)
-    visits, city = _visits(seen, seconds)
+    visits, city = _visits(seen, seconds, common["weekend"])
     ratio = visits.ratio
     *by_edge, squares = _totals(routes.edge, edges, None, ratio, ratio**2)
     edge, turn = (

@@ -21,7 +21,7 @@ from jaxprice.compute import Mixture
 from jaxprice.errors import require
 from jaxprice.laws import Law, PopulationLaw, check_law
 from jaxprice.pricing import forecast
-from jaxprice.tables import TimeBins, Trips
+from jaxprice.tables import TimeBins, Trips, Weekend
 
 
 class Fitted(NamedTuple):
@@ -49,9 +49,13 @@ class Training(NamedTuple):
     edges: Edges | None
 
     @classmethod
-    def of(cls, trips: Trips, bins: TimeBins, by_bin: bool, estimator: Estimator) -> "Training":
+    def of(
+        cls, trips: Trips, bins: TimeBins, weekend: Weekend, by_bin: bool, estimator: Estimator
+    ) -> "Training":
         """With the network and the samplers' statistics, if the trips have edges."""
-        common = CommonFields(bins=bins, timezone=trips.timezone, network=None, statistics=None)
+        common = CommonFields(
+            bins=bins, timezone=trips.timezone, weekend=weekend, network=None, statistics=None
+        )
         if trips.kind != "edge":
             return cls(trips, estimator, common, None)
         seen = TrainingRoutes.of(trips, bins)

@@ -7,7 +7,14 @@ from itertools import chain
 import numpy as np
 
 from jaxprice.files import MODELLED, Source, read_rows
-from jaxprice.tables import OnReject, ReadOptions, Trips, checked_chunks, screen
+from jaxprice.tables import (
+    OnReject,
+    ReadOptions,
+    Trips,
+    checked_chunks,
+    refuse_if_mostly_lost,
+    screen,
+)
 
 MOST_TRIPS_HELD = 1_000_000
 _CHUNK_ROWS = 500_000
@@ -36,6 +43,7 @@ def training_trips(
             held, priorities = held.take(chosen), priorities[chosen]
         on_rows(usable + set_aside.total())
     assert held is not None
+    refuse_if_mostly_lost(held.name, "trips", usable + set_aside.total(), set_aside)
     return held, dict(set_aside), usable
 
 

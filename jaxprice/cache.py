@@ -5,14 +5,18 @@ import hashlib
 import os
 import platform
 import secrets
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from jaxprice import limits
+
 _DIGEST_BYTES = hashlib.sha256().digest_size
 JAX_FOLDER = "compiled"
 """Within the folder: JAX's own cache, for the programs that have no entry here."""
+_OWN_FOLDER = "programs"
 
 _folder: Path | None = None
 _names_in_use: list[str] = []
@@ -22,6 +26,48 @@ def keep_in(folder: str | os.PathLike[str] | None) -> None:
     """Keep entries in a folder from now on, or with None, stop keeping any."""
     global _folder
     _folder = None if folder is None else Path(folder)
+
+
+def _others_can_write(status: os.stat_result) -> bool:
+    return status.st_uid != os.getuid() or bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+
+
+def _entries(folder: Path) -> Iterator[tuple[Path, os.stat_result]]:
+    for path in (path for inner in (_OWN_FOLDER, JAX_FOLDER) for path in folder.glob(f"{inner}/*")):
+        with suppress(OSError):  # as another command may delete it
+            yield path, path.stat()
+
+
+def exposed_part(folder: Path) -> Path | None:
+    """Make the folder if need be, and find any part of it that another user could change.
+
+    Its entries are code, which the command would run as its own.
+    """
+    folders = [folder, folder / _OWN_FOLDER, folder / JAX_FOLDER]
+    with suppress(OSError):  # A folder that cannot be made only costs time.
+        for path in folders:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.name != "posix" or not os.path.isdir(folder):  # noqa: PTH112  # which never raises
+        return None
+    for parent in folder.resolve().parents:  # in which the folder could be swapped for another
+        if parent.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
+            return parent
+    for path in filter(os.path.exists, folders):
+        if _others_can_write(status := path.stat()):
+            return path
+        if not status.st_mode & (stat.S_IXGRP | stat.S_IXOTH) and path == folder:
+            return None  # Nobody else can reach what is inside.
+    return next((path for path, status in _entries(folder) if _others_can_write(status)), None)
+
+
+def trim() -> None:
+    """Delete the least recently used programs, until the rest are within the limit."""
+    entries = _entries(_folder) if _folder else ()
+    size = 0
+    for path, status in sorted(entries, key=lambda x: -max(x[1].st_atime, x[1].st_mtime)):
+        if (size := size + status.st_size) > limits.CACHE_BYTES:
+            with suppress(OSError):
+                path.unlink()
 
 
 def is_kept() -> bool:
@@ -69,7 +115,7 @@ def remembering(command: str) -> Iterator[list[str]]:
 
 def _path(name: str) -> Path:
     assert _folder is not None
-    return _folder / "programs" / name
+    return _folder / _OWN_FOLDER / name
 
 
 def read(name: str) -> bytes | None:

@@ -37,7 +37,8 @@ def read_option(name: str, value: Mapping[str, str] | str | bool | None = None) 
     pass options=ReadOptions(units={'distance_m': 'mi'})
     pass --unit distance_m=mi
     """
-    words = [_flag({"columns": "column", "units": "unit"}.get(name, name))]
+    flag = {"columns": "column", "units": "unit"}.get(name, name)
+    words = [_flag(f"no_{flag}" if value is False else flag)]
     if isinstance(value, Mapping):
         words += [f"{key}={entry}" for key, entry in value.items()]
     elif isinstance(value, str):

@@ -3,5 +3,8 @@
 EDGES_PER_TRIP = 100_000
 DRAWS = 10_000_000
 LINE_BYTES = 1 << 20
+COLUMNS = 5000
+CONFIG_BYTES, CONFIG_BRACKETS = 1 << 14, 200
+CACHE_BYTES = 1 << 30  # of compiled programs. Past this, the least recently used are deleted
 UNPACKED_BYTES = 2 << 30  # of a model, a workbook or an R file, which are held whole
-LARGEST_NUMBER = 1e15  # in a table; squares and products of such numbers fit float64 easily
+LARGEST_NUMBER = 1e15  # in a table or a flag; squares of such numbers fit float64 easily

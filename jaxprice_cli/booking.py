@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from jaxprice_cli.display import Summary, records
+from jaxprice_cli.display import BOOK_CVAR, PAYOUT_CVAR, Summary, records
 from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
@@ -90,12 +90,15 @@ def risk(
         "payout_sd",
         "cvar_95",
         "cvar_95_se",
+        "book_cvar_95",
         "independent_cvar_95",
     ]
     facts = {
         "periods": len(periods),
         "trips": int(periods.trips.sum()),
         "premium": float(periods.premium.sum()),
+        "cvar_95_is": PAYOUT_CVAR,
+        "book_cvar_95_is": BOOK_CVAR,
     }
     return Summary(
         facts | run.account() | run.describe(contract_terms) | {"output": output},

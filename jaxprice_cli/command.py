@@ -13,8 +13,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxprice import cache
+from jaxprice import cache, limits
 from jaxprice.errors import DataWarning, InputError, for_command, require
+from jaxprice.terms import DECLARED
 from jaxprice_cli.display import Summary, say
 from jaxprice_cli.unused import unused
 
@@ -62,6 +63,11 @@ def command(function: Callable[..., Summary]) -> Callable[..., None]:
     def run(context: typer.Context, as_json: bool, **given: Any) -> None:
         sources = {name: context.get_parameter_source(name) for name in given}
         typed = [name for name, source in sources.items() if source and source.name != "DEFAULT"]
+        for name in given.keys() - DECLARED.keys():  # as terms have their own ranges
+            if isinstance(x := given[name], int | float) and not abs(x) <= limits.LARGEST_NUMBER:
+                flag = name.replace("_", "-")
+                say(f"error: --{flag} must be a number of at most {limits.LARGEST_NUMBER:g}")
+                raise typer.Exit(2)
         for message in unused(function.__name__, given, typed):
             say(f"warning: {message}")
         for name, group in groups.items():

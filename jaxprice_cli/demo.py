@@ -10,6 +10,8 @@ from jaxprice_cli.display import Records, Summary, progress, records, say
 from jaxprice_cli.flags import Seed
 
 _FOLDER = Path("jaxprice-demo")
+_FILES = ("trips.csv", "new_trips.csv", "model", "quotes.csv", "report.html")
+_DRIFTING_FILES = ("drifting_trips.csv", "drifting.model", "live.html")
 
 
 def _drifting_city(output: Path, trips: int, seed: int) -> Records:
@@ -47,7 +49,7 @@ def demo(
 
     import calibrate
     import jaxprice
-    from jaxprice.files import write_table
+    from jaxprice.files import own_files, write_table
     from jaxprice.tables import synthetic_city
     from jaxprice_cli.fitting import backtest_summary
     from jaxprice_cli.report import write_report
@@ -56,7 +58,8 @@ def demo(
     say("These trips are synthetic. For real ones, run `jaxprice fetch quebec`.")
     city = synthetic_city(trips, 32, seed)
     new = np.arange(trips) % 5 == 0
-    with progress("Fitting and pricing"):
+    paths = [output / name for name in (*_FILES, *_DRIFTING_FILES)]
+    with own_files(paths), progress("Fitting and pricing"):
         write_table(city.take(~new).to_table(), output / "trips.csv")
         write_table(city.take(new).to_table(), output / "new_trips.csv")
         laws = {
@@ -70,8 +73,8 @@ def demo(
         write_table(quotes, output / "quotes.csv")
         result = calibrate.backtest(output / "new_trips.csv", laws, seed=seed)
         weekly = {"loss_ratio_as_a_city_slows": _drifting_city(output, trips, seed)}
-    judged = backtest_summary(result, {})
-    write_report(result, judged.tables, "a synthetic city", output / "report.html")
+        judged = backtest_summary(result, {})
+        write_report(result, judged.tables, "a synthetic city", output / "report.html")
     assert judged.shown is not None
     columns = ["trip_id", "mean_s", "strike", "premium", "d_strike"]
     first = {"first_quotes": records(quotes[columns].head())}

@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Records = list[dict[str, Any]]
+PAYOUT_CVAR = "a period's mean total payout in its worst 5% of outcomes, before premiums"
+BOOK_CVAR = "the book's mean payout less its premiums, in its worst 5% of outcomes"
+RIDE_CVAR = "one ride's mean payout less its premium, over the worst 5% of rides"
+"""What each CVaR is of, for any summary that shows it."""
 _IDS = ("trip_id", "edge_id", "origin", "destination")  # shown with no thousands separator
 
 

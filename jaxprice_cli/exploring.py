@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from jaxprice_cli.display import Summary, records
+from jaxprice_cli.display import BOOK_CVAR, RIDE_CVAR, Summary, records
 from jaxprice_cli.flags import (
     HistoryFlag,
     Input,
@@ -46,13 +46,13 @@ def frontier(
     """Cap against premium and tail loss, and the Greeks over strike, cutoff and variance."""
     from jaxprice import products
     from jaxprice.errors import require
-    from jaxprice.files import write_table
+    from jaxprice.files import own_files, write_table
     from jaxprice.pricing import forecast_trips
     from jaxprice_cli import plots
     from jaxprice_cli.settings import job
 
     paths = _inside(output, "frontier.csv", "frontier.png", "greeks.csv", "greeks.png")
-    with job(trips, reading, paths, [model], history=history) as run:
+    with job(trips, reading, paths, [model], history=history) as run, own_files(paths):
         contract_terms, (law, table) = run.terms(terms), run.load(model)
         require(len(table), "there are no trips to price")
         duration, distance, *_ = forecast_trips(table, law, run.history, contract_terms.lead)
@@ -70,8 +70,13 @@ def frontier(
             plots.save(plots.frontier(line), paths[1])
             write_table(surface, paths[2])
             plots.save(plots.greeks(surface), paths[3])
+    facts = {
+        "trips": len(table),
+        "cvar_95_is": RIDE_CVAR,
+        "book_cvar_95_is": BOOK_CVAR if "book_cvar_95" in line else None,
+    }
     return Summary(
-        {"trips": len(table), **run.account(), **run.describe(contract_terms), "folder": output},
+        facts | run.account() | run.describe(contract_terms) | {"folder": output},
         {"frontier": records(line)},
     )
 
@@ -94,13 +99,13 @@ def abuse(
     import jax
 
     from jaxprice import products
-    from jaxprice.files import write_table
+    from jaxprice.files import own_files, write_table
     from jaxprice_cli import plots
     from jaxprice_cli.settings import job
 
     names = ("curves", "break_even", "threshold", "long_rides")
     paths = _inside(output, *(f"{name}.csv" for name in names), "abuse.png")
-    with job(trips, reading, paths, [model], history=member.finished) as run:
+    with job(trips, reading, paths, [model], history=member.finished) as run, own_files(paths):
         contract_terms = run.terms(terms, strike)
         rides, cap, pricing, _ = covered(run, model, member, contract_terms, seed)
         use = member.use(1.0)

@@ -1,12 +1,13 @@
 """Commands that fit laws and judge them."""
 
+import shutil
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from jaxprice_cli.display import Records, Summary, progress, records
+from jaxprice_cli.display import RIDE_CVAR, Records, Summary, progress, records
 from jaxprice_cli.flags import Input, ReadFlags, Seed, StrikeFlags, TermFlags
 
 if TYPE_CHECKING:
@@ -86,9 +87,11 @@ def fit(
     """Fit a travel-time law to trips with durations."""
     import calibrate
     from jaxprice import save_model
+    from jaxprice.files import replace_only
     from jaxprice_cli.settings import job, traffic_facts
 
     with job(trips, reading, [output]) as run, progress("Fitting") as advance:
+        replace_only("model", output)
         fitted = calibrate.fit(
             run.source,
             law,
@@ -128,32 +131,46 @@ def fit(
 def update(
     model: Annotated[Path, Argument(help="A file from `jaxprice fit` or `update`.")],
     finished: Annotated[list[str], Argument(metavar="FINISHED", help="Trips with durations.")],
-    output: Annotated[Path, Option("--output", "-o", help="The model to write. It may be MODEL.")],
+    output: Annotated[
+        Path,
+        Option(
+            "--output", "-o", help="The model to write. If it is MODEL, MODEL.previous is kept."
+        ),
+    ],
     reading: ReadFlags,
 ) -> Summary:
     """Fold finished trips into a model's traffic."""
     from jaxprice import load_model, save_model
-    from jaxprice.files import exclusive
+    from jaxprice.files import atomic, exclusive, replace_only
     from jaxprice.pricing import updated
     from jaxprice_cli.settings import job, traffic_facts
 
-    kept = [] if output.resolve() == model.resolve() else [model]
+    in_place = output.resolve() == model.resolve()
+    previous = output.with_name(f"{output.name}.previous") if in_place else None
     with (
-        job([], reading, [output], kept, history=finished) as run,
+        job([], reading, [output, previous], [] if in_place else [model], history=finished) as run,
         exclusive(output),  # from before the model is read, or another update's trips could be lost
         progress("Updating"),
     ):
         assert run.history is not None
+        for path in (output, previous):
+            replace_only("model", path)
         law = updated(load_model(model), run.history)
+        if previous:
+            with model.open("rb") as old, atomic(previous) as copy:
+                shutil.copyfileobj(old, copy)
+            shutil.copymode(model, previous)
         save_model(law, output)
-    return Summary({"law": law.name, **run.account(), **traffic_facts(law), "model": str(output)})
+    files = {"model": output, "previous_model": previous}
+    return Summary({"law": law.name, **run.account(), **traffic_facts(law), **files})
 
 
 def _briefly(row: dict[str, Any]) -> dict[str, Any]:
     """A breakdown's labels and main figures."""
     labels = list(row)[: list(row).index("trips")]
     mark = {"unfair": "*" * row["unfair"]} if "unfair" in row else {}
-    return {name: row[name] for name in (*labels, *_BRIEF)} | mark
+    brief = ("trips", "premium", "payout", "loss_ratio") if "outcome" in row else _BRIEF
+    return {name: row[name] for name in (*labels, *brief)} | mark
 
 
 def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
@@ -162,6 +179,7 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
 
     frames = {
         "laws": result.summary(),
+        "by_outcome": result.by_outcome(),
         "by_strike": result.by_strike(),
         "by_time_bin": result.by_time_bin(),
         "by_length": result.by_length(),
@@ -183,6 +201,7 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
         "held_out": result.design,
         "trips": len(result.trips),
         "set_aside": result.set_aside,
+        "cvar_95_is": RIDE_CVAR,
     } | ({"settled_on": f"the fares in {result.fare!r}"} if result.fare else {})
     shown = dict(zip(tables, [side_by_side, *brief], strict=True))
     for law, period in product(result.live, ("day", "week")):
@@ -231,10 +250,12 @@ def backtest(
     import calibrate
     from jaxprice import load_model
     from jaxprice.errors import require
+    from jaxprice.files import replace_only
     from jaxprice_cli.settings import describe, job
 
     require(not (model and law), "give models with -m or laws to fit with --law, not both")
     with job(trips, reading, [report], model or []) as run, progress("Fitting") as advance:
+        replace_only("report", report)
         contract_terms = run.terms(terms, strike)
         fitted = {str(path): load_model(path) for path in model or ()}
         laws = fitted or [name.strip() for item in law or () for name in item.split(",")]

@@ -52,15 +52,22 @@ class ReadFlags:
     ] = None
     column: Annotated[
         list[str] | None,
-        Option(metavar="NAME=HEADER", help="Map a column, as in duration_s=Elapsed."),
+        Option(
+            metavar="NAME=HEADER",
+            help="Map a column, as in duration_s=Elapsed. With no HEADER, it is blank.",
+        ),
     ] = None
     unit: Annotated[
         list[str] | None, Option(metavar="NAME=UNIT", help="State a unit, as in distance_m=mi.")
     ] = None
     timezone: Annotated[str | None, Option(help="The city's zone, as in America/Toronto.")] = None
     wall_clock: Annotated[
-        bool, Option("--wall-clock", help="Times are the city's own, even if labelled UTC.")
-    ] = False
+        bool | None,
+        Option(
+            help="Times are the city's own, even if labelled UTC. Default: as in the model's fit.",
+            show_default=False,
+        ),
+    ] = None
     date_order: Annotated[
         Literal["dmy", "mdy"] | None, Option(help="For dates like 01/02/2024.")
     ] = None

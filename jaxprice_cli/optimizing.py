@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from jaxprice_cli.display import Summary
+from jaxprice_cli.display import BOOK_CVAR, RIDE_CVAR, Summary
 from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
@@ -81,10 +81,12 @@ def _within_budget(
         **run.account(),
         **totals,
         "cvar_95": tail,
+        "cvar_95_is": RIDE_CVAR,
         "book_cvar_95": shocks
         and book_cvar(forecasts, contract._replace(strike=book.strike), shocks, limits["seed"] + 2)[
             0
         ],
+        "book_cvar_95_is": shocks and BOOK_CVAR,
         "converged": converged,
         "steps": steps,
     }
@@ -137,10 +139,11 @@ def optimize(
         float | None, Option(help="The lowest caps whose premiums add up to this.")
     ] = None,
     cvar_limit: Annotated[
-        float | None, Option(help="Limit the mean loss in the worst 5% of rides.")
+        float | None, Option(help="Limit the mean payout less premium of the worst 5% of rides.")
     ] = None,
     book_cvar_limit: Annotated[
-        float | None, Option(help="Limit the whole book's mean loss in its worst 5% of outcomes.")
+        float | None,
+        Option(help="Limit the book's payout less premiums in its worst 5% of outcomes."),
     ] = None,
     segment_by: Annotated[
         Literal["trip", "time-bin", "length", "origin", "destination"],

@@ -54,7 +54,7 @@ def frontier(table: "pd.DataFrame", columns: int = 2) -> Figure:
     cap = "Cap ÷ expected fare"
     figure, (left, right) = panels(
         (cap, "Premium ÷ expected fare"),
-        (cap, "Mean loss in the worst 5% of rides"),
+        (cap, "Payout less premium, worst 5% of rides"),
         columns=columns,
     )
     left.plot(table.strike_ratio, table.premium_share, marker=".")

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import jinja2
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from calibrate.holding_out import FROZEN
 from jaxprice import products
 from jaxprice.compute import Hardware
 from jaxprice.files import atomic
-from jaxprice.kernel import DefaultTariff, Meter, Tensor
+from jaxprice.kernel import Meter, Tensor
 from jaxprice.laws import Charges
 from jaxprice.pricing import forecaster_for
 from jaxprice.risk import Ledger, ratio, slopes_by_group
@@ -30,6 +31,7 @@ from jaxprice_cli.exploring import surface_terms
 _FAN_DAYS, _MOST_DOTS = 120, 5000
 _FEW_TRIPS = 0.02  # of those in a usual period
 _COLUMNS = {  # a heading and a format
+    "outcome": ("Outcome", ""),
     "law": ("Law", ""),
     "strike_ratio": ("Cap ÷ expected fare", ".3f"),
     "time_bin": ("Time bin", ""),
@@ -46,20 +48,22 @@ _COLUMNS = {  # a heading and a format
     "feature": ("Feature", ""),
     "value": ("Value", ""),
     "trips": ("Trips", ","),
+    "premium": ("Premiums", ",.0f"),
+    "payout": ("Payouts", ",.0f"),
     "premium_over_fare": ("Premium ÷ fare", ".2%"),
     "loss_ratio": ("Loss ratio", ".2f"),
     "win_rate": ("Win rate", ".0%"),
     "average_profit": ("Average profit", ".3f"),
     "profit_factor": ("Profit factor", ".2f"),
     "worst_loss": ("Worst loss", ",.2f"),
-    "cvar_95": ("CVaR 95%", ",.2f"),
+    "cvar_95": ("Net loss on the worst 5% of rides", ",.2f"),
     "crps_s": ("CRPS (s)", ".1f"),
     "coverage_50": ("50% coverage", ".0%"),
     "coverage_95": ("95% coverage", ".0%"),
 }
 
 
-def _calibration(ledgers: dict[str, Ledger], columns: int) -> Figure:
+def _calibration(ledgers: dict[str, Ledger], ordinary: np.ndarray, columns: int) -> Figure:
     labels = (
         ("Forecast probability", "Share of trips that were quicker"),
         ("Mean premium, by decile", "Mean payout"),
@@ -69,7 +73,7 @@ def _calibration(ledgers: dict[str, Ledger], columns: int) -> Figure:
     for law, ledger in ledgers.items():
         left.plot(
             levels,
-            np.sort(ledger.level).searchsorted(levels, "right") / len(ledger.level),
+            np.sort(ledger.level[ordinary]).searchsorted(levels, "right") / ordinary.sum(),
             label=law,
         )
         deciles = np.array_split(np.argsort(ledger.premium), min(10, len(ledger.premium)))
@@ -117,9 +121,8 @@ def _totals_by(periods: np.ndarray, *columns: Tensor) -> list[np.ndarray]:
 def _over_time(result: Backtest, ledgers: dict[str, Ledger], best: str, columns: int) -> Figure:
     times, live = result.trips["start_time"], best.removesuffix(FROZEN)
     forecasts = (result.forecasts[law].mean for law in (live, live + FROZEN))
-    days, real, tracked, frozen = _totals_by(
-        period_of(times, "day"), result.trips["duration_s"], *forecasts
-    )
+    by_trip = period_of(times, "day"), result.trips["duration_s"], *forecasts
+    days, real, tracked, frozen = _totals_by(*(np.asarray(x)[result.ordinary] for x in by_trip))
     period = "week" if len(days) > 28 else "day"
     labels = ("", f"Loss ratio, by {period}"), ("", "Duration ÷ frozen forecast, by day")
     figure, (left, right) = plots.panels(*labels, columns=columns)
@@ -169,7 +172,7 @@ def _meter(result: Backtest, meter: Meter, columns: int) -> Figure:
     """The fares charged beside the meter that each quote knew, with any surge divided out."""
     labels = ("The meter's mean fare", "Fare charged"), ("Pace (minutes a km)", "Fare for each km")
     figure, (left, right) = plots.panels(*labels, columns=columns)
-    trips = Charges.of(result.trips)
+    trips, meter = jax.tree.map(lambda x: x[result.ordinary], (Charges.of(result.trips), meter))
     km, fare = trips.distance / 1000, trips.unsurged
     mean = np.maximum(meter.fare(*trips[:2]), trips.floor(meter) / trips.surge)
     some, pace = slice(None, None, 1 + len(km) // _MOST_DOTS), trips.duration / 60 / km
@@ -206,9 +209,10 @@ def _pictures(draw: Callable[[int], Figure]) -> dict[str, str]:
 
 def _table(rows: Records) -> dict[str, Any]:
     names = [name for name in _COLUMNS if name in rows[0]]
+    names = [*names[: names.index("payout") + 1], "loss_ratio"] if "outcome" in names else names
 
     def text(row: dict[str, Any], name: str) -> str:
-        shown = format(row[name], _COLUMNS[name][1])
+        shown = format(row[name], _COLUMNS[name][1]) if row[name] == row[name] else "–"
         return (
             f"{shown} ({row['loss_ratio_low']:.2f}–{row['loss_ratio_high']:.2f})"
             + " *" * row.get("unfair", False)
@@ -235,13 +239,13 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
     frontier = products.frontier(*book, lead=lead, seed=result.seed, **own)
     surface = products.greeks_surface(*book, **surface_terms(own, terms))
     figures = {
-        "calibration": partial(_calibration, ledgers),
+        "calibration": partial(_calibration, ledgers, result.ordinary),
         "fairness": partial(_fairness, tables, best["law"]),
         "profit": partial(_profit, ledgers, np.argsort(result.trips["start_time"])),
         "frontier": partial(plots.frontier, frontier),
         "greeks": partial(plots.greeks, surface),
     }
-    learned = best["law"] in result.meters and isinstance(terms.tariff, DefaultTariff)
+    learned = best["law"] in result.meters and not terms.has_tariff
     if result.fare and best["law"] in result.meters:
         figures["meter"] = partial(_meter, result, result.meters[best["law"]])
     if "by_week" in tables:

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxprice import limits
 from jaxprice.errors import InputError, require, warn
-from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer
-from jaxprice.kernel import DEFAULT_TARIFF, DefaultTariff, Tariff
+from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer, replace_only
+from jaxprice.kernel import DEFAULT_TARIFF, Tariff
 from jaxprice.laws import Law, iso_time, load_model
 from jaxprice.pricing import History, Terms, read_for
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
@@ -51,7 +52,14 @@ def read_config(path: Path | None) -> dict[str, Any]:
     if path is None:
         return {}
     try:
-        config = tomllib.loads(path.read_text("utf-8-sig"))
+        with path.open("rb") as stream:
+            text = stream.read(limits.CONFIG_BYTES + 1)
+        require(len(text) <= limits.CONFIG_BYTES, "a config file is limited to 16 KiB")
+        require(
+            text.count(b"[") + text.count(b"{") <= limits.CONFIG_BRACKETS,
+            f"a config file is limited to {limits.CONFIG_BRACKETS} tables and lists",
+        )
+        config = tomllib.loads(text.decode("utf-8-sig"))
         for key, value in config.items():
             require(key in _KEYS, f"unknown setting {key!r}; the settings are {', '.join(_KEYS)}")
             require(
@@ -66,7 +74,7 @@ def read_config(path: Path | None) -> dict[str, Any]:
                 f"tariff needs {', '.join(Tariff._fields)}",
             )
             config["tariff"] = Terms.checked(
-                Tariff(**{k: float(x) for k, x in config["tariff"].items()})
+                Tariff(**{k: float(str(x)) for k, x in config["tariff"].items()})
             ).tariff
         if "bins" in config:
             config["bins"] = TimeBins(config["bins"], config.get("rest_bin", "other"))
@@ -109,7 +117,10 @@ class Job:
         tariff = Tariff(*charges) if charges else self.config.get("tariff", DEFAULT_TARIFF)
         given = vars(flags) | vars(strike or StrikeFlags())
         given.update(tariff=tariff, slower=slower)
-        return Terms.checked(**given)
+        terms = Terms.checked(**given)
+        if self.history:
+            self.history.fares = not terms.has_tariff
+        return terms
 
     def law(self, model: Path | None) -> Law | None:
         """The model's law, if there is one. The summary will say how far its traffic has come."""
@@ -169,7 +180,7 @@ def needed(law: Law | None) -> Law:
 
 def describe(terms: Terms, *, learned: bool) -> dict[str, Any]:
     """Facts about the terms, for a summary. `learned` says that the model has a meter."""
-    default = isinstance(terms.tariff, DefaultTariff)
+    default = not terms.has_tariff
     if learned:
         name = (
             "the meter learned from fares" if default else "as given, in place of the learned meter"
@@ -202,7 +213,7 @@ def job(
     options = ReadOptions(
         columns=config.get("columns", {}) | _pairs("--column", flags.column),
         units=config.get("units", {}) | _pairs("--unit", flags.unit),
-        wall_clock=flags.wall_clock or config.get("wall_clock", False),
+        wall_clock=config.get("wall_clock") if flags.wall_clock is None else flags.wall_clock,
         **spellings,
     )
     rejects = None
@@ -212,6 +223,7 @@ def job(
             (path for path in outputs if path and not path.is_char_device()), Path("jaxprice")
         )
         rejects = flags.rejects or beside.with_name(f"{beside.stem}.rejects.csv")
+        replace_only("table of rejected rows", None if flags.rejects else rejects)
     require(
         not paths == history == ["-"],
         "standard input can hold the trips or their history, not both",

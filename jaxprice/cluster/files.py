@@ -45,9 +45,10 @@ class RunSettings(NamedTuple):
 @lru_cache(maxsize=1)
 def _history(job: bytes, model: Packed) -> History | None:
     """A worker reads the finished trips once for each job and model."""
-    _, options, skip, stamps = pickle.loads(job)
+    pricing, options, skip, stamps = pickle.loads(job)
     reading = ReadSettings(options, (lambda rows: None) if skip else None)  # the client keeps those
-    return History([path for path, *_ in stamps], reading) if stamps else None
+    paths = [path for path, *_ in stamps]
+    return History(paths, reading, fares=not pricing.terms.has_tariff) if paths else None
 
 
 def _outline(part: RowGroups, kinds: tuple[Kind, ...], options: ReadOptions) -> Outline:

@@ -106,7 +106,7 @@ def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:
 
 
 def log(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
-    """The logarithm of a positive, finite number. XLA takes float64 ones from libm, one by one."""
+    """The natural logarithm. XLA takes float64 ones from libm, one by one."""
     return in_double_on_cpu("log", _log_double, x)
 
 
@@ -126,7 +126,8 @@ def _log_double(x: Array) -> Array:
     exponent = _from_bits((shifted >> 52) | _TWO_TO_52_BITS) - (2.0**52 + 1023)
     s = (m - 1) / (m + 1)
     series = horner([2 / k for k in range(19, 0, -2)], s * s)
-    return exponent * math.log(2) + s * series
+    beyond = jnp.where(x > 0, x, jnp.where(x == 0, -jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), exponent * math.log(2) + s * series, beyond)
 
 
 _log_double.defjvps(lambda dx, _, x: dx / x)

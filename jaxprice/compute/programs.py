@@ -6,6 +6,7 @@ takes far longer than a small job. These are keyed by the function and its argum
 
 import math
 import os
+import re
 import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -29,6 +30,8 @@ Out = TypeVar("Out")
 Static: TypeAlias = tuple[tuple[str, Hashable], ...]
 """Keyword arguments that are compiled into a program."""
 
+_LIBRARY_CALL = r"custom_call @(?!Sharding|SPMD|xla\.sdy|mhlo\.)"
+"""As to LAPACK, which JAX links only while it lowers a call, so that loaded code would crash."""
 _COMPILING, _CREATING = threading.Lock(), threading.Lock()
 _ONE_THREAD = ContextVar("one_thread", default=False)
 
@@ -99,7 +102,7 @@ class Program(Generic[Out]):
     ) -> executables.Executable | None:
         """From the cache; or else compiled, and put there in place of any that would not load.
 
-        It is None for a closure, or anything else that another process could not recognise.
+        It is None for a closure, or anything else that another process could not recognise or run.
         """
         types = repr([jax.typeof(x) for x in leaves])
         try:
@@ -118,6 +121,8 @@ class Program(Generic[Out]):
 
         # A program that comes out of JAX's cache cannot be saved again, so this gets a new name.
         lowered = self._jit(flat, f"{self.function.__name__}_{secrets.token_hex(8)}").lower(*leaves)
+        if re.search(_LIBRARY_CALL, lowered.as_text()):
+            return None
         with _outside_jax_cache():
             code = lowered.compile()
         executables.save(name, code, structures[0], self.platform)

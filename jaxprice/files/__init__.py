@@ -1,12 +1,14 @@
 """File formats to raw sheets for `tables` to check, and tables back to files. No JAX."""
 
-from jaxprice.files.atomic import atomic, exclusive, refuse_overwrite
+from jaxprice.files.atomic import atomic, exclusive
 from jaxprice.files.columnar import parquet_header, read_parquet
 from jaxprice.files.downloads import DATASETS, download
+from jaxprice.files.overwriting import own_files, refuse_overwrite, replace_only
 from jaxprice.files.paths import PathLike, files, local, with_partitions
 from jaxprice.files.reader import (
     ANY_KIND,
     MODELLED,
+    for_model,
     in_zone,
     load,
     prepare,

@@ -6,16 +6,21 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO
 
 from jaxprice.errors import InputError, require
 from jaxprice.files.paths import PathLike, local
 
-LOCK_WAIT, _FLUSH_EVERY = 600.0, 0.25  # seconds
+if sys.platform != "win32":
+    import fcntl
+
+LOCK_WAIT, _FLUSH_EVERY, _TIME_TO_LOCK = 600.0, 0.25, 60.0  # seconds
+_PARTIAL = f".*.{'[0-9a-f]' * 8}.partial"
 
 
 @contextmanager
@@ -48,20 +53,41 @@ def _flushing(descriptor: int) -> Iterator[None]:
 
 
 @contextmanager
+def _claimed(partial: Path) -> Iterator[None]:
+    """Lock a partial file until the block or the process ends. Windows guards open files itself."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            fcntl.flock(stack.enter_context(partial.open("r+b")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+
+
+def _clear_abandoned(folder: Path) -> None:
+    """Delete the partial files of killed runs. A writer claims its file before it writes a byte."""
+    for partial in folder.glob(_PARTIAL):
+        with suppress(OSError):
+            status = partial.stat()
+            if status.st_size or status.st_mtime < time.time() - _TIME_TO_LOCK:
+                with _claimed(partial):
+                    partial.unlink()
+
+
+@contextmanager
 def _renamed(target: Path) -> Iterator[IO[bytes]]:
     target.parent.mkdir(parents=True, exist_ok=True)
-    hidden = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
-    try:
-        with hidden.open("xb") as stream:
+    _clear_abandoned(target.parent)
+    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    with ExitStack() as stack:
+        with partial.open("xb") as stream:
+            stack.callback(partial.unlink, missing_ok=True)
+            with suppress(OSError):  # Where files cannot be locked, none is cleared either.
+                stack.enter_context(_claimed(partial))
             with _flushing(stream.fileno()):
                 yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
-            shutil.copymode(target, hidden)
-        hidden.replace(target)
-    finally:
-        hidden.unlink(missing_ok=True)
+            shutil.copymode(target, partial)
+        partial.replace(target)
 
 
 @contextmanager
@@ -105,14 +131,3 @@ def exclusive(path: PathLike) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
-    """Stop if an output is one of the inputs, or another output, under any name."""
-    taken = [local(path) for path in inputs if path is not None]
-    for output in (local(path) for path in outputs if path is not None):
-        for other in taken:
-            linked = output.exists() and other.exists() and output.samefile(other)
-            same = linked or output.resolve() == other.resolve()
-            require(not same, f"refusing to overwrite {output}, which this command also uses")
-        taken.append(output)

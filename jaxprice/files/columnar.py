@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxprice.files.paths import partition_values
-from jaxprice.tables import Sheet
+from jaxprice.tables import Sheet, check_width
 
 BATCH_ROWS = 1 << 18
 
@@ -17,18 +17,22 @@ Selection = Callable[[str, Sequence[str]], list[str] | None]
 """Given a file's name and header, the columns worth reading, or None for all."""
 
 
-def _spark_times(file: "pq.ParquetFile") -> dict[str, str]:
-    """The zone of each column of INT96 instants. They are in UTC unless Arrow recorded otherwise.
+def _lost_types(file: "pq.ParquetFile") -> dict[str, pa.DataType]:
+    """The types that columns were written with, where reading Parquet does not restore them.
 
-    Arrow stores a column's zone, or that it has none, but does not restore it for this type.
+    Those are categories of numbers, and INT96 instants, which are in UTC unless Arrow wrote them.
     """
-    names = [column.path for column in file.schema if column.physical_type == "INT96"]
+    instants = [column.path for column in file.schema if column.physical_type == "INT96"]
     stored = (file.metadata.metadata or {}).get(b"ARROW:schema")
-    if not (names and stored):
-        return dict.fromkeys(names, "UTC")
-    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
-    zones = {x.name: getattr(x.type, "tz", None) for x in schema if x.name in names}
-    return {name: zone for name, zone in zones.items() if zone}
+    if not stored:
+        return dict.fromkeys(instants, pa.timestamp("us", "UTC"))
+    found = {}
+    for field in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))):
+        if field.name in instants and getattr(field.type, "tz", None):
+            found[field.name] = pa.timestamp("us", field.type.tz)
+        elif pa.types.is_dictionary(field.type):
+            found[field.name] = field.type
+    return found
 
 
 def parquet_header(name: str, schema: pa.Schema) -> list[str]:
@@ -47,14 +51,17 @@ def read_parquet(
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(source, pre_buffer=False, coerce_int96_timestamp_unit="us") as file:
-        schema, instants = file.schema_arrow, _spark_times(file)
+        check_width(name, file.metadata.num_columns)
+        schema, lost = file.schema_arrow, _lost_types(file)
         wanted = select(name, parquet_header(name, schema))
         names = wanted and ([x for x in wanted if x in schema.names] or schema.names[:1])
 
         def sheet(table: pa.Table, row: int) -> Sheet:
-            for column in instants.keys() & {*table.column_names}:
-                zoned = table[column].cast(pa.timestamp("us", instants[column]))
-                table = table.set_column(table.column_names.index(column), column, zoned)
+            for index, column in enumerate(table.column_names):
+                if kind := lost.get(column):
+                    cells, coded = table[index], pa.types.is_dictionary(kind)
+                    cells = cells.dictionary_encode() if coded else cells.cast(kind)
+                    table = table.set_column(index, column, cells)
             return Sheet.of(name, table, row)
 
         row = first

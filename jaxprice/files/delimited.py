@@ -10,7 +10,7 @@ import pyarrow.csv as arrow_csv
 
 from jaxprice import limits
 from jaxprice.errors import InputError, require
-from jaxprice.tables import TITLE_ROWS, HeaderScore, Sheet, from_records
+from jaxprice.tables import TITLE_ROWS, HeaderScore, Sheet, check_width, from_records
 
 _DELIMITERS = ",;\t|"
 _RECORDS_AT_ONCE = 200_000
@@ -65,6 +65,7 @@ def read(name: str, blocks: Iterator[bytes], score: HeaderScore) -> Iterator[She
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
     first = next(blocks, b"")
     row, delimiter, header = _find_header(name, first, score)
+    check_width(name, len(header))
     for block in chain([first.split(b"\n", row)[-1]], blocks):
         # With an odd number of quotation marks, a cell may run on into the next block.
         open_ended = block.count(b'"') % 2

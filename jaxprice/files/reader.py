@@ -18,6 +18,7 @@ from jaxprice.tables import (
     Purpose,
     ReadOptions,
     Rows,
+    Schema,
     Trips,
     checked_chunks,
     header_score,
@@ -42,6 +43,13 @@ def in_zone(options: ReadOptions | None, timezone: str | None) -> ReadOptions:
         f"{keyword('timezone')} is {options.timezone}, but the model was fitted in {timezone}",
     )
     return replace(options, timezone=timezone or options.timezone)
+
+
+def for_model(options: ReadOptions | None, timezone: str | None, schema: Schema) -> ReadOptions:
+    """`options` for reading trips as a model's own were read."""
+    if options is None:
+        return ReadOptions(timezone=timezone, schema=schema)
+    return replace(in_zone(options, timezone), schema=schema)
 
 
 def with_fare(options: ReadOptions | None, header: str | None) -> ReadOptions:

@@ -27,7 +27,7 @@ from jaxprice.files.paths import (
     natural,
     with_partitions,
 )
-from jaxprice.tables import HeaderScore, ReadOptions, Sheet, Trips
+from jaxprice.tables import HeaderScore, ReadOptions, Sheet, Trips, check_width
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,28 +62,36 @@ _UNSUPPORTED = {
 }
 
 
-def _series_in_arrow(series: "pd.Series") -> pa.Array:
+def _in_arrow(cells: Any) -> pa.Array:
+    """A column of any container. One of mixed types is read as it would be typed."""
     try:
-        if not (isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiumM"):
-            return pa.array(series)
-        plain = series.values
+        if isinstance(cells, pa.Array | pa.ChunkedArray):
+            return cells
+        dtype = getattr(cells, "dtype", None)
+        if not (isinstance(dtype, np.dtype) and dtype.kind in "fiumM") or np.ma.isMA(cells):
+            return pa.array(cells)
+        plain = np.asarray(getattr(cells, "values", cells))
         # NumPy finds that there is no blank several times sooner than Arrow marks them.
         return pa.array(plain, from_pandas=plain.dtype.kind in "fmM" and np.isnan(plain).any())
-    except (pa.ArrowException, OverflowError):  # mixed types are read as they would be typed
-        return pa.array(series.map(str), pa.string(), mask=series.isna().to_numpy())
+    except (pa.ArrowException, OverflowError):
+        import pandas as pd
+
+        return pa.array([None if pd.isna(x) is True else str(x) for x in cells], pa.string())
 
 
 def frame_table(frame: "pd.DataFrame") -> pa.Table:
     """A pandas, Polars or Arrow frame, or a dict of columns, in Arrow."""
     if isinstance(frame, dict):
-        return pa.table(frame)
-    if not type(frame).__module__.startswith("pandas"):
+        check_width("the table", len(frame))
+    elif type(frame).__module__.startswith("pandas") and hasattr(frame, "columns"):
+        check_width("the table", frame.shape[1])
+        if any(name is not None and name not in frame for name in frame.index.names):
+            frame = frame.reset_index()
+    else:
         require(hasattr(frame, "__arrow_c_stream__"), f"cannot read a {type(frame).__name__}")
         return pa.table(frame)
-    if any(name is not None and name not in frame for name in frame.index.names):
-        frame = frame.reset_index()
-
-    columns = [(str(name), _series_in_arrow(series)) for name, series in frame.items()]
+    columns = [(str(name), _in_arrow(cells)) for name, cells in frame.items()]
+    require(len({len(x) for _, x in columns}) < 2, "the table's columns differ in length")
     return pa.Table.from_arrays([x for _, x in columns], [name for name, _ in columns])
 
 

@@ -229,7 +229,10 @@ def expected_fare(forecast: Gaussians, contract: Contract) -> PerTrip:
         # In this form no rounding can take it under the minimum, where a guarantee always pays.
         return contract.minimum_fare + expect(forecast, _above_minimum, contract)
     if isinstance(contract.tariff, Meter):
-        return expect(forecast, _above_minimum, contract)
+        fare = expect(forecast, _above_minimum, contract)
+        return fare * jnp.where(
+            fare < 0, jnp.nan, 1
+        )  # as far beyond the trips that it learned from
     return contract.tariff.fare(forecast.mean, mean_distance(forecast, contract.distance))
 
 

@@ -27,6 +27,7 @@ def as_numbers(x: Any) -> Term:
 
     Spans of time become seconds, and masked or missing entries become NaN.
     """
+    require(type(x) is not int or x.bit_length() < 1024, "a number has too many digits for a float")
     if type(x) in (float, int) or isinstance(x, Array):
         return x
     if isinstance(x, timedelta):

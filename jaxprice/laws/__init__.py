@@ -32,6 +32,7 @@ from jaxprice.laws.distance import (
 from jaxprice.laws.features import NO_FEATURES, Feature, Features
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.meter.charges import (
+    FLAT,
     NO_FARE,
     Charges,
     LearnedMeter,

@@ -10,7 +10,7 @@ from jaxtyping import Bool, PyTree
 
 from jaxprice.compute import Mixture
 from jaxprice.errors import InputError, require
-from jaxprice.files import Source, in_zone, load
+from jaxprice.files import Source, for_model, load
 from jaxprice.kernel import Distances, PerRow, Tensor
 from jaxprice.laws.features import Features
 from jaxprice.laws.meter.charges import LearnedMeter
@@ -19,7 +19,7 @@ from jaxprice.laws.refinement.layer import Refinement
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.traffic.layer import Traffic
 from jaxprice.laws.traffic.places import NO_PLACES, Places
-from jaxprice.tables import RUSH_HOURS, TimeBins, Trips
+from jaxprice.tables import NO_SCHEMA, RUSH_HOURS, WEEKEND, Schema, TimeBins, Trips, Weekend
 
 Shapes = dict[str, list[tuple[int, ...]]]
 Coded: TypeAlias = PyTree
@@ -40,6 +40,8 @@ class Law(ABC):
     Attributes:
         bins: named parts of the week, for the route law, the samplers and reports.
         timezone: the city's IANA zone, to which times that name another are converted.
+        weekend: the days of the city's weekend, from 0 for Monday.
+        schema: how the trips of its fit were read, and the columns that it cannot do without.
         network: the road network: the edges and turns of the table that it was fitted to, if any.
         statistics: the visits and times of those edges, for the samplers.
         refinement: the neural network that corrects the law's forecasts, and in which features act.
@@ -72,6 +74,8 @@ class Law(ABC):
 
     bins: TimeBins = field(default=RUSH_HOURS, metadata=STATIC)
     timezone: str | None = field(default=None, metadata=STATIC)
+    weekend: Weekend = field(default=WEEKEND, metadata=STATIC, repr=False)
+    schema: Schema = field(default=NO_SCHEMA, metadata=STATIC, repr=False)
     network: Network | None = field(default=None, metadata=STATIC, repr=False)
     statistics: EdgeStatistics | None = field(default=None, repr=False)
     refinement: Refinement | None = field(default=None, repr=False)
@@ -152,8 +156,7 @@ class Law(ABC):
 
         Returns:
             Counts by name. Those in use are "edges" and "unknown edges", "zones" and "unknown
-            zones", "far trips", and "used ETAs", "missing ETAs", "implausible ETAs" and "unused
-            ETAs".
+            zones", and "used ETAs", "missing ETAs", "implausible ETAs" and "unused ETAs".
         """
         routes = routes_in(arrays)
         if routes is None or self.network is None:
@@ -192,8 +195,8 @@ def check_law(law: Law) -> None:
 
 
 def law_alone(law: Law) -> Law:
-    """The law without its neural network, its traffic layer and its meter."""
-    return replace(law, refinement=None, live=None, meter=None)
+    """The law without its neural network, its traffic layer, its meter and its schema."""
+    return replace(law, refinement=None, live=None, meter=None, schema=NO_SCHEMA)
 
 
 def places_of(law: Law | None) -> Places | None:
@@ -222,7 +225,9 @@ def coded(law: Law, trips: Trips) -> Coded:
 
 def trips_for(law: Law, trips: Source) -> Trips:
     """Trips as they are known at pickup, on a law's clock."""
-    return trips if isinstance(trips, Trips) else load(trips, "price", in_zone(None, law.timezone))
+    if isinstance(trips, Trips):
+        return trips
+    return load(trips, "price", for_model(None, law.timezone, law.schema))
 
 
 def road_network(law: Law) -> tuple[Network, EdgeStatistics]:

@@ -1,7 +1,7 @@
 """Public holidays. A model holds their dates, so only its fit needs the `holidays` package."""
 
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import pyarrow as pa
 from jaxtyping import Int
 
 from jaxprice.errors import InputError, keyword, require
+from jaxprice.tables import Weekend
 
 HOLIDAY = "holiday"
 """The name under which trips are grouped by a calendar."""
@@ -28,15 +29,16 @@ _YEARS_BEFORE, _YEARS_AFTER = 10, 40
 
 @dataclass(frozen=True)
 class Calendar:
-    """A place's holidays, for decades around the trips that a model was fitted to."""
+    """A place's weekend, and its holidays for decades around the trips of a model's fit."""
 
     code: str  # a country, with any region: "US-NY"
     names: tuple[str, ...] = field(repr=False)
     entries: str = field(repr=False)  # "day,kind,name" for each holiday, by their numbers
+    weekend: Weekend
 
     @classmethod
-    def of(cls, code: str, year: int) -> "Calendar":
-        """From the `holidays` package, for trips of about this year."""
+    def of(cls, code: str, around: date) -> "Calendar":
+        """From the `holidays` package, for trips of about this date."""
         try:
             import holidays
         except ImportError:
@@ -55,7 +57,7 @@ class Calendar:
             f"{keyword('holidays')} is {code!r}, but the regions of {country} are "
             + (", ".join(regions) or "not known"),
         )
-        years = range(year - _YEARS_BEFORE, year + _YEARS_AFTER + 1)
+        years = range(around.year - _YEARS_BEFORE, around.year + _YEARS_AFTER + 1)
         # The language is fixed, as the user's locale would otherwise choose it.
         national, local = (
             holidays.country_holidays(country, x, years, language="en_US")
@@ -66,13 +68,15 @@ class Calendar:
 
         def kind(day: date) -> int:
             whose = "national holiday" if day in national else "regional holiday"
-            return KINDS_OF_DAY.index("holiday at a weekend" if day.weekday() >= 5 else whose)
+            return KINDS_OF_DAY.index("holiday at a weekend" if local.is_weekend(day) else whose)
 
         entries = (
             f"{np.datetime64(day).view(np.int64)},{kind(day)},{names.index(name)}"
             for day, name in named.items()
         )
-        return cls(code.upper(), tuple(names), " ".join(entries))
+        week = (around + timedelta(k) for k in range(7))
+        weekend = tuple(sorted(day.weekday() for day in week if local.is_weekend(day)))
+        return cls(code.upper(), tuple(names), " ".join(entries), weekend)
 
     @cached_property
     def _by_day(self) -> tuple[int, Int[np.ndarray, "2 days"]]:

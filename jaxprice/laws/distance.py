@@ -23,6 +23,8 @@ from jaxprice.tables import (
     WEEK_MS,
     Trips,
     Vocabulary,
+    Weekend,
+    is_weekend,
     values,
     week_clock,
 )
@@ -107,7 +109,9 @@ def _hats(position: PerTrip, size: int, *, periodic: bool = False) -> Basis:
     return Basis(size, [(below, 1 - beyond), (above, beyond)])
 
 
-def design(trips: CodedTrips, zones: Zones, reach: Real[Tensor, " 2"]) -> dict[str, Basis]:
+def design(
+    trips: CodedTrips, zones: Zones, reach: Real[Tensor, " 2"], weekend: Weekend
+) -> dict[str, Basis]:
     """The additive terms, in NumPy or JAX. `reach` is the range of log distance that they span."""
     dtype = trips.distance.dtype
     one = namespace(*trips[:2]).ones_like(trips.distance)
@@ -115,8 +119,8 @@ def design(trips: CodedTrips, zones: Zones, reach: Real[Tensor, " 2"]) -> dict[s
     week = trips.start.astype(dtype) / WEEK_MS
     hour = (trips.start % DAY_MS).astype(dtype) / DAY_MS
     # The weekend's traffic begins and ends in the small hours, when it matters least.
-    weekend = ((trips.start + (WEEK_MS - DAY_MS // 6)) % WEEK_MS >= 5 * DAY_MS).astype(np.int32)
-    day = Basis(2, [(materialised(weekend), one)])
+    weekday = (trips.start + (WEEK_MS - DAY_MS // 6)) % WEEK_MS // DAY_MS
+    day = Basis(2, [(materialised(is_weekend(weekday, weekend).astype(np.int32)), one)])
     origin, destination = (Basis(len(zones.zones) + 1, [(end, one)]) for end in trips[2:4])
     pair = Basis(len(zones.pairs) + 1, [(trips.pair, one)])
     hours = day * _hats(hour, 8, periodic=True)
@@ -233,7 +237,7 @@ class DistanceLaw(Law):
     ) -> Mixture:
         def looked_up(given: tuple[CodedTrips, Tensor]) -> tuple[Tensor, Tensor]:
             trips, table, offset, parts = *given, 0, []
-            for term in design(trips, self.zones, self.reach).values():
+            for term in design(trips, self.zones, self.reach, self.weekend).values():
                 for column, weight in term.parts:
                     parts.append(weight[:, None] * take_rows(table, offset + column))
                 offset += term.size
@@ -266,8 +270,7 @@ class DistanceLaw(Law):
         """See `Law.tally`."""
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
-        far = int(np.count_nonzero(trips.distance > 10 * np.exp(self.reach[1])))
-        found = {"zones": named, "unknown zones": named - int(seen), "far trips": far}
+        found = {"zones": named, "unknown zones": named - int(seen)}
         given = 0 if trips.eta is None else int(np.isfinite(trips.eta).sum())
         wrong = 0 if trips.implausible_eta is None else int(trips.implausible_eta.sum())
         if self.eta is None:
@@ -279,7 +282,7 @@ class DistanceLaw(Law):
         """See `Law.shapes`."""
         none = np.zeros(0, int)
         nothing = CodedTrips(none, np.zeros(0), none, none, none, none)
-        columns = sum(term.size for term in design(nothing, self.zones, np.arange(2)).values())
+        columns = sum(term.size for term in design(nothing, self.zones, np.arange(2), ()).values())
         own: Shapes = {
             "line": [(3,)],
             "reach": [(2,)],

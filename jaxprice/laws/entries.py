@@ -25,6 +25,7 @@ OPTIONAL_PARTS = (
     "meter",
     "live.meter",
     "live.meter.state.odds",
+    "live.meter.ended_on",
     "refinement",
     "live.places.features",
 )

@@ -14,12 +14,26 @@ from jaxtyping import Float
 
 from jaxprice.errors import require
 from jaxprice.laws.calendar import HOLIDAY, KINDS_OF_DAY, Calendar
-from jaxprice.tables import FEATURE, FeatureKind, Trips, Vocabulary, fingerprints, values
+from jaxprice.tables import (
+    FEATURE,
+    NOT_AVAILABLE,
+    WEEKEND,
+    FeatureKind,
+    Trips,
+    Vocabulary,
+    Weekend,
+    fingerprints,
+    is_text,
+    matches,
+    values,
+)
 
 SPARE_ROWS = 16
 """Values that the fit did not see are hashed into these, so that updates can still learn them."""
 
 _MOST_VALUES, _KNOTS = 1000, 7
+_FAR = 5.0
+"""A number is taken for a blank's code, like 9999, beyond so many times the knots' own range."""
 
 
 @dataclass(frozen=True)
@@ -60,15 +74,20 @@ class Feature:
         return self.known + SPARE_ROWS * (self.knots is None) + 1
 
     def column(self, trips: Trips) -> np.ndarray | pa.Array:
-        """Its own column of some trips."""
-        found = trips.columns.get(FEATURE + self.name)
-        require(found is not None, f"these trips were read without the feature {self.name!r}")
+        """Its own column of some trips. A number that is far outside the knots is blank."""
+        name = FEATURE + self.name
+        require(name in trips.columns, f"these trips were read without the feature {self.name!r}")
+        found = trips[name]
         if self.knots is not None and isinstance(found, pa.Array) and not len(found.drop_null()):
             return np.full(len(trips), np.nan)
         require(
             isinstance(found, pa.Array) == (self.knots is None),
             f"the feature {self.name!r} is a {self.kind}, but these trips were not read so",
         )
+        if self.knots:
+            low, high = self.knots[0], self.knots[-1]
+            margin = _FAR * (high - low)
+            return np.where((found < low - margin) | (found > high + margin), np.nan, found)
         return found
 
     def positions(self, trips: Trips) -> Float[np.ndarray, " trips"]:
@@ -81,6 +100,8 @@ class Feature:
         found = self.values.codes(column).astype(float)
         unseen = np.flatnonzero(found == self.known)
         found[unseen] += fingerprints(column.take(unseen)) % SPARE_ROWS
+        if is_text(column):  # "None" is a value only if the fit saw it
+            found[unseen[matches(column.take(unseen), NOT_AVAILABLE)]] = blank
         return np.where(values(column.is_null(), True), blank, found)
 
     def groups(self, trips: Trips) -> pa.Array:
@@ -100,6 +121,11 @@ class Features:
 
     columns: tuple[Feature, ...] = ()
     calendar: Calendar | None = None  # which adds two categories: the kind of day, and its name
+
+    @property
+    def weekend(self) -> Weekend:
+        """The calendar's, or else Saturday and Sunday."""
+        return self.calendar.weekend if self.calendar else WEEKEND
 
     @property
     def kinds(self) -> dict[str, FeatureKind]:

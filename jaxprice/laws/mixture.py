@@ -13,7 +13,7 @@ from jaxprice.kernel import PerRow, Tensor
 from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.tail import Tail, TailInputs, tail_shapes
-from jaxprice.tables import DAY_MS
+from jaxprice.tables import DAY_MS, Weekend, is_weekend
 
 DAY_SLOTS = 72
 SLOTS = 2 * DAY_SLOTS  # 20 minutes each: of a weekday, then of a day of the weekend
@@ -43,11 +43,11 @@ def baseline(routes: Routes, pace: Float[Tensor, " knots"], knots: Float[Tensor,
     return length * sum(ramps, pace[0])
 
 
-def slots(routes: Routes, seconds: PerRow) -> Int[Tensor, " rows"]:
+def slots(routes: Routes, seconds: PerRow, weekend: Weekend) -> Int[Tensor, " rows"]:
     """The slot in which each edge is reached at the `baseline` times."""
     slot = routes.clock(seconds) // (DAY_MS // DAY_SLOTS)
-    weekend = (slot >= 5 * DAY_SLOTS).astype(np.int32)
-    return (slot % DAY_SLOTS).astype(np.int32) + DAY_SLOTS * weekend
+    at_weekend = is_weekend(slot // DAY_SLOTS, weekend).astype(np.int32)
+    return (slot % DAY_SLOTS).astype(np.int32) + DAY_SLOTS * at_weekend
 
 
 def tail_inputs_of_routes(routes: Routes, terms: EdgeTerms) -> TailInputs:
@@ -115,7 +115,7 @@ class MixtureLaw(Law):
     def _terms(self, routes: Routes) -> EdgeTerms:
         # Kept apart from the gathers below, which would stop its arithmetic from vectorising.
         seconds = fuse_outputs(baseline(routes, self.pace, self.knots))
-        slot = fuse_outputs(slots(routes, seconds))
+        slot = fuse_outputs(slots(routes, seconds, self.weekend))
         return EdgeTerms(
             seconds=seconds * lookup(self.turn_factor, routes.turn),
             traffic=lookup(self.traffic, routes.edge, slot),

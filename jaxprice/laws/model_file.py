@@ -12,30 +12,18 @@ import numpy as np
 
 from jaxprice import limits
 from jaxprice.errors import InputError, require
-from jaxprice.files import PathLike, atomic, local
+from jaxprice.files import PathLike, atomic, local, replace_only
 from jaxprice.kernel import Meter
-from jaxprice.laws import sparse
+from jaxprice.laws import migration, sparse
 from jaxprice.laws.base import Law, check_law
 from jaxprice.laws.distance import DistanceLaw
 from jaxprice.laws.entries import from_entries, to_entries
 from jaxprice.laws.mixture import MixtureLaw
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
 from jaxprice.laws.traffic.layer import Traffic
-from jaxprice.laws.traffic.storage import COMPANIONS, FEATURES
 from jaxprice.tables import check_timezone
 
-FORMAT, VERSION = "jaxprice model", 7
-_ADDED_IN = {
-    2: ("live", "eta", "detour"),
-    3: (f"live.{COMPANIONS}",),
-    4: ("meter.fitted",),
-    5: ("refinement.places", "live.state.learner", f"live.{FEATURES}"),
-    6: ("live.meter.state.odds",),
-}
-"""The entries that came with each version. A law is written in the oldest that can hold it."""
-
-_SPARSE_FROM = 7  # the version with `sparse` tables
-
+FORMAT, VERSION = "jaxprice model", 8
 BUILT_IN: dict[str, type[Law]] = {
     law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw)
 }
@@ -73,15 +61,10 @@ def write_model(law: Law, stream: IO[bytes]) -> None:
     if law.name not in BUILT_IN:
         _check_reopens(law, arrays, values)
     arrays |= {name: arrays[name].astype(np.int32) for name in _COUNTS & arrays.keys()}
-    version = max(
-        (k for k, own in _ADDED_IN.items() for x in entries if x.startswith(own)), default=1
-    )
-    manifest = {"format": FORMAT, "version": version, "law": law.name, "values": values}
+    manifest = {"format": FORMAT, "version": VERSION, "law": law.name, "values": values}
     size = sum(x.nbytes for x in arrays.values())
     require(size < limits.UNPACKED_BYTES, "the model is beyond the limit of 2 GiB")
-    arrays, outlines = sparse.packed(arrays)
-    if outlines:
-        manifest |= {"version": max(version, _SPARSE_FROM), "sparse": outlines}
+    arrays, manifest["sparse"] = sparse.packed(arrays)
     with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
         for name, array in arrays.items():
@@ -96,8 +79,9 @@ def save_model(law: Law, path: PathLike) -> None:
 
     Args:
         law: the model.
-        path: the file to write.
+        path: the file to write. One that exists is replaced only if it is a model.
     """
+    replace_only("model", path)
     with atomic(path) as stream:
         write_model(law, stream)
 
@@ -144,7 +128,12 @@ def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) ->
     require(sparse.unpacked_bytes(outlines) <= limits.UNPACKED_BYTES, too_large)
     arrays = sparse.unpacked(arrays, outlines)
     arrays |= {name: arrays[name].astype(float) for name in _COUNTS & arrays.keys()}
-    law: Law = from_entries(classes[manifest["law"]], manifest["values"] | arrays)
+    entries, is_old = (
+        manifest["values"] | arrays,
+        manifest["version"] < migration.FIRST_WITH_A_SCHEMA,
+    )
+    entries = migration.with_new_entries(entries) if is_old else entries
+    law: Law = from_entries(classes[manifest["law"]], entries)
     check_timezone(law.timezone)
     for path, leaf in jax.tree.leaves_with_path(law):
         if not isinstance(leaf, np.ndarray | np.generic):
@@ -156,7 +145,7 @@ def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) ->
         _check_meter(law.meter.fitted, law.live)
     if law.refinement is not None:
         law.refinement.check(law.live)
-    return law
+    return migration.with_schema(law) if is_old else law
 
 
 def read_model(source: PathLike | IO[bytes], name: str, laws: Iterable[type[Law]] = ()) -> Law:

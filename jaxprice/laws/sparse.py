@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-_SMALLEST_MODEL = 2 << 20  # bytes. A smaller one stays whole, so that older releases can open it
 _SMALLEST_TABLE = 1 << 14
 _PARTS = ("{}.at", "{}.others")  # flat positions, and the values there
 Outlines = dict[str, dict[str, Any]]
@@ -17,8 +16,6 @@ Outlines = dict[str, dict[str, Any]]
 
 def packed(arrays: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], Outlines]:
     """The arrays to write, and the outlines of those that were replaced by their parts."""
-    if sum(x.nbytes for x in arrays.values()) < _SMALLEST_MODEL:
-        return arrays, {}
     found, outlines = dict[str, np.ndarray](), Outlines()
     for name, array in arrays.items():
         if array.dtype == np.float64 and array.nbytes >= _SMALLEST_TABLE:

@@ -5,7 +5,7 @@ from jaxprice.pricing.batch import quote_times
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.forecasts import forecast, forecast_distance, forecast_trips
 from jaxprice.pricing.history import History, forecaster_for, update, updated
-from jaxprice.pricing.observing import distance_mixture, with_distance, with_eta
+from jaxprice.pricing.observing import distance_mixture, terms_in, with_distance, with_eta
 from jaxprice.pricing.pure import Forecast, Outputs, quotes
 from jaxprice.pricing.quoting import Pricing, price, totals
 from jaxprice.pricing.stream import (
@@ -17,5 +17,5 @@ from jaxprice.pricing.stream import (
     read_parts,
     stream,
 )
-from jaxprice.pricing.tallies import OLD, STALE, warn_if_lost, warn_of_fares, warn_of_quotes
+from jaxprice.pricing.tallies import OLD, STALE, check_familiar, warn_of_quotes
 from jaxprice.pricing.terms import Terms, check_number, for_each

@@ -111,6 +111,7 @@ def price_arrays(
     require(isinstance(batch, Batch), "price_arrays takes a batch from `encode`, not a table")
     outputs = Outputs.checked(greeks, quantiles, components)
     contract_terms = _for_batch(batch, tariff, {k: x for k, x in terms.items() if x is not None})
+    contract_terms.check_given(law.schema.learned if law else (), batch.terms, "the batch")
     lead = contract_terms.lead
     xp = jnp if isinstance(lead, jax.Array) or isinstance(batch.distance, jax.Array) else np
     batch = batch._replace(lead=xp.broadcast_to(lead, batch.distance.shape))

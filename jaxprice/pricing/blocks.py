@@ -24,6 +24,7 @@ from jaxprice.laws import (
 )
 from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.pure import forecasts
+from jaxprice.tables import NO_SCHEMA
 
 Out = TypeVar("Out")
 
@@ -31,7 +32,9 @@ Out = TypeVar("Out")
 @lru_cache(maxsize=4)
 def _placed(law: Law, hardware: Hardware) -> Law:
     """The arrays that quotes read, which stay on their devices for the next call."""
-    needed = replace(law, statistics=None, live=law.live and law.live.for_quotes())
+    needed = replace(
+        law, statistics=None, schema=NO_SCHEMA, live=law.live and law.live.for_quotes()
+    )
     with hardware.scope():
         placed: Law = jax.device_put(hardware.cast(needed), hardware.everywhere)
     return placed

@@ -46,7 +46,7 @@ def forecast(
         >>> forecast(table).quantile(0.9).round()
         array([1456.,  664.])
     """
-    return forecast_trips(trips, law, history, lead).duration
+    return forecast_trips(trips, law, History.of(history, fares=False), lead).duration
 
 
 def forecast_distance(

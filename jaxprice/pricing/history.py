@@ -7,24 +7,39 @@ from dataclasses import replace
 from jaxprice.compute import Hardware, threaded_map
 from jaxprice.errors import A_MODEL, A_NEW_FIT, InputError, keyword, warn
 from jaxprice.files import Source, with_usual_fare
-from jaxprice.laws import Feed, Finished, Law, Traffic, iso_time, law_alone, warn_if_ahead
+from jaxprice.laws import (
+    DURATION,
+    NO_FARE,
+    Feed,
+    Finished,
+    Law,
+    Traffic,
+    iso_time,
+    law_alone,
+    warn_if_ahead,
+)
 from jaxprice.pricing.forecaster import Forecaster
-from jaxprice.pricing.observing import observe_fares, observe_trips
+from jaxprice.pricing.observing import end_days, has_fare, observe_fares, observe_trips, terms_in
 from jaxprice.pricing.stream import ReadSettings, read_parts
-from jaxprice.pricing.tallies import warn_if_lost, warn_of_fares
-from jaxprice.tables import OnReject, ReadOptions, Trips, screen
+from jaxprice.pricing.tallies import check_familiar
+from jaxprice.pricing.vetting import DailyTally
+from jaxprice.tables import OnReject, ReadOptions, Screened, Trips, screen
 
 FED, IMPOSSIBLE, FARES = "finished trips", "impossible trips", "fares used"
 LATE, REPEATED, AHEAD = "late trips", "repeated trips", "future dated trips"
 
 
 class History:
-    """Finished trips, which are read when first needed, and a tally of what became of them."""
+    """Finished trips, which are read when first needed, and a tally of what became of them.
 
-    def __init__(self, source: Source, reading: ReadSettings) -> None:
-        self.source, self.reading = source, reading
+    Without `fares`, as when a tariff is given, a model's meter is not followed.
+    """
+
+    def __init__(self, source: Source, reading: ReadSettings, *, fares: bool = True) -> None:
+        self.source, self.reading, self.fares = source, reading, fares
         self.tally: Counter[str] = Counter()
         self.fares_set_aside: Counter[str] = Counter()  # by rule, for a law that has a meter
+        self.terms: set[str] = set()  # see `terms_in`
         self._feeds: dict[tuple[Law, Hardware], Feed] = {}
         self._lock = threading.Lock()
 
@@ -34,11 +49,13 @@ class History:
         finished: "Source | History | None",
         options: ReadOptions | None = None,
         on_reject: OnReject | None = None,
+        *,
+        fares: bool = True,
     ) -> "History | None":
         """A function's `history` argument, which is read as its trips are."""
         if finished is None or isinstance(finished, History):
             return finished
-        return cls(finished, ReadSettings(options, on_reject))
+        return cls(finished, ReadSettings(options, on_reject), fares=fares)
 
     def feed(self, law: Law | None, hardware: Hardware) -> Feed:
         """These trips after the law's own, beside their forecasts from this hardware."""
@@ -51,32 +68,62 @@ class History:
                 self._feeds[law, hardware] = self._read(law, law.live, hardware)
             return self._feeds[law, hardware]
 
-    def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Feed:
-        alone, feed = Forecaster(law_alone(law), hardware), Feed(traffic)
-
-        def observe(trips: Trips) -> tuple[dict[str, Finished], Trips, int]:
-            kept = screen(trips)[0]
-            usable = trips if kept.all() else trips.take(kept)
-            return observe_trips(usable, alone, traffic), usable, len(trips)
-
-        options = with_usual_fare(self.reading.options, law.meter.column if law.meter else None)
-        parts = read_parts(self.source, law, self.reading._replace(options=options), "follow")
-        for found, usable, read in threaded_map(observe, parts, 2):
-            self.tally.update({FED: read, IMPOSSIBLE: read - len(usable), LATE: feed.add(found)})
-            if law.meter is not None:
-                fares, set_aside = observe_fares(usable, law)
-                feed.add_fares(fares)
-                self.tally[FARES] += len(fares)
-                self.fares_set_aside.update(set_aside)
-        warn_if_lost(alone.tally)
-        if law.meter is not None:
-            warn_of_fares(self.tally[FARES], self.fares_set_aside, options.columns["fare"])
-        elif "fare" in options.columns:
+    def _options(self, law: Law) -> ReadOptions:
+        """With the header of the fares to follow, which is empty if there are none."""
+        options = self.reading.options or ReadOptions()
+        if law.meter is not None and self.fares:
+            return with_usual_fare(options, law.meter.column)
+        if law.meter is None and options.columns.get("fare"):
             warn(
                 "this model has no meter, so the fares are not used. "
                 f"Refit it with {keyword('fare')}"
             )
+        return replace(options, columns={**options.columns, "fare": ""})
+
+    def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Feed:
+        alone, feed, options = (
+            Forecaster(law_alone(law), hardware),
+            Feed(traffic),
+            self._options(law),
+        )
+        trips_by_day, fares_by_day, name = DailyTally("trips"), DailyTally("fares"), ""
+
+        def observe(trips: Trips) -> tuple[Trips, Screened, Trips, dict[str, Finished]]:
+            kept, _ = screened = screen(trips)
+            usable = trips if kept.all() else trips.take(kept)
+            return trips, screened, usable, observe_trips(usable, alone, traffic)
+
+        parts = read_parts(self.source, law, self.reading._replace(options=options), "follow")
+        for trips, (kept, set_aside), usable, found in threaded_map(observe, parts, 2):
+            name, day = name or trips.name, end_days(trips, found[DURATION].tick, kept)
+            trips_by_day.add(day, kept, set_aside)
+            self.tally.update({FED: len(trips), LATE: feed.add(found)})
+            if options.columns["fare"]:
+                given = has_fare(usable, law)
+                fares, (metered, set_aside) = observe_fares(usable.take(given), law)
+                feed.add_fares(fares[metered])
+                fares_by_day.add(day[kept][given], metered, set_aside)
+                self.fares_set_aside[NO_FARE] += int((~given).sum())
+                self.terms |= {*terms_in(usable)}
+        check_familiar(alone.tally)
+        trips_by_day.report(name)
+        self.tally[IMPOSSIBLE] += trips_by_day.lost.total()
+        for number in trips_by_day.bad_days:
+            feed.pass_over(number)
+        if options.columns["fare"]:
+            self._vet_fares(feed, fares_by_day, name, options.columns["fare"])
         return feed
+
+    def _vet_fares(self, feed: Feed, by_day: DailyTally, name: str, column: str) -> None:
+        assert feed.meter is not None
+        for day in by_day.bad_days:
+            feed.meter.pass_over(day)
+        by_day.lose(feed.meter.incredible, "explained by no meter")
+        by_day.report(f"{name}, column {column!r}")
+        self.tally[FARES] += by_day.read.total() - by_day.lost.total()
+        self.fares_set_aside += by_day.rules
+        if self.fares_set_aside and not by_day.read:
+            warn(f"{name} has no fares in the column {column!r}, so the meter is not followed")
 
 
 def forecaster_for(
@@ -105,7 +152,8 @@ def updated(law: Law, finished: History) -> Law:
         )
     for name in sorted(feed.unfollowed):
         warn(f"this model has no traffic layer of its own for the {name}. Refit it to gain one")
-    return replace(law, live=traffic)
+    learned = tuple(dict.fromkeys([*law.schema.learned, *sorted(finished.terms)]))
+    return replace(law, live=traffic, schema=replace(law.schema, learned=learned))
 
 
 def update(
@@ -122,6 +170,9 @@ def update(
     warning. So is a trip with the start, duration, distance and places of one that was fed before.
     A few trips dated well after the rest are reported, and do not move the model's time. A model
     that was fitted to fares follows those too, from the column that it was fitted to.
+
+    A day on which most trips are impossible, or whose fares no meter explains, is passed over with
+    a warning. If most of the feed is so, it raises `InputError`.
 
     Args:
         law: a model that was fitted with traffic.

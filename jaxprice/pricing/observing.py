@@ -1,10 +1,12 @@
 """Finished trips beside the law's forecasts for them, as each traffic layer takes them."""
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jaxprice.compute import Mixture, stage
 from jaxprice.kernel import Distances, unmetered
 from jaxprice.laws import (
+    DAY_TICKS,
     DISTANCE,
     DURATION,
     WITH_ETA,
@@ -21,7 +23,8 @@ from jaxprice.laws import (
 )
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.pure import Forecast
-from jaxprice.tables import Trips
+from jaxprice.tables import Screened, Trips
+from jaxprice.terms import DECLARED, METER_TERMS
 
 
 def distance_mixture(duration: Mixture, driven: Distances) -> Mixture:
@@ -73,13 +76,33 @@ def observe_trips(trips: Trips, alone: Forecaster, traffic: Traffic) -> dict[str
     return found | {DURATION: finished(DURATION, "duration_s", plain)}
 
 
-def observe_fares(trips: Trips, law: Law) -> tuple[np.ndarray, dict[str, int]]:
-    """The `fare_table` of the possible trips that the meter charged, and counts of the others."""
+def end_days(
+    trips: Trips, ticks: Int[np.ndarray, " possible"], possible: Bool[np.ndarray, " trips"]
+) -> Int[np.ndarray, " trips"]:
+    """The day, since 1970, of the tick in which each possible trip ended, and each other began."""
+    found = trips["start_time"].astype("M8[D]").view(np.int64)
+    found[possible] = ticks // DAY_TICKS
+    return found
+
+
+def has_fare(trips: Trips, law: Law) -> Bool[np.ndarray, " trips"]:
+    """Which trips have a fare, and any distance driven that the law's meter would read for it."""
+    given = np.isfinite(Charges.of(trips).fare)
+    return given & with_distance(trips) if "driven_m" in law.schema.learned else given
+
+
+def terms_in(trips: Trips) -> list[str]:
+    """The terms of the meter, such as a surge, that some of these trips were charged under."""
+    given = (name for name in METER_TERMS if name in trips.columns)
+    return [name for name in given if (trips[name] != DECLARED[name].blank).any()]
+
+
+def observe_fares(trips: Trips, law: Law) -> tuple[np.ndarray, Screened]:
+    """The `fare_table` of some possible trips, and which of them the meter charged."""
     assert law.meter is not None
     assert law.live is not None
     charges = Charges.of(trips)
-    kept, set_aside = law.meter.screen(charges)
     end = end_times(trips, float(law.live.start_rounding), law.timezone or trips.timezone)
     places, has_odds = law.live.places, law.live.meter and law.live.meter.state.odds
     rows = odds_rows(places, places.encode(trips)) if has_odds else []
-    return fare_table(end, charges, rows)[kept], set_aside
+    return fare_table(end, charges, rows), law.meter.screen(charges)

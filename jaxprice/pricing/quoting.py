@@ -157,7 +157,9 @@ def price(
     )
     outputs = Outputs.checked(greeks, quantiles, components)
     pricing = Pricing(terms, outputs, Hardware(device, precision))
-    forecaster = pricing.forecaster(law, History.of(history, options, on_reject))
+    forecaster = pricing.forecaster(
+        law, History.of(history, options, on_reject, fares=not terms.has_tariff)
+    )
     work = partial(pricing.numbers, forecaster)
     found = in_one_piece(trips, law, ReadSettings(options, on_reject), work)
     warn_of_quotes(forecaster.tally)

@@ -14,7 +14,7 @@ from jaxprice.files import (
     MODELLED,
     Source,
     files,
-    in_zone,
+    for_model,
     load,
     read_rows,
     with_features,
@@ -60,11 +60,11 @@ def kinds_for(law: Law | None) -> tuple[Kind, ...]:
 
 
 def options_for(law: Law | None, options: ReadOptions | None) -> ReadOptions:
-    """`options` on the law's clock, and with its features."""
-    zone, features = law.timezone if law else None, features_of(law).kinds
-    if options is None:
-        return ReadOptions(timezone=zone, features=features)
-    return with_features(in_zone(options, zone), features)
+    """`options` that read trips as the law's own were read, with its features."""
+    if law is None:
+        return options or ReadOptions()
+    options, features = for_model(options, law.timezone, law.schema), features_of(law).kinds
+    return with_features(options, features) if features else options
 
 
 def read_for(

@@ -6,11 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxprice.errors import either, read_option, warn
+from jaxprice.errors import either, read_option, require, warn
 from jaxprice.laws import (
     DAY_TICKS,
     DURATION,
-    NO_FARE,
     RECENT_HOURS,
     Law,
     Time,
@@ -21,13 +20,13 @@ from jaxprice.pricing.batch import Batch
 
 STALE, OLD = "stale trips", "old trips"
 STALE_DAYS = 7
-WRONG_CITY = 0.3
-"""The share of unknown edges or zones that draws a warning."""
+_MANY_UNKNOWN, _OTHER_CITY = 0.3, 0.8
+"""The shares of unknown edges or zones that draw a warning, and a refusal."""
+_FEWEST_FOR_A_CITY = {"edges": 2000, "zones": 200}
 
 _UNSEEN = "unseen values of "
 _HISTORY = either("the finished trips as `history`", "--history FINISHED")
 _UPDATE = either("`jaxprice.update`", "`jaxprice update MODEL FINISHED -o MODEL`")
-_MANY_FARES = 0.2  # as a share of those that are not blank
 
 
 @lru_cache(maxsize=4)
@@ -59,14 +58,9 @@ def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
     return found | {STALE: int(np.count_nonzero(stale)), OLD: int(np.count_nonzero(~applies))}
 
 
-def warn_if_lost(tally: Mapping[str, int]) -> None:
-    """Warn if a tally shows trips unlike those that its law was fitted to."""
+def check_familiar(tally: Mapping[str, int]) -> None:
+    """Warn of trips unlike those that their law was fitted to. Refuse another city's."""
     counts = Counter(tally)
-    if counts["far trips"]:
-        warn(
-            f"{counts['far trips']:,} trips are over ten times as long as the longest that the "
-            "model knows. Their quotes are extrapolations; check their distances."
-        )
     if counts["unused ETAs"]:
         warn("the model was fitted without eta_s, so that column is not used. Refit it with one")
     if counts["implausible ETAs"]:
@@ -84,20 +78,23 @@ def warn_if_lost(tally: Mapping[str, int]) -> None:
         if key.startswith(_UNSEEN) and count:
             warn(
                 f"{count:,} trips have a value of {key.removeprefix(_UNSEEN)!r} that the fit did "
-                "not see. It has no effect until updates have taught one; check its spelling"
+                "not see. It counts as blank until updates have taught it; check its spelling"
             )
-    for what in ("edges", "zones"):
+    for what, fewest in _FEWEST_FOR_A_CITY.items():
         share = counts[f"unknown {what}"] / max(counts[what], 1)
-        if share > WRONG_CITY:
-            warn(
-                f"{share:.0%} of the {what} here are unknown to the model. Is it for another city?"
-            )
+        unknown = f"{share:.0%} of the {what} here are unknown to the model"
+        require(
+            share <= _OTHER_CITY or counts[what] < fewest,
+            f"{unknown}, so it is for another city, or they are numbered in another way",
+        )
+        if share > _MANY_UNKNOWN:
+            warn(f"{unknown}, which prices them as typical ones. Is it for another city?")
 
 
 def warn_of_quotes(tally: Mapping[str, int]) -> None:
-    """`warn_if_lost`, and warn of trips for which the model's traffic was no help."""
+    """`check_familiar`, and warn of trips for which the model's traffic was no help."""
     counts = Counter(tally)
-    warn_if_lost(counts)
+    check_familiar(counts)
     if counts[OLD]:
         warn(
             f"{counts[OLD]:,} trips began over {RECENT_HOURS} hours before the model's own time, "
@@ -108,21 +105,4 @@ def warn_of_quotes(tally: Mapping[str, int]) -> None:
         warn(
             f"the model is stale for {counts[STALE]:,} trips: it knows of no trip in the "
             f"week before their quotes. Refresh it with {_UPDATE}, or pass {_HISTORY}"
-        )
-
-
-def warn_of_fares(used: int, set_aside: Mapping[str, int], column: str) -> None:
-    """Warn if finished trips have no fares, or if many of their fares were not the meter's."""
-    blank = set_aside.get(NO_FARE, 0)
-    others = {rule: count for rule, count in set_aside.items() if rule != NO_FARE}
-    if blank and not used and not others:
-        warn(
-            f"the finished trips have no fares in a column {column!r}, so the meter is not "
-            "followed. If they have them by another name, pass "
-            + read_option("columns", {"fare": "HEADER"})
-        )
-    elif sum(others.values()) > _MANY_FARES * (used + sum(others.values())):
-        warn(
-            f"many of the fares in {column!r} were set aside: {others}. Check the column and its "
-            "currency. If the tariff has changed that much, fit the model again"
         )

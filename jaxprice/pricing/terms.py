@@ -1,6 +1,6 @@
 """The terms on which a table of trips is priced."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxprice import limits
 from jaxprice.compute import Mixture
-from jaxprice.errors import require, warn
+from jaxprice.errors import either, read_option, require, warn
 from jaxprice.kernel import (
     DEFAULT_TARIFF,
     Contract,
@@ -25,7 +25,7 @@ from jaxprice.kernel import (
 )
 from jaxprice.laws import Law
 from jaxprice.tables import Trips
-from jaxprice.terms import DECLARED, FARE_TERMS, Amount, DeclaredTerms, columns_of
+from jaxprice.terms import DECLARED, FARE_TERMS, METER_TERMS, Amount, DeclaredTerms, columns_of
 
 Scalars = TypeVar("Scalars")
 
@@ -43,7 +43,7 @@ def check_number(
         return
     numbers = np.asarray(as_numbers(value), float)
     capped = high < limits.LARGEST_NUMBER
-    bounds = f"from {low:g} to {high:g}" if capped else f"finite and at least {low:g}"
+    bounds = f"from {low:g} to {high:g}" if capped else f"at least {low:g} and at most {high:g}"
     require(((numbers >= low) & (numbers <= high)).all(), f"{name} must be {bounds}, not {value}")
 
 
@@ -85,9 +85,31 @@ class Terms(DeclaredTerms):
         terms.with_columns({})  # which refuses terms that have no meaning together
         return terms
 
+    @property
+    def has_tariff(self) -> bool:
+        """Whether a tariff was given, which takes the place of any learned meter."""
+        return not isinstance(self.tariff, DefaultTariff)
+
+    def check_given(self, learned: Collection[str], columns: Collection[str], table: str) -> None:
+        """Refuse to price by a meter without a term whose column it `learned` from."""
+        for name in METER_TERMS:
+            if name in learned and not (name in columns or self.has_tariff):
+                none = f"{DECLARED[name].blank:g}"
+                for_all = either(f"{name}={none}", f"--{name.replace('_', '-')} {none}")
+                require(
+                    getattr(self, name) is not None,
+                    f"{table} has no {name} column, which the model learned from. If it has one by "
+                    f"another name, pass {read_option('columns', {name: 'HEADER'})}. Or give one "
+                    f"value for all trips, such as {for_all} for none",
+                )
+
+    def _with_columns_of(self, trips: Trips) -> "Terms":
+        self.check_given(trips.schema.learned, trips.columns, trips.name)
+        return self.with_columns(term_columns(trips))
+
     def uses_meter_of(self, law: Law | None) -> bool:
         """Whether the law has learned a meter, and no tariff was given in its place."""
-        return law is not None and law.meter is not None and isinstance(self.tariff, DefaultTariff)
+        return law is not None and law.meter is not None and not self.has_tariff
 
     @property
     def pricing(self) -> dict[str, Any]:
@@ -130,13 +152,13 @@ class Terms(DeclaredTerms):
 
     def for_trips(self, trips: Trips) -> "Terms":
         """`with_columns` for a table, in NumPy."""
-        terms = self.with_columns(term_columns(trips))
+        terms = self._with_columns_of(trips)
         found: Terms = jax.tree.map(lambda x: np.asarray(x, float), terms)
         return found
 
     def on_table(self, trips: Trips) -> dict[str, Any]:
         """`pricing` for these trips, whose columns come first."""
-        return self.with_columns(term_columns(trips)).pricing | {"rate": self.rate}
+        return self._with_columns_of(trips).pricing | {"rate": self.rate}
 
     def contract(self, distance: Distance) -> Contract:
         """The contract on trips of this distance. A strike that is still a ratio is left at 0."""

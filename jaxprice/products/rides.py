@@ -31,7 +31,7 @@ from jaxprice.pricing import (
     read_for,
     warn_of_quotes,
 )
-from jaxprice.tables import DAY_MS, WEEK_MS, Moment, Trips, parse_moment
+from jaxprice.tables import DAY_MS, WEEK_MS, Moment, Trips, is_weekend, parse_moment, week_clock
 from jaxprice.terms import Amount
 
 Weights = Sequence[float] | np.ndarray
@@ -237,11 +237,11 @@ class Rides(NamedTuple):
         check_number("the number of days", days, 1, 3660)
         finished = History.of(finished)
         pickups = future_pickups([first], law, finished, lead) + np.arange(days).astype("m8[D]")
-        weekday = np.is_busday(pickups.astype("M8[D]"))
+        at_weekend = is_weekend(week_clock(pickups) // DAY_MS, law.weekend)
         return cls.at(
             history,
             law,
-            pickups[weekday == weekday[0]],
+            pickups[at_weekend == at_weekend[0]],
             weights=weights,
             lead=lead,
             history=finished,

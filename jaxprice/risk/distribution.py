@@ -10,7 +10,7 @@ import pyarrow as pa
 from jaxtyping import Float
 
 from jaxprice.compute import Hardware, threaded_map
-from jaxprice.errors import require, warn
+from jaxprice.errors import A_NEW_FIT, require, warn
 from jaxprice.files import Source, files
 from jaxprice.laws import Law, milliseconds
 from jaxprice.pricing import (
@@ -62,6 +62,7 @@ def _row(book: PeriodBook, totals: Totals, levels: Sequence[float]) -> dict[str,
     shared, premium = totals.shared, book.exposure.premiums[1].sum()
     batches = _figures(shared[: len(shared) // _BATCHES * _BATCHES].reshape(_BATCHES, -1), levels)
     row = {"trips": book.exposure.trips, "premium": premium, **_figures(shared, levels)}
+    row["book_cvar_95"] = row["cvar_95"] - premium
     row |= {f"{name}_se": x.std(ddof=1) / _BATCHES**0.5 for name, x in batches.items()}
     row |= {f"independent_{name}": x for name, x in _figures(totals.independent, levels).items()}
     return {name: np.asarray(x).item() for name, x in (row | {"paid": book.paid}).items()}
@@ -125,6 +126,11 @@ def book_risk(
     hardware: Hardware,
 ) -> Risk:
     """See `risk`."""
+    require(
+        law is None or law.live,
+        "this model has no traffic, and so none of the shocks that make most of a book's risk. "
+        f"Refit it with {A_NEW_FIT}",
+    )
     forecaster, extent = forecaster_for(law, hardware, history, terms.lead), None
     if by == "all":  # which begins with its first trip, wherever in the input that is
         source = source if files(source) else read_for(source, law, *reading[:2])
@@ -134,7 +140,7 @@ def book_risk(
     for trips in read_parts(source, law, reading):
         book.add(trips)
     if book.traffic is None:
-        warn("there are no shared shocks in this model, so rides count as independent; refit it")
+        warn("a forecast table has no shared shocks, so its rides count as independent")
     warn_of_quotes(forecaster.tally)
     periods, contributions = distributions(book, tuple(map(float, quantiles)), draws, seed)[0]
     return Risk(periods.drop(columns="paid"), contributions)
@@ -177,9 +183,10 @@ def risk(
         **terms: `tariff`, `strike`, `slower` and the other terms of `price`.
 
     Returns:
-        A row for each period: its `trips`, `premium` (the mean payout), `payout_sd`, `cvar_95` and
-        quantiles. Each simulated figure also comes with its Monte Carlo error, as `…_se`, and as it
-        would be if rides were independent, as `independent_…`.
+        A row for each period: its `trips`, `premium` (the mean payout), `payout_sd`, quantiles, and
+        `cvar_95`: the mean payout in the worst 5% of outcomes. `book_cvar_95` is that less the
+        premium, as in `products.frontier`. Each other simulated figure also comes with its Monte
+        Carlo error, as `…_se`, and as it would be if rides were independent, as `independent_…`.
 
     Examples:
         >>> book = {"mean_s": [1200] * 100, "sd_s": [200] * 100, "distance_m": [15_000] * 100}
@@ -189,12 +196,13 @@ def risk(
            trips  premium  payout_sd
         0    100     41.0        6.0
     """
+    contract_terms = Terms.checked(**terms)
     found = book_risk(
         trips,
         law,
-        Terms.checked(**terms),
+        contract_terms,
         ReadSettings(options, on_reject),
-        History.of(history, options, on_reject),
+        History.of(history, options, on_reject, fares=not contract_terms.has_tariff),
         by=by,
         segments=contributions,
         quantiles=quantiles,

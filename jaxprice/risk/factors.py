@@ -114,7 +114,7 @@ def shocks_of(
     require(law.live, f"this model has no shared shocks. Refit it with {A_NEW_FIT}")
     table = read_for(trips, law)
     require(len(table), "there are no trips")
-    forecaster = forecaster_for(law, Hardware(), History.of(history), lead)
+    forecaster = forecaster_for(law, Hardware(), History.of(history, fares=False), lead)
     sd, start = shared_sd(forecaster(table), usual_sd(law.live)), milliseconds(table["start_time"])
     news = forecaster.news(
         (start - 1000 * forecaster.leads(table))[start == start.min()].max(), start.max()

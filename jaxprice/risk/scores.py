@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxprice.compute import Mixture
 from jaxprice.kernel import (
@@ -118,8 +118,22 @@ def cvar(losses: Tensor, level: float = TAIL_LEVEL) -> float:
     return cvar_with_error(losses, level)[0]
 
 
-def figures(ledger: Ledger, seed: int = 0, times: np.ndarray | None = None) -> dict[str, float]:
-    """The paper's five figures, then those of fairness, tail risk and calibration."""
+def figures(
+    ledger: Ledger,
+    seed: int = 0,
+    times: np.ndarray | None = None,
+    ordinary: Bool[np.ndarray, " trips"] | None = None,
+) -> dict[str, float]:
+    """The paper's five figures, then those of fairness, tail risk and calibration.
+
+    Every trip counts in the money. Ratios to a fare and scores of a duration are only for the
+    `ordinary` ones, since a fare of zero or a clock left running would make them meaningless.
+    """
+
+    def usual(each: Tensor) -> np.ndarray:
+        each = each if ordinary is None else each[ordinary]
+        return ratio(each.sum(), len(each))
+
     profit = ledger.premium - ledger.payout
     low, high = ratio_interval(ledger.payout, ledger.premium, seed, times)
     found = {
@@ -127,14 +141,14 @@ def figures(ledger: Ledger, seed: int = 0, times: np.ndarray | None = None) -> d
         "average_profit": profit.mean(),
         "worst_loss": max(-profit.min(), 0),
         "profit_factor": ratio(profit.clip(0).sum(), (-profit).clip(0).sum()),
-        "premium_over_fare": ratio(ledger.premium, ledger.fare).mean(),  # a mean of ratios
+        "premium_over_fare": usual(ratio(ledger.premium, ledger.fare)),  # a mean of ratios
         "loss_ratio": ratio(ledger.payout.sum(), ledger.premium.sum()),
         "loss_ratio_low": low,
         "loss_ratio_high": high,
         "cvar_95": cvar(-profit),
-        "crps_s": ledger.crps.mean(),
-        "coverage_50": covered(ledger.level, 0.5).mean(),
-        "coverage_95": covered(ledger.level, 0.95).mean(),
+        "crps_s": usual(ledger.crps),
+        "coverage_50": usual(covered(ledger.level, 0.5)),
+        "coverage_95": usual(covered(ledger.level, 0.95)),
     }
     return {"trips": len(profit)} | {name: float(value) for name, value in found.items()}
 

@@ -114,6 +114,7 @@ def sensitivity(
         book's premium per unit of log duration in that group. The column adds up to the derivative
         in `slower`.
     """
-    contract_terms, past = Terms.checked(**terms), History.of(history, options, on_reject)
+    contract_terms = Terms.checked(**terms)
+    past = History.of(history, options, on_reject, fares=not contract_terms.has_tariff)
     forecaster = forecaster_for(law, Hardware(device), past, contract_terms.lead)
     return book_sensitivity(trips, forecaster, contract_terms, ReadSettings(options, on_reject), by)

@@ -14,7 +14,7 @@ from jaxprice.files import Source
 from jaxprice.kernel import Tensor
 from jaxprice.laws import Law, Routes, road_network, routes_of, trips_for
 from jaxprice.sampling.matching import Matcher, similar_states
-from jaxprice.tables import TERMS, Trips, join_ids, spans
+from jaxprice.tables import FEATURE, TERMS, Trips, join_ids, spans
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,10 +87,15 @@ def similar_trips(
         "source_id": trips["trip_id"].take(source),
         "start_time": trips["start_time"][source],
     }
-    columns |= {name: trips[name][source] for name in TERMS if name in trips.columns}
+    columns |= {
+        name: trips[name].take(source)
+        for name in trips.columns
+        if name in TERMS or name.startswith(FEATURE)
+    }
     similar = Trips.of_edges(columns, count, edges, trips.timezone)
     seconds = known.mean_seconds[edge, np.asarray(matcher.bin)[drawn]]
-    return replace(similar, edges=edges | {"entry_time": similar.entries_after(seconds)})
+    edges["entry_time"] = similar.entries_after(seconds)
+    return replace(similar, edges=edges, schema=trips.schema, name=trips.name)
 
 
 def similar_routes(

@@ -1,15 +1,28 @@
 """Raw sheets to checked trips. No files and no JAX."""
 
-from jaxprice.tables.arrow import flat, frame_of, is_text, matches, spelled_out, to_frame, values
+from jaxprice.tables.arrow import (
+    NOT_AVAILABLE,
+    flat,
+    frame_of,
+    is_text,
+    matches,
+    spelled_out,
+    to_frame,
+    values,
+)
 from jaxprice.tables.bins import (
     DAY_MS,
     DAYS,
     MINUTE_MS,
     RUSH_HOURS,
     WEEK_MS,
+    WEEKEND,
     TimeBins,
+    Weekend,
     bin_at,
+    is_weekend,
     period_of,
+    rush_hours,
     week_clock,
     whole_milliseconds,
 )
@@ -31,9 +44,21 @@ from jaxprice.tables.parsing import parse_sheets
 from jaxprice.tables.points import Cleaning, Prepared, points_to_trips
 from jaxprice.tables.rejects import REJECT_FIELDS, OnReject, report_faults
 from jaxprice.tables.rows import Fault, Rows
-from jaxprice.tables.screening import FASTEST, driven, first_broken, screen, warn_of_clock
+from jaxprice.tables.schema import LONGEST_M, NO_SCHEMA, Schema
+from jaxprice.tables.screening import (
+    FASTEST,
+    Rules,
+    Screened,
+    driven,
+    first_broken,
+    impossible,
+    is_mostly_lost,
+    refuse_if_mostly_lost,
+    screen,
+    warn_of_clock,
+)
 from jaxprice.tables.seen import SeenIds
-from jaxprice.tables.sheet import TITLE_ROWS, HeaderScore, Sheet, from_records
+from jaxprice.tables.sheet import TITLE_ROWS, HeaderScore, Sheet, check_width, from_records
 from jaxprice.tables.synthetic import synthetic_city, synthetic_trips
 from jaxprice.tables.times import Moment, parse_moment
 from jaxprice.tables.trips import UTC_OFFSET, Trips, spans

@@ -83,7 +83,10 @@ def trimmed(text: pa.Array, blanks: str = "") -> pa.Array:
     return null_unless(text, ~blank) if blank.any() else text
 
 
-NOT_AVAILABLE = r"(?i:na|n/a|nan|nat|null|none|<na>|#n/a|\\n)"
+NO_CATEGORY = r"(?i:na|n/a|nan|nat|null|<na>|#n/a|\\n)"
+"""The words for a blank among a feature's values, of which "None" may well be one."""
+NOT_AVAILABLE = rf"{NO_CATEGORY}|(?i:none)"
+"""The words for a blank number, time or zone."""
 
 
 def frame_of(ids: pa.Array, numbers: Mapping[str, np.ndarray]) -> "pd.DataFrame":

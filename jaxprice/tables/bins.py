@@ -1,8 +1,9 @@
 """Time bins: named parts of the week."""
 
+import operator
 import re
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,9 @@ Clock = TypeVar("Clock", bound=Any)
 DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 MINUTE_MS, DAY_MS = 60_000, 86_400_000
 WEEK_MS = 7 * DAY_MS
+Weekend = tuple[int, ...]
+"""Days of the week, from 0 for Monday."""
+WEEKEND: Weekend = (5, 6)
 _DAY_MINUTES = 24 * 60
 _DAY = "|".join(DAYS)
 _SPAN = re.compile(
@@ -111,7 +115,25 @@ def bin_at(bins: TimeBins, clock: Clock) -> Clock:
     return clock.__array_namespace__().asarray(bins.by_minute)[clock // MINUTE_MS]
 
 
+def is_weekend(day: Clock, weekend: Weekend) -> Clock:
+    """Whether each day of the week, from 0 for Monday, is of the weekend. In NumPy or JAX."""
+    found: Clock = reduce(operator.or_, (day == own for own in weekend), day < 0)
+    return found
+
+
 RUSH_HOURS = TimeBins({"morning_rush": "Mon-Fri 7-9", "evening_rush": "Mon-Fri 15-18"})
+
+
+def rush_hours(weekend: Weekend) -> TimeBins:
+    """The `RUSH_HOURS`, on the working days of a city with this weekend."""
+    days = [name.title() for number, name in enumerate(DAYS) if number not in weekend]
+    spans = {
+        name: [span.replace("Mon-Fri", day) for day in days]
+        for name, (span,) in RUSH_HOURS.spans.items()
+    }
+    return RUSH_HOURS if weekend == WEEKEND else TimeBins(spans)
+
+
 FIVE_BINS = TimeBins(
     {
         **RUSH_HOURS.spans,

@@ -1,6 +1,7 @@
 """Rows to checked trips, a piece at a time."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -107,8 +108,9 @@ def checked_chunks(
         seen = SeenIds()
         for number, rows in enumerate(_whole_trips(export, size, most_trips)):
             group = edge_rows if rows.layout.kind == "edge" else single_rows
-            trips = group(rows, purpose, seen)
+            name = rows.origins[0][0].name
+            trips = replace(group(rows, purpose, seen), schema=rows.schema, name=name)
             report_faults(rows, on_reject)
             if not number:
-                warn_of_units(trips, rows.origins[0][0].name)
+                warn_of_units(trips)
             yield Chunk(trips, rows)

@@ -1,7 +1,7 @@
 """Which of a file's columns is which, and in what unit."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import product
@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 from jaxprice.errors import InputError, either, keyword, read_option, require
 from jaxprice.tables.features import FEATURE_ROLES, refuse_outcome
 from jaxprice.tables.options import ReadOptions
+from jaxprice.tables.schema import Heading, Schema
 from jaxprice.tables.units import (
     EPOCH,
     METRES,
@@ -22,11 +23,11 @@ from jaxprice.tables.units import (
 from jaxprice.terms import DECLARED, columns_of
 
 Kind = Literal["edge", "trip", "forecast", "points"]
-Purpose = Literal["price", "fit", "follow", "read"]
-"""Pricing never looks at durations, and reading takes any that are there. Fitting needs them, and
-so does following traffic, which deals with repeated trips by its own rule."""
-
-WITH_OUTCOMES = ("fit", "follow")
+Purpose = Literal["price", "settle", "fit", "follow", "read"]
+"""Pricing never looks at durations, and reading takes any that are there. Settling needs them for
+the rides that pricing accepts. Fitting and following traffic screen records by their own rules."""
+WITH_OUTCOMES = ("settle", "fit", "follow")
+QUOTED = ("price", "settle")
 _OUTCOME_ROLES = ("duration_s", "end_time", "end_date", "driven_m", "fare")
 
 
@@ -137,6 +138,15 @@ class Layout:
     features: dict[str, str] = field(default_factory=dict)  # each one's name, by its role
 
     @property
+    def headings(self) -> tuple[Heading, ...]:
+        """For a `Schema`. The meter remembers the fares' header itself."""
+        return tuple(
+            Heading(self.features.get(role, role), header, unit)
+            for role, (header, unit) in self.columns.items()
+            if role != "fare" and unit != UNSTATED
+        )
+
+    @property
     def headers(self) -> list[str]:
         """The file's columns that have a role, or look as if they might."""
         used = [column.header for column in self.columns.values()]
@@ -162,7 +172,8 @@ def _suffix(role: str, header: str) -> str | None:
 
 def header_score(cells: Sequence[str], options: ReadOptions) -> int:
     """How many of the first cells of a row could be column names."""
-    mapped = set(map(_plain, (*options.columns.values(), *options.features)))
+    usual = (x.header for x in options.schema.headings) if options.schema else ()
+    mapped = set(map(_plain, (*options.columns.values(), *options.features, *usual))) - {""}
     return sum(
         _plain(cell) in mapped or any(_suffix(role, cell) is not None for role in ROLES)
         for cell in cells[:500]
@@ -175,7 +186,7 @@ def _candidates(
     header: tuple[str, ...], mapped: tuple[tuple[str, str], ...]
 ) -> dict[str, tuple[str, ...]]:
     """The columns that could have each role."""
-    taken = {_plain(wanted) for _, wanted in mapped}
+    taken = {_plain(wanted) for _, wanted in mapped if wanted}
     found = {
         role: [h for h in header if _suffix(role, h) is not None and _plain(h) not in taken]
         for role in ROLES
@@ -184,7 +195,7 @@ def _candidates(
         aliases = DECLARED[name].aliases.split()
         found[role] = found[role] or [h for h in header if _plain(h) in {*aliases} - taken]
     for role, wanted in mapped:
-        found[role] = _called(wanted, header)
+        found[role] = _called(wanted, header) if wanted else []
     return {role: tuple(own) for role, own in found.items()}
 
 
@@ -193,30 +204,39 @@ def _called(wanted: str, header: Sequence[str]) -> list[str]:
     return [h for h in header if h == wanted] or [h for h in header if _plain(h) == _plain(wanted)]
 
 
+def _lacking(name: str, header: Sequence[str], role: str, what: str) -> InputError:
+    """The error for a column that a model needs, and that a table could rightly be without."""
+    return InputError(
+        f"{name} has no {what}. It has {', '.join(header)[:400]}. If it has one by another name, "
+        f"pass {read_option('columns', {role: 'HEADER'})}. To take it as blank throughout, pass "
+        + read_option("columns", {role: ""})
+    )
+
+
 def _feature_column(
     name: str, header: Sequence[str], feature: str, options: ReadOptions, outcomes: set[str]
 ) -> Column:
     """The column of one of `options.features`, which must be none of the `outcomes`."""
     found = _called(options.columns.get(feature, feature), header)
-    naming_it = read_option("columns", {feature: "HEADER"})
     refuse_outcome(feature, feature in _OUTCOME_ROLES or bool(outcomes.intersection(found)))
-    require(
-        found,
-        f"{name} has no column for the feature {feature!r}. It has {', '.join(header)[:400]}. If "
-        f"it has one by another name, pass {naming_it}",
-    )
+    if not found:
+        raise _lacking(name, header, feature, f"column for the feature {feature!r}")
     require(
         len(found) == 1,
         f"{name}: columns {' and '.join(map(repr, found))} could each be the feature {feature!r}. "
-        f"Choose with {naming_it}",
+        f"Choose with {read_option('columns', {feature: 'HEADER'})}",
     )
     return Column(found[0], 1.0)
 
 
-def _possible_terms(header: Sequence[str], columns: dict[str, Column]) -> dict[str, str]:
+def _possible_terms(
+    header: Sequence[str], columns: dict[str, Column], mapped: Collection[str]
+) -> dict[str, str]:
     """The unused headers that look like terms, each with the setting that would give the term."""
     found, used = {}, {column.header for column in columns.values()}
     for cell, (name, term) in product(set(header) - used, DECLARED.items()):
+        if term.column in mapped:
+            continue
         if term.column and term.hint and re.search(term.hint, _plain(cell)):
             found[cell] = read_option("columns", {term.column: cell})
         elif not term.column and term.part != "option" and _plain(cell) == _plain(name):
@@ -254,16 +274,34 @@ def recognise(
 ) -> Layout:
     """The layout of a table that should be one of `kinds`."""
     stated = (tuple(x.items()) for x in (options.columns, options.units, options.features))
-    return _remembered(name, tuple(header), tuple(kinds), purpose, *stated)
+    return _remembered(name, tuple(header), tuple(kinds), purpose, options.schema, *stated)
 
 
 @lru_cache(maxsize=64)
 def _remembered(
-    name: str, header: tuple[str, ...], kinds: tuple[Kind, ...], purpose: Purpose, *stated: Any
+    name: str,
+    header: tuple[str, ...],
+    kinds: tuple[Kind, ...],
+    purpose: Purpose,
+    schema: Schema | None,
+    *stated: Any,
 ) -> Layout:
     """A service sends the same header with every trip."""
     columns, units, features = map(dict, stated)
-    options = ReadOptions(columns=columns, units=units, features=features)
+    taken = set(map(_plain, columns.values()))
+    usual = [
+        x
+        for x in (schema.headings if schema else ())
+        if (x.name in ROLES or x.name in features)
+        and _plain(columns.get(x.name, x.header)) == _plain(x.header)
+        and (x.name in columns or _plain(x.header) not in taken)
+        and _called(x.header, header)
+    ]
+    for role, _, size in (x for x in usual if x.name in ROLES and x.name not in units):
+        if unit := {own: unit for unit, own in ROLES[role].units.items()}.get(size or 0):
+            units[role] = unit
+    columns = {x.name: x.header for x in usual} | columns
+    options = ReadOptions(columns=columns, units=units, features=features, schema=schema)
     return _recognised(name, header, kinds, purpose, options)
 
 
@@ -333,21 +371,27 @@ def _recognised(
         )
         if purpose != "follow":
             optional.append("fare")
-        elif found["fare"]:  # without which the traffic can still be followed
+        elif options.columns.get("fare"):  # without which the traffic can still be followed
             optional += ["fare", *columns_of("meter").values()]
 
     implied = (
         _NEW_YORK_UNITS if publisher == "New York" else {} if kind == "trip" else _AUTHORS_UNITS
     )
-    columns, missing = {}, [x for x in required if not found[x] and x not in options.columns]
+    columns, missing = {}, [x for x in required if not (found[x] or options.columns.get(x))]
     require(
         not missing,
         f"{name} has no {' or '.join(missing)} column, which this {kind} table needs. It has "
         f"{', '.join(header)[:400]}. If it has one by another name, pass "
         + read_option("columns", dict.fromkeys(missing[:1], "HEADER")),
     )
+    # A term may also be given for all trips, which `pricing.Terms` checks.
+    learned = {*(options.schema.learned if options.schema else ())} - {*TERMS * priced}
     for role in (*required, *optional):
         wanted = options.columns.get(role)
+        if role in learned and wanted is None and not found[role]:
+            raise _lacking(name, header, role, f"{role} column, which the model learned from")
+        if role == "fare" and purpose == "follow" and not found[role]:
+            raise _lacking(name, header, role, f"column {wanted!r} of fares for the meter")
         require(
             found[role] or not wanted,
             f"{name} has no column {wanted!r}; it has {', '.join(header)}",
@@ -359,8 +403,9 @@ def _recognised(
         )
         for cell in found[role]:
             columns[role] = Column(cell, _unit(name, role, cell, implied, options))
-    possible_terms = _possible_terms(header, columns) if priced else {}
+    possible_terms = _possible_terms(header, columns, mapped) if priced else {}
     features = dict(zip(FEATURE_ROLES, options.features, strict=False))
     for role, feature in features.items():
-        columns[role] = _feature_column(name, header, feature, options, outcomes)
+        if options.columns.get(feature) != "":
+            columns[role] = _feature_column(name, header, feature, options, outcomes)
     return Layout(kind, columns, publisher, possible_terms, features)

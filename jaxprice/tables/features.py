@@ -19,13 +19,14 @@ FEATURE = "feature:"
 FEATURE_ROLES = tuple(f"feature_{k + 1}" for k in range(32))
 """The standard names that features go by while a file's rows are checked."""
 
-_OUTCOMES = (
-    r"duration|elapsed|(travel|trip|ride)_?(time|sec|min)|(dropoff|end|arrival)_?(date|time)|driven"
-    r"|(^|_)(fare|tip|toll|total|paid|payout)s?(_amount)?$"
+_OUTCOME = (
+    r"((actual|real|final|total|trip|ride|travel|meter|metered|[lt]pep)_)*"
+    r"(duration|elapsed(_time)?|(travel|trip|ride)_?(time|sec(ond)?s?|min(ute)?s?)"
+    r"|(drop_?off|end|arrival)_?(date_?time|date|time|timestamp)|((km|miles|distance)_)?driven"
+    r"|(fare|tip|toll|total|paid|payout)s?)"
+    r"(_(amount|amt|s|secs?|seconds|mins?|minutes|h|hours|m|km|mi|miles))?"
 )
-_FORETOLD = (
-    r"(^|_)(est|eta|estimated?|expected|predicted|forecast|quoted?|upfront|planned|usual)(_|$)"
-)
+"""The whole name of an outcome. Any other is judged by its values, when a model is fitted."""
 _SAMPLE = 50_000
 
 
@@ -42,9 +43,8 @@ def named_features(given: Iterable[str] | str) -> dict[str, FeatureKind | None]:
 def refuse_outcome(name: str, is_outcome: bool = False) -> None:
     """Refuse a feature that `is_outcome`, or is named like one, as no quote could know it."""
     words = re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).casefold()).strip("_")
-    named_so = re.search(_OUTCOMES, words) and not re.search(_FORETOLD, words)
     require(
-        not (is_outcome or named_so),
+        not (is_outcome or re.fullmatch(_OUTCOME, words)),
         f"the feature {name!r} is an outcome of the trip, which no quote could know"
         + ("" if is_outcome else ". If it is an estimate, put 'estimated' in its name"),
     )

@@ -10,6 +10,7 @@ from jaxprice.tables.arrow import values
 from jaxprice.tables.columns import (
     COMPONENT_COLUMNS,
     MOST_COMPONENTS,
+    QUOTED,
     ROLES,
     TERMS,
     WITH_OUTCOMES,
@@ -17,6 +18,7 @@ from jaxprice.tables.columns import (
 )
 from jaxprice.tables.features import FEATURE
 from jaxprice.tables.rows import Fault, Rows
+from jaxprice.tables.screening import FASTEST_FORECAST, SHORTEST_M, SLOWEST_FORECAST
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.trips import UTC_OFFSET, Columns, Trips, spans
 from jaxprice.terms import DECLARED, columns_of
@@ -72,6 +74,18 @@ def _check_components(rows: Rows) -> None:
                 rows.flag(~np.isclose(found[role], value, 0.01, 1), role, Fault.NOT_THE_MIXTURES)
 
 
+def _check_requests(rows: Rows) -> None:
+    """Flag the rows of a trip or forecast table that ask for a quote on no possible ride."""
+    found, metres = rows.columns, rows.columns["distance_m"]
+    if rows.layout.kind == "trip":
+        rows.flag(metres <= SHORTEST_M, "distance_m", Fault.TOO_NEAR)
+        rows.flag(metres > rows.schema.longest_m, "distance_m", Fault.TOO_FAR)
+    elif (seconds := found.get("mean_s", found.get("mean_1_s"))) is not None:
+        possible = (metres >= SLOWEST_FORECAST * seconds) & (metres <= FASTEST_FORECAST * seconds)
+        # A distance of 0 suits a fare that is by time alone.
+        rows.flag(~possible & (metres > 0), "distance_m", Fault.NO_SUCH_SPEED)
+
+
 def _offsets(rows: Rows, time: str, index: np.ndarray | slice) -> Columns:
     """The `UTC_OFFSET` of some rows, if the file gave them."""
     if "instant" not in rows.columns:
@@ -83,7 +97,7 @@ def _offsets(rows: Rows, time: str, index: np.ndarray | slice) -> Columns:
 def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     """The sound trips of a trip or forecast table."""
     # Fitting sets impossible records aside by its own rules, so they are let through to it.
-    screened = purpose in WITH_OUTCOMES or (purpose == "read" and rows.layout.publisher)
+    screened = purpose in ("fit", "follow") or (purpose == "read" and rows.layout.publisher)
     # A blank or impossible ETA is no estimate. Fares are screened by the meter.
     lenient = ("duration_s", "driven_m", "eta_s", "fare", *["distance_m"] * bool(screened))
     _fill_blank_terms(rows, slice(None))
@@ -94,11 +108,15 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     _check_numbers(rows, lenient)
     if "weight_1" in columns:
         _check_components(rows)
+    if purpose in QUOTED:
+        _check_requests(rows)
     ids, fault = columns["trip_id"], rows.columns["fault"]
     if purpose != "follow":
-        repeated = seen.add(ids.filter(fault == 0) if fault.any() else ids)
+        # A refund may have the id of the ride that it reverses.
+        counted = (fault == 0) & ~(columns["fare"] < 0) if "fare" in columns else fault == 0
+        repeated = seen.add(ids if counted.all() else ids.filter(counted))
         if repeated.any():
-            rows.flag(np.flatnonzero(fault == 0)[repeated], "trip_id", Fault.DUPLICATE)
+            rows.flag(np.flatnonzero(counted)[repeated], "trip_id", Fault.DUPLICATE)
     columns = _with_named_features(rows, columns) | _offsets(rows, "start_time", slice(None))
     trips = Trips(rows.layout.kind, {"trip_id": None} | columns, timezone=rows.timezone)
     trips = trips.take(fault == 0) if fault.any() else trips
@@ -179,6 +197,13 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         rows.flag(in_file(np.flatnonzero(found["fare"] < fare)), "fare", Fault.SECOND_FARE)
         found["fare"] = fare
     rows.flag(in_file(first[count > limits.EDGES_PER_TRIP]), "trip_id", Fault.TOO_LONG)
+    if purpose in QUOTED:
+        with np.errstate(all="ignore"):
+            metres = np.add.reduceat(found["length_m"], first)
+        rows.flag(in_file(first[metres == 0]), "length_m", Fault.NO_LENGTH)
+        for trip in np.flatnonzero(metres > rows.schema.longest_m):  # at its longest edge
+            longest = np.argmax(found["length_m"][first[trip] :][: count[trip]], keepdims=True)
+            rows.flag(in_file(first[trip] + longest), "length_m", Fault.TOO_FAR)
     repeats = _repeats(found, first)
     untimed = np.isnat(found["entry_time"][repeats])  # may be a true loop, so only a warning
     rows.flag(in_file(repeats[~untimed]), "edge_id", Fault.DUPLICATE)

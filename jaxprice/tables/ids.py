@@ -7,7 +7,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxprice.tables.arrow import (
-    NOT_AVAILABLE,
     cast,
     is_text,
     matches,
@@ -17,18 +16,18 @@ from jaxprice.tables.arrow import (
     values,
 )
 
-FORMULA = r"[=@].*|[-+].*[(|!].*"
+FORMULA = r"\s*(?:[=@+].*|-.*[^\d.].*)"
 """Text that a spreadsheet would run. In CSV it travels behind an apostrophe."""
 
 _INTEGER = r"0|-?[1-9]\d{0,17}"
 
 
 def parse_ids(
-    column: pa.Array, *, optional: bool = False, binary: bool = False
+    column: pa.Array, *, blanks: str = "", binary: bool = False
 ) -> tuple[pa.Array, np.ndarray | None]:
     """An int64 or text array, null where blank; and which ids have lost digits, if any may have.
 
-    With `binary`, ids that are bytes stay so.
+    `blanks` is a pattern of the words that stand for no id. With `binary`, bytes stay so.
     """
     if pa.types.is_floating(column.type):
         numbers = values(column, np.nan)
@@ -44,7 +43,7 @@ def parse_ids(
     if binary and (column.type == pa.binary() or pa.types.is_fixed_size_binary(column.type)):
         return column.cast(pa.binary()), None
     column = column if is_text(column) else spelled_out(column)
-    text = trimmed(column, NOT_AVAILABLE if optional else "")
+    text = trimmed(column, blanks)
     if not values(pc.match_substring_regex(text, r"^'|[eE]\+"), False).any():
         return text, None
     text = pc.replace_substring_regex(text, f"(?s)^'({FORMULA})$", r"\1")

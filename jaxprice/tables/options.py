@@ -7,14 +7,16 @@ from zoneinfo import ZoneInfo
 
 from jaxprice.errors import InputError, keyword, require
 from jaxprice.tables.features import FEATURE_ROLES, FeatureKind
+from jaxprice.tables.schema import Schema
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What a reader must be told where a file is ambiguous. Each field has a like-named flag.
+    """What a reader must be told where a file is ambiguous. Most fields have like-named flags.
 
     Attributes:
-        columns: the file's header for a standard column, as in `{"duration_s": "Elapsed"}`.
+        columns: the file's header for a standard column, as in `{"duration_s": "Elapsed"}`. An
+            empty header says that the table has no such column, whose cells then count as blank.
         units: the unit of a standard column in the file, as in `{"distance_m": "mi"}`.
         timezone: the city's IANA zone. Times with an offset, and epoch times, convert to it.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
@@ -22,8 +24,11 @@ class ReadOptions:
         encoding: the code page of text that has no byte-order mark, such as "cp1251".
         sheet: a workbook's sheet, or the name of a data frame in an R file.
         wall_clock: times are the city's own, whatever zone or offset they are labelled with.
+            False says that the labels are true.
         features: further columns to read, each as a "number", a "category", or None for whichever
             it holds. A fit and a model fill this in from their own features.
+        schema: how a model's own trips were read, which settles what the other fields leave open.
+            A model fills this in.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -33,8 +38,9 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    wall_clock: bool = False
+    wall_clock: bool | None = None
     features: Mapping[str, FeatureKind | None] = field(default_factory=dict)
+    schema: Schema | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require(

@@ -8,22 +8,38 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.errors import read_option, require, warn
-from jaxprice.tables.arrow import flat, is_text, matches, null_unless, trimmed
+from jaxprice.errors import InputError, read_option, require, warn
+from jaxprice.tables.arrow import (
+    NO_CATEGORY,
+    NOT_AVAILABLE,
+    flat,
+    is_text,
+    matches,
+    null_unless,
+    trimmed,
+)
 from jaxprice.tables.columns import ROLES, Kind, Layout, Purpose, recognise
 from jaxprice.tables.features import FeatureKind, flags_as_numbers, kind_of
 from jaxprice.tables.ids import parse_ids
 from jaxprice.tables.margins import without_bottom, without_top
-from jaxprice.tables.numbers import decimal_mark, parse_numbers, without_currency
+from jaxprice.tables.numbers import (
+    decimal_mark,
+    parse_numbers,
+    points_are_thousands,
+    refuse_three_decimals,
+    without_currency,
+)
 from jaxprice.tables.options import ReadOptions
 from jaxprice.tables.rows import Fault, Rows
+from jaxprice.tables.schema import NO_SCHEMA, Schema
 from jaxprice.tables.sheet import Sheet
-from jaxprice.tables.times import TimeParser, Times, is_time_of_day
+from jaxprice.tables.times import TimeParser, Times, is_time_of_day, lacks_am_or_pm
 from jaxprice.tables.trips import MAY_BE_ABSENT, Columns
 from jaxprice.tables.units import SECONDS, UNSTATED, ask_unit, time_spans
 from jaxprice.tables.zones import elapsed
 
 _ZONES = {"New York": "America/New_York", "Chicago": "America/Chicago"}
+_MONEY = {"fare", "strike", "minimum_fare", "max_payout", "target_premium"}
 
 
 class _FileParser:
@@ -37,12 +53,45 @@ class _FileParser:
         features: dict[str, FeatureKind | None],  # which all files share, and fill in
     ) -> None:
         self.layout, self.decimal, self.features = layout, options.decimal, features
+        self.options, self.usual = options, options.schema or NO_SCHEMA
+        self.wall_clock = (
+            self.usual.wall_clock if options.wall_clock is None else options.wall_clock
+        )
+        self.in_thousands: set[str] = set()  # the roles whose points are thousands separators
         self.calendar = TimeParser(
             options.timezone,
             options.date_order,
             needs_zone=purpose != "read",
-            wall_clock=options.wall_clock,
+            wall_clock=bool(self.wall_clock),
             published=bool(layout.publisher),
+            usual_order=self.usual.date_order,
+            takes_zone=options.schema is None,
+        )
+
+    @property
+    def schema(self) -> Schema:
+        """How the file has been read so far, with what any model asks of its trips."""
+        return Schema(
+            self.layout.headings,
+            self.calendar.order,
+            self.options.decimal,
+            self.wall_clock,
+            tuple(x for x in self.usual.learned if self.options.columns.get(x) != ""),
+            self.usual.longest_m,
+        )
+
+    def _find_marks(self, sheet: Sheet, numeric: dict[str, pa.Array], named: list[str]) -> None:
+        """Decide what points and commas mean. The roles in `named` had a currency."""
+        headers = {role: self.layout.columns[role].header for role in numeric}
+        if self.options.decimal is None:
+            self.in_thousands |= {x for x, cells in numeric.items() if points_are_thousands(cells)}
+        others = {headers[x]: cells for x, cells in numeric.items() if x not in self.in_thousands}
+        self.decimal = self.decimal or decimal_mark(sheet, others, self.usual.decimal)
+        for role in {*named} - self.in_thousands:
+            if not (self.options.decimal or self.usual.decimal or self.decimal == ","):
+                refuse_three_decimals(sheet, headers[role], numeric[role])
+        self.decimal = self.calendar.decimal = self.decimal or (
+            self.usual.decimal if named else None
         )
 
     def parse(self, sheet: Sheet, position: int) -> Rows:
@@ -50,19 +99,22 @@ class _FileParser:
         cells = {role: flat(sheet.table[header]) for role, (header, _) in roles.items()}
         holds: dict[str, str] = {role: ROLES[role].holds for role in roles}
         for role, name in self.layout.features.items():
-            self.features[name] = self.features[name] or kind_of(sheet.table[roles[role].header])
-            holds[role] = "number" if self.features[name] == "number" else "id"
-            cells[role] = flags_as_numbers(cells[role])
+            if role in roles:
+                kind = self.features[name] or kind_of(sheet.table[roles[role].header])
+                self.features[name], holds[role] = kind, "number" if kind == "number" else "id"
+                cells[role] = flags_as_numbers(cells[role])
         typed = {
             role: sheet.numbers_in(roles[role].header) for role in roles if holds[role] != "id"
         }
         for role, numbers in typed.items():
             if numbers is not None:  # a workbook's numeric cells are never read as text
                 cells[role] = null_unless(cells[role], np.isnan(numbers))
-        if "fare" in cells:
-            cells["fare"] = without_currency(cells["fare"])
-        numeric = {roles[role].header: cells[role] for role in roles if holds[role] == "number"}
-        self.decimal = self.calendar.decimal = self.decimal or decimal_mark(sheet, numeric)
+        named = {}
+        for role in sorted(_MONEY & cells.keys()):
+            cells[role], named[role] = without_currency(sheet, roles[role].header, cells[role])
+        numeric = {role: cells[role] for role in roles if holds[role] == "number"}
+        self._find_marks(sheet, numeric, [role for role in named if named[role]])
+
         rows = Rows({"fault": np.zeros(len(sheet), np.uint16)}, [(sheet, self.layout)], None)
         rows.flag(sheet.ragged, "trip_id", Fault.RAGGED)
         found, instants = rows.columns, {}
@@ -70,11 +122,9 @@ class _FileParser:
             cells[role] = _as_one(cells[role], typed[role], self.calendar.decimal)
         for role, column in cells.items():
             if holds[role] == "id":
-                found[role], rounded = parse_ids(
-                    column,
-                    optional=role in (*MAY_BE_ABSENT, *self.layout.features),
-                    binary=role == "trip_id",
-                )
+                blanks = NOT_AVAILABLE * (role in MAY_BE_ABSENT)
+                blanks = NO_CATEGORY if role in self.layout.features else blanks
+                found[role], rounded = parse_ids(column, blanks=blanks, binary=role == "trip_id")
                 rows.flag(rounded, role, Fault.ROUNDED)
             elif holds[role] == "time":
                 found[role], instants[role], bad = self._times(sheet, role, cells)
@@ -82,6 +132,8 @@ class _FileParser:
             elif holds[role] == "number":
                 found[role], bad = self._numbers(sheet, role, column, typed[role])
                 rows.flag(bad, role, Fault.NOT_A_NUMBER)
+        for role in self.layout.features.keys() - roles:
+            found[role] = pa.nulls(len(sheet), pa.string())
         if "surge" in found and (found["surge"] == 0).any():
             warn("a surge of 0 is read as none, which is a factor of 1")
             found["surge"] = np.where(found["surge"] == 0, 1, found["surge"])
@@ -99,15 +151,13 @@ class _FileParser:
         if "trip_id" not in found:
             found["trip_id"] = pa.array(np.arange(position, position + len(sheet)))
         if "instant" in found and self.layout.publisher == "Chicago" and sheet.delimiter:
-            self._warn_of_utc_label(sheet, cells["start_time"])
-        return replace(rows, timezone=self.calendar.zone)
-
-    def _warn_of_utc_label(self, sheet: Sheet, start: pa.Array) -> None:
-        if matches(start[:1], ".* UTC").any():
-            warn(
+            require(
+                self.wall_clock is False or not matches(cells["start_time"][:1], ".* UTC").any(),
                 f"{sheet.name}: copies of Chicago's trips label its wall clock UTC. If this one "
-                f"does, pass {read_option('wall_clock', True)}"
+                f"does, pass {read_option('wall_clock', True)}, and otherwise "
+                + read_option("wall_clock", False),
             )
+        return replace(rows, timezone=self.calendar.zone, schema=self.schema)
 
     def _times(self, sheet: Sheet, role: str, cells: dict[str, pa.Array]) -> Times:
         (header, unit), column = self.layout.columns[role], cells[role]
@@ -116,7 +166,14 @@ class _FileParser:
         )
         if date is not None and is_time_of_day(column):
             column = self.calendar.with_date(date, column)
-        return self.calendar.parse(sheet, header, column, unit)
+        times = self.calendar.parse(sheet, header, column, unit)
+        if times.instant is None and (row := lacks_am_or_pm(column, times.local)) is not None:
+            raise InputError(
+                f"{sheet.name}, row {sheet.rows[row]}, column {header!r}: {column[row].as_py()!r} "
+                "could be AM or PM, as every hour in the column is from 1 to 12. Export the times "
+                "on a 24-hour clock, or with AM and PM"
+            )
+        return times
 
     def _numbers(
         self, sheet: Sheet, role: str, column: pa.Array, typed: np.ndarray | None
@@ -127,7 +184,7 @@ class _FileParser:
         spans = time_spans(column, unit) if units is SECONDS else None
         if spans is not None and not is_text(column):
             return spans, None
-        numbers, bad = parse_numbers(column, self.decimal)
+        numbers, bad = parse_numbers(column, "," if role in self.in_thousands else self.decimal)
         numbers = numbers if typed is None else np.where(np.isnan(typed), numbers, typed)
         if (
             spans is not None

@@ -1,7 +1,7 @@
 """Rows with typed, standard columns, each knowing its place in a file and its first fault."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -11,6 +11,8 @@ from jaxprice import limits
 from jaxprice.errors import read_option, require
 from jaxprice.tables.arrow import values
 from jaxprice.tables.columns import ROLES, Layout
+from jaxprice.tables.schema import NO_SCHEMA, Schema
+from jaxprice.tables.screening import FASTEST_FORECAST, SHORTEST_M, SLOWEST_FORECAST
 from jaxprice.tables.sheet import Sheet
 from jaxprice.tables.trips import Columns, join_tables
 from jaxprice.tables.zones import to_instants
@@ -40,6 +42,12 @@ class Fault(Enum):
     BEYOND_EDGE = "is beyond the end of its edge"
     SAME_TRIP = "has a rejected row, or lies beside a row with no trip id"
     NO_QUOTE = "has numbers so extreme that its quote overflows"
+    NO_LENGTH = "and the rest of its route add up to nothing"
+    TOO_NEAR = f"is {SHORTEST_M:.0f} m or less, which is no ride"
+    TOO_FAR = "makes the ride far longer than any that can be quoted"
+    NO_SUCH_SPEED = (
+        f"and the forecast give a speed outside {SLOWEST_FORECAST} to {FASTEST_FORECAST:.0f} m/s"
+    )
 
 
 FAULTS = [(role, fault) for role in ROLES for fault in Fault]
@@ -56,6 +64,7 @@ class Rows:
     columns: Columns
     origins: list[tuple[Sheet, Layout]]
     timezone: str | None
+    schema: Schema = NO_SCHEMA
 
     @property
     def layout(self) -> Layout:
@@ -72,7 +81,7 @@ class Rows:
             origins.append((sheet[max(start, 0) : max(stop, 0)], layout))
             start, stop = start - len(sheet), stop - len(sheet)
         origins = [origin for origin in origins if len(origin[0])] or origins[:1]
-        return Rows({name: x[rows] for name, x in self.columns.items()}, origins, self.timezone)
+        return replace(self, columns={k: x[rows] for k, x in self.columns.items()}, origins=origins)
 
     @staticmethod
     def join(parts: Sequence["Rows"]) -> "Rows":
@@ -84,7 +93,9 @@ class Rows:
         if any("instant" in x for x in tables):
             tables = [part.columns | {"instant": part._instants(zone)} for part in parts]
         columns = join_tables(tables)
-        return Rows(columns, [origin for part in parts for origin in part.origins], zone)
+        return Rows(
+            columns, [origin for part in parts for origin in part.origins], zone, parts[-1].schema
+        )
 
     def _instants(self, zone: str | None) -> np.ndarray:
         if "instant" in self.columns:

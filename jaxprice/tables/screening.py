@@ -1,13 +1,23 @@
-"""Records that no real trip could have made, which fitting and backtests set aside."""
+"""Records that no real trip could have made, which a model does not learn from."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
-from jaxprice.errors import read_option, warn
+from jaxprice.errors import read_option, require, warn
 from jaxprice.tables.trips import AMBIGUOUS, Trips
 
 SHORTEST_S, LONGEST_S = 60.0, 3 * 3600.0
 SHORTEST_M = 100.0
 SLOWEST, FASTEST = 0.3, 45.0  # metres a second
+SLOWEST_FORECAST, FASTEST_FORECAST = 0.1, 100.0  # likewise, in a user's own forecasts
+_FEWEST_JUDGED = 20
+"""A table or a day of fewer records is never judged as a whole."""
+_LARGEST_DETOUR = 10.0
+Rules = dict[str, np.ndarray]
+"""The trips that break each rule, by its wording. The first rule that a trip breaks counts."""
+Screened = tuple[np.ndarray, dict[str, int]]
+"""Which trips broke no rule, and how many fell to each."""
 
 
 def driven(trips: Trips) -> np.ndarray:
@@ -18,28 +28,46 @@ def driven(trips: Trips) -> np.ndarray:
     )
 
 
-def screen(trips: Trips) -> tuple[np.ndarray, dict[str, int]]:
-    """Which trips are possible, and how many fell to each rule. The first rule broken counts.
-
-    A map-matched trip is real by construction, and only needs to have taken some time.
-    """
-    duration, distance = trips["duration_s"], trips["distance_m"]
-    rules = {"ambiguous across a change of the clocks": duration == AMBIGUOUS}
-    rules |= {"no duration": ~(np.isfinite(duration) & (duration > 0))}
-    if trips.kind == "trip":
-        planned, distance = distance, driven(trips)
-        rules |= {
-            "no distance": ~(np.isfinite(planned + distance) & (planned > 0) & (distance > 0)),
-            f"under {SHORTEST_S:.0f} s": duration < SHORTEST_S,
-            f"over {LONGEST_S / 3600:.0f} h": duration > LONGEST_S,
-            f"{SHORTEST_M:.0f} m or less": distance <= SHORTEST_M,
-            f"slower than {SLOWEST} m/s": distance < SLOWEST * duration,
-            f"faster than {FASTEST:.0f} m/s": distance / FASTEST > duration,
-        }
-    return first_broken(rules)
+def impossible(trips: Trips) -> Rules:
+    """The rules for a finished trip. A map-matched one may be short, as it was surely driven."""
+    duration, planned, distance = trips["duration_s"], trips["distance_m"], driven(trips)
+    shortest, longest = np.minimum(planned, distance), np.maximum(planned, distance)
+    return {
+        "ambiguous across a change of the clocks": duration == AMBIGUOUS,
+        "no duration": ~(np.isfinite(duration) & (duration > 0)),
+        "no distance": ~(np.isfinite(longest) & (shortest > 0)),
+        f"under {SHORTEST_S:.0f} s": (duration < SHORTEST_S) & (trips.kind == "trip"),
+        f"over {LONGEST_S / 3600:.0f} h": duration > LONGEST_S,
+        f"{SHORTEST_M:.0f} m or less": (shortest <= SHORTEST_M) & (trips.kind == "trip"),
+        f"slower than {SLOWEST} m/s": distance < SLOWEST * duration,
+        f"faster than {FASTEST:.0f} m/s": distance / FASTEST > duration,
+        "too long to quote": planned > trips.schema.longest_m,
+        f"driven and planned {_LARGEST_DETOUR:.0f} times apart": longest / _LARGEST_DETOUR
+        > shortest,
+    }
 
 
-def first_broken(rules: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
+def screen(trips: Trips) -> Screened:
+    """Which trips are possible, and how many fell to each rule."""
+    return first_broken(impossible(trips))
+
+
+def is_mostly_lost(lost: int, total: int) -> bool:
+    """Whether so many records were set aside that the rest cannot be trusted either."""
+    return total >= _FEWEST_JUDGED and 2 * lost > total
+
+
+def refuse_if_mostly_lost(name: str, what: str, total: int, lost: Mapping[str, int]) -> None:
+    """Refuse a source in which most of the trips or fares fell to these rules."""
+    rules = "; ".join(f"{rule}: {count:,}" for rule, count in lost.items() if count)
+    require(
+        not is_mostly_lost(sum(lost.values()), total),
+        f"{name}: most of its {total:,} {what} cannot be right ({rules}), so none is used. Check "
+        "the columns and their units",
+    )
+
+
+def first_broken(rules: Rules) -> Screened:
     """From the trips that break each rule: those that break none, and the counts of the others."""
     kept, counts = np.ones_like(next(iter(rules.values()))), {}
     for rule, broken in rules.items():
@@ -48,7 +76,7 @@ def first_broken(rules: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, in
     return kept, {rule: count for rule, count in counts.items() if count}
 
 
-def warn_of_units(trips: Trips, name: str) -> None:
+def warn_of_units(trips: Trips) -> None:
     """Warn if a table's typical speed is not a road's, or with no times, its typical distance."""
     if len(trips) < 5:
         return
@@ -64,8 +92,8 @@ def warn_of_units(trips: Trips, name: str) -> None:
     )
     if len(sizes) and not low <= (usual := np.median(sizes)) <= high:
         warn(
-            f"{name}: the typical {what} is {usual:.3g} {unit}, which is not a road trip's. Check "
-            f"the units, and state them with {read_option('units')}"
+            f"{trips.name}: the typical {what} is {usual:.3g} {unit}, which is not a road trip's. "
+            f"Check the units, and state them with {read_option('units')}"
         )
 
 

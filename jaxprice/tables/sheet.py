@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxprice import limits
+from jaxprice.errors import require
 from jaxprice.tables.arrow import take_rows
 
 HeaderScore = Callable[[Sequence[str]], int]
@@ -20,6 +22,14 @@ _PLAIN = {
 
 TITLE_ROWS = 100
 """How far down a header is looked for."""
+
+
+def check_width(name: str, columns: int) -> None:
+    """Refuse a table of too many columns, before any work is done on each."""
+    require(
+        columns <= limits.COLUMNS,
+        f"{name} has {columns:,} columns, over the limit of {limits.COLUMNS:,}",
+    )
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,7 @@ class Sheet:
     @classmethod
     def of(cls, name: str, table: pa.Table, first: int = 1) -> "Sheet":
         """A typed table. Text gets Arrow's plain type, on which every function works."""
+        check_width(name, table.num_columns)
         for index, field in enumerate(table.schema):
             if field.type in _PLAIN and table[index].nbytes < 2**31:
                 table = table.set_column(index, field.name, table[index].cast(_PLAIN[field.type]))
@@ -83,6 +94,7 @@ def from_records(
     delimiter: str | None,
 ) -> Sheet:
     """A sheet of text from numbered rows, which may be ragged."""
+    check_width(name, len(header))
     width, needed = len(header), max(i for i, cell in enumerate(header, 1) if cell.strip())
     numbers, cells, ragged = [], [], []
     for number, row in records:

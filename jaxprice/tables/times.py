@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.errors import InputError, read_option, require, warn
+from jaxprice.errors import InputError, read_option, require
 from jaxprice.tables.arrow import (
     NOT_AVAILABLE,
     cast,
@@ -40,6 +40,7 @@ _COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)[t ]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(z|[-+
 _AS_PUBLISHED = r"\d\d/\d\d/\d{4} \d\d:\d\d:\d\d [ap]m"  # by New York and Chicago, month first
 _TIME_OF_DAY = r"\d\d?[:h]\d\d([:.]\d\d([.,]\d+)?)? ?([aApP]\.?[mM]\.?)? ?(Z|UTC|[-+][\d:]+)?"
 _SERIAL_DAYS, _SERIAL_ZERO = (25_569, 73_000), np.datetime64("1899-12-30", "us")  # 1970 to 2099
+_FEWEST_FOR_A_CLOCK = 30  # rows, to tell that their hours lack AM and PM
 _EPOCH_SECONDS = (1e8, 1e10)  # 1973 to 2286, so that the size of a number tells its unit
 
 
@@ -66,6 +67,8 @@ class TimeParser:
     needs_zone: bool = True
     wall_clock: bool = False
     published: bool = False  # a layout whose own spelling has the month first
+    usual_order: str | None = None  # for dates that show none
+    takes_zone: bool = True  # whether a column's own named zone may be the city's
 
     def parse(self, sheet: Sheet, header: str, column: pa.Array, unit: float | None) -> Times:
         """A column of timestamps, epoch numbers or text."""
@@ -94,8 +97,8 @@ class TimeParser:
             offset = _fixed_offset(named)
             if self.wall_clock:
                 return Times(to_local(stamps, named) if offset is None else stamps + offset)
-            if self.zone is None and offset is None and not named.startswith(("Etc/", "GMT")):
-                self.zone = named
+            if self.takes_zone and offset is None and not named.startswith(("Etc/", "GMT")):
+                self.zone = self.zone or named
             absolute = ~np.isnat(stamps)
         else:
             stamps, epoch = self._epochs(column, unit)
@@ -113,20 +116,14 @@ class TimeParser:
             elif pa.types.is_integer(column.type) and not epoch.all():
                 stamps = np.where(epoch, stamps, self._spelled(column.cast("string"), refuse)[0])
             unreadable = np.isnat(stamps) & ~values(column.is_null(nan_is_null=True), True)
-            if self.zone is None and epoch.any() and not self.wall_clock:
-                warn(
-                    f"{sheet.name}, column {header!r}: with no time zone, epoch times are taken as "
-                    "the city's wall clock. If they count from 1970 UTC, pass "
-                    + read_option("timezone")
-                )
-            absolute = absolute | epoch if self.zone else absolute
+            absolute = absolute | epoch
         if self.wall_clock or not absolute.any():
             return Times(stamps, None, unreadable)
         if self.zone is None and self.needs_zone:
             cause = (
-                "is in UTC or has an offset, but the city's time zone is not known. Give it with "
-                f"{read_option('timezone')}, or pass {read_option('wall_clock', True)} if the "
-                "label is false"
+                "is in UTC or another zone, but the city's time zone is not known. Give it with "
+                f"{read_option('timezone')}, or pass {read_option('wall_clock', True)} if these "
+                "are the city's own times"
             )
             raise refuse(int(absolute.argmax()), cause)
         zone = self.zone or "UTC"
@@ -200,8 +197,10 @@ class TimeParser:
         if ambiguous.any() and self.order is None:
             days, months = ambiguous & (a > 12) & (b <= 12), ambiguous & (b > 12) & (a <= 12)
             dotted = not months.any() and (part("mark", r"\.") | ~ambiguous).all()
-            if days.any() != months.any() or dotted:
+            if days.any() != months.any():
                 self.order = "mdy" if months.any() else "dmy"
+            elif self.usual_order or dotted:
+                self.order = self.usual_order or "dmy"
             elif (
                 self.published and not days.any() and matches(text, _AS_PUBLISHED)[ambiguous].all()
             ):
@@ -234,6 +233,23 @@ class TimeParser:
         )
         stamps = date + np.round(seconds * 1e6).astype("m8[us]")
         return np.where(good, stamps, NAT), part("utc", ".+") | part("sign", ".")
+
+
+def lacks_am_or_pm(text: pa.Array, times: np.ndarray) -> int | None:
+    """A row that shows the times to be on a twelve-hour clock, though its text does not say so.
+
+    All their hours are then from 1 to 12, and 1 o'clock comes after 12 o'clock.
+    """
+    rows = np.flatnonzero(~np.isnat(times))
+    if len(rows) < _FEWEST_FOR_A_CLOCK or not is_text(text):
+        return None
+    hours = times[rows].astype("M8[h]").view(np.int64)
+    of_day = hours % 24
+    if of_day.min() < 1 or of_day.max() != 12 or not (early := of_day <= 3).any():
+        return None
+    one_morning = np.ptp(hours) < 12 and (np.diff(hours) >= 0).all()
+    is_marked = matches(text.take(rows[:1]), r"(?i).*\d\W*[ap]\.?m.*").any()
+    return None if one_morning or is_marked else int(rows[early.argmax()])
 
 
 def is_time_of_day(column: pa.Array) -> bool:

@@ -11,6 +11,7 @@ import pyarrow as pa
 from jaxprice.tables.columns import Kind
 from jaxprice.tables.features import FEATURE
 from jaxprice.tables.ids import as_integers, join_ids
+from jaxprice.tables.schema import NO_SCHEMA, Schema
 
 Values: TypeAlias = pa.Array
 """A column: Arrow for ids, and NumPy for numbers and times."""
@@ -67,6 +68,8 @@ class Trips:
     columns: Columns
     edges: Columns = field(default_factory=dict)
     timezone: str | None = None
+    schema: Schema = NO_SCHEMA  # how they were read, with what any model asks of them
+    name: str = "the table"  # of their first file
 
     @classmethod
     def of_edges(
@@ -160,7 +163,7 @@ class Trips:
             join_tables([p.columns for p in parts]),
             join_tables([p.edges for p in parts]),
         )
-        return replace(parts[0], columns=columns, edges=edges)
+        return replace(parts[0], columns=columns, edges=edges, schema=parts[-1].schema)
 
     def to_table(self) -> pa.Table:
         """The standard table of this kind. Ids that all spell integers become integers."""

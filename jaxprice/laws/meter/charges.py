@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxprice.kernel import Meter
-from jaxprice.tables import Trips, driven, first_broken
+from jaxprice.tables import Rules, Trips, driven, first_broken
 
 FARTHEST = 4.0
 """A fare is taken for a mistake if it is over so many times the meter, or under such a part."""
 
-NO_FARE = "no fare"
+NO_FARE, FLAT = "no fare", "a flat fare"
 _FEWEST_AT_MINIMUM = 10
 
 
@@ -49,6 +49,10 @@ class Charges(NamedTuple):
         learned = meter.least(self.surge)
         return self.minimum if learned is None else np.where(self.minimum, self.minimum, learned)
 
+    def readings(self, meter: Meter) -> Float[np.ndarray, " trips"]:
+        """What the meter would have charged each, but for its error."""
+        return np.maximum(self.surge * meter.reading(*self[:2]), self.floor(meter))
+
 
 def minimum_fare_spike(fares: Float[np.ndarray, " trips"]) -> tuple[float, int] | None:
     """Detect a minimum fare, as a low amount that is far commoner than its neighbours.
@@ -63,7 +67,7 @@ def minimum_fare_spike(fares: Float[np.ndarray, " trips"]) -> tuple[float, int] 
     return None
 
 
-def impossible_fares(fare: Float[np.ndarray, " trips"]) -> dict[str, Bool[np.ndarray, " trips"]]:
+def impossible_fares(fare: Float[np.ndarray, " trips"]) -> Rules:
     """The rules that need no meter, each with the trips that break it."""
     return {NO_FARE: ~np.isfinite(fare), "refunded": fare < 0, "a fare of zero": fare == 0}
 
@@ -77,14 +81,15 @@ class LearnedMeter:
     fitted: Meter
     flat_fares: Float[np.ndarray, " fares"]  # which were charged whatever the meter read
 
-    def screen(self, charges: Charges) -> tuple[Bool[np.ndarray, " trips"], dict[str, int]]:
-        """Which fares are the meter's, and how many fell to each rule."""
-        meter: Meter = jax.tree.map(np.asarray, self.fitted)
-        reading = charges.surge * meter.reading(charges.duration, charges.distance)
-        reading = np.maximum(reading, charges.floor(meter))
-        rules = impossible_fares(charges.fare) | {
-            "a flat fare": np.isin(charges.fare.round(2), self.flat_fares),
+    def unmetered(self, charges: Charges) -> Rules:
+        """The rules by which a fare is not the meter's."""
+        reading = charges.readings(jax.tree.map(np.asarray, self.fitted))
+        return impossible_fares(charges.fare) | {
+            FLAT: np.isin(charges.fare.round(2), self.flat_fares),
             f"over {FARTHEST:.0f} times the meter": charges.fare > FARTHEST * reading,
             f"under 1/{FARTHEST:.0f} of the meter": charges.fare < reading / FARTHEST,
         }
-        return first_broken(rules)
+
+    def screen(self, charges: Charges) -> tuple[Bool[np.ndarray, " trips"], dict[str, int]]:
+        """Which fares are the meter's, and how many fell to each rule."""
+        return first_broken(self.unmetered(charges))

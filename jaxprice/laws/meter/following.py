@@ -2,7 +2,7 @@
 
 Each day's fares are one step of a Kalman filter on the meter's coefficients. A CUSUM test watches
 how many fares are near their readings. When too few are, the tariff has changed, and the filter
-starts afresh from that day's fares.
+starts afresh from that day's fares. Fares that no tariff would charge are passed over.
 """
 
 import operator
@@ -15,8 +15,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprice.kernel import Error, Meter, Tensor
+from jaxprice.kernel import Error, Meter, Tensor, namespace
 from jaxprice.laws.meter.charges import Charges, minimum_fare_spike
+from jaxprice.laws.meter.credibility import credible
 from jaxprice.laws.meter.odds import ErrorOdds, OddsRows, log_odds_of, with_log_odds
 from jaxprice.laws.meter.regression import (
     Matrix,
@@ -27,9 +28,9 @@ from jaxprice.laws.meter.regression import (
     residuals,
 )
 from jaxprice.laws.meter.tilt import Tilt
-from jaxprice.laws.traffic.clock import DAY_TICKS, tick_after
+from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time, tick_after
 from jaxprice.laws.traffic.evidence import Snapshots
-from jaxprice.laws.traffic.log import DayLog, Table, padded_table
+from jaxprice.laws.traffic.log import DayLog, Table, padded_table, unpadded
 
 _DAILY_DRIFT, _NEW_TARIFF = np.array([0.0002, 0.0007]), np.array([0.15, 0.15])
 """The SD of a change in each coefficient, and in the level of all fares, over their sizes."""
@@ -37,6 +38,7 @@ _DAILY_DRIFT, _NEW_TARIFF = np.array([0.0002, 0.0007]), np.array([0.15, 0.15])
 _ERROR_DAYS, _ERROR_TRIPS = 7, 3000  # the error's memory, which is the longer of the two
 _ERROR_TRIPS_KEPT = 500  # through a new tariff
 _ALARM = 9.0  # the log odds at which the test decides that the tariff has changed
+_LEAST_CHANGE = 0.002  # in the mean fare, below which the daily filter can follow it
 _NEAR = 1.5  # SDs of the usual error
 _NO_SD_FLOORS, _ANNEALED_SD_FLOORS = np.zeros(2), np.geomspace(0.1, 1e-4, 30)  # see `regress`
 _OWN_COLUMNS = 1 + len(Charges._fields)  # of a `fare_table`
@@ -54,6 +56,7 @@ class MeterState(NamedTuple):
     day: Scalar  # since 1970, of the last fares
     alarm: Scalar  # the test's log odds of a new tariff
     changed_on: Scalar  # the day of the last new tariff, or zero
+    first_changed_on: Scalar  # that of the first since the fit, or zero
     odds: ErrorOdds | None = None  # None before version 6 of the model file
 
     @property
@@ -89,6 +92,7 @@ class FollowedMeter:
     state: MeterState = field(repr=False)
     pending: Table = field(repr=False)
     changes: MeterChanges | None = field(default=None, repr=False)  # in each snapshot
+    ended_on: Scalar | None = field(default=None, repr=False)  # `first_changed_on` in the last
 
     @classmethod
     def starting(
@@ -101,17 +105,33 @@ class FollowedMeter:
             _widened_covariance(posterior, sizes, _NEW_TARIFF**2),
             np.minimum(posterior.trips, _ERROR_TRIPS),
         )
-        state = MeterState(widened, posterior.meter.errors, tilt, day - 1, 0.0, 0.0, odds)
+        state = MeterState(widened, posterior.meter.errors, tilt, day - 1, 0.0, 0.0, 0.0, odds)
         return cls(posterior.meter, sizes, state, fares)
+
+    @property
+    def latest_charges(self) -> Charges:
+        """Those of the days that are still open."""
+        return _charges(unpadded(self.pending))
 
     def new_tariff_on(self, time: float) -> str | None:
         """The date of the last new tariff that was met by the end of the day of `time`."""
         day = float(MeterReplay(self).after(time).changed_on)
         return str(np.datetime64(int(day), "D")) if day else None
 
+    def has_moved_on(self, start: Time, fitted_until: Float[Tensor, ""]) -> Bool[Tensor, " trips"]:
+        """Which rides from before the model's time get its latest meter, and not the fitted one.
+
+        They are those from the day that the fitted tariff ended, or if it has not, from the fit on.
+        """
+        ended_on = self.ended_on
+        assert ended_on is not None
+        where = namespace(ended_on, fitted_until).where
+        first = where(ended_on > 0, ended_on * DAY_TICKS, fitted_until / TICK_MS)
+        return start.tick >= first.astype(np.int32)
+
     def for_quotes(self) -> "FollowedMeter":
         """Without what only updates read."""
-        return FollowedMeter(None, None, None, None, self.changes)  # type: ignore[arg-type]
+        return FollowedMeter(None, None, None, None, self.changes, self.ended_on)  # type: ignore[arg-type]
 
 
 def _widened_covariance(
@@ -170,8 +190,7 @@ def _after_new_tariff(
     The errors go back to those of two days ago, as yesterday may already have had some new fares.
     """
     meter = replace(state.posterior.meter, errors=state.earlier_errors)
-    reading = np.maximum(trips.surge * meter.reading(*trips[:2]), trips.floor(meter))
-    factor = float(np.median(trips.fare / reading.clip(1e-9)))
+    factor = float(np.median(trips.fare / trips.readings(meter).clip(1e-9)))
     prior = Posterior(
         _with_minimum(meter.times(factor), trips, factor),
         _widened_covariance(state.posterior, sizes, _NEW_TARIFF**2),
@@ -183,20 +202,30 @@ def _after_new_tariff(
     return state._replace(posterior=found, earlier_errors=found.meter.errors, alarm=0.0)
 
 
+def _differs(old: Meter, new: Meter, trips: Charges) -> bool:
+    """Whether two meters' readings are further apart than these fares are from the new one's."""
+    before, after = trips.readings(old), trips.readings(new)
+    noise = max(float(np.median(np.abs(trips.fare - after))), _LEAST_CHANGE * after.mean())
+    return bool(np.abs(after - before).mean() > noise)
+
+
+def _charges(fares: Table) -> Charges:
+    return Charges(*fares.T[1:_OWN_COLUMNS])
+
+
 def next_day(state: MeterState, sizes: Vector, day: int, fares: Table) -> MeterState:
     """The state after one more day's `fare_table`."""
-    trips, rows = Charges(*fares.T[1:_OWN_COLUMNS]), list(fares.T[_OWN_COLUMNS:].astype(int))
+    trips, rows = _charges(fares), list(fares.T[_OWN_COLUMNS:].astype(int))
     alarm = max(state.alarm + _log_odds(state.posterior.meter, trips), 0.0)
     if state.day == state.changed_on:  # which had the fares of both tariffs
-        state = _after_new_tariff(state, sizes, trips, learn_errors=False)
-    elif alarm < _ALARM:
-        state = _ordinary_day(state, sizes, day, trips, rows)._replace(alarm=alarm)
-    else:  # If the alarm comes again at once, it may be the errors that have changed.
-        state = _after_new_tariff(
-            state, sizes, trips, learn_errors=bool(day - state.changed_on <= 3)
-        )
-        state = state._replace(changed_on=float(day))
-    return state._replace(day=float(day))
+        return _after_new_tariff(state, sizes, trips, learn_errors=False)._replace(day=float(day))
+    if alarm >= _ALARM:  # If it comes again at once, the errors may have changed too.
+        new = _after_new_tariff(state, sizes, trips, learn_errors=bool(day - state.changed_on <= 3))
+        if _differs(state.posterior.meter, new.posterior.meter, trips):
+            first = float(state.first_changed_on or day)
+            return new._replace(day=float(day), changed_on=float(day), first_changed_on=first)
+        alarm = 0.0
+    return _ordinary_day(state, sizes, day, trips, rows)._replace(day=float(day), alarm=alarm)
 
 
 def fare_table(end: Float[np.ndarray, " trips"], charges: Charges, rows: OddsRows) -> Table:
@@ -209,13 +238,16 @@ class MeterReplay:
 
     def __init__(self, followed: FollowedMeter) -> None:
         self.followed: FollowedMeter = jax.tree.map(lambda x: np.asarray(x, float), followed)
-        self._log = DayLog(followed.pending.shape[1])
-        self._lock = threading.RLock()
-        self.add(self.followed.pending[self.followed.pending.any(1)])
+        self._log = DayLog(unpadded(self.followed.pending))
+        self._lock, self._incredible = threading.RLock(), dict[int, float]()
 
     def add(self, table: Table) -> None:
         """Take in trips that ended after the last closed day."""
         self._log.add(table)
+
+    def pass_over(self, day: int) -> None:
+        """Forget the fares that were added for a day, but for those that the meter already held."""
+        self._log.forget(day)
 
     def _read(self, day: int) -> Table:
         with self._lock:
@@ -227,8 +259,19 @@ class MeterReplay:
         with self._lock:
             found = [self.followed.state]
             for day in self._log.days:
-                found.append(next_day(found[-1], self.followed.sizes, day, self._read(day)))
+                state, fares = found[-1], self._read(day)
+                meter, trips = state.posterior.meter, _charges(fares)
+                kept = credible(meter, trips, surprising=_log_odds(meter, trips) > 0)
+                if kept.any():
+                    state = next_day(state, self.followed.sizes, day, fares[kept])
+                found.append(state)
+                self._incredible[day] = float(1 - kept.mean())
             return found
+
+    @property
+    def incredible(self) -> dict[int, float]:
+        """The share of each day's fares that no meter explains, and that were passed over."""
+        return self._incredible if self.states else {}
 
     @cached_property
     def _changes(self) -> MeterChanges:
@@ -263,4 +306,5 @@ class MeterReplay:
             state=jax.tree.map(np.asarray, self.states[closed]),
             pending=padded_table(np.concatenate(waiting)),
             changes=jax.tree.map(lambda x: x[snapshots], self._changes),
+            ended_on=np.asarray(self.after(time).first_changed_on),
         )

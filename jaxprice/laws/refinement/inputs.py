@@ -68,7 +68,7 @@ def rows_of(places: Places, trips: Pickups) -> TableRows:
     """Each trip's rows, in NumPy or JAX."""
     xp, ends = namespace(trips.places), [trips.places[:, k] for k in range(places.ends)]
     codes, beyond = (
-        [trips.distance_bin // 2, day_codes(trips.start), hour_codes(trips.start), *ends],
+        [trips.distance_bin // 2, day_codes(trips.start), hour_codes(trips), *ends],
         {},
     )
     kinds = [*places.features.kinds.values(), "category", "category"]

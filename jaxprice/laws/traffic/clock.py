@@ -6,7 +6,7 @@ Where the city's zone is known, it keeps events in their real order when the clo
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
 from jaxprice.tables import (
@@ -82,9 +82,9 @@ class Time(NamedTuple):
         return np.asarray(self.tick, float) * TICK_MS + np.asarray(self.offset)
 
     @property
-    def is_weekend(self) -> Bool[Tensor, "*times"]:
-        """Whether each is on a Saturday or a Sunday. 1970 began on a Thursday."""
-        return (self.tick // DAY_TICKS + 3) % 7 >= 5
+    def weekday(self) -> Int[Tensor, "*times"]:
+        """From 0 for Monday. 1970 began on a Thursday."""
+        return (self.tick // DAY_TICKS + 3) % 7
 
     def before(self, seconds: PerTrip) -> "Time":
         """These times less some seconds, to the nearest millisecond."""

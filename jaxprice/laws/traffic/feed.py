@@ -63,6 +63,13 @@ class Feed:
         assert self.meter is not None
         self.meter.add(fares[tick_after(fares[:, 0]) >= self._first_day * DAY_TICKS])
 
+    def pass_over(self, day: int) -> None:
+        """Forget the trips and fares that were added for a day, since 1970."""
+        for replay in self.replays.values():
+            replay.pass_over(day)
+        if self.meter:
+            self.meter.pass_over(day)
+
     @property
     def time(self) -> float:
         """How far the body of the feed has come, in milliseconds since 1970."""
@@ -86,7 +93,11 @@ class Feed:
         if self.meter is None:
             return None
         tick, applies = moment_known(Time.of(self.main.traffic.time), trips.start, lead)
-        rows = odds_rows(self.main.traffic.places, trips)
+        rows, fitted_until = (
+            odds_rows(self.main.traffic.places, trips),
+            self.main.traffic.fitted_until,
+        )
+        applies = applies | self.meter.followed.has_moved_on(trips.start, fitted_until)
         return self.meter.changes(tick, rows).only_where(applies)
 
     def caught_up(self) -> CaughtUp:

@@ -69,7 +69,7 @@ class Finished(NamedTuple):
 
     def pack(self) -> Float[np.ndarray, "trips columns"]:
         """As one table."""
-        start, distance, _, places, features = self.pickups
+        start, distance, _, places, _, features = self.pickups
         errors = self.ratio, self.variance, self.deviation
         optional = jax.tree.leaves((features, self.alone))
         return np.column_stack([self.end, *errors, start.milliseconds, distance, places, *optional])
@@ -81,7 +81,11 @@ class Finished(NamedTuple):
         own, places, features, alone = np.split(table, np.cumsum(widths), 1)
         end, ratio, variance, deviation, start, distance = np.ascontiguousarray(own.T)
         pickups = Pickups.of(
-            start, distance, places.astype(np.int32), features if widths[2] else None
+            start,
+            distance,
+            places.astype(np.int32),
+            features if widths[2] else None,
+            city.features.weekend,
         )
         mixture = Mixture(*np.split(alone, 3, 1)) if alone.shape[1] else None
         return cls(end, pickups, ratio, variance, deviation, mixture)

@@ -262,6 +262,7 @@ def meter_changes(traffic: Traffic, pickups: Pickups, lead: PerTrip) -> MeterCha
     assert traffic.meter is not None
     assert traffic.meter.changes is not None
     tick, applies = moment_known(traffic.snapshots.time, pickups.start, lead)
+    applies |= traffic.meter.has_moved_on(pickups.start, traffic.fitted_until)
     numbers, log_odds = traffic.meter.changes
     if log_odds is not None:
         rows = odds_rows(traffic.places, pickups)

@@ -31,11 +31,13 @@ def unpadded(table: Table) -> Table:
 class DayLog:
     """Rows that go in in any order, and come out a day at a time."""
 
-    def __init__(self, columns: int) -> None:
+    def __init__(self, held: Table) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self._columns = columns
+        self._columns = held.shape[1]
         self._spans: dict[int, list[tuple[int, int]]] = {}
+        self.add(held)
+        self._held = set(self._spans)
 
     @property
     def days(self) -> list[int]:
@@ -51,6 +53,12 @@ class DayLog:
             span = self._file.seek(0, os.SEEK_END), self._file.write(rows.tobytes())
             self._spans.setdefault(int(number), []).append(span)
 
+    def forget(self, day: int) -> None:
+        """Drop the rows that were added for a day, but for those that the log began with."""
+        spans = self._spans.pop(day, [])
+        if day in self._held:
+            self._spans[day] = spans[:1]
+
     def read(self, day: int) -> Table:
         """A day's rows, in the order that they came."""
         parts = []
@@ -63,8 +71,8 @@ class DayLog:
 class TripLog(DayLog):
     """A log of `Finished.pack`, which counts the repeats that it meets."""
 
-    def __init__(self, columns: int, places: Places) -> None:
-        super().__init__(columns)
+    def __init__(self, held: Table, places: Places) -> None:
+        super().__init__(held)
         self._places = places
         self._repeats: dict[int, int] = {}
 
@@ -80,7 +88,7 @@ class TripLog(DayLog):
         """
         table = self.read(day)
         trips = Finished.unpack(table, self._places)
-        start, distance, _, places, _ = trips.pickups
+        start, distance, _, places, *_ = trips.pickups
         place = places @ (1 + 30_011 ** np.arange(places.shape[1]))
         keys = np.stack([place, distance, start.milliseconds, trips.end])
         order = np.lexsort(keys)

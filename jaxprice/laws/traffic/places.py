@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, namespace
 from jaxprice.laws.features import NO_FEATURES, Features
 from jaxprice.laws.network import zone_codes
 from jaxprice.laws.traffic.clock import DAY_TICKS, HOUR_TICKS, Time
-from jaxprice.tables import Trips, Vocabulary, whole_milliseconds
+from jaxprice.tables import Trips, Vocabulary, Weekend, is_weekend, whole_milliseconds
 
 STOPS = 4
 """A route is placed by the corridors of this many of its edges, evenly spaced."""
@@ -72,6 +72,7 @@ class Pickups(NamedTuple):
     distance: PerTrip  # metres
     distance_bin: Int[Tensor, " trips"]  # in half bins, from the host so that float32 agrees
     places: Int[Tensor, "trips ends"]  # two zones, or a corridor for each stop
+    at_weekend: Bool[Tensor, " trips"]
     features: Float[Tensor, "trips features"] | None = None  # see `Features.positions`
 
     @classmethod
@@ -80,14 +81,15 @@ class Pickups(NamedTuple):
         start: Real[np.ndarray, " trips"],
         distance: Float[np.ndarray, " trips"],
         places: Int[np.ndarray, "trips ends"],
-        features: Float[np.ndarray, "trips features"] | None = None,
+        features: Float[np.ndarray, "trips features"] | None,
+        weekend: Weekend,
     ) -> "Pickups":
         """From start times in milliseconds since 1970."""
         bins = (np.log(np.minimum(np.maximum(distance, 400), 40_000) / 400) / 0.135).astype(
             np.int32
         )
-        last = 2 * SIZES["distance"] - 1
-        return cls(Time.of(start), distance, np.minimum(bins, last), places, features)
+        bins, time = np.minimum(bins, 2 * SIZES["distance"] - 1), Time.of(start)
+        return cls(time, distance, bins, places, is_weekend(time.weekday, weekend), features)
 
 
 def day_codes(start: Time) -> Int[Tensor, " trips"]:
@@ -95,9 +97,9 @@ def day_codes(start: Time) -> Int[Tensor, " trips"]:
     return start.tick // DAY_TICKS % 7
 
 
-def hour_codes(start: Time) -> Int[Tensor, " trips"]:
+def hour_codes(trips: Pickups) -> Int[Tensor, " trips"]:
     """The hour of the day, plus 24 at the weekend."""
-    return start.tick // HOUR_TICKS % 24 + 24 * start.is_weekend.astype(np.int32)
+    return trips.start.tick // HOUR_TICKS % 24 + 24 * trips.at_weekend.astype(np.int32)
 
 
 class Grid(NamedTuple):
@@ -203,11 +205,11 @@ class Places:
             places = self.corridor[self.ids.codes(edges)].reshape(-1, STOPS)
         start = whole_milliseconds(trips["start_time"])
         places, features = places.astype(np.int32, copy=False), self.features.positions(trips)
-        return Pickups.of(start, trips["distance_m"], places, features)
+        return Pickups.of(start, trips["distance_m"], places, features, self.features.weekend)
 
     def cells(self, trips: Pickups) -> list[Int[Tensor, " trips"]]:
         """Each trip's cell in each cross, as a row of the whole table, in NumPy or JAX."""
-        tick, hour = trips.start.tick, hour_codes(trips.start)
+        tick, hour = trips.start.tick, hour_codes(trips)
         codes = {
             "distance": trips.distance_bin >> 1,
             "band": trips.distance_bin >> 2,

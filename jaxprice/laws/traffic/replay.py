@@ -52,8 +52,7 @@ class Replay:
             replace(traffic, snapshots=None, companions={}, meter=None),
         )
         self._lock = threading.RLock()
-        self._log = TripLog(traffic.pending.shape[1], traffic.places)
-        self._log.add(unpadded(traffic.pending))
+        self._log = TripLog(unpadded(traffic.pending), traffic.places)
         # How many of the log's days are closed, the state then, and the next day once it is open.
         self._closed, self._state = 0, traffic.state
         self._today: Day | None = None
@@ -65,6 +64,11 @@ class Replay:
         """Take in trips that ended after the last closed day."""
         with self._lock:
             self._log.add(trips.pack())
+
+    def pass_over(self, day: int) -> None:
+        """Forget the trips that were added for a day."""
+        with self._lock:
+            self._log.forget(day)
 
     @property
     def repeats(self) -> int:

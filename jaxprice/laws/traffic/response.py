@@ -83,7 +83,7 @@ def covariates(pickups: Pickups, forecast: Mixture) -> list[PerTrip]:
         log(mean),
         log(mean / clip(pickups.distance, 1)),
         *on_circle(of_day * (2 * math.pi / (DAY_TICKS * TICK_MS))),
-        pickups.start.is_weekend.astype(mean.dtype),
+        pickups.at_weekend.astype(mean.dtype),
     ]
 
 

@@ -4,8 +4,8 @@ The file's names and layouts are fixed by its format, and a few differ from the 
 the posterior variance, "unrest" the volatility, "room" the most cells, and "grain" the rounding of
 start times.
 
-Snapshots are made again on loading. If that would mean training a network they are stored instead,
-as their differences from the state.
+Snapshots are made again on loading. If that would mean training a network, or if a gradient step
+has moved them, they are stored instead, as their differences from the state.
 """
 
 from dataclasses import replace
@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from jaxprice.compute import aligned
-from jaxprice.errors import warn
 from jaxprice.laws.features import Features
 from jaxprice.laws.meter.following import FollowedMeter
 from jaxprice.laws.refinement.learner import Learner
@@ -54,9 +53,9 @@ def _repeated(table: np.ndarray) -> np.ndarray:
 
 def _unchanged(state: TrafficState) -> Snapshots:
     """Writable snapshots that repeat a state."""
-    assert state.learner is not None
     news = News(state.tick, state.city, state.volatility)
-    tables = state.tick, news, state.lasting.mean, state.recent, state.learner.trainee.network
+    network = state.learner and state.learner.trainee.network
+    tables = state.tick, news, state.lasting.mean, state.recent, network
     ticks, *rest = jax.tree.map(_repeated, tables)
     return Snapshots(ticks, np.zeros(()), *rest)
 
@@ -115,9 +114,7 @@ def stored(traffic: Traffic) -> dict[str, Any]:
         "state.recent.sums": sums.transpose(1, 2, 0).copy(),
         "pending": unpadded(traffic.pending),
     }
-    if state.learner is None:
-        _warn_if_snapshots_differ(traffic)
-    else:
+    if state.learner or not _snapshots_follow(traffic):
         arrays |= _leaves(_LEARNER, state.learner) | _stored_snapshots(traffic)
     if places.features.sizes:
         arrays[FEATURES] = places.features
@@ -125,7 +122,7 @@ def stored(traffic: Traffic) -> dict[str, Any]:
         arrays["exposure"] = traffic.exposure
     if traffic.meter is not None:
         arrays["meter"] = replace(
-            traffic.meter, pending=unpadded(traffic.meter.pending), changes=None
+            traffic.meter, pending=unpadded(traffic.meter.pending), changes=None, ended_on=None
         )
     for name, layer in traffic.companions.items():
         own = {k: x for k, x in stored(layer).items() if not k.startswith("places.")}
@@ -133,14 +130,9 @@ def stored(traffic: Traffic) -> dict[str, Any]:
     return {"places.ids": places.ids} | arrays
 
 
-def _warn_if_snapshots_differ(traffic: Traffic) -> None:
+def _snapshots_follow(traffic: Traffic) -> bool:
     held, made = (jax.tree.leaves(x.snapshots) for x in (traffic, with_snapshots(traffic)))
-    if not all(np.allclose(x, y, 1e-9, 1e-12) for x, y in zip(held, made, strict=False)):
-        warn(
-            "the traffic's snapshots no longer follow from its state and dynamics, as after a "
-            "gradient step or a cast to float32. They are made again on loading, so the saved "
-            "model will quote a little differently"
-        )
+    return all(np.allclose(x, y, 1e-9, 1e-12) for x, y in zip(held, made, strict=False))
 
 
 def _shapes(places: Places, pending: int, components: int) -> dict[str, tuple[int, ...]]:
@@ -212,4 +204,5 @@ def _restored_layer(
         exposure=arrays["exposure"].reshape(()) if "exposure" in arrays else None,
         meter=meter,
     )
-    return with_snapshots(traffic, learner and _restored_snapshots(state, arrays))
+    has_snapshots = any(name.startswith("snapshots") for name in arrays)
+    return with_snapshots(traffic, _restored_snapshots(state, arrays) if has_snapshots else None)

@@ -102,7 +102,8 @@ def _with_layers(
     places = places_for(trips, law, features)
     followed = followed_by(trips, fitted, places)
     with ThreadPoolExecutor(1) as pool:
-        followed = refined(followed, places, estimator.on_stage, pool) if refine else followed
+        if refine:
+            followed = refined(followed, trips, law, places, estimator.on_stage, pool)
         if traffic:
             estimator = replace(estimator, optimizer=LBFGS)
             law = replace(law, live=fit_traffic(trips, law, places, followed, estimator))

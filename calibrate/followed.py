@@ -10,9 +10,10 @@ from jaxtyping import Bool
 
 from calibrate.recipes import Fitted
 from calibrate.refinement import fit_network
+from calibrate.unknowns import fair_to_unknowns
 from jaxprice.compute import Mixture
 from jaxprice.kernel import Distances, PerTrip
-from jaxprice.laws import DISTANCE, DURATION, WITH_ETA, Learner, Pickups, Places
+from jaxprice.laws import DISTANCE, DURATION, WITH_ETA, Law, Learner, Pickups, Places
 from jaxprice.pricing import distance_mixture, forecast, forecast_distance, with_distance, with_eta
 from jaxprice.tables import Trips
 
@@ -51,13 +52,23 @@ def followed_by(trips: Trips, fitted: Fitted, places: Places) -> dict[str, Layer
 
 
 def refined(
-    followed: dict[str, LayerTrips], places: Places, on_stage: Callable[[str], None], pool: Executor
+    followed: dict[str, LayerTrips],
+    trips: Trips,
+    law: Law,
+    places: Places,
+    on_stage: Callable[[str], None],
+    pool: Executor,
 ) -> dict[str, LayerTrips]:
     """The layers, with a network over each forecast of the duration."""
+
+    def finished(name: str, learner: Future[Learner]) -> Learner:
+        own = trips.take(followed[name].used) if name == WITH_ETA else trips.without("eta_s")
+        return fair_to_unknowns(learner.result(), own, law, places)
+
     found = dict(followed)
     for name in sorted(followed.keys() - {DISTANCE}):
         on_stage(f"fitting the network{SUFFIXES[name]}")
         own = followed[name]
         learner, forecasts = fit_network(places, own.pickups, own.forecasts, own.outcome, pool)
-        found[name] = own._replace(forecasts=forecasts, learner=learner)
+        found[name] = own._replace(forecasts=forecasts, learner=pool.submit(finished, name, learner))
     return found

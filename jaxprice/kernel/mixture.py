@@ -230,9 +230,8 @@ def expected_fare(forecast: Gaussians, contract: Contract) -> PerTrip:
         return contract.minimum_fare + expect(forecast, _above_minimum, contract)
     if isinstance(contract.tariff, Meter):
         fare = expect(forecast, _above_minimum, contract)
-        return fare * jnp.where(
-            fare < 0, jnp.nan, 1
-        )  # as far beyond the trips that it learned from
+        # A meter can turn negative far beyond the trips that it learned from.
+        return fare * jnp.where(fare < 0, jnp.nan, 1)
     return contract.tariff.fare(forecast.mean, mean_distance(forecast, contract.distance))
 
 

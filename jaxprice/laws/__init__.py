@@ -74,7 +74,7 @@ from jaxprice.laws.refinement.learner import (
     losses_by_trust,
 )
 from jaxprice.laws.refinement.perceptron import Perceptron
-from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped
+from jaxprice.laws.refinement.reshaping import CORRECTIONS, LEVEL, SPREAD, Corrections, reshaped
 from jaxprice.laws.refinement.training import Examples, Rates, TrainState, train
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.tail import Tail, TailInputs, TailShape

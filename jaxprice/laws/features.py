@@ -73,6 +73,11 @@ class Feature:
         """How many it takes in a table."""
         return self.known + SPARE_ROWS * (self.knots is None) + 1
 
+    @property
+    def unknown_rows(self) -> tuple[range, range]:
+        """Those for values that the fit did not see, and that for a blank."""
+        return range(self.known, self.rows - 1), range(self.rows - 1, self.rows)
+
     def column(self, trips: Trips) -> np.ndarray | pa.Array:
         """Its own column of some trips. A number that is far outside the knots is blank."""
         name = FEATURE + self.name

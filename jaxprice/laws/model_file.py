@@ -128,10 +128,8 @@ def _read(archive: zipfile.ZipFile, name: str, classes: dict[str, type[Law]]) ->
     require(sparse.unpacked_bytes(outlines) <= limits.UNPACKED_BYTES, too_large)
     arrays = sparse.unpacked(arrays, outlines)
     arrays |= {name: arrays[name].astype(float) for name in _COUNTS & arrays.keys()}
-    entries, is_old = (
-        manifest["values"] | arrays,
-        manifest["version"] < migration.FIRST_WITH_A_SCHEMA,
-    )
+    entries = manifest["values"] | arrays
+    is_old = manifest["version"] < migration.FIRST_WITH_A_SCHEMA
     entries = migration.with_new_entries(entries) if is_old else entries
     law: Law = from_entries(classes[manifest["law"]], entries)
     check_timezone(law.timezone)

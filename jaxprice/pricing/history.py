@@ -81,11 +81,8 @@ class History:
         return replace(options, columns={**options.columns, "fare": ""})
 
     def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Feed:
-        alone, feed, options = (
-            Forecaster(law_alone(law), hardware),
-            Feed(traffic),
-            self._options(law),
-        )
+        alone, feed = Forecaster(law_alone(law), hardware), Feed(traffic)
+        options = self._options(law)
         trips_by_day, fares_by_day, name = DailyTally("trips"), DailyTally("fares"), ""
 
         def observe(trips: Trips) -> tuple[Trips, Screened, Trips, dict[str, Finished]]:

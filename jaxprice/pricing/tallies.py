@@ -78,7 +78,7 @@ def check_familiar(tally: Mapping[str, int]) -> None:
         if key.startswith(_UNSEEN) and count:
             warn(
                 f"{count:,} trips have a value of {key.removeprefix(_UNSEEN)!r} that the fit did "
-                "not see. It counts as blank until updates have taught it; check its spelling"
+                "not see. It is priced as unknown until updates have taught it; check its spelling"
             )
     for what, fewest in _FEWEST_FOR_A_CITY.items():
         share = counts[f"unknown {what}"] / max(counts[what], 1)

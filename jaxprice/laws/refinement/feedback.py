@@ -8,8 +8,8 @@ and each is integrated into one correction:
     the payouts at higher strikes                       into the tail's weight and width
     the payouts of wide forecasts against narrow ones   into the contrast
 
-No error is clipped, so the rare large payouts reach the tail. That is done for all trips together,
-and then for each embedding row, by the Kalman filter of `traffic.lasting`.
+That is done for all trips together, and then for each embedding row, by the Kalman filter of
+`traffic.lasting`. Rare large payouts reach the tail, but no one trip may outweigh its whole day.
 """
 
 from collections.abc import Callable
@@ -25,6 +25,7 @@ from jaxprice.laws.refinement.inputs import TableRows
 from jaxprice.laws.refinement.reshaping import (
     CONTRAST,
     CORRECTIONS,
+    LEVEL,
     SPREAD,
     TAIL,
     TAIL_WIDTH,
@@ -52,6 +53,8 @@ _AFTER_A_FIT = np.array([0.0, 0.1, 0.1, 0.1])
 """Posterior variances, over the priors'. The level's first errors are the traffic's to mend."""
 
 _BALANCING_STEPS = 6
+_FARTHEST, _LARGEST_SHARE = 12.0, 0.05
+"""A trip's error counts up to so many mean deviations, or that share of all the trips' together."""
 
 ByTrip = Float[np.ndarray, "trips errors"]
 
@@ -87,7 +90,10 @@ def _errors(trips: Settled) -> tuple[ByTrip, ByTrip, float]:
     The third result is the trips' mean `width`, at which a change in the contrast has no effect.
     """
     expected = np.asarray(trips.expected) + 1e-3
-    level, spread, tail = ((trips.actual - trips.expected) / expected).T
+    errors = np.asarray(trips.actual) - trips.expected
+    farthest = max(_FARTHEST, _LARGEST_SHARE * len(errors)) * expected[:, SPREAD]
+    beyond = (errors[:, LEVEL] - farthest).clip(0)
+    level, spread, tail = ((errors - np.outer(beyond, [1, 1, len(STRIKES)])) / expected).T
     weights = expected / expected.mean(0)
     # The tail answers only for what mending the spread would leave.
     overall = np.average(spread, weights=weights[:, SPREAD])
@@ -95,9 +101,9 @@ def _errors(trips: Settled) -> tuple[ByTrip, ByTrip, float]:
     tail -= _SPREAD_IN_TAIL * (spread - overall) * weights[:, SPREAD] / weights[:, TAIL]
     pivot = float(np.average(trips.width, weights=weights[:, SPREAD]))
     wider = trips.width - pivot
-    errors = level, spread, tail / _WEIGHT_IN_TAIL, spread * wider / (wider**2 + 1e-12)
+    changes = level, spread, tail / _WEIGHT_IN_TAIL, spread * wider / (wider**2 + 1e-12)
     weights = np.column_stack([weights, weights[:, SPREAD] * wider**2])
-    return np.stack(errors, 1), weights / _TRIP_SD**2, pivot
+    return np.stack(changes, 1), weights / _TRIP_SD**2, pivot
 
 
 def as_corrections(
@@ -162,6 +168,8 @@ class Feedback(NamedTuple):
                 step = gain * groups.total(weights[:, k] * errors[:, k])
                 means[row, k] += step
                 errors[:, k] -= step
-        means = means.clip(-_LARGEST, _LARGEST)
+        # A fit may have set a row beyond the bounds, as for the blank of a strong feature.
+        largest = np.vstack([np.maximum(_LARGEST, np.abs(self.mean[:-1])), _LARGEST])
+        means = means.clip(-largest, largest)
         means[-1, SPREAD] -= pivot * (means[-1, CONTRAST] - self.mean[-1, CONTRAST])
         return Feedback(means, variances)

@@ -93,10 +93,8 @@ class Feed:
         if self.meter is None:
             return None
         tick, applies = moment_known(Time.of(self.main.traffic.time), trips.start, lead)
-        rows, fitted_until = (
-            odds_rows(self.main.traffic.places, trips),
-            self.main.traffic.fitted_until,
-        )
+        rows = odds_rows(self.main.traffic.places, trips)
+        fitted_until = self.main.traffic.fitted_until
         applies = applies | self.meter.followed.has_moved_on(trips.start, fitted_until)
         return self.meter.changes(tick, rows).only_where(applies)
 

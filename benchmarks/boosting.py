@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.interpolate import make_interp_spline
 from scipy.special import ndtri
 
-from jaxprice.tables import Trips, period_of
+from jaxprice.tables import Trips, period_of, screen
 
 LEVELS = (np.arange(200) + 0.5) / 200
 _FITTED_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
@@ -73,16 +73,19 @@ def weekly(
 ) -> Iterator[Week]:
     """Forecasts of a column, whose logarithm is modelled about that of its `usual` value.
 
-    The scaled quantiles have the shape of the last four weeks' own errors, out of sample.
+    The scaled quantiles have the shape of the last four weeks' own errors, out of sample. Every trip
+    is forecast, but impossible records teach nothing.
     """
     start = trips["start_time"].astype("M8[s]").view(np.int64) / 3600
-    end, far = start + trips["duration_s"] / 3600, np.log(trips["distance_m"])
+    usable, far = screen(trips)[0] & (trips[outcome] > 0), np.log(trips["distance_m"])
+    end = np.where(usable, start + trips["duration_s"] / 3600, np.inf)
     origin, destination = (trips[x].to_numpy() for x in ("origin", "destination"))
     features = pd.DataFrame({"far": far, "hour": start % 24, "weekday": (start // 24 + 3) % 7})
     features = features.assign(
         origin=pd.Categorical(origin), destination=pd.Categorical(destination)
     )
-    target, first = np.log(trips[outcome] / usual), since.astype("M8[h]").view(np.int64)
+    target = np.log(np.where(usable, trips[outcome] / usual, 1))
+    first = since.astype("M8[h]").view(np.int64)
     frozen = _cross_fit(features, target, end <= first)
     groups = [0 * origin, origin, destination, (2 * far).astype(int), 300 * origin + destination]
     for (name, memories), group in zip(MEMORIES.items(), groups, strict=True):

@@ -25,15 +25,12 @@ from jaxprice.tables import Trips, screen
 _DRAWS, _PIECE = 100, 20_000
 
 
-def _green(*, standard_rate: bool) -> tuple[Trips, Trips]:
-    """2023's possible trips before March, and from then on."""
+def _green() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """2023's records as published, before March and from then on."""
     files = sorted(shared_file("green_2023").glob("*.parquet"))
     raw = pd.concat(map(pd.read_parquet, files), ignore_index=True)
-    options = jaxprice.ReadOptions(columns={"fare": "fare_amount"})
-    trips = load(raw[raw.RatecodeID == 1] if standard_rate else raw, "fit", options)
-    time = trips["start_time"]
-    usable = screen(trips)[0] & (time >= np.datetime64("2023-01-01")) & (time < END)
-    return trips.take(usable & (time < SPLIT)), trips.take(usable & (time >= SPLIT))
+    time = raw.lpep_pickup_datetime
+    return raw[(time >= "2023-01-01") & (time < SPLIT)], raw[(time >= SPLIT) & (time < END)]
 
 
 @jax.jit
@@ -67,7 +64,7 @@ def _linear_tariffs(trips: Trips) -> dict[str, Tariff]:
 
 
 def _score_peers(trips: Trips) -> dict[str, pd.DataFrame]:
-    past = trips["start_time"] < SPLIT
+    past = (trips["start_time"] < SPLIT) & (trips["fare"] > 0)
     line = np.polynomial.Polynomial.fit(trips["distance_m"][past], trips["fare"][past], 1)
     weeks: dict[str, list[pd.DataFrame]] = {
         "LightGBM quantiles": [],
@@ -85,25 +82,24 @@ def _score_peers(trips: Trips) -> dict[str, pd.DataFrame]:
 
 
 def run(scale: float) -> Iterator[Row]:
-    """The green taxis of 2023, at the standard rate and at all. Below scale 1, no LightGBM."""
-    for standard_rate in (True, False):
-        past, future = _green(standard_rate=standard_rate)
-        law = calibrate.fit(past, fare="fare_amount").law
-        assert law.meter is not None
-        result, past = (
-            calibrate.backtest(future, law, live=True),
-            past.take(law.meter.screen(Charges.of(past))[0]),
-        )
-        scores = {"Learned meter": _score(result, law.name)}
-        scores["Learned meter, all frozen"] = _score(result, law.name + FROZEN)
-        scores |= {k: _score(result, law.name, x) for k, x in _linear_tariffs(past).items()}
-        if scale >= 1:
-            scores |= _score_peers(Trips.join([past, result.trips]))
-        rate = "Standard rate" if standard_rate else "Every rate"
-        print_scores(f"{rate}, March to December, {len(result.trips):,} trips", scores)
-        print_scores("July to December alone", {k: x[x.time >= UNSEEN] for k, x in scores.items()})
+    """Every sale to the green taxis of 2023. Below scale 1, no LightGBM."""
+    records, future = _green()
+    past = load(records, "fit", jaxprice.ReadOptions(columns={"fare": "fare_amount"}))
+    law, past = calibrate.fit(records, fare="fare_amount").law, past.take(screen(past)[0])
+    assert law.meter is not None
+    result = calibrate.backtest(future, law, live=True, on_reject=lambda rows: None)
+    by_meter = past.take(law.meter.screen(Charges.of(past))[0])
+    scores = {"Learned meter": _score(result, law.name)}
+    scores["Learned meter, all frozen"] = _score(result, law.name + FROZEN)
+    scores |= {k: _score(result, law.name, x) for k, x in _linear_tariffs(by_meter).items()}
+    if scale >= 1:
+        scores |= _score_peers(Trips.join([past, result.trips]))
+    print_scores(f"March to December, {len(result.trips):,} sales", scores)
+    print_scores("July to December alone", {k: x[x.time >= UNSEEN] for k, x in scores.items()})
+    outcomes = result.by_outcome().query("law == @law.name")
+    print(outcomes[["outcome", "trips", "premium", "payout", "loss_ratio"]].round(3), end="\n\n")
 
-    asked = future.part(slice(0, int(200_000 * min(scale, 1))))
+    asked = result.trips.part(slice(0, int(200_000 * min(scale, 1))))
     price = partial(jaxprice.price_arrays, law, jaxprice.encode(asked, law))
     times = race({"meter": price, "tariff": partial(price, tariff=Tariff(3.0, 0.5, 1.6))}, 3)
     ours, plain = (1e9 * x / len(asked) for x in times.values())

@@ -83,7 +83,8 @@ def _cost_of_history(law: Law) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         jaxprice.save_model(law, f"{folder}/model")
         year = shared_file("green_2023")
-        price = (*COMMAND, "price", year, "-m", f"{folder}/model", "-o", f"{folder}/quotes.parquet")
+        files = "-m", f"{folder}/model", "-o", f"{folder}/quotes.parquet"
+        price = (*COMMAND, "price", year, *files, "--on-error", "skip")
         turns = [[process(*price, *flags) for flags in (("--history", year), ())] for _ in range(2)]
     for unit, live, plain in zip(("s", "MB"), *np.min(turns, 0), strict=True):
         yield Row("Price 2023 with `--history`", unit, live, "without", plain)

@@ -39,3 +39,21 @@ def time_or_distance(duration, distance, random=None):
         return 3 + np.maximum(2 * km, 0.6 * minutes)
     shares = random.dirichlet(np.full(10, 3.0), minutes.shape)
     return 3 + np.maximum(0.2 * km[..., None], 0.6 * minutes[..., None] * shares).sum(-1)
+
+
+def metered(first_day, days, *, seed, rise=1.0):
+    """Taxis with all that a fleet's export may hold: features, detours, surges and fares."""
+    trips = taxis(int(300 * days), days, seed=seed, first=MONDAY + pd.Timedelta(days=first_day))
+    random, count = np.random.default_rng([seed, 1]), len(trips)
+    detour, is_van = random.lognormal(0.05, 0.08, count), random.random(count) < 0.3
+    snow, surge = random.choice([0.0, 1, 4], count), random.choice([1, 1, 1.4, 2], count)
+    slower = detour * np.exp(0.4 * is_van + 0.04 * snow + 0.25 * (trips.origin % 2))
+    seconds, driven = (trips.duration_s * slower).round(), (trips.distance_m * detour).round()
+    return trips.drop(columns=["trip_id", "true_mean"]).assign(
+        duration_s=seconds,
+        driven_m=driven,
+        vehicle=np.where(is_van, "van", "car"),
+        snow_cm=snow,
+        surge=surge,
+        charged=(rise * surge * (2.5 + driven / 1000 + seconds / 120)).round(2),
+    )

@@ -88,7 +88,7 @@ def check_familiar(tally: Mapping[str, int]) -> None:
             f"{unknown}, so it is for another city, or they are numbered in another way",
         )
         if share > _MANY_UNKNOWN:
-            warn(f"{unknown}, which prices them as typical ones. Is it for another city?")
+            warn(f"{unknown}, and are priced as blanks. Is it for another city?")
 
 
 def warn_of_quotes(tally: Mapping[str, int]) -> None:

@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 from watching import compilations
 
 import jaxprice
-from jaxprice import cache
+from jaxprice import cache, limits
 from jaxprice.compute import executables, loading_ahead
 from jaxprice.compute.descriptions import IndescribableError, describe
 from jaxprice.compute.programs import Program
@@ -103,6 +103,36 @@ def test_a_closure_is_never_kept(kept):
         describe([own])
 
 
+def factored(x, *, factor):
+    return {"scaled": factor * jax.numpy.linalg.cholesky(x)}
+
+
+def test_a_program_that_calls_lapack_is_never_kept(kept):
+    assert run_anew(4 * np.ones((1, 1)), 3, factored)[0] == [[6]]
+    assert not kept.exists()
+
+
+def test_the_least_recently_used_programs_make_room(kept, monkeypatch):
+    kept.mkdir()
+    for age in range(4):
+        (kept / str(age)).write_bytes(bytes(100))
+        os.utime(kept / str(age), (1e9 - age, 1e9 - age))
+    monkeypatch.setattr(limits, "CACHE_BYTES", 250)
+    cache.trim()
+    assert sorted(path.name for path in kept.iterdir()) == ["0", "1"]
+
+
+@pytest.mark.parametrize("part", ["..", ".", "programs", "programs/entry"])
+def test_a_cache_that_others_can_write_to_is_found_out(tmp_path, part):
+    folder = tmp_path / "parent" / "cache"
+    assert cache.exposed_part(folder) is None
+    (folder / "programs" / "entry").touch(0o644)
+    folder.chmod(0o755)
+    assert cache.exposed_part(folder) is None
+    (folder / part).chmod(0o777)
+    assert cache.exposed_part(folder) == (folder / part).resolve()
+
+
 def test_a_folder_that_cannot_be_written_only_costs_time(kept):
     kept.write_text("a file")
     assert run_anew(np.ones(2), 3) == ([3, 3], True)
@@ -137,6 +167,15 @@ def test_a_second_run_traces_nothing(tmp_path):
     assert "Finished tracing" not in second
     expected = jaxprice.price(trips, jaxprice.load_model(model))
     assert_frame_equal(pd.read_parquet(output).iloc[:, 1:], expected.iloc[:, 1:], rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_the_command_keeps_nothing_where_others_can_write(tmp_path):
+    (folder := tmp_path / "cache").mkdir()
+    folder.chmod(0o777)
+    said = command(folder, "price", V1 / "trips.csv", "-m", V1 / "distance.model")
+    assert "other users can write" in said
+    assert not any(path.is_file() for path in folder.rglob("*"))
 
 
 @pytest.mark.slow

@@ -111,9 +111,11 @@ def test_new_york_files_fit_and_price_as_they_are(cli, shared, name):
     rows = len(pd.read_csv(path) if path.suffix == ".csv" else pd.read_parquet(path))
     fitted = json.loads(cli("fit", path, "-o", "model", "--json").stdout)
     assert fitted["trips"] + fitted["trips_set_aside"] == rows
-    cli("price", path, "-m", "model", "-o", "quotes.parquet", "--greeks")
-    quotes = pd.read_parquet("quotes.parquet")
-    assert list(quotes.trip_id) == list(range(rows))
+    cli("price", path, "-m", "model", "-o", "quotes.parquet", "--greeks", "--on-error", "skip")
+    quotes, rejects = pd.read_parquet("quotes.parquet"), pd.read_csv("quotes.rejects.csv")
+    assert len(quotes) + len(rejects) == rows
+    assert set(rejects.column) == {"trip_distance"}
+    assert (quotes.strike > 0).all()
     assert np.isfinite(quotes).all(axis=None)
 
 
@@ -167,7 +169,7 @@ def test_bad_model_files_are_refused(tmp_path, model_of, monkeypatch):
         (b"trip_id,mean_s\n", "not a jaxprice model"),
         (rezipped(good, "manifest.json", lambda _: b"{}"), "not a jaxprice model"),
         (
-            rezipped(good, "manifest.json", lambda x: x.replace(b'"version": 2', b'"version":99')),
+            rezipped(good, "manifest.json", lambda x: x.replace(b'"version": 8', b'"version":99')),
             "newer jaxprice",
         ),
         (rezipped(good, "pace_sd.npy", lambda _: npy(np.ones((2, 2)))), "pace_sd has shape"),
@@ -203,14 +205,43 @@ def test_limits(tmp_path, law_of):
         jaxprice.simulate(endless[:2], law_of("route"), draws=10**9)
 
 
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [
+        ("a = " + "[" * 5000 + "]" * 5000, "limited to 200 tables"),
+        ("a" + ".a" * 50_000 + " = 1", "limited to 16 KiB"),
+        ("a" + ".a" * 5000 + " = 1", "unknown setting"),
+        ("[tariff]\nper_minute = 1\nper_km = 1\nbase = " + "9" * 400, r"at most 1e+15"),
+    ],
+    ids=["nested", "long", "dotted", "digits"],
+)
+def test_limits_of_a_config_file(cli, tmp_path, config, cause):
+    (tmp_path / "in.csv").write_text(FORECASTS.format(""))
+    (tmp_path / "city.toml").write_text(config)
+    assert cause in cli("price", "in.csv", "--config", "city.toml", code=2).stderr
+
+
+def test_limits_of_numbers_and_columns(cli, tmp_path):
+    (tmp_path / "in.csv").write_text(FORECASTS.format(""))
+    for flags in (["--tariff", "9" * 400 + ",1,1"], ["--seed", "9" * 400]):
+        assert "at most 1e+15" in cli("simulate", "in.csv", *flags, code=2).stderr
+    with pytest.raises(InputError, match="too many digits"):
+        jaxprice.price("in.csv", tariff=jaxprice.Tariff(10**400, 1, 1))
+    names = ["mean_s", "sd_s", "distance_m", *map(str, range(99_997))]
+    (tmp_path / "in.csv").write_text(",".join(names) + "\n" + ",".join("1" * 100_000))
+    for table in ("in.csv", dict.fromkeys(names, (1,))):
+        with pytest.raises(InputError, match="100,000 columns, over the limit of 5,000"):
+            jaxprice.price(table)
+
+
 def test_users_text_stays_text(cli, tmp_path):
-    ids = ["=1+1", "@cmd", "-2+3|cmd", "-5", "[bold]x"]
+    ids = ["=1+1", "@cmd", "-2+3|cmd", "+1+1", "-2+3", "-5", "[bold]x"]
     pd.DataFrame({"trip_id": ids, "mean_s": 600, "sd_s": 60, "distance_m": 5000}).to_csv("in.csv")
     cli("price", "in.csv", "-o", "out.xlsx")
     cells = openpyxl.load_workbook("out.xlsx").active["A"][1:]
     assert [(cell.value, cell.data_type) for cell in cells] == [(x, "s") for x in ids]
     cli("price", "in.csv", "-o", "out.csv")
-    assert list(pd.read_csv("out.csv").trip_id) == ["'=1+1", "'@cmd", "'-2+3|cmd", "-5", "[bold]x"]
+    assert list(pd.read_csv("out.csv").trip_id) == [f"'{x}" for x in ids[:5]] + ids[5:]
     assert list(jaxprice.price("out.csv").trip_id) == ids
     (tmp_path / "[red]\x1b[2J.csv").write_text("x\n")
     assert "[red]\\x1b[2J.csv" in cli("price", "[red]\x1b[2J.csv", code=2).stderr
@@ -227,7 +258,7 @@ def test_cells_and_line_endings_may_span_blocks(tmp_path, monkeypatch):
     )
     (tmp_path / "in.csv").write_bytes(table.to_csv(index=False, lineterminator="\r\n").encode())
     for size in range(60, 70):
-        monkeypatch.setattr(encoding, "BLOCK_BYTES", size)
+        monkeypatch.setattr(encoding, "BLOCK_CHARACTERS", size)
         assert_frame_equal(jaxprice.price(tmp_path / "in.csv"), jaxprice.price(table))
 
 

@@ -70,5 +70,7 @@ def refined(
         on_stage(f"fitting the network{SUFFIXES[name]}")
         own = followed[name]
         learner, forecasts = fit_network(places, own.pickups, own.forecasts, own.outcome, pool)
-        found[name] = own._replace(forecasts=forecasts, learner=pool.submit(finished, name, learner))
+        found[name] = own._replace(
+            forecasts=forecasts, learner=pool.submit(finished, name, learner)
+        )
     return found

@@ -46,12 +46,16 @@ def test_a_second_run_gives_what_the_first_did(words, tmp_path, law_of):
     trips.assign(entry_time=trips.entry_time + pd.Timedelta(days=28)).to_csv(tmp_path / "trips.csv")
     (tmp_path / "forecasts.csv").write_text("mean_s,sd_s,distance_m\n900,100,8000\n")
     points = (f"1,2024-04-01T08:0{k}:00,{k},10,900\n" for k in range(5))
-    (tmp_path / "points.csv").write_text("trip_id,time,edge_id,offset_m,length_m\n" + "".join(points))
+    (tmp_path / "points.csv").write_text(
+        "trip_id,time,edge_id,offset_m,length_m\n" + "".join(points)
+    )
 
     def run():
         command = [sys.executable, "-m", "jaxprice_cli", *words.split()]
         environment = os.environ | {"PYTHONPATH": str(Path(jaxprice.__file__).parents[1])}
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
         assert done.returncode == 0, done.stderr
         return done.stdout, {path.name: path.read_bytes() for path in tmp_path.glob("out/*.csv")}
 

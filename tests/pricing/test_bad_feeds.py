@@ -19,7 +19,9 @@ WEEK, BOOK = metered(21, 7, seed=1), metered(29, 2, seed=2)
 
 @pytest.fixture(scope="module")
 def law():
-    return calibrate.fit(metered(0, 21, seed=0), fare="charged", features=["vehicle", "snow_cm"]).law
+    return calibrate.fit(
+        metered(0, 21, seed=0), fare="charged", features=["vehicle", "snow_cm"]
+    ).law
 
 
 def premium_after(law, feed, book=BOOK):
@@ -48,7 +50,9 @@ def test_a_table_without_its_surge_needs_one_for_all_trips(law):
             command(plain, law)
     with pytest.raises(InputError, match="no surge column"):
         jaxprice.price_arrays(law, jaxprice.encode(plain, law))
-    assert_frame_equal(jaxprice.price(plain, law, surge=1), jaxprice.price(plain.assign(surge=1), law))
+    assert_frame_equal(
+        jaxprice.price(plain, law, surge=1), jaxprice.price(plain.assign(surge=1), law)
+    )
 
 
 def test_a_quote_needs_no_outcome_and_a_column_may_be_called_blank(law):

@@ -58,7 +58,10 @@ def test_a_twelve_hour_clock_needs_its_am_and_pm():
 
 
 def test_an_unused_column_may_hold_anything():
-    for table in (RIDES.assign(cab=[17, "17B", None]), {**RIDES.to_dict("list"), "x": [1, "a", {}]}):
+    for table in (
+        RIDES.assign(cab=[17, "17B", None]),
+        {**RIDES.to_dict("list"), "x": [1, "a", {}]},
+    ):
         assert read(table).distance_m.tolist() == [5000] * 3
 
 

@@ -15,7 +15,12 @@ from jaxprice import InputError, ReadOptions
 from jaxprice.compute import log
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprice.DataWarning")
-RIDE = {"start_time": ["2024-05-14 09:00"], "distance_m": [4000.0], "origin": [1], "destination": [2]}
+RIDE = {
+    "start_time": ["2024-05-14 09:00"],
+    "distance_m": [4000.0],
+    "origin": [1],
+    "destination": [2],
+}
 
 
 def exported(trips):
@@ -69,7 +74,9 @@ def test_a_model_with_no_time_zone_refuses_instants(live_law, time):
         jaxprice.price(pd.DataFrame(RIDE).assign(start_time=time), live_law)
 
 
-@pytest.mark.parametrize(("metres", "cause"), [(0, "no ride"), (4.2, "no ride"), (4e5, "far longer")])
+@pytest.mark.parametrize(
+    ("metres", "cause"), [(0, "no ride"), (4.2, "no ride"), (4e5, "far longer")]
+)
 @pytest.mark.parametrize(
     "command", [jaxprice.price, jaxprice.risk, jaxprice.sensitivity, calibrate.backtest]
 )

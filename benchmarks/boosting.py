@@ -73,8 +73,8 @@ def weekly(
 ) -> Iterator[Week]:
     """Forecasts of a column, whose logarithm is modelled about that of its `usual` value.
 
-    The scaled quantiles have the shape of the last four weeks' own errors, out of sample. Every trip
-    is forecast, but impossible records teach nothing.
+    The scaled quantiles have the shape of the last four weeks' own errors, out of sample. Every
+    trip is forecast, but impossible records teach nothing.
     """
     start = trips["start_time"].astype("M8[s]").view(np.int64) / 3600
     usable, far = screen(trips)[0] & (trips[outcome] > 0), np.log(trips["distance_m"])

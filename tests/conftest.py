@@ -84,13 +84,14 @@ def city():
 def taxi_trips(city):
     """The city as a trip table, with rows of crossings for zones."""
     rows = city.assign(zone=city.edge_id // 48).groupby("trip_id", as_index=False)
-    return rows.agg(
+    trips = rows.agg(
         start_time=("entry_time", "first"),
         distance_m=("length_m", "sum"),
         origin=("zone", "first"),
         destination=("zone", "last"),
         duration_s=("duration_s", "sum"),
     )
+    return trips.assign(distance_m=trips.distance_m.clip(101))  # or two would be no rides
 
 
 @pytest.fixture(scope="session")

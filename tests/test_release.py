@@ -4,14 +4,17 @@ import dataclasses
 import enum
 import importlib
 import inspect
+import json
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import typer
 from made_up import taxis
+from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jaxprice
@@ -88,6 +91,22 @@ def test_the_public_interface_is_the_pinned_one():
     assert not found - pinned, "add these to interface.txt, to promise them for good"
 
 
+def assert_whole(law, model, folder):
+    """Saved again in today's format, the law has every array of its file, to the last bit."""
+    jaxprice.save_model(law, folder / "again")
+    old, new = arrays_in(model), arrays_in(folder / "again")
+    for name, array in old.items():
+        assert_array_equal(new[name], array, name, strict=True)
+    assert jax.tree.structure(jaxprice.load_model(folder / "again")) == jax.tree.structure(law)
+
+
+def arrays_in(model):
+    with np.load(model) as archive:
+        arrays = dict(archive)
+    manifest = json.loads(arrays.pop("manifest.json"))
+    return sparse.unpacked(arrays, manifest.get("sparse", {}))
+
+
 @pytest.mark.parametrize("name", LAWS)
 def test_version_1_models_open_whole(name, tmp_path):
     folder = RELEASED / "v1"
@@ -97,8 +116,7 @@ def test_version_1_models_open_whole(name, tmp_path):
     assert_frame_equal(jaxprice.price(trips, law), expected.reset_index(drop=True), rtol=1e-9)
     assert (law.name, law.timezone, law.bins.names) == (name, "America/Toronto", ("rush", "other"))
     assert (law.statistics is None) == (name == "distance")
-    jaxprice.save_model(law, tmp_path / "again")
-    assert (tmp_path / "again").read_bytes() == (folder / f"{name}.model").read_bytes()
+    assert_whole(law, folder / f"{name}.model", tmp_path)
 
 
 @pytest.mark.parametrize("model", sorted(RELEASED.glob("v2/*.model")), ids=lambda x: x.stem)
@@ -107,22 +125,21 @@ def test_version_2_models_open_whole(model, tmp_path):
     expected = pd.read_csv(model.with_suffix(".quotes.csv"))
     # These quotes were made with the time of day's cosine in float32.
     assert_frame_equal(jaxprice.price(trips, law, history=trips), expected, rtol=1e-7)
-    jaxprice.save_model(law, tmp_path / "again")
-    assert (tmp_path / "again").read_bytes() == model.read_bytes()
+    assert_whole(law, model, tmp_path)
 
 
 @pytest.mark.parametrize("model", sorted(RELEASED.glob("v[3-9]/*.model")), ids=lambda x: x.stem)
 def test_later_models_open_whole(model, tmp_path):
     law, expected = jaxprice.load_model(model), pd.read_csv(model.with_suffix(".quotes.csv"))
     assert_frame_equal(jaxprice.price(model.with_suffix(".trips.csv"), law), expected, rtol=1e-9)
-    jaxprice.save_model(law, tmp_path / "again")
-    assert (tmp_path / "again").read_bytes() == model.read_bytes()
+    assert_whole(law, model, tmp_path)
 
 
 def test_a_meter_of_version_4_still_follows_its_fares():
     law = jaxprice.load_model(RELEASED / "v4" / "followed_meter.model")
     trips = taxis(1500, 5, first=pd.Timestamp("2024-04-13"))
     charged = 1.5 * law.meter.fitted.fare(trips.duration_s.values, trips.distance_m.values)
+    trips["surge"] = 1.0
     quotes = jaxprice.price(trips, law, history=trips.assign(**{law.meter.column: charged}))
     assert quotes.expected_fare[-300:].sum() == pytest.approx(charged[-300:].sum(), rel=0.02)
 

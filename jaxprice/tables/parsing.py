@@ -1,5 +1,6 @@
 """From a sheet's raw cells to typed rows."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -39,6 +40,7 @@ from jaxprice.tables.units import SECONDS, UNSTATED, ask_unit, time_spans
 from jaxprice.tables.zones import elapsed
 
 _ZONES = {"New York": "America/New_York", "Chicago": "America/Chicago"}
+_OFFSET_FROM_UTC = re.compile(r":\d\d(\.\d+)? ?[-+](?!00)\d")
 _MONEY = {"fare", "strike", "minimum_fare", "max_payout", "target_premium"}
 
 
@@ -150,9 +152,10 @@ class _FileParser:
         found.update(("instant", x) for x in instants.values() if x is not None)
         if "trip_id" not in found:
             found["trip_id"] = pa.array(np.arange(position, position + len(sheet)))
-        if "instant" in found and self.layout.publisher == "Chicago" and sheet.delimiter:
+        if "instant" in found and self.layout.publisher == "Chicago":
+            first = map(str, cells["start_time"].drop_null()[:1].to_pylist())
             require(
-                self.wall_clock is False or not matches(cells["start_time"][:1], ".* UTC").any(),
+                self.wall_clock is False or all(map(_OFFSET_FROM_UTC.search, first)),
                 f"{sheet.name}: copies of Chicago's trips label its wall clock UTC. If this one "
                 f"does, pass {read_option('wall_clock', True)}, and otherwise "
                 + read_option("wall_clock", False),

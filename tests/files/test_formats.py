@@ -126,6 +126,11 @@ FORMS = {
     "epoch": epoch("s"),
     "epoch ms": epoch("ms"),
 }
+OPTIONS_NEEDED = {
+    "code page": {"encoding": "cp1252"},
+    "epoch": {"wall_clock": True},
+    "epoch ms": {"wall_clock": True},
+}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -135,9 +140,9 @@ def test_form(case, tmp_path, form):
     (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "(?!.* trips began )", DataWarning)
-        assert_frame_equal(quotes(tmp_path / "file"), quotes(table), rtol=1e-12)
-    guessed = form == "code page" or ("epoch" in form and "mean_s" not in table)
-    assert bool(caught) == guessed
+        found = quotes(tmp_path / "file", **OPTIONS_NEEDED.get(form, {}))
+    assert_frame_equal(found, quotes(table), rtol=1e-12)
+    assert not caught
 
 
 def test_frames_folders_globs_and_r_files(case, tmp_path):
@@ -195,11 +200,12 @@ def test_ambiguities_name_their_option(case, tmp_path):
     early = with_times(
         table, lambda times: times - (times.dt.normalize() - pd.Timestamp("2024-04-02"))
     )
+    metres, miles = (distance.removesuffix("m") + unit for unit in ("metres", "miles"))
     ambiguous = [
         (
             table,
-            csv(table.assign(**{distance.replace("_m", "_km"): 1})),
-            {"columns": {distance: distance}},
+            csv(table.assign(**{miles: 1}).rename(columns={distance: metres})),
+            {"columns": {distance: metres}},
         ),
         (
             table,
@@ -274,13 +280,11 @@ CHICAGO = (
 )
 
 
-@pytest.mark.filterwarnings("ignore:.*epoch times")
 @pytest.mark.parametrize(
     "text",
     [
         f'{CHICAGO}\n0,01/02/2024 05:00:00 PM,,"1,200",2,8,',
         f"{CHICAGO.lower().replace(' ', '_')}\n0,2024-01-02T17:00:00.000,,1200,2,8,",
-        f"{CHICAGO}\n0,1704214800,,1200,2,8.0,",
         "tpep_pickup_datetime,tpep_dropoff_datetime,trip_distance,PULocationID,DOLocationID\n"
         "2024-01-02 17:00,2024-01-02 17:20,2,8,",
         "hvfhs_license_num,request_datetime,pickup_datetime,dropoff_datetime,"
@@ -325,3 +329,18 @@ def test_new_york_durations_span_a_clock_change():
         "lpep_dropoff_datetime": ["2024-03-10 03:05", "2024-11-03 01:05"],
     }
     assert list(jaxprice.read_trips(times | {"trip_distance": [1, 1]}).duration_s) == [600, 600]
+
+
+@pytest.mark.parametrize("cell", ["1704214800", "2024-01-02 17:00:00 UTC", "2024-01-02T17:00:00Z"])
+def test_chicagos_times_in_utc_may_be_its_wall_clock(tmp_path, cell):
+    (tmp_path / "file").write_text(f"{CHICAGO}\n0,{cell},,1200,2,8.0,")
+
+    def hour(**options):
+        options = ReadOptions(timezone="America/Chicago", **options)
+        return jaxprice.read_trips(tmp_path / "file", options=options).start_time[0].hour
+
+    with pytest.raises(InputError, match="wall_clock=True"):
+        hour()
+    assert (hour(wall_clock=True), hour(wall_clock=False)) == (17, 11)
+    (tmp_path / "file").write_text(f"{CHICAGO}\n0,2024-01-02T17:00:00-06:00,,1200,2,8.0,")
+    assert hour() == 17

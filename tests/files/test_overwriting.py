@@ -16,8 +16,8 @@ from jaxprice.files import atomic, own_files, write_table
 @pytest.mark.parametrize(
     ("mine", "words"),
     [
-        ("trips.csv", "demo -o ."),
-        ("report.html", "demo -o ."),
+        ("out/trips.csv", "demo -o out"),
+        ("out/report.html", "demo -o out"),
         ("notes.csv", "fit feed.csv -o notes.csv"),
         ("notes.csv", "update model feed.csv -o notes.csv"),
         ("model.previous", "update model feed.csv -o model"),
@@ -30,6 +30,7 @@ from jaxprice.files import atomic, own_files, write_table
 def test_a_command_leaves_the_users_file(cli, live_law, shocked, mine, words):
     jaxprice.save_model(live_law, "model")
     shocked[-100:].to_csv("feed.csv")
+    Path(mine).parent.mkdir(exist_ok=True)
     Path(mine).write_text("mine\n")
     assert f"refusing to overwrite {mine}" in cli(*words.split(), code=2).stderr
     assert Path(mine).read_text() == "mine\n"

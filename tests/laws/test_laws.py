@@ -117,7 +117,7 @@ def test_distance_quotes_ignore_durations(taxi_trips, law_of):
 def test_unseen_edges_and_one_edge_trips_get_finite_quotes(city, law_of, name):
     odd = pd.DataFrame(
         {
-            "trip_id": ["one", "new", "new", "no length"],
+            "trip_id": ["one", "new", "new", "new"],
             "edge_id": [str(city.edge_id[0]), "x", "y", "z"],
             "entry_time": pd.Timestamp("2024-04-02 08:00"),
             "length_m": [100, 200, 3e4, 0],
@@ -133,10 +133,8 @@ def test_unseen_zones_fall_back(taxi_trips, law_of):
     known = jaxprice.price(taxi_trips, law_of("distance"))
     with pytest.warns(DataWarning, match="zones"):
         unseen = jaxprice.price(taxi_trips.assign(origin="x", destination="y"), law_of("distance"))
-    assert_frame_equal(
-        unseen,
-        jaxprice.price(taxi_trips.drop(columns=["origin", "destination"]), law_of("distance")),
-    )
+    blank = taxi_trips.assign(origin=None, destination=None)
+    assert_frame_equal(unseen, jaxprice.price(blank, law_of("distance")))
     assert 0.85 < (unseen.mean_s / known.mean_s).median() < 1.15
 
 

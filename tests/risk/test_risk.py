@@ -16,7 +16,7 @@ from scipy import stats
 import calibrate
 import jaxprice
 from calibrate.backtesting import bands_held
-from jaxprice import DataWarning, Mixture, products
+from jaxprice import Mixture, products
 from jaxprice.kernel.tariff import QUEBEC
 from jaxprice.risk.scores import cvar
 
@@ -94,7 +94,7 @@ def test_bands_hold_on_a_city_with_known_shocks(live_law):
     assert (held.independent_95 < 0.85).all()
 
 
-def test_the_command_streams_and_a_model_without_shocks_says_so(cli, live_law):
+def test_the_command_streams_and_a_model_without_shocks_is_refused(cli, live_law):
     book = taxis(3000, 2, seed=3, first=DAY)
     book.sample(frac=1, random_state=0).to_csv("book.csv")
     jaxprice.save_model(live_law, "model")
@@ -125,9 +125,8 @@ def test_the_command_streams_and_a_model_without_shocks_says_so(cli, live_law):
     assert_allclose(found.iloc[:, 1:], whole.iloc[:, 1:], rtol=1e-9)
     assert_allclose(pd.read_csv("c.csv").groupby("period").cvar_95.sum(), found.cvar_95)
     assert json.loads(said.stdout)["trips"] == 3000
-    with pytest.warns(DataWarning, match="independent"):
-        alone = jaxprice.risk(book, replace(live_law, live=None))
-    assert_allclose(alone.cvar_95, alone.independent_cvar_95, rtol=1e-9)
+    with pytest.raises(jaxprice.InputError, match="no traffic"):
+        jaxprice.risk(book, replace(live_law, live=None))
 
 
 @pytest.mark.parametrize("name", ["population", "route", "mixture", "distance"])

@@ -55,7 +55,7 @@ def test_faulty_rows_stop_pricing_or_are_set_aside(
     (tmp_path / "in.csv").write_text(table.format(line))
     model = {
         FORECASTS: lambda: [],
-        TRIPS: lambda: ["-m", model_of("distance")],
+        TRIPS: lambda: ["-m", model_of("distance"), "--column=origin=", "--column=destination="],
         EDGES: lambda: ["-m", model_of("route")],
     }[table]()
     message = cli("price", "in.csv", *model, "-o", "out.csv", code=2).stderr
@@ -223,8 +223,9 @@ def test_limits_of_a_config_file(cli, tmp_path, config, cause):
 
 def test_limits_of_numbers_and_columns(cli, tmp_path):
     (tmp_path / "in.csv").write_text(FORECASTS.format(""))
-    for flags in (["--tariff", "9" * 400 + ",1,1"], ["--seed", "9" * 400]):
-        assert "at most 1e+15" in cli("simulate", "in.csv", *flags, code=2).stderr
+    huge = "9" * 400
+    assert "at most 1e+15" in cli("simulate", "in.csv", "--tariff", f"{huge},1,1", code=2).stderr
+    assert "4294967295" in cli("simulate", "in.csv", "--seed", huge, code=2).stderr
     with pytest.raises(InputError, match="too many digits"):
         jaxprice.price("in.csv", tariff=jaxprice.Tariff(10**400, 1, 1))
     names = ["mean_s", "sd_s", "distance_m", *map(str, range(99_997))]

@@ -73,7 +73,7 @@ def test_the_shared_faults_that_need_a_word(shared):
         same(read(shared("faults/totals_row.csv")), clean)
     with pytest.raises(InputError, match="date_order="):
         read(shared("faults/day_first_tlc.csv"))
-    with pytest.warns(DataWarning, match="wall_clock=True"):
+    with pytest.raises(InputError, match="wall_clock=True"):
         read(shared("faults/false_utc.csv"), timezone="America/Chicago")
     found = read(shared("faults/false_utc.csv"), timezone="America/Chicago", wall_clock=True)
     assert list(found.start_time.dt.strftime("%H:%M")) == ["08:15", "17:30"]
@@ -315,7 +315,7 @@ def test_a_faulty_row_in_a_polars_frame_gets_its_message():
     [
         (
             "trip_id,mean_s,sd_s,distance_m\né,600,60,5000\nb".encode() + b"\xe9,600,60,5000\n",
-            "row 3: byte 0xe9",
+            "row 3: this is not utf-8 text.*cp1252",
         ),
         (b"link_id,time,speed\n1,2024-03-04 08:00,20\n", "no trip_id or length_m column"),
         (b'[{"trip_id": 1}]', "is JSON"),

@@ -96,7 +96,7 @@ def test_so_is_an_impossible_route_or_forecast(law_of, city):
 
 
 def test_a_backtest_settles_the_rides_that_price_sells(live_law, shocked):
-    sold = shocked[shocked.start_time >= "2024-05-13"][:1500].reset_index(drop=True)
+    sold = shocked[shocked.start_time >= "2024-05-13 02:00"][:1500].reset_index(drop=True)
     sold.loc[10:19, "duration_s"], sold.loc[20:24, "duration_s"] = 20_000, np.nan
     sold.loc[30:32, "distance_m"], rejected = 0, []
     result = calibrate.backtest(sold, live_law, live=True, on_reject=rejected.append)

@@ -238,11 +238,13 @@ def test_an_explicit_tariff_wins_even_if_it_is_quebecs(law, live_law, future):
     assert_frame_equal(jaxprice.price(trips, law, tariff=quebec), jaxprice.price(trips, live_law))
 
 
-def test_finished_trips_without_fares_or_in_cents_are_reported(law, live_law, future):
+def test_finished_trips_without_fares_or_in_cents_are_refused(law, live_law, future):
     trips = future[:300]
-    with pytest.warns(DataWarning, match="no fares in a column 'charged'"):
-        assert jaxprice.update(law, trips).live.time > law.live.time
-    with pytest.warns(DataWarning, match="many of the fares in 'charged' were set aside"):
+    with pytest.raises(InputError, match="no column 'charged'"):
+        jaxprice.update(law, trips)
+    without_fares = ReadOptions(columns={"fare": ""})
+    assert jaxprice.update(law, trips, options=without_fares).live.time > law.live.time
+    with pytest.raises(InputError, match="most of its 300 fares cannot be right"):
         jaxprice.update(law, trips.assign(charged=100 * noisy(trips)))
     with pytest.warns(DataWarning, match="no meter"):
         jaxprice.update(live_law, trips.assign(charged=9.0), options=FARES)
@@ -252,7 +254,7 @@ def test_finished_trips_without_fares_or_in_cents_are_reported(law, live_law, fu
 
 
 def test_fares_are_read_as_people_write_them(tmp_path):
-    cells = ['"$1,012.50"', "€ 7.5", "($4.00)", "-$3", "", "N/A"]
+    cells = ['"$1,012.50"', "7.5 $", "($4.00)", "-$3", "", "N/A"]
     rows = [f"2024-04-01 08:00,5000,600,{cell}" for cell in cells]
     path = tmp_path / "trips.csv"
     path.write_text("\n".join(["start_time,distance_m,duration_s,charged", *rows]))

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from datetime import date
 
 import jax
 import numpy as np
@@ -141,7 +142,7 @@ def test_the_calendar_names_each_day():
         ["2030-07-03", "2030-07-04", "2030-07-05", "2030-07-06", "1900-07-04"], "M8[ms]"
     )
     expected = ["day before", "Independence Day", "day after", "ordinary", "ordinary"]
-    assert Calendar.of("us-ny", 2024).groups(days).to_pylist() == expected
+    assert Calendar.of("us-ny", date(2024, 1, 1)).groups(days).to_pylist() == expected
 
 
 def test_a_number_with_few_values_has_a_knot_at_each():

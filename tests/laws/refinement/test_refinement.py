@@ -161,7 +161,7 @@ def test_a_model_whose_network_is_cut_short_is_refused(model_of, entry, tmp_path
     with zipfile.ZipFile(model_of("distance")) as old, zipfile.ZipFile(tmp_path / "m", "w") as new:
         for name in old.namelist():
             data = io.BytesIO(old.read(name))
-            if name == f"{entry}.npy":
+            if name in (f"{entry}.npy", f"{entry}.others.npy"):
                 array, data = np.load(data), io.BytesIO()
                 np.save(data, array[:-1])
             new.writestr(name, data.getvalue())

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxprice.compute import Mixture, map_rows_on_host
+from jaxprice.compute import Hardware, Mixture, map_rows_on_host
 from jaxprice.kernel import PerTrip, expect, tail_mean
 from jaxprice.laws import LEVEL, SPREAD, Law, Learner, Pickups, Places, reshaped, rows_of
-from jaxprice.pricing import forecast
+from jaxprice.pricing import Forecaster
 from jaxprice.tables import Trips
 
 _SAMPLE, _STEPS = 4096, 3
@@ -29,6 +29,11 @@ class Hidden(NamedTuple):
     rows: Int[np.ndarray, " rows"]  # of the embeddings, which stand for that
 
 
+def _forecast(trips: Trips, law: Law) -> Mixture:
+    """With none of the warnings about what these trips lack."""
+    return Forecaster(law, Hardware())(trips).duration
+
+
 def _hidden(trips: Trips, law: Law, places: Places, forecasts: Mixture) -> Iterator[Hidden]:
     pickups = places.encode(trips)
     own_rows = np.stack(rows_of(places, pickups).embedding, 1)
@@ -42,7 +47,7 @@ def _hidden(trips: Trips, law: Law, places: Places, forecasts: Mixture) -> Itera
 
     for end in ("origin", "destination"):
         if end in trips.columns:
-            yield from hidden(places.encode(trips.without(end)), forecast(trips.without(end), law))
+            yield from hidden(places.encode(trips.without(end)), _forecast(trips.without(end), law))
     for k, feature in enumerate(places.features.columns):
         for unknown in filter(None, feature.unknown_rows):
             positions = np.array(pickups.features)
@@ -61,7 +66,7 @@ def fair_to_unknowns(learner: Learner, trips: Trips, law: Law, places: Places) -
         return map_rows_on_host(reshaped, (alone, learner.corrections(places, pickups, alone)))
 
     trips = trips.take(np.sort(np.random.default_rng(0).permutation(len(trips))[:_SAMPLE]))
-    forecasts, feedback = forecast(trips, law), np.array(learner.feedback.mean)
+    forecasts, feedback = _forecast(trips, law), np.array(learner.feedback.mean)
     learner = learner._replace(feedback=learner.feedback._replace(mean=feedback))
     informed = quoted(places.encode(trips), forecasts)
     for pickups, alone, rows in _hidden(trips, law, places, forecasts):

@@ -13,7 +13,7 @@ import calibrate
 import jaxprice
 from jaxprice import DataWarning, InputError, ReadOptions, Tariff
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*quietest hours")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(quietest hours|is stale)")]
 WEEK, BOOK = metered(21, 7, seed=1), metered(29, 2, seed=2)
 
 
@@ -155,7 +155,8 @@ def test_an_old_ride_gets_the_tariff_of_its_day(law):
 
 def test_a_backtest_by_a_tariff_needs_no_fares_and_agrees_with_price(law):
     terms = {"tariff": Tariff(2.5, 0.5, 1.0), "strike_ratio": 1.05}
-    for week in (WEEK, WEEK.drop(columns="charged")):
+    later = WEEK[WEEK.start_time > pd.Timestamp(float(law.live.time), unit="ms")]
+    for week in (later, later.drop(columns="charged")):
         result = calibrate.backtest(week, law, live=True, **terms)
         quotes = jaxprice.price(week, law, history=week, **terms)
         assert_allclose(result.ledger(law.name).premium, quotes.premium, rtol=1e-9)

@@ -91,9 +91,13 @@ def test_stopping_short_warns(city):
 
 @pytest.mark.slow
 def test_quebec_parameters(quebec):
-    found = {name: x.value for name, x in calibrate.fit(quebec, "route").estimates.items()}
-    assert found["edge_mean"] == pytest.approx(16.682, abs=5e-4)
-    assert found["edge_sd"] == pytest.approx(56.89, abs=5e-3)
+    fitted = calibrate.fit(quebec, "route")
+    found = {name: x.value for name, x in fitted.estimates.items()}
+    totals = quebec.groupby("trip_id")[["length_m", "duration_s"]].transform("sum")
+    assert fitted.set_aside == {"faster than 45 m/s": 1}
+    possible = quebec[totals.length_m < 45 * totals.duration_s]
+    assert found["edge_mean"] == pytest.approx(possible.duration_s.mean(), abs=1e-4)
+    assert found["edge_sd"] == pytest.approx(56.89, abs=0.02)
     assert found["correlation"] == pytest.approx(0.31, abs=0.03)
     assert found["variance_scale"] == pytest.approx(1.4, abs=0.1)
 
@@ -114,7 +118,8 @@ def test_distance_is_sharp_and_fair_on_green_taxis(shared):
     with pytest.warns(jaxprice.DataWarning, match="7 trips are dated well after"):  # in December
         fitted = calibrate.fit(trips[trips.trip_id % 5 != 0])
     assert fitted.trips + sum(fitted.set_aside.values()) == (trips.trip_id % 5 != 0).sum()
-    found = calibrate.backtest(trips[::5], fitted.law).summary().iloc[0]
+    result = calibrate.backtest(trips[::5], fitted.law, on_reject=lambda rows: None)
+    found = result.by_outcome().query("outcome == 'ordinary'").iloc[0]
     assert found.crps_s <= 151
     assert 0.93 <= found.loss_ratio <= 1.07
 

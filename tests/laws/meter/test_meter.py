@@ -93,12 +93,14 @@ def test_dirty_fares_are_counted_and_change_nothing(learn, past, future, live_la
     assert_allclose(ours.premium, given.premium, rtol=5e-3, atol=5e-4)
 
     result = calibrate.backtest(finished, law, live=True)
-    assert result.set_aside.items() >= ASIDE.items()
+    assert result.set_aside == {"no fare": 50, "a refund": 50}
     assert_allclose(
         result.ledger("distance").fare,
         finished.charged[result.trips["trip_id"].to_numpy() - future.trip_id[0]],
     )
-    assert result.summary().loss_ratio[0] == pytest.approx(1, abs=0.08)
+    by_outcome = result.by_outcome().query("law == 'distance'").set_index("outcome")
+    assert by_outcome.loss_ratio["ordinary"] == pytest.approx(1, abs=0.08)
+    assert by_outcome.trips["odd: over 4 times the meter"] == 50
 
 
 @pytest.mark.slow
@@ -323,11 +325,13 @@ def test_from_a_file_to_a_backtest_and_its_report(cli, tmp_path):
 
     tested = facts("backtest", "new.csv", "-m", "m", "--live", "--report", "report.html")
     assert tested["settled_on"] == "the fares in 'Fare ($)'"
-    assert tested["laws"][0]["loss_ratio"] == pytest.approx(1, abs=0.12)
+    assert tested["by_outcome"][0]["outcome"] == "ordinary"
+    assert tested["by_outcome"][0]["loss_ratio"] == pytest.approx(1, abs=0.12)
+    assert tested["laws"][0]["loss_ratio"] > 10  # as the fares in cents were charged too
     assert "<h2>The meter</h2>" in (tmp_path / "report.html").read_text()
     assert "settled_on" not in facts("backtest", "new.csv", "-m", "m", "--tariff", "1,1,1")
     for design in (("--folds", 2), ("--split-at", "2024-04-15", "--tariff", "2.5,0.225,1.4")):
-        found = facts("backtest", "past.csv", "--fare", "Fare ($)", *design)["laws"][0]
+        found = facts("backtest", "past.csv", "--fare", "Fare ($)", *design)["by_outcome"][0]
         assert (
             found["loss_ratio"] > 3 if "--tariff" in design else abs(found["loss_ratio"] - 1) < 0.1
         )

@@ -100,7 +100,7 @@ def test_longer_routes_are_followed(law):
     driven = jaxprice.forecast_distance(trips[-900:], law, history=trips)
     weights = jaxprice.forecast(trips[-900:], law, history=trips).weights
     assert (weights * driven.means).sum() == pytest.approx(trips.driven_m[-900:].sum(), rel=0.015)
-    with pytest.warns(DataWarning, match="300 trips have no driven_m.*cannot be fair"):
+    with pytest.raises(jaxprice.InputError, match="no driven_m column"):
         calibrate.backtest(trips[30:330].drop(columns="driven_m"), law)
 
 

@@ -5,7 +5,7 @@ INSTALL_FLAGS ?=
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet $(INSTALL_FLAGS) --editable
 
-.PHONY: demo test test-slow test-install lint docs examples benchmark clean
+.PHONY: demo test test-slow test-install lint docs examples benchmark gpu-check clean
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.installed
@@ -34,6 +34,11 @@ examples: $(VENV)/.installed
 benchmark: $(VENV)/.with-peers
 	$(BIN)/python -m benchmarks
 
+# This installs nothing, as a machine with a GPU often has no network.
+OUTPUT ?= gpu-results
+gpu-check:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu --output $(OUTPUT)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -46,4 +51,4 @@ $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf $(VENV) build dist site *.egg-info jaxprice-demo
+	rm -rf $(VENV) build dist site *.egg-info jaxprice-demo gpu-results

@@ -8,10 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from benchmarks.books import book
 from benchmarks.harness import Row, race
-from benchmarks.kernel import book
-from jaxprice.compute import Mixture, accepted, fuse_outputs, log, on_circle, running_total, unfused
-from jaxprice.kernel import QUEBEC, Contract, Tensor, all_greeks, exp, inverse_sqrt
+from jaxprice.arrays import Mixture
+from jaxprice.compute import accepted
+from jaxprice.kernel import (
+    QUEBEC,
+    Contract,
+    Tensor,
+    all_greeks,
+    exp,
+    fuse_outputs,
+    inverse_sqrt,
+    log,
+    on_circle,
+    running_total,
+    unfused,
+)
 
 ROWS = 1 << 17
 

@@ -97,7 +97,10 @@ def run(scale: float) -> Iterator[Row]:
     print_scores(f"March to December, {len(result.trips):,} sales", scores)
     print_scores("July to December alone", {k: x[x.time >= UNSEEN] for k, x in scores.items()})
     outcomes = result.by_outcome().query("law == @law.name")
-    print(outcomes[["outcome", "trips", "premium", "payout", "loss_ratio"]].round(3).to_string(), end="\n\n")
+    print(
+        outcomes[["outcome", "trips", "premium", "payout", "loss_ratio"]].round(3).to_string(),
+        end="\n\n",
+    )
 
     asked = result.trips.part(slice(0, int(200_000 * min(scale, 1))))
     price = partial(jaxprice.price_arrays, law, jaxprice.encode(asked, law))

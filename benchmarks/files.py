@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 
 import calibrate
 import jaxprice
+from benchmarks.books import book
 from benchmarks.harness import COLD, COMMAND, Row, process, shared_file, timed_script
-from benchmarks.kernel import book
 from jaxprice.files import load
 from jaxprice.tables import Trips
 

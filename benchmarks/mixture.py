@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxprice
 from benchmarks import kernel_peers as peers
+from benchmarks.books import THREE, book, skewed
 from benchmarks.harness import Row, race, repeated
-from benchmarks.kernel import THREE, book, skewed
 from jaxprice.kernel import QUEBEC
 
 CALLS = 200

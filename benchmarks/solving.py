@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 import jaxprice
+from benchmarks.books import book, skewed
 from benchmarks.harness import Row, race, seconds
-from benchmarks.kernel import book, skewed
 from jaxprice.kernel import QUEBEC
 from jaxprice.products import optimize_strikes, strike_for
 

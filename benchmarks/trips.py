@@ -14,9 +14,9 @@ import pandas as pd
 
 import jaxprice
 from benchmarks import own_script
+from benchmarks.books import book, skewed
 from benchmarks.forward import green_year
 from benchmarks.harness import COLD, COMMAND, Row, process, race, repeated, seconds, timed_script
-from benchmarks.kernel import book, skewed
 from benchmarks.kernel_peers import build_c_loop
 
 _LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)

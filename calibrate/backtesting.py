@@ -15,7 +15,8 @@ from calibrate.fitting import LAWS, default_law, fit
 from calibrate.holding_out import FROZEN as FROZEN
 from calibrate.holding_out import cross_validate, forecast_each, splits
 from calibrate.settling import ORDINARY, for_settling, sales
-from jaxprice.compute import Hardware, Mixture, map_rows
+from jaxprice.arrays import Mixture
+from jaxprice.compute import Hardware, run
 from jaxprice.errors import either, keyword, require
 from jaxprice.files import Source, in_zone, load, with_fare, with_features, with_usual_fare
 from jaxprice.kernel import (
@@ -136,7 +137,7 @@ class Backtest:
             terms = replace(terms, strike=None, strike_ratio=strike_ratio)
         predicted = self.forecasts[law], self.distances.get(law, self.trips["distance_m"])
         real = self.trips["duration_s"], driven(self.trips), self.trips.columns.get("fare")
-        found: Ledger = map_rows(settle, (*predicted, terms, *real), Hardware())
+        found: Ledger = run(settle, (*predicted, terms, *real))
         return found
 
     def summary(self) -> "pd.DataFrame":

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from calibrate.estimation import Estimator, padded
 from calibrate.fairness import unfairness
 from calibrate.tail import MOST_TRIPS
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.kernel import Contract, Tariff, Tensor, metered_fare
 from jaxprice.laws import Detour, forecast_loss
 from jaxprice.tables import Trips

@@ -9,7 +9,8 @@ from calibrate.edges import CommonFields
 from calibrate.estimation import Estimator
 from calibrate.ridge import FOLDS, Ridge, robust_weights
 from calibrate.tail import fit_tail
-from jaxprice.compute import Hardware, Mixture, map_rows
+from jaxprice.arrays import Mixture
+from jaxprice.compute import run
 from jaxprice.errors import warn
 from jaxprice.laws import (
     AroundEta,
@@ -92,7 +93,7 @@ def _regress(
     error = np.sqrt(np.abs(target - forecast))  # the root is nearly normal
     scale, expected_error = cross_fit(error - error.mean())
     effects = np.stack([forecast, expected_error], 1)
-    summary = map_rows(_summary, (coded, effects, others), Hardware(), (line,))
+    summary = run(_summary, (coded, effects, others), (line,))
     tail, forecasts = fit_tail(
         summary, trips["duration_s"], estimator, fair=True, stage="tail" + around
     )

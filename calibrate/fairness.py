@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from jaxprice.compute import row_wise, total
 from jaxprice.kernel import (
     Component,
     Gaussians,
@@ -10,7 +9,9 @@ from jaxprice.kernel import (
     Scalar,
     components,
     moments,
+    row_wise,
     tail_mean,
+    total,
     weighted_sum,
 )
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from calibrate.meter import MeterFit, fit_meter, nearest_tariff
-from jaxprice.compute import elementwise
+from jaxprice.arrays import elementwise
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,

@@ -1,7 +1,6 @@
 """From a table of trips to a fitted law."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import jax
@@ -101,12 +100,11 @@ def _with_layers(
         return law
     places = places_for(trips, law, features)
     followed = followed_by(trips, fitted, places)
-    with ThreadPoolExecutor(1) as pool:
-        if refine:
-            followed = refined(followed, trips, law, places, estimator.on_stage, pool)
-        if traffic:
-            estimator = replace(estimator, optimizer=LBFGS)
-            law = replace(law, live=fit_traffic(trips, law, places, followed, estimator))
+    if refine:
+        followed = refined(followed, trips, law, places, estimator.on_stage)
+    if traffic:
+        estimator = replace(estimator, optimizer=LBFGS)
+        law = replace(law, live=fit_traffic(trips, law, places, followed, estimator))
     if refine:
         learners = {name: x.learner.result() for name, x in sorted(followed.items()) if x.learner}
         networks = {name: learner.quoting for name, learner in learners.items()}

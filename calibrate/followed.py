@@ -1,7 +1,6 @@
 """What the layers over a law are fitted to: its forecasts of training trips, and their outcomes."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
 from typing import NamedTuple
 
 import jax
@@ -11,11 +10,12 @@ from jaxtyping import Bool
 from calibrate.recipes import Fitted
 from calibrate.refinement import fit_network
 from calibrate.unknowns import fair_to_unknowns
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.kernel import Distances, PerTrip
 from jaxprice.laws import DISTANCE, DURATION, WITH_ETA, Law, Learner, Pickups, Places
 from jaxprice.pricing import distance_mixture, forecast, forecast_distance, with_distance, with_eta
 from jaxprice.tables import Trips
+from jaxprice.threads import Task
 
 SUFFIXES = {DURATION: "", WITH_ETA: " around the ETA", DISTANCE: " in the distance driven"}
 """What each layer adds to the names of its stages."""
@@ -28,7 +28,7 @@ class LayerTrips(NamedTuple):
     pickups: Pickups
     forecasts: Mixture
     outcome: PerTrip
-    learner: Future[Learner] | None = None  # which has refined the forecasts
+    learner: Task[Learner] | None = None  # which has refined the forecasts
 
 
 def followed_by(trips: Trips, fitted: Fitted, places: Places) -> dict[str, LayerTrips]:
@@ -57,11 +57,10 @@ def refined(
     law: Law,
     places: Places,
     on_stage: Callable[[str], None],
-    pool: Executor,
 ) -> dict[str, LayerTrips]:
     """The layers, with a network over each forecast of the duration."""
 
-    def finished(name: str, learner: Future[Learner]) -> Learner:
+    def finished(name: str, learner: Task[Learner]) -> Learner:
         own = trips.take(followed[name].used) if name == WITH_ETA else trips.without("eta_s")
         return fair_to_unknowns(learner.result(), own, law, places)
 
@@ -69,8 +68,6 @@ def refined(
     for name in sorted(followed.keys() - {DISTANCE}):
         on_stage(f"fitting the network{SUFFIXES[name]}")
         own = followed[name]
-        learner, forecasts = fit_network(places, own.pickups, own.forecasts, own.outcome, pool)
-        found[name] = own._replace(
-            forecasts=forecasts, learner=pool.submit(finished, name, learner)
-        )
+        learner, forecasts = fit_network(places, own.pickups, own.forecasts, own.outcome)
+        found[name] = own._replace(forecasts=forecasts, learner=Task(finished, name, learner))
     return found

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from calibrate.fitting import Fit
-from jaxprice.compute import Hardware, Mixture, concatenate
+from jaxprice.arrays import Mixture
+from jaxprice.compute import Hardware, concatenate
 from jaxprice.errors import InputError, either, keyword, require, warn
 from jaxprice.kernel import (
     Distance,

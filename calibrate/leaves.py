@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from calibrate.edges import CommonFields
 from calibrate.estimation import Estimator, StageFit
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import Tensor
 from jaxprice.laws import Law, coded, forecast_loss, law_alone

@@ -17,7 +17,8 @@ import numpy as np
 from calibrate.edges import CommonFields, TrainingRoutes
 from calibrate.estimation import Estimator
 from calibrate.tail import fit_tail
-from jaxprice.compute import Mixture, compiled, concatenate, pad, padded_size
+from jaxprice.arrays import Mixture
+from jaxprice.compute import compiled, concatenate, pad, padded_size
 from jaxprice.kernel import PerRow, Scalar, Tensor, Term, namespace
 from jaxprice.laws import (
     DAY_SLOTS,

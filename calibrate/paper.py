@@ -10,7 +10,7 @@ from jax import Array
 
 from calibrate.edges import CommonFields, TrainingRoutes, pace_tables
 from calibrate.estimation import Estimator, padded
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.errors import require
 from jaxprice.laws import RouteLaw
 from jaxprice.tables import bin_at

@@ -17,7 +17,7 @@ from calibrate.paper import (
     fit_population,
     fit_route,
 )
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.errors import require
 from jaxprice.laws import Law, PopulationLaw, check_law
 from jaxprice.pricing import forecast

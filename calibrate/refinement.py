@@ -5,7 +5,6 @@ to train, how far to trust the result, and the shift at which it is fair. The ne
 then trains on all the trips.
 """
 
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxprice.compute import Mixture, map_rows_on_host
+from jaxprice.arrays import Mixture
+from jaxprice.compute import HOST, run
 from jaxprice.kernel import PerTrip, slowed
 from jaxprice.laws import (
     CORRECTIONS,
@@ -40,6 +40,7 @@ from jaxprice.laws import (
     table_sizes,
     train,
 )
+from jaxprice.threads import Task
 
 _RATE = 3e-3  # Adam's
 _TRUST_TRIPS = 5000
@@ -59,7 +60,7 @@ _FEWEST_DAYS = 14  # to hold out by
 class Refined(NamedTuple):
     """A fitted network, and forecasts of its training trips by one that did not see them."""
 
-    learner: Future[Learner]  # whose last training goes on beside the fit of the traffic
+    learner: Task[Learner]  # whose last training goes on beside the fit of the traffic
     forecasts: Mixture
 
 
@@ -70,7 +71,7 @@ def _examples(
     network, rows = Perceptron.random(*table_sizes(places)), rows_of(places, trips)
     own = length_terms(trips)
     np.add.at(np.asarray(network.lengths), rows.pair, own)
-    numbers = map_rows_on_host(numbers_of, (trips, forecasts, network.lengths[rows.pair] - own))
+    numbers = run(numbers_of, (trips, forecasts, network.lengths[rows.pair] - own), (), HOST)
     centre, sd = np.transpose([(x.mean(), x.std()) for x in numbers])
     network = network._replace(centre=centre, scale=1 / (sd + 0.05))
     numbers = network.standardised(numbers)
@@ -87,7 +88,7 @@ def _main_effects(places: Places, trips: Pickups, examples: Examples) -> MainEff
         return effects
     order, moments = (
         np.argsort(day, kind="stable"),
-        map_rows_on_host(expected, (examples.forecast,)),
+        run(expected, (examples.forecast,), (), HOST),
     )
     days, first = np.unique(day[order], return_index=True)
     for _ in range(2):  # The second pass frees a large effect from the prior's shrinkage.
@@ -155,8 +156,8 @@ def _cross_validated(
     tried: list[tuple[float, int, list[TrainState], np.ndarray]] = []
     for epochs in np.unique(np.clip(np.array(_VISITS) // len(second), 1, _MOST_EPOCHS)).tolist():
         train_half = partial(_trained, examples, range(done, epochs), rates)
-        with ThreadPoolExecutor(2) as pool:
-            halves = list(pool.map(train_half, halves, (~second, second)))
+        other = Task(train_half, halves[1], second)
+        halves = [train_half(halves[0], ~second), other.result()]
         losses = losses_by_trust(validation, _held_out(halves, validation, second[scored]))
         tried.append((best_trust(losses)[1], epochs, halves, losses))
         done = epochs
@@ -167,9 +168,7 @@ def _settled(forecast: Mixture, corrections: Corrections, duration: PerTrip) -> 
     return settled(reshaped(forecast, corrections), duration)
 
 
-def fit_network(
-    places: Places, trips: Pickups, forecasts: Mixture, duration: PerTrip, pool: Executor
-) -> Refined:
+def fit_network(places: Places, trips: Pickups, forecasts: Mixture, duration: PerTrip) -> Refined:
     """The network over a law's cross-fitted `forecasts`."""
     forecasts = jax.tree.map(lambda x: np.asarray(x, float), forecasts)
     network, examples = _examples(places, trips, forecasts, duration)
@@ -177,7 +176,7 @@ def fit_network(
     learner = Learner.starting(network, _main_effects(places, trips, examples), day)
     level = learner.effects.factors(examples.rows)
     if len(duration) < FEWEST_FOR_A_NETWORK:
-        return Refined(pool.submit(lambda: learner), slowed(forecasts, level))
+        return Refined(Task(lambda: learner), slowed(forecasts, level))
 
     examples = examples._replace(duration=duration / level)
     second, rates = _second_half(trips), _rates(places, examples)
@@ -185,13 +184,13 @@ def fit_network(
     epochs, halves, losses = _cross_validated(learner.trainee, examples, second, scored, rates)
     validation, trust = examples.take(scored), best_trust(losses)[0]
     everyone, sufficiency = np.ones(len(duration), bool), _data_sufficiency(examples)
-    trainee = pool.submit(_trained, examples, range(epochs), rates, learner.trainee, everyone)
+    trainee = Task(_trained, examples, range(epochs), rates, learner.trainee, everyone)
     held_out = _held_out(halves, examples, second)
     held_out *= trust
 
     def settle(shift: np.ndarray | float) -> Settled:
-        return map_rows_on_host(
-            _settled, (validation.forecast, held_out[scored] + shift, validation.duration)
+        return run(
+            _settled, (validation.forecast, held_out[scored] + shift, validation.duration), (), HOST
         )
 
     held_out += fair_shift(settle)
@@ -206,5 +205,5 @@ def fit_network(
             offset=usual - trust * validation.corrections(fitted.network).mean(0),
         )
 
-    forecasts = slowed(map_rows_on_host(reshaped, (forecasts, held_out)), level)
-    return Refined(pool.submit(finished), forecasts)
+    forecasts = slowed(run(reshaped, (forecasts, held_out), (), HOST), level)
+    return Refined(Task(finished), forecasts)

@@ -1,11 +1,12 @@
 """Robust sparse ridge regression, with one penalty for each term and those chosen by the data."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import blas
+
+from jaxprice.threads import Task
 
 FOLDS = 7
 ROUNDS = 5
@@ -38,7 +39,6 @@ class Ridge:
     def __init__(self, matrix: sparse.csr_matrix, term: np.ndarray) -> None:
         self.used = np.flatnonzero(np.bincount(matrix.indices))
         self.term, self.columns = term[self.used], len(term)
-        self._helper = ThreadPoolExecutor(1)  # which ends with this object
         middle = matrix.shape[0] // 2
         self._rows = slice(middle), slice(middle, None)  # for a thread each
         self._halves = [matrix[rows][:, self.used] for rows in self._rows]
@@ -50,7 +50,7 @@ class Ridge:
 
     def _on_halves(self, of_half: _OfHalf) -> tuple[np.ndarray, np.ndarray]:
         """A function of each half of the matrix and its rows, found in two threads."""
-        second = self._helper.submit(of_half, self._halves[1], self._rows[1])
+        second = Task(of_half, self._halves[1], self._rows[1])
         return of_half(self._halves[0], self._rows[0]), second.result()
 
     def _fitted(self, coefficients: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ from jax import Array
 
 from calibrate.estimation import Estimator, padded
 from calibrate.fairness import unfairness
-from jaxprice.compute import Hardware, Mixture, map_rows
+from jaxprice.arrays import Mixture
+from jaxprice.compute import run
 from jaxprice.kernel import Tensor
 from jaxprice.laws import Tail, TailInputs, TailShape, forecast_loss
 
@@ -67,7 +68,7 @@ def fit_tail(
         stage, _fair_losses if fair else _losses, start, data, len(duration), 5e-4 if fair else 2e-4
     )
     tail = tail._replace(shape=found.parameters)
-    return tail, map_rows(_around, (everyone,), Hardware(), (tail,))
+    return tail, run(_around, (everyone,), (tail,))
 
 
 def _around(trips: TailInputs, tail: Tail) -> Mixture:

@@ -15,7 +15,8 @@ from jaxtyping import PyTree
 
 from calibrate.estimation import Estimator, padded
 from calibrate.followed import SUFFIXES, LayerTrips
-from jaxprice.compute import Hardware, Mixture, map_rows
+from jaxprice.arrays import Mixture
+from jaxprice.compute import HOST, run
 from jaxprice.kernel import PerTrip, Scalar, Tensor, mean_deviation, namespace
 from jaxprice.laws import (
     COVARIATES,
@@ -117,9 +118,10 @@ def _fit_dynamics(trips: Finished, until: float, estimator: Estimator, suffix: s
     seen = Observations(*(x[-_OBSERVATIONS:] for x in seen))
     count, start = len(seen.wait), jax.tree.map(np.zeros_like, PRIOR)
     data = (padded(seen), float(count))
-    found = estimator.descend(
-        f"city's traffic{suffix}", _city_losses, start, data, count, 0.3 / count
-    )
+    with HOST.scope():  # The filter's steps are tiny, and each needs the one before.
+        found = estimator.descend(
+            f"city's traffic{suffix}", _city_losses, start, data, count, 0.3 / count
+        )
     return jax.tree.map(np.asarray, _dynamics(found.parameters))
 
 
@@ -184,9 +186,9 @@ def _balanced(traffic: Traffic, quotes: Quotes) -> Response:
     """
     response, moved = traffic.response, np.zeros(2)
     traffic = replace(traffic.for_quotes(replayed=True), places=NO_PLACES)
-    given = quotes.forecast, map_rows(_effect, (quotes,), Hardware(), (traffic,))
+    given = quotes.forecast, run(_effect, (quotes,), (traffic,))
     for _ in range(3):
-        mean, deviation = map_rows(_mean_and_deviation, given, Hardware(), (moved,))
+        mean, deviation = run(_mean_and_deviation, given, (moved,))
         seen = quotes.duration.sum(), np.abs(quotes.duration - mean).sum()
         moved += np.log(np.add(seen, 1) / np.add((mean.sum(), deviation.sum()), 1)).clip(-0.5, 0.5)
     trust = len(quotes.duration) / (len(quotes.duration) + _BALANCE_TRIPS)
@@ -225,7 +227,7 @@ def _with_dynamics(
     return replace(
         blank,
         dynamics=dynamics,
-        centre=np.mean(map_rows(covariates, few, Hardware()), 1),
+        centre=np.mean(run(covariates, few), 1),
         state=initial_state(
             blank.places, dynamics, Learner.blank(blank.places) if followed.learner else None
         ),
@@ -248,7 +250,7 @@ def _exposure(around_eta: Finished, plain_ratio: np.ndarray) -> np.ndarray:
 
 
 def _finished(followed: LayerTrips, end: np.ndarray) -> Finished:
-    predicted = map_rows(expected, (followed.forecasts,), Hardware())
+    predicted = run(expected, (followed.forecasts,))
     found = Finished.of(followed.pickups, end[followed.used], followed.outcome, predicted)
     if followed.learner is None:
         return found

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxprice.compute import Hardware, Mixture, map_rows_on_host
+from jaxprice.arrays import Mixture
+from jaxprice.compute import HOST, Hardware, run
 from jaxprice.kernel import PerTrip, expect, tail_mean
 from jaxprice.laws import LEVEL, SPREAD, Law, Learner, Pickups, Places, reshaped, rows_of
 from jaxprice.pricing import Forecaster
@@ -63,7 +64,7 @@ def fair_to_unknowns(learner: Learner, trips: Trips, law: Law, places: Places) -
     """With the feedback that makes the mean and the premium at the money right, for each column."""
 
     def quoted(pickups: Pickups, alone: Mixture) -> Mixture:
-        return map_rows_on_host(reshaped, (alone, learner.corrections(places, pickups, alone)))
+        return run(reshaped, (alone, learner.corrections(places, pickups, alone)), (), HOST)
 
     trips = trips.take(np.sort(np.random.default_rng(0).permutation(len(trips))[:_SAMPLE]))
     forecasts, feedback = _forecast(trips, law), np.array(learner.feedback.mean)
@@ -73,8 +74,8 @@ def fair_to_unknowns(learner: Learner, trips: Trips, law: Law, places: Places) -
         for _ in range(_STEPS):
             blind = quoted(pickups, alone)
             level = informed.mean.sum() / blind.mean.sum()
-            paid = map_rows_on_host(_excess, (informed, level * blind.mean)).sum()
-            premium = level * map_rows_on_host(_excess, (blind, blind.mean)).sum()
+            paid = run(_excess, (informed, level * blind.mean), (), HOST).sum()
+            premium = level * run(_excess, (blind, blind.mean), (), HOST).sum()
             feedback[rows, LEVEL] += np.log(level)
             feedback[rows, SPREAD] += np.sinh(np.log((paid + 1) / (premium + 1)))
     return learner

@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxprice.compute import Mixture, greeks, mixture_greeks, mixture_premium, premium
+    from jaxprice.arrays import Mixture, greeks, mixture_greeks, mixture_premium, premium
     from jaxprice.errors import DataWarning, InputError
     from jaxprice.files import prepare, read_trips
     from jaxprice.kernel import Distances, Greeks, Metered, Tariff
@@ -54,7 +54,7 @@ __all__ = [
     "update",
 ]
 
-_FOLDERS = ("errors", "tables", "files", "kernel", "compute", "laws", "pricing", "sampling", "risk")
+_FOLDERS = ("errors", "tables", "files", "kernel", "arrays", "laws", "pricing", "sampling", "risk")
 """Where the public names live, lightest first."""
 
 

@@ -22,6 +22,15 @@ _folder: Path | None = None
 _names_in_use: list[str] = []
 
 
+def usual_folder() -> Path:
+    """`JAXPRICE_CACHE`, or the user's cache folder."""
+    if chosen := os.environ.get("JAXPRICE_CACHE"):
+        return Path(chosen)
+    import platformdirs
+
+    return platformdirs.user_cache_path("jaxprice")
+
+
 def keep_in(folder: str | os.PathLike[str] | None) -> None:
     """Keep entries in a folder from now on, or with None, stop keeping any."""
     global _folder

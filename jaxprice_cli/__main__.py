@@ -4,9 +4,6 @@ import gc
 import os
 import signal
 import sys
-from pathlib import Path
-
-import platformdirs
 
 from jaxprice import cache
 from jaxprice_cli.display import say
@@ -18,7 +15,7 @@ def main() -> None:
     """Run the command line as a process of its own."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files are removed
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
-    folder = Path(os.environ.get("JAXPRICE_CACHE") or platformdirs.user_cache_dir("jaxprice"))
+    folder = cache.usual_folder()
     if exposed := cache.exposed_part(folder):
         say(
             f"warning: other users can write to {exposed}, so the cache of programs is not used. "
@@ -27,6 +24,7 @@ def main() -> None:
     else:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / cache.JAX_FOLDER))
         cache.keep_in(folder)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that others share a GPU
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which enlarge programs
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or its idle threads keep a core busy

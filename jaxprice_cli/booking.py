@@ -1,5 +1,6 @@
 """Commands on a whole book: what it can lose, and where its premium comes from."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,6 +11,7 @@ from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
     Device,
+    DeviceFlags,
     HistoryFlag,
     Input,
     Model,
@@ -31,6 +33,7 @@ def risk(
     terms: TermFlags,
     strike: StrikeFlags,
     reading: ReadFlags,
+    device: DeviceFlags,
     model: OptionalModel = None,
     output: Output = None,
     by: Annotated[Literal["day", "week", "all"], Option(help="The period.")] = "day",
@@ -48,7 +51,6 @@ def risk(
     ] = None,
     draws: Annotated[int, Option(help="Of the shared shocks.")] = 10_000,
     seed: Seed = 0,
-    device: Device = None,
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """The distribution of a book's total payout, under the shocks that its rides share."""
@@ -77,7 +79,7 @@ def risk(
             quantiles=numbers("--quantiles", quantiles),
             draws=draws,
             seed=seed,
-            hardware=Hardware(device),
+            hardware=Hardware(**asdict(device)),
         )
         periods, parts = (x.assign(period=x.period.dt.date) if len(x) else x for x in found)
         write_table(periods, output)

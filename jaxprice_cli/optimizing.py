@@ -181,7 +181,8 @@ def optimize(
                 "book_cvar_limit": book_cvar_limit,
                 "seed": seed,
             }
-            facts = _within_budget(run, model, pricing, output, segment_by, **limits)
+            with Hardware(device.device).scope():
+                facts = _within_budget(run, model, pricing, output, segment_by, **limits)
         else:
             goal = "premium" if premium_share is None else "share"
             goal = "variance" if implied_variance else goal

@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BASE = {"cache", "errors", "limits", "terms"}
+BASE = {"cache", "errors", "limits", "terms", "threads"}
 BELOW = {"kernel": BASE, "tables": BASE}
 BELOW |= {"compute": BASE | {"kernel"}, "files": BASE | {"tables"}}
+BELOW["arrays"] = BASE | {"kernel", "compute"}
 for name in ("laws", "pricing", "sampling", "risk", "products"):
     BELOW[name] = BASE | set(BELOW)
 BELOW["cluster"] = BELOW["pricing"] | {"pricing"}
@@ -60,10 +61,15 @@ def test_the_calibrator_and_the_command_keep_to_the_boundaries(user):
 
 def test_the_tests_mirror_the_folders_of_the_source():
     code = sources("jaxprice", "calibrate", "jaxprice_cli", "experiments", "manual")
-    packages = {x.parent.relative_to(ROOT) for x in code}
+    packages = {x.parent.relative_to(ROOT) for x in code} | {Path("benchmarks")}
     mirrors = {Path("tests", *x.parts[x.parts[0] == "jaxprice" :]) for x in packages}
     tested = {x.parent.relative_to(ROOT) for x in ROOT.glob("tests/**/test_*.py")}
     assert tested == mirrors
+
+
+def test_there_is_one_pool_of_threads():
+    paths = sources("jaxprice", "calibrate", "jaxprice_cli")
+    assert [path.name for path in paths if "ThreadPool" in path.read_text()] == ["threads.py"]
 
 
 def test_xla_options_are_in_one_place():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from shape_checks import ShapeError
 
-from jaxprice.compute import take_rows
+from jaxprice.kernel import take_rows
 from jaxprice.laws.traffic.lasting import TripsByCell
 from jaxprice.laws.traffic.recent import join
 

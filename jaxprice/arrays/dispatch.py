@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxprice.compute.blocks import map_rows
-from jaxprice.compute.composing import composable
-from jaxprice.compute.hardware import Hardware
-from jaxprice.compute.options import accepted
-from jaxprice.compute.precision import float_type, tracing
+from jaxprice.arrays.precision import float_type
+from jaxprice.compute import Hardware, accepted, run, tracing
 from jaxprice.errors import InputError, require
-from jaxprice.kernel import Distances, Gaussians, Tensor, Term, as_numbers, namespace
+from jaxprice.kernel import Distances, Gaussians, Tensor, Term, as_numbers, composable, namespace
 
 Out = TypeVar("Out")
 Structure: TypeAlias = PyTree  # of a tree, as `jax.tree.flatten` gives it
@@ -29,7 +26,7 @@ class _Call(NamedTuple):
 
     kernel: Callable[..., PyTree]
     tree: Structure
-    static: tuple[tuple[str, Hashable], ...]
+    static: tuple[tuple[str, Any], ...]
 
     def __call__(self, leaves: Sequence[Leaf]) -> PyTree:
         return self.kernel(*self.tree.unflatten(leaves), **dict(self.static))
@@ -108,11 +105,11 @@ def _on_host(call: _Call, leaves: list[Leaf], dtype: np.dtype, device: str | Non
     arrays, shape = _broadcast([np.asarray(x, working) for x in leaves], call.tree)
     rows = [x.reshape(math.prod(shape), *x.shape[len(shape) :]) if x.ndim else x for x in arrays]
     rows[0] = rows[0] if any(x.ndim for x in rows) else rows[0][None]
-    found = map_rows(
+    found = run(
         call.kernel,
         call.tree.unflatten(rows),
-        Hardware(device, working.name),
         (),
+        Hardware(device, working.name),
         **dict(call.static),
     )
     return jax.tree.map(lambda x: _restored([x], dtype)[0].reshape(shape), found)

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxprice.compute.dispatch import elementwise
-from jaxprice.compute.loops import fuse_outputs
-from jaxprice.compute.precision import in_own_precision
+from jaxprice.arrays.dispatch import elementwise
+from jaxprice.arrays.precision import in_own_precision
 from jaxprice.kernel import (
     Gaussians,
     PerTrip,
@@ -81,7 +80,7 @@ class Mixture(Gaussians):
         Returns:
             Seconds, `[*trips]`.
         """
-        return elementwise(quantile, self, level, fuse=fuse_outputs)
+        return elementwise(quantile, self, level)
 
     def crps(self, observed: PerTrip) -> PerTrip:
         """The continuous ranked probability score E|T − y| − E|T − T′|/2. Lower is better.

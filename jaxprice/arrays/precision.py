@@ -9,24 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
-from jaxtyping import PyTree
 
+from jaxprice.compute import tracing
 from jaxprice.kernel import Term, as_numbers, is_sequence
 
 P = ParamSpec("P")
 Out = TypeVar("Out")
-
-with jax.core.eval_context():
-    _UNTRANSFORMED = get_opaque_trace_state()
-
-
-def tracing(arguments: PyTree) -> bool:
-    """Whether a JAX transformation is tracing a call. In `jit`, even a new constant is a tracer."""
-    if get_opaque_trace_state() == _UNTRANSFORMED:
-        return False
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments))
-    return traced or isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
 
 
 def float_type(leaves: Sequence[Term]) -> np.dtype | None:

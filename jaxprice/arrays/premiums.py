@@ -6,9 +6,8 @@ These functions broadcast, keep their inputs' dtype, give NaN for invalid number
 
 from collections.abc import Collection, Sequence
 
-from jaxprice.compute.dispatch import elementwise
-from jaxprice.compute.loops import fuse_outputs
-from jaxprice.compute.mixtures import Mixture
+from jaxprice.arrays.dispatch import elementwise
+from jaxprice.arrays.mixtures import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
@@ -18,6 +17,7 @@ from jaxprice.kernel import (
     Tariff,
     Term,
     all_greeks,
+    fuse_outputs,
     gaussian,
     mixture,
 )

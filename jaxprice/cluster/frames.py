@@ -8,7 +8,7 @@ import distributed
 import pyarrow as pa
 
 from jaxprice.cluster.partitions import Outline, Task, id_column, outline, plan
-from jaxprice.cluster.workers import Packed, check_workers, opened, packed
+from jaxprice.cluster.workers import Packed, check_workers, opened, packed, share_the_gpu
 from jaxprice.files import frame_table
 from jaxprice.laws import Law
 from jaxprice.pricing import kinds_for, options_for, price
@@ -51,6 +51,7 @@ def price_dataframe(trips: dd.DataFrame, law: Law | None = None, **terms: Any) -
     Returns:
         A lazy Dask DataFrame of quotes, with a partition for each one given.
     """
+    share_the_gpu()
     options, empty = options_for(law, terms.get("options")), frame_table(trips._meta)
     ids, ragged = id_column("the table", empty.column_names, kinds_for(law), options)
     if client := _current_client():

@@ -96,9 +96,15 @@ def packed(law: Law | None) -> Delayed:
     return dask.delayed(model, name=f"model-{name}", traverse=False)
 
 
+def share_the_gpu() -> None:
+    """Have JAX take a GPU's memory as it needs it, and not 75% when it first computes."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
 @lru_cache(maxsize=1)
 def opened(model: Packed) -> Law | None:
-    """The law in a `packed` node. A worker opens it once."""
+    """The law in a `packed` node. A worker opens it once, before it computes anything."""
+    share_the_gpu()
     for kind in model.classes:
         with suppress(ValueError):  # already registered, unless the class travelled by value
             jax.tree_util.register_dataclass(kind)

@@ -1,12 +1,11 @@
 """Compiled code in the command's cache. It takes and gives flat lists of arrays.
 
 Loading a large program takes a third of a second, outside Python's lock. So a command loads those
-that it used last time in a thread, while it is still importing modules and reading its model.
+that it used last time in threads, while it is still importing modules and reading its model.
 """
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from jaxtyping import PyTree
 
 from jaxprice import cache
 from jaxprice.compute.options import setting
+from jaxprice.threads import Task
 
 
 class _Loaded(NamedTuple):
@@ -23,7 +23,7 @@ class _Loaded(NamedTuple):
     results: bytes  # their pickled structure, whose classes may not be imported yet
 
 
-_LOADING: dict[str, Future[_Loaded | None]] = {}
+_LOADING: dict[str, Task[_Loaded | None]] = {}
 
 
 class Executable(NamedTuple):
@@ -38,7 +38,7 @@ class Executable(NamedTuple):
 
 def are_kept() -> bool:
     """Whether there is a cache for executables. JAX's switch for its own holds for this one too."""
-    return cache.is_kept() and setting("jax_enable_compilation_cache") and jax.device_count() == 1
+    return cache.is_kept() and setting("jax_enable_compilation_cache")
 
 
 def save(name: str, code: jax.stages.Compiled, results: PyTree, platform: str) -> None:
@@ -58,7 +58,7 @@ def _read(name: str) -> _Loaded | None:
 def load(name: str) -> Executable | None:
     """What was saved under a name, or None if that is absent or no longer loads."""
     begun = _LOADING.pop(name, None)
-    found = _read(name) if begun is None or begun.cancel() else begun.result()
+    found = _read(name) if begun is None else begun.result()
     # The results' classes may have moved in a library that has since been upgraded.
     with suppress(ImportError, AttributeError):
         return found and Executable(found.code, pickle.loads(found.results))
@@ -67,11 +67,10 @@ def load(name: str) -> Executable | None:
 
 @contextmanager
 def loading_ahead(names: Sequence[str]) -> Iterator[None]:
-    """A context in which a thread loads these executables, in order, before they are asked for."""
-    pool = ThreadPoolExecutor(1)
-    _LOADING.update({name: pool.submit(_read, name) for name in names if are_kept()})
+    """A context in which threads load these executables before they are asked for."""
+    _LOADING.update({name: Task(_read, name) for name in names if are_kept()})
     try:
         yield
     finally:
-        pool.shutdown(cancel_futures=True)
-        _LOADING.clear()
+        while _LOADING:
+            _LOADING.popitem()[1].cancel()

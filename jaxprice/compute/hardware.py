@@ -1,22 +1,57 @@
-"""The devices and the precision to compute in."""
+"""The devices and the precision to compute in, and the policy that suits each kind of device."""
 
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
+from jaxprice import threads
+from jaxprice.compute.options import setting
+from jaxprice.compute.padding import padded_size
 from jaxprice.errors import InputError
 from jaxprice.kernel import Tensor, Term
 
 Arrays = TypeVar("Arrays")
+threads.INHERITED += [jax.default_device, jax.enable_x64]
+
+
+class Policy(NamedTuple):
+    """How to divide work for one kind of device."""
+
+    fewest_rows: int  # in a block
+    growth: float  # from one size of block to the next
+    most_rows: int  # of a few numbers each
+    most_trips: int  # through a whole model, which holds many numbers for each
+    most_draws: int  # for all the trips of a block together
+    staged: bool  # whether each `compiled` step of a function is a program of its own
+    stops_early: bool  # whether a loop may end at a length that only the device knows
+
+
+CPU = Policy(256, 4, 1 << 17, (1 << 15) + 48, 1 << 14, staged=True, stops_early=True)
+"""A block fits in one core's cache, and sizes are few, as compiling costs more than padding.
+
+`most_trips` is not a power of two. A loop reads dozens of arrays that lie end to end, and their
+rows would then all compete for one set of the cache.
+"""
+
+ACCELERATOR = Policy(1024, 4 / 3, 1 << 20, 1 << 18, 1 << 20, staged=False, stops_early=False)
+"""A block fills the device, yet the host can prepare others meanwhile. The two never wait on each
+other within one, and from 3,072 rows on at most a quarter of it is padding."""
+
+SMALL_STEPS = CPU._replace(fewest_rows=2048, growth=2, most_rows=8192)
+"""For the steps of a loop on the host, which each meet about a day of trips."""
 
 
 @cache
 def _devices(name: str | None) -> tuple[jax.Device, ...]:
+    if name == HOST.device:  # JAX may have been told to use other platforms only
+        return _devices("cpu" if "cpu" in (setting("jax_platforms") or "cpu") else None)[:1]
     platform, _, index = (name or "").partition(":")
     try:
         found = jax.local_devices(backend=platform or None)
@@ -30,8 +65,8 @@ def _devices(name: str | None) -> tuple[jax.Device, ...]:
 class Hardware:
     """Where to compute, and in which precision.
 
-    `device` is a platform ("cpu", "gpu", "tpu") for all its local devices, "gpu:1" for one,
-    or None for JAX's default platform.
+    `device` is a platform ("cpu", "gpu", "tpu") for all its local devices, or "gpu:1" for one.
+    None stands for `jax.default_device` where that is set, and otherwise for JAX's own platform.
     """
 
     device: str | None = None
@@ -43,31 +78,30 @@ class Hardware:
 
     @property
     def devices(self) -> tuple[jax.Device, ...]:
-        """The devices that blocks are spread over."""
-        return _devices(self.device)
+        """Those that take blocks in turn."""
+        chosen = self.device or jax.default_device.value
+        return (chosen,) if isinstance(chosen, jax.Device) else _devices(chosen)
 
     @property
-    def first_device(self) -> "Hardware":
-        """This hardware with only the first of its devices."""
-        first, *others = self.devices
-        return Hardware(f"{first.platform}:0", self.precision) if others else self
+    def policy(self) -> Policy:
+        """For these devices."""
+        if self.device == HOST.device:
+            return SMALL_STEPS
+        return CPU if self.devices[0].platform == "cpu" else ACCELERATOR
 
-    @property
-    def everywhere(self) -> NamedSharding | jax.Device:
-        """The placement that copies an array to each of the devices."""
-        devices = self.devices
-        return (
-            NamedSharding(Mesh(devices, ("rows",)), PartitionSpec()) if devices[1:] else devices[0]
-        )
+    def block_size(self, rows: int, most: int) -> int:
+        """The size of each block, when so many rows are shared evenly among as few as will do."""
+        blocks = max(-(-rows // most), len(self.devices))
+        return min(padded_size(-(-rows // blocks), *self.policy[:2]), most)
 
-    @property
-    def block_rows(self) -> int:
-        """The rows in a block: few enough for a CPU's cache, or enough to fill an accelerator."""
-        return 1 << 17 if self.devices[0].platform == "cpu" else 1 << 22
-
-    def scope(self) -> AbstractContextManager[None]:
-        """A context in which JAX computes in this precision."""
-        return jax.enable_x64(self.precision == "float64")
+    @contextmanager
+    def scope(self, device: jax.Device | None = None) -> Iterator[None]:
+        """A context in which JAX computes in this precision, on the first device or that given."""
+        with (
+            jax.enable_x64(self.precision == "float64"),
+            jax.default_device(device or self.devices[0]),
+        ):
+            yield
 
     def cast(self, tree: Arrays) -> Arrays:
         """`tree` with its floats in this precision."""
@@ -80,9 +114,21 @@ class Hardware:
         return jax.tree.map(leaf, tree)
 
 
-def on_host() -> AbstractContextManager[None]:
-    """A context in which JAX computes on the CPU. It is for small, sequential steps."""
-    try:
-        return jax.default_device(jax.local_devices(backend="cpu")[0])
-    except RuntimeError:  # JAX was told to use other platforms only
-        return nullcontext()
+HOST = Hardware("host")
+"""One CPU, for small steps that each need the one before."""
+
+
+class Shared:
+    """Arguments that every block takes, as they are. A device gets its copy when it needs one."""
+
+    def __init__(self, *arguments: PyTree) -> None:
+        self._arguments, self._lock = arguments, threading.Lock()
+        self._copies: dict[jax.Device, tuple[PyTree, ...]] = {}
+
+    def on(self, device: jax.Device) -> tuple[PyTree, ...]:
+        """The arguments on a device."""
+        with self._lock:
+            if device not in self._copies:
+                with jax.enable_x64(True):
+                    self._copies[device] = jax.device_put(self._arguments, device)
+            return self._copies[device]

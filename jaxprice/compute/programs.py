@@ -18,12 +18,14 @@ from typing import Generic, ParamSpec, TypeAlias, TypeVar
 import jax
 import jaxlib
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from jaxprice import cache
 from jaxprice.compute import executables
 from jaxprice.compute.descriptions import IndescribableError, describe
 from jaxprice.compute.options import accepted, setting
+from jaxprice.kernel import unfused
 
 P = ParamSpec("P")
 Out = TypeVar("Out")
@@ -36,7 +38,19 @@ _COMPILING, _CREATING = threading.Lock(), threading.Lock()
 _ONE_THREAD = ContextVar("one_thread", default=False)
 
 
-def current_platform() -> str:
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+def tracing(arguments: PyTree) -> bool:
+    """Whether a JAX transformation is tracing a call. In `jit`, even a new constant is a tracer."""
+    if get_opaque_trace_state() == _UNTRANSFORMED:
+        return False
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments))
+    return traced or isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
+
+
+def _current_platform() -> str:
     """Where a call on NumPy arrays would run."""
     chosen = setting("jax_default_device")
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
@@ -70,6 +84,7 @@ class Program(Generic[Out]):
         self, function: Callable[..., Out], static: Static, platform: str, one_thread: bool
     ) -> None:
         self.function, self.static = function, static
+        self.name = getattr(function, "__name__", "rows")
         self.platform, self.one_thread = platform, one_thread
         self._executables: dict[Hashable, executables.Executable | None] = {}
         self._plain: Callable[..., Out] | None = None
@@ -84,7 +99,7 @@ class Program(Generic[Out]):
         return self.function(*arguments, **dict(self.static))
 
     def __call__(self, *arguments: PyTree) -> Out:
-        if executables.are_kept():
+        if executables.are_kept() and jax.device_count(self.platform) == 1:
             leaves, structure = jax.tree.flatten(arguments)
             signature = structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
             with self._lock:
@@ -94,7 +109,7 @@ class Program(Generic[Out]):
                 found: Out = executable(leaves)
                 return found
         with self._lock:
-            self._plain = self._plain or self._jit(partial(self._bound), self.function.__name__)
+            self._plain = self._plain or self._jit(partial(self._bound), self.name)
         return self._plain(*arguments)
 
     def _kept(
@@ -120,7 +135,7 @@ class Program(Generic[Out]):
             return results
 
         # A program that comes out of JAX's cache cannot be saved again, so this gets a new name.
-        lowered = self._jit(flat, f"{self.function.__name__}_{secrets.token_hex(8)}").lower(*leaves)
+        lowered = self._jit(flat, f"{self.name}_{secrets.token_hex(8)}").lower(*leaves)
         if re.search(_LIBRARY_CALL, lowered.as_text()):
             return None
         with _outside_jax_cache():
@@ -130,12 +145,6 @@ class Program(Generic[Out]):
 
 
 _programs = lru_cache(maxsize=1024)(Program)
-
-
-def program(function: Callable[..., Out], static: Static, platform: str) -> Callable[..., Out]:
-    """The one `Program` for a function, so that threads which need it at once compile it once."""
-    with _CREATING:
-        return _programs(function, static, platform, _ONE_THREAD.get())
 
 
 def single_threaded(function: Callable[P, Out]) -> Callable[P, Out]:
@@ -159,10 +168,18 @@ def traced_once(function: Callable[..., Out], static: Static) -> Callable[..., O
 
 
 def compiled(function: Callable[P, Out]) -> Callable[P, Out]:
-    """An outermost `jax.jit`, as a `Program`. The function's keyword arguments are static."""
+    """`jax.jit` on the default device, with the function's keyword arguments static.
 
-    @wraps(function)
-    def call(*arguments: P.args, **static: P.kwargs) -> Out:
-        return program(function, tuple(static.items()), current_platform())(*arguments)
+    Called directly it is a `Program`, whose results stay on the device. Within another program, or
+    a caller's `grad` or `vmap`, it is traced, and a CPU keeps its loops apart from those around it.
+    """
 
-    return call
+    def call(*arguments: P.args, **named: P.kwargs) -> Out:
+        static = tuple(named.items())
+        if tracing(arguments):
+            return unfused(lambda given: traced_once(function, static)(*given), arguments)
+        with _CREATING:  # so that threads which need it at once compile it once
+            program = _programs(function, static, _current_platform(), _ONE_THREAD.get())
+        return program(*arguments)
+
+    return wraps(function)(call)

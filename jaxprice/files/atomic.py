@@ -8,13 +8,13 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO
 
 from jaxprice.errors import InputError, require
 from jaxprice.files.paths import PathLike, local
+from jaxprice.threads import Task
 
 if sys.platform != "win32":
     import fcntl
@@ -43,12 +43,14 @@ def _flushing(descriptor: int) -> Iterator[None]:
         while not done.wait(_FLUSH_EVERY):
             os.fsync(descriptor)
 
-    with ThreadPoolExecutor(1) as pool:
-        flusher = pool.submit(flush_until_done)
-        try:
-            yield
-        finally:
-            done.set()
+    flusher = Task(flush_until_done)
+    try:
+        yield
+    except BaseException:
+        done.set()
+        flusher.cancel()
+        raise
+    done.set()
     flusher.result()  # the system reports a failed write only once
 
 

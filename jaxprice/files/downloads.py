@@ -2,13 +2,11 @@
 
 import hashlib
 import http.client
-import os
 import urllib.request
 from pathlib import Path
 from typing import NamedTuple
 
-import platformdirs
-
+from jaxprice import cache
 from jaxprice.errors import InputError, require
 from jaxprice.files.atomic import atomic
 
@@ -35,14 +33,9 @@ DATASETS = {
 }
 
 
-def cache_folder() -> Path:
-    """`JAXPRICE_CACHE`, or the user's cache folder."""
-    return Path(os.environ.get("JAXPRICE_CACHE") or platformdirs.user_cache_dir("jaxprice"))
-
-
 def download(dataset: Dataset) -> Path:
     """The path of a copy with the right hash, downloaded if the cache has none."""
-    path = cache_folder() / dataset.filename
+    path = cache.usual_folder() / dataset.filename
     if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == dataset.sha256:
         return path
     try:

@@ -2,10 +2,8 @@
 
 import gzip
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from itertools import chain, repeat
 from typing import IO, TYPE_CHECKING
 
 import pyarrow as pa
@@ -17,6 +15,7 @@ from jaxprice.files import excel
 from jaxprice.files.atomic import atomic
 from jaxprice.files.paths import PathLike
 from jaxprice.tables import FORMULA, flat, is_text, matches, spelled_out
+from jaxprice.threads import in_order
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,19 +68,20 @@ def _delimited(
         delimiter="\t" if ".tsv" in extension else ",",
         quoting_header="none" if plain else "needed",
     )
-    pool, has_header = stack.enter_context(ThreadPoolExecutor(pa.cpu_count())), False
+    has_header = False
 
-    def as_text(rows: pa.Table, with_header: bool) -> pa.Buffer:
-        text = pa.BufferOutputStream()
-        arrow_csv.write_csv(rows, text, options(include_header=with_header))
+    def as_text(table: pa.Table, first: int) -> pa.Buffer:
+        text, with_header = pa.BufferOutputStream(), not (has_header or first)
+        arrow_csv.write_csv(
+            table.slice(first, _TEXT_ROWS), text, options(include_header=with_header)
+        )
         return text.getvalue()
 
     def write(table: pa.Table) -> None:
         """Spelling out numbers takes longer than pricing them, so every core has a share."""
         nonlocal has_header
         safe = pa.Table.from_arrays([_inert(flat(x)) for x in table.columns], names)
-        parts = [safe.slice(x, _TEXT_ROWS) for x in range(0, max(len(safe), 1), _TEXT_ROWS)]
-        for text in pool.map(as_text, parts, chain([not has_header], repeat(False))):
+        for text in in_order(partial(as_text, safe), range(0, max(len(safe), 1), _TEXT_ROWS)):
             stream.write(text)
         has_header = True
 

@@ -10,15 +10,29 @@ from jaxprice.kernel.contract import (
     check_compatible,
     unmetered,
 )
+from jaxprice.kernel.cpu import (
+    FEWEST_ROWS,
+    exp,
+    fuse_outputs,
+    in_tiles,
+    inverse_sqrt,
+    log,
+    materialised,
+    on_circle,
+    product,
+    running_total,
+    total_of_rows,
+    unfused,
+)
 from jaxprice.kernel.derivatives import Greeks, all_greeks
 from jaxprice.kernel.distribution import crps, crps_of_components, quantile, survival
 from jaxprice.kernel.elementary import (
     clip,
-    exp,
     exp_arsinh,
     horner,
-    in_double_on_cpu,
-    inverse_sqrt,
+    lookup,
+    take_rows,
+    total,
     zero_with_gradient,
 )
 from jaxprice.kernel.meter import Bend, Error, Meter, excess
@@ -44,4 +58,5 @@ from jaxprice.kernel.normal import FAR, inverse_sd_of, tail, tail_mean
 from jaxprice.kernel.numbers import as_floats, as_numbers, is_sequence, namespace
 from jaxprice.kernel.roots import Curve, decreasing_root, value_and_slope
 from jaxprice.kernel.shapes import PerComponent, PerRow, PerTrip, Scalar, Tensor, Term, check_shapes
+from jaxprice.kernel.slopes import composable, row_wise
 from jaxprice.kernel.tariff import DEFAULT_TARIFF, QUEBEC, DefaultTariff, Tariff

@@ -6,9 +6,10 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 
+from jaxprice.kernel.cpu import fuse_outputs
 from jaxprice.kernel.mixture import Component, Gaussians, components, expect, weighted_sum
 from jaxprice.kernel.normal import inverse_sd_of, standardise, tail, tail_mean, tail_moment
-from jaxprice.kernel.roots import Fuse, decreasing_root
+from jaxprice.kernel.roots import decreasing_root
 from jaxprice.kernel.shapes import PerTrip
 
 
@@ -18,8 +19,8 @@ def survival(forecast: Gaussians, duration: PerTrip) -> PerTrip:
     return jnp.where(jnp.isnan(duration - forecast.mean), jnp.nan, found)
 
 
-def quantile(forecast: Gaussians, level: PerTrip, fuse: Fuse = lambda same: same) -> PerTrip:
-    """The duration that a trip stays under with probability `level`. See `decreasing_root`."""
+def quantile(forecast: Gaussians, level: PerTrip) -> PerTrip:
+    """The duration that a trip stays under with probability `level`."""
     # Work in the nearer tail, where probabilities keep their relative accuracy.
     side = jnp.where(level < 0.5, -1, 1).astype(level.dtype)
     beyond = jnp.where(level < 0.5, level, 1 - level)
@@ -36,14 +37,16 @@ def quantile(forecast: Gaussians, level: PerTrip, fuse: Fuse = lambda same: same
     parts = [(weight, mean, inverse_sd_of(variance)) for weight, mean, variance in parts]
     # All that the search starts from shares one loop, in place of a loop for each array.
     start, layout = jax.tree.flatten((low, high, guess, parts))
-    low, high, guess, parts = jax.tree.unflatten(layout, fuse(tuple(jnp.broadcast_arrays(*start))))
+    low, high, guess, parts = jax.tree.unflatten(
+        layout, fuse_outputs(tuple(jnp.broadcast_arrays(*start)))
+    )
 
     def curve(x: PerTrip) -> PerTrip:
         return weighted_sum(
             parts, lambda mean, inverse_sd: tail(standardise(x - mean, inverse_sd))[0]
         )
 
-    return side * decreasing_root(curve, beyond, low, high, guess, fuse)
+    return side * decreasing_root(curve, beyond, low, high, guess)
 
 
 def crps(forecast: Gaussians, observed: PerTrip) -> PerTrip:

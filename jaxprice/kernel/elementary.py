@@ -2,15 +2,15 @@
 
 import math
 import operator
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxprice.kernel.numbers import namespace
 from jaxprice.kernel.shapes import PerTrip, Tensor, Term
@@ -23,15 +23,6 @@ def zero_with_gradient(x: PerTrip) -> Array:
 
 
 zero_with_gradient.defjvp(lambda primals, tangents: (zero_with_gradient(primals[0]), tangents[0]))
-
-
-@jax.custom_jvp
-def inverse_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """1/√x. XLA does not vectorise a loop with a float64 `rsqrt` in it on a CPU with AVX2 alone."""
-    return jnp.sqrt(1 / x) if x.dtype == jnp.float64 else jax.lax.rsqrt(x)
-
-
-inverse_sqrt.defjvps(lambda dx, value, x: dx * (-0.5 * (value / x)))
 
 
 def clip(
@@ -51,46 +42,28 @@ def all_non_negative(numbers: Sequence[Term], most: float = math.inf) -> Bool[Te
     return cast(Tensor, (least >= 0) & (reduce(operator.add, numbers) <= most))
 
 
-def in_double_on_cpu(
-    name: str, by_series: Callable[[Array], Array], x: Float[Tensor, "*shape"]
-) -> Float[Tensor, "*shape"]:
-    """Apply NumPy's or JAX's function `name`, except for JAX's float64 on a CPU.
-
-    There `by_series` is used, since XLA's own version is slow or does not vectorise.
-    """
-    if x.dtype != jnp.float64 or not isinstance(x, Array):
-        return getattr(namespace(x), name)(x)
-    return _by_platform(by_series, getattr(jnp, name), x)
+def total(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of a few arrays, which vectorises where a sum over a short axis does not."""
+    return reduce(operator.add, terms)
 
 
-@partial(jax.jit, static_argnums=(0, 1))  # so that each is traced once for each shape
-def _by_platform(cpu: Callable[[Array], Array], other: Callable[[Array], Array], x: Array) -> Array:
-    return jax.lax.platform_dependent(x, cpu=cpu, default=other)
+def lookup(
+    table: Shaped[Tensor, "..."],
+    row: Int[Tensor, " rows"],
+    column: Int[Tensor, " rows"] | None = None,
+) -> Shaped[Array, " rows"]:
+    """`table[row]` or `table[row, column]`, for indices that are in range and not negative."""
+    index = row if column is None else row * table.shape[1] + column
+    return jnp.asarray(take_rows(jnp.ravel(table), index))
 
 
-def exp(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
-    """e^x, for |x| under 10¹⁵. XLA's float64 one is slower, most of all in a chain."""
-    return in_double_on_cpu("exp", _exp_double, x)
-
-
-# e^r for |r| ≤ ln(2)/2, interpolated at Chebyshev's nodes, to 2e-16. The highest power is first.
-_EXP = (
-    2.7626357241447223e-07, 2.764018079620985e-06, 2.4801504346997686e-05, 0.00019841170270440067,
-    0.0013888888932488599, 0.008333333385667782, 0.04166666666657314, 0.16666666666554406,
-    0.5000000000000006, 1.0000000000000067, 1.0,
-)  # fmt: skip
-
-
-@jax.custom_jvp
-def _exp_double(x: Array) -> Array:
-    # e^x = 2^n · e^r with |r| ≤ ln(2)/2. Adding 2⁵² leaves 2^n's exponent field in the lowest bits.
-    n = jnp.rint(x * (1 / math.log(2)))
-    series = long_polynomial(_EXP, x - n * math.log(2))
-    field = jax.lax.bitcast_convert_type(clip(n, -1023, 1024) + (2.0**52 + 1023), jnp.int64)
-    return jax.lax.bitcast_convert_type(field << 52, x.dtype) * series
-
-
-_exp_double.defjvps(lambda dx, value, _: dx * value)
+def take_rows(
+    table: Shaped[Tensor, "size ..."], row: Int[Tensor, " rows"]
+) -> Shaped[Tensor, "rows ..."]:
+    """`table[row]` in NumPy or JAX, for indices that are in range and not negative."""
+    if namespace(table, row) is not jnp:
+        return table.take(row, 0)
+    return jnp.asarray(table).at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def exp_arsinh(x: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:

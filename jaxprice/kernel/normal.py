@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprice.kernel.elementary import clip, exp, inverse_sqrt, long_polynomial
+from jaxprice.kernel.cpu import exp, inverse_sqrt
+from jaxprice.kernel.elementary import clip, long_polynomial
 from jaxprice.kernel.shapes import PerTrip
 
 FAR = 40.0

@@ -6,11 +6,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
+from jaxprice.kernel.cpu import fuse_outputs
 from jaxprice.kernel.elementary import clip, rough_log
 from jaxprice.kernel.shapes import PerTrip
 
 Curve = Callable[[PerTrip], PerTrip]
-Fuse = Callable[[tuple[PerTrip, ...]], tuple[PerTrip, ...]]
 MAX_STEPS = 100
 
 
@@ -20,19 +20,13 @@ def value_and_slope(curve: Curve, x: PerTrip) -> tuple[PerTrip, PerTrip]:
 
 
 def decreasing_root(
-    curve: Curve,
-    target: PerTrip,
-    low: PerTrip,
-    high: PerTrip,
-    guess: PerTrip,
-    fuse: Fuse = lambda same: same,
+    curve: Curve, target: PerTrip, low: PerTrip, high: PerTrip, guess: PerTrip
 ) -> PerTrip:
     """Where a positive, falling `curve` meets `target` between `low` and `high`.
 
     Halley's method runs on the logarithm, which is nearly straight in a tail, and bisects when
     a step leaves the bracket. A row stops by itself, so its answer does not depend on the batch.
-    Rows with a NaN guess cost nothing and stay NaN. `fuse` is an identity on each step's state,
-    through which a caller can say how to compute it.
+    Rows with a NaN guess cost nothing and stay NaN.
     """
     epsilon = float(jnp.finfo(guess.dtype).eps)
     low, high, guess = jax.lax.stop_gradient(jnp.broadcast_arrays(low, high, guess))
@@ -42,7 +36,7 @@ def decreasing_root(
             count, x, low, high = state
             ones = jnp.ones_like(x)
             (value, slope), (_, curvature) = jax.jvp(partial(value_and_slope, curve), (x,), (ones,))
-            value, slope, curvature = fuse((value, slope, curvature))
+            value, slope, curvature = fuse_outputs((value, slope, curvature))
             error = rough_log(value / target)
             inverse = 1 / slope
             newton_scale = value * inverse
@@ -55,7 +49,9 @@ def decreasing_root(
             low, high = jnp.where(error > 0, x, low), jnp.where(error > 0, high, x)
             inside = (trial > low) & (trial < high)
             x = jnp.where(moving, jnp.where(inside | close, trial, 0.5 * (low + high)), x)
-            return count + 1, *fuse((x, jnp.where(close, x, low), jnp.where(close, x, high)))
+            return count + 1, *fuse_outputs(
+                (x, jnp.where(close, x, low), jnp.where(close, x, high))
+            )
 
         def unfinished(state: tuple[PerTrip, ...]) -> PerTrip:
             count, x, low, high = state

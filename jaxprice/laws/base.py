@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PyTree
 
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, for_model, load
 from jaxprice.kernel import Distances, PerRow, Tensor

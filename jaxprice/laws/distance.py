@@ -10,9 +10,22 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Bool, Float, Int, Real, UInt32
 
-from jaxprice.compute import Mixture, log, lookup, materialised, take_rows, total_of_rows, unfused
+from jaxprice.arrays import Mixture
 from jaxprice.files import Source
-from jaxprice.kernel import Distances, PerTrip, Tensor, clip, inverse_sqrt, namespace
+from jaxprice.kernel import (
+    Distances,
+    PerTrip,
+    Tensor,
+    clip,
+    inverse_sqrt,
+    log,
+    lookup,
+    materialised,
+    namespace,
+    take_rows,
+    total_of_rows,
+    unfused,
+)
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.network import zone_codes, zones_of

@@ -5,7 +5,6 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 
-from jaxprice.compute import log, row_wise
 from jaxprice.kernel import (
     Component,
     Gaussians,
@@ -19,6 +18,8 @@ from jaxprice.kernel import (
     crps_of_components,
     exp,
     inverse_sqrt,
+    log,
+    row_wise,
 )
 
 LIKELIHOOD_SHARE = 0.5

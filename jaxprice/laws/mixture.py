@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, fuse_outputs, log, lookup
-from jaxprice.kernel import PerRow, Tensor
+from jaxprice.arrays import Mixture
+from jaxprice.kernel import PerRow, Tensor, fuse_outputs, log, lookup
 from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
 from jaxprice.laws.tail import Tail, TailInputs, tail_shapes

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, lookup
-from jaxprice.kernel import PerRow, PerTrip, Tensor
+from jaxprice.arrays import Mixture
+from jaxprice.kernel import PerRow, PerTrip, Tensor, lookup
 from jaxprice.laws.base import Law, Shapes
 from jaxprice.laws.routes import Routes
 from jaxprice.tables import bin_at

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree, UInt32
 
-from jaxprice.compute import running_total
-from jaxprice.kernel import PerRow, PerTrip, Scalar, Tensor, check_shapes
+from jaxprice.kernel import PerRow, PerTrip, Scalar, Tensor, check_shapes, running_total
 from jaxprice.tables import WEEK_MS, TimeBins, bin_at
 
 

@@ -6,8 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, fuse_outputs, total
-from jaxprice.kernel import PerTrip, Tensor, check_shapes, clip, exp, exp_arsinh
+from jaxprice.arrays import Mixture
+from jaxprice.kernel import (
+    PerTrip,
+    Tensor,
+    check_shapes,
+    clip,
+    exp,
+    exp_arsinh,
+    fuse_outputs,
+    total,
+)
 from jaxprice.laws.base import Shapes
 
 COMPONENTS = 3

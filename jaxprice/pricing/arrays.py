@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprice.compute import Hardware, RowCollector, stage, tracing
+from jaxprice.compute import Blocks, Hardware, compiled, tracing
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import DEFAULT_TARIFF, PerTrip, Tariff, as_numbers
 from jaxprice.laws import Law, check_law, is_cheaper_by_cell, recent_effects
 from jaxprice.pricing.batch import Batch, batch_of
-from jaxprice.pricing.blocks import LawOnDevices
+from jaxprice.pricing.blocks import blocks_of, run_pass
 from jaxprice.pricing.history import History
 from jaxprice.pricing.pure import Outputs, forecasts, quotes
 from jaxprice.pricing.replaying import replayed
@@ -59,11 +59,8 @@ def encode(
     table, past = read_for(trips, law, options, on_reject), History.of(history, options, on_reject)
     own = {k: x for k, x in term_columns(table).items() if k == "lead"}
     lead = Terms.checked(lead=lead).with_columns(own).lead
-    placed, feed = (
-        LawOnDevices(law, Hardware(), len(table)),
-        past.feed(law, Hardware()) if past else None,
-    )
-    batch = replayed(batch_of(table, law, lead), placed, feed)
+    feed = past.feed(law, Hardware()) if past else None
+    batch = replayed(batch_of(table, law, lead), law, feed, Hardware())
     warn_of_quotes(tally_of(law, batch))
     return batch
 
@@ -119,14 +116,14 @@ def price_arrays(
     if isinstance(batch.distance, np.ndarray) and not tracing((law, batch, contract_terms)):
         hardware = Hardware(precision=batch.distance.dtype.name)
         batch, contract_terms = jax.tree.map(np.asarray, (batch, contract_terms))
-        found = RowCollector(len(batch.distance))
-        LawOnDevices(law, hardware, found.total).run(
-            quotes, batch, found.store, contract_terms, outputs=outputs
+        blocks = Blocks(len(batch.distance), blocks_of(batch, (contract_terms,), hardware))
+        known = batch.evidence is not None
+        return outputs.in_order(
+            run_pass(quotes, blocks, law, hardware, replayed=known, outputs=outputs)
         )
-        return outputs.in_order(found.result)
     effects, trips = None, batch.distance.shape[0]
     if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
-        effects = stage(recent_effects, law.live.for_quotes())
+        effects = compiled(recent_effects)(law.live.for_quotes())
     return outputs.in_order(quotes(forecasts(law, batch, effects), contract_terms, outputs=outputs))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.errors import A_MODEL, require
 from jaxprice.kernel import Distances, PerComponent, PerTrip, Term
 from jaxprice.laws import (

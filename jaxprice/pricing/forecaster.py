@@ -2,16 +2,18 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from functools import lru_cache
-from typing import TypeVar
+from itertools import chain
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxprice.compute import Hardware, RowCollector, on_every_core
+from jaxprice.compute import Block, Blocks, Hardware, Rows
 from jaxprice.kernel import Term
 from jaxprice.laws import (
     Feed,
@@ -26,18 +28,25 @@ from jaxprice.laws import (
     routes_in,
     snapshots_expire,
 )
-from jaxprice.pricing.batch import Batch, batch_of, quote_times
-from jaxprice.pricing.blocks import LawOnDevices, block_trips, edge_seconds
+from jaxprice.pricing.batch import batch_of, quote_times
+from jaxprice.pricing.blocks import block_trips, blocks_of, edge_seconds, run_pass
 from jaxprice.pricing.pure import Forecast, unchanged
 from jaxprice.pricing.replaying import replayed
 from jaxprice.pricing.tallies import tally_of
 from jaxprice.tables import Trips
-
-Out = TypeVar("Out")
+from jaxprice.threads import CORES, in_order
 
 
 def _rows_of(tree: PyTree, rows: slice | np.ndarray) -> PyTree:
     return jax.tree.map(lambda x: x[rows] if getattr(x, "ndim", 0) else x, tree)
+
+
+def _within(rows: Rows, part: Rows) -> Rows:
+    """`rows[part]`, for a part that is a slice."""
+    assert isinstance(part, slice)
+    if isinstance(rows, slice):
+        return slice(rows.start + part.start, rows.start + part.stop)
+    return rows[part]
 
 
 @lru_cache(maxsize=2)
@@ -57,7 +66,6 @@ class Forecaster:
         if law is not None:
             check_law(law)
         self.law, self.hardware, self.feed, self.lead = law, hardware, feed, lead
-        self.piece_trips = block_trips(hardware) * len(hardware.devices)  # a block on each
         self.tally: Counter[str] = Counter()
         self._lock = threading.Lock()
 
@@ -94,53 +102,49 @@ class Forecaster:
         time = latest_end_by(law.live, earliest)
         return _advanced(law, time) if time > law.live.time else law
 
-    def _batches(
-        self, law: Law | None, trips: Trips, quoted_at: np.ndarray | None
-    ) -> Iterator[tuple[slice, Batch]]:
-        """The trips in pieces, so that one is coded while others are on the devices."""
-        for first in range(0, max(len(trips), 1), self.piece_trips):
-            rows = slice(first, min(first + self.piece_trips, len(trips)))
-            part = trips.part(rows)
-            batch = batch_of(part, law, self.leads(part), _rows_of(quoted_at, rows))
-            batch = replayed(batch, LawOnDevices(law, self.hardware, len(trips)), self.feed)
-            with self._lock:
-                self.tally.update(tally_of(law, batch))
-            yield rows, batch
-
     def run(
         self,
-        finish: Callable[..., Out],
+        finish: Callable[..., PyTree],
         trips: Trips,
         /,
         *arguments: PyTree,
         quoted_at: np.ndarray | None = None,
-        **static: Hashable,
-    ) -> Out:
-        """`LawOnDevices.run` on checked trips. See `batch_of` for `quoted_at`."""
-        if (order := self._order(trips, quoted_at)) is not None:
-            trips, (quoted_at, arguments) = (
-                trips.take(order),
-                _rows_of((quoted_at, arguments), order),
+        **settings: Any,
+    ) -> Any:
+        """`run_pass` on checked trips. See `batch_of` for `quoted_at`.
+
+        The arrays in `arguments` have a row for each trip, and their scalars apply to all.
+        """
+        order, law, total = (
+            self._order(trips, quoted_at),
+            self._law_for(trips, quoted_at),
+            len(trips),
+        )
+        size = self.hardware.policy.most_trips if trips.edges else block_trips(total, self.hardware)
+
+        def encoded(first: int) -> list[Block]:
+            own = slice(first, min(first + size, total))
+            rows = own if order is None else order[own]
+            part = trips.part(own) if order is None else trips.take(order[own])
+            batch = batch_of(part, law, self.leads(part), _rows_of(quoted_at, rows))
+            batch = replayed(batch, law, self.feed, self.hardware, total)
+            with self._lock:
+                self.tally.update(tally_of(law, batch))
+            blocks = blocks_of(batch, _rows_of(arguments, rows), self.hardware, total)
+            return [x._replace(rows=_within(rows, x.rows)) for x in blocks]
+
+        # Some trips are encoded while others are on the devices. A replay takes them in turn.
+        pieces = in_order(encoded, range(0, total, size), 0 if self.feed else CORES)
+        blocks = Blocks(total, encoded(0) if total <= size else chain.from_iterable(pieces))
+        with closing(pieces):
+            return run_pass(
+                finish, blocks, law, self.hardware, replayed=bool(self.feed), **settings
             )
-        law = self._law_for(trips, quoted_at)
-        found, batches = RowCollector(len(trips)), self._batches(law, trips, quoted_at)
-
-        def work(piece: tuple[slice, Batch]) -> None:
-            rows, batch = piece
-
-            def store(own: slice, block: Out) -> None:
-                found.store(slice(rows.start + own.start, rows.start + own.stop), block)
-
-            placed.run(finish, batch, store, *_rows_of(arguments, rows), **static)
-
-        placed = LawOnDevices(law, self.hardware, len(trips))
-        on_every_core(work, batches, -(-len(trips) // self.piece_trips))
-        result: Out = found.result if order is None else _rows_of(found.result, np.argsort(order))
-        return result
 
     def __call__(self, trips: Trips, quoted_at: np.ndarray | None = None) -> Forecast:
         """Each trip's forecast, in NumPy."""
-        return self.run(unchanged, trips, quoted_at=quoted_at)
+        found: Forecast = self.run(unchanged, trips, quoted_at=quoted_at)
+        return found
 
     def news(self, moment: float, start: float) -> News | None:
         """See `Replay.news_at`. It is None for a law without traffic."""

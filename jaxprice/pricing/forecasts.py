@@ -1,6 +1,7 @@
 """From a table of trips to forecasts of their durations and distances."""
 
-from jaxprice.compute import Hardware, Mixture
+from jaxprice.arrays import Mixture
+from jaxprice.compute import Hardware
 from jaxprice.files import Source
 from jaxprice.kernel import Distance
 from jaxprice.laws import Law

@@ -4,7 +4,7 @@ import threading
 from collections import Counter
 from dataclasses import replace
 
-from jaxprice.compute import Hardware, threaded_map
+from jaxprice.compute import Hardware
 from jaxprice.errors import A_MODEL, A_NEW_FIT, InputError, keyword, warn
 from jaxprice.files import Source, with_usual_fare
 from jaxprice.laws import (
@@ -24,6 +24,7 @@ from jaxprice.pricing.stream import ReadSettings, read_parts
 from jaxprice.pricing.tallies import check_familiar
 from jaxprice.pricing.vetting import DailyTally
 from jaxprice.tables import OnReject, ReadOptions, Screened, Trips, screen
+from jaxprice.threads import in_order
 
 FED, IMPOSSIBLE, FARES = "finished trips", "impossible trips", "fares used"
 LATE, REPEATED, AHEAD = "late trips", "repeated trips", "future dated trips"
@@ -91,7 +92,7 @@ class History:
             return trips, screened, usable, observe_trips(usable, alone, traffic)
 
         parts = read_parts(self.source, law, self.reading._replace(options=options), "follow")
-        for trips, (kept, set_aside), usable, found in threaded_map(observe, parts, 2):
+        for trips, (kept, set_aside), usable, found in in_order(observe, parts, 2):
             name, day = name or trips.name, end_days(trips, found[DURATION].tick, kept)
             trips_by_day.add(day, kept, set_aside)
             self.tally.update({FED: len(trips), LATE: feed.add(found)})

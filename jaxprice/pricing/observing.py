@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxprice.compute import Mixture, stage
+from jaxprice.arrays import Mixture
+from jaxprice.compute import compiled
 from jaxprice.kernel import Distances, unmetered
 from jaxprice.laws import (
     DAY_TICKS,
@@ -36,7 +37,7 @@ def _expected(forecast: Forecast) -> dict[str, tuple[Expected, Mixture]]:
     mixtures = {DURATION: forecast.duration}
     if isinstance(driven := unmetered(forecast.distance), Distances):
         mixtures[DISTANCE] = distance_mixture(forecast.duration, driven)
-    return {name: (stage(expected, mixture), mixture) for name, mixture in mixtures.items()}
+    return {name: (compiled(expected)(mixture), mixture) for name, mixture in mixtures.items()}
 
 
 def with_eta(law: Law, trips: Trips) -> np.ndarray:

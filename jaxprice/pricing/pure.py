@@ -7,13 +7,15 @@ Every function of a table runs these in blocks, so no two can disagree.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, PyTree
 
-from jaxprice.compute import Mixture, fuse_outputs, row_stage, stage
+from jaxprice.arrays import Mixture, elementwise
+from jaxprice.compute import compiled, tracing
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Distance,
@@ -26,6 +28,7 @@ from jaxprice.kernel import (
     all_greeks,
     expect,
     expected_fare,
+    fuse_outputs,
     gaussian,
     mixture,
     quantile,
@@ -106,6 +109,7 @@ def _in_precision_of(like: PerTrip, tree: Tree) -> Tree:
     return found
 
 
+@compiled
 def _law_alone(
     law: Law, arrays: Coded, planned: PerTrip
 ) -> tuple[Mixture, Distances | None, Bool[Tensor, " trips"] | None]:
@@ -124,18 +128,22 @@ def _law_alone(
     return duration, driven, law.has_eta(arrays)
 
 
+@compiled
 def _located(planned: PerTrip, *arguments: Any) -> PyTree:
     return locate(*_in_precision_of(planned, arguments))
 
 
+@compiled
 def _refined(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | None]:
     return refine(*_in_precision_of(planned, arguments))
 
 
+@compiled
 def _adjusted(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | None, PerTrip]:
     return adjust_all(*_in_precision_of(planned, arguments))
 
 
+@compiled
 def _meters(fitted: Meter, traffic: Traffic | None, batch: Batch) -> Meter:
     """Each trip's meter, as it was known at the quote."""
     fitted, traffic, batch = _in_precision_of(batch.distance, (fitted, traffic, batch))
@@ -156,23 +164,23 @@ def forecasts(
         duration, driven = batch.arrays
     else:
         alone = replace(law_alone(law), statistics=None)
-        duration, driven, has_eta = stage(_law_alone, alone, batch.arrays, planned)
+        duration, driven, has_eta = _law_alone(alone, batch.arrays, planned)
     if law is not None and (law.live or law.refinement):
         require(batch.pickups, "this batch was encoded for a law alone; encode it again")
         traffic = law.live and law.live.for_quotes(replayed=batch.evidence is not None)
         known = batch.pickups, batch.lead_on_clock, batch.evidence
     if law is not None and law.refinement is not None:
-        where = stage(_located, planned, law.refinement, traffic, *known)
+        where = _located(planned, law.refinement, traffic, *known)
         given = candidates(law.refinement, traffic), duration, driven, has_eta, batch.pickups
-        duration, driven = stage(_refined, planned, *given, *where)
+        duration, driven = _refined(planned, *given, *where)
     if traffic is not None:
-        duration, driven, shared_sd = stage(
-            _adjusted, planned, traffic, duration, driven, has_eta, *known, effects
+        duration, driven, shared_sd = _adjusted(
+            planned, traffic, duration, driven, has_eta, *known, effects
         )
     distance = planned if driven is None else driven
     if law is None or law.meter is None:
         return Forecast(duration, distance, planned, shared_sd)
-    meters = stage(_meters, law.meter.fitted, traffic, batch._replace(arrays=None, evidence=None))
+    meters = _meters(law.meter.fitted, traffic, batch._replace(arrays=None, evidence=None))
     return Forecast(duration, Metered(distance, meters), planned, shared_sd)
 
 
@@ -201,7 +209,7 @@ def _quotes(
     found = fuse_outputs(found)
     if outputs.quantiles:
         levels = jnp.asarray(outputs.quantiles, fare.dtype)
-        each = jax.lax.map(lambda level: quantile(duration, level, fuse_outputs).clip(0), levels)
+        each = jax.lax.map(lambda level: quantile(duration, level).clip(0), levels)
         found |= dict(zip(outputs.quantile_names, each, strict=True))
     if outputs.components:
         parts = [
@@ -215,5 +223,8 @@ def _quotes(
 
 def quotes(forecast: Forecast, terms: Terms, *, outputs: Outputs) -> dict[str, PerTrip]:
     """The numbers in a quotes table, for terms from `Terms.with_columns`."""
-    found = row_stage(_quotes, forecast.duration, forecast.distance, terms, outputs=outputs)
+    given = forecast.duration, forecast.distance, terms
+    # Row by row under a caller's `grad`, an invalid trip spoils no other's gradient.
+    each = partial(elementwise, _quotes) if tracing(given) else compiled(_quotes)
+    found = each(*given, outputs=outputs)
     return found | {"distance_m": forecast.planned}

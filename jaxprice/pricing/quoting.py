@@ -26,11 +26,12 @@ from jaxprice.pricing.tallies import warn_of_quotes
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import OnReject, ReadOptions, Trips
 from jaxprice.terms import Amount
+from jaxprice.threads import CORES
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PIECES_IN_A_PART = 4  # few, as several parts' quotes are held at once
+_BLOCKS_IN_A_PART = 2 * CORES  # enough for every core, as several parts' quotes are held at once
 
 
 def totals(table: pa.Table) -> dict[str, float]:
@@ -73,7 +74,7 @@ class Pricing:
         self, source: Source, forecaster: Forecaster, reading: ReadSettings
     ) -> Iterator[pa.Table]:
         """Quotes, a part at a time. With a history, which each part replays, it is a chunk."""
-        most = 0 if forecaster.feed else _PIECES_IN_A_PART * forecaster.piece_trips
+        most = 0 if forecaster.feed else _BLOCKS_IN_A_PART * self.hardware.policy.most_trips
         return stream(source, forecaster.law, reading, partial(self.table, forecaster), most)
 
     def run(

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.compute import prefetched, threaded_map
 from jaxprice.files import (
     ANY_KIND,
     MODELLED,
@@ -36,6 +35,7 @@ from jaxprice.tables import (
     report_faults,
     values,
 )
+from jaxprice.threads import in_order, prefetched
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,7 +143,7 @@ def stream(
         finite = _finite(numbers, *chunk, reading.on_reject)
         return table if finite is None else table.filter(finite), count
 
-    for table, count in threaded_map(finish, parts(), 2 * bool(reading.chunk_rows)):
+    for table, count in in_order(finish, parts(), 2 * bool(reading.chunk_rows)):
         reading.on_rows(count)
         yield table
 

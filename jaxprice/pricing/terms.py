@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxprice import limits
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.errors import either, read_option, require, warn
 from jaxprice.kernel import (
     DEFAULT_TARIFF,

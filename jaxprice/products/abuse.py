@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.compute import in_own_precision
+from jaxprice.arrays import in_own_precision
 from jaxprice.errors import require
 from jaxprice.kernel import Contract, Tariff, Tensor, Term, draw_trips, gaussian
 from jaxprice.products.contracts import fixed_discount, membership

@@ -12,7 +12,8 @@ import optax
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxprice.compute import LBFGS, Hardware, Mixture, elementwise, map_rows
+from jaxprice.arrays import Mixture, elementwise
+from jaxprice.compute import LBFGS, run
 from jaxprice.errors import require, warn
 from jaxprice.kernel import (
     Contract,
@@ -249,7 +250,7 @@ def optimize_strikes(
         plain = len(limits) == 1 and objective is mean_strike and optimizer is LBFGS
         spent = plain and budget and strikes_for_budget(law, contract, step_size, segment, budget)
         if spent:
-            book = map_rows(_quoted, (law, contract._replace(strike=spent[0])), Hardware())
+            book = run(_quoted, (law, contract._replace(strike=spent[0])))
             return Optimum(book, float(objective(book)), None, True, spent[1])
         problem = _starting_problem(
             law,

@@ -7,7 +7,8 @@ only its own first and second derivatives, so a pass costs about as much as the 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Hardware, Mixture, elementwise, map_rows, some_greeks
+from jaxprice.arrays import Mixture, elementwise, some_greeks
+from jaxprice.compute import run
 from jaxprice.kernel import Contract, PerTrip, expected_fare
 
 _PASSES, _TOLERANCE = 60, 1e-8
@@ -39,7 +40,7 @@ def strikes_for_budget(
         strike = np.asarray(elementwise(expected_fare, forecast, contract))
 
     def slopes(strike: np.ndarray) -> tuple[np.ndarray, ...]:
-        found = map_rows(_slopes, (forecast, contract._replace(strike=strike)), Hardware())
+        found = run(_slopes, (forecast, contract._replace(strike=strike)))
         return tuple(map(np.asarray, found))
 
     at_floor = slopes(np.maximum(floor, 0 * strike))[0] if np.any(floor > 0) else 0.0

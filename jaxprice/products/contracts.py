@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprice.compute import Mixture, elementwise, in_own_precision
+from jaxprice.arrays import Mixture, elementwise, in_own_precision
 from jaxprice.kernel import (
     Contract,
     PerTrip,

@@ -6,7 +6,8 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Hardware, Mixture, in_own_precision
+from jaxprice.arrays import Mixture, in_own_precision
+from jaxprice.compute import Hardware
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import (

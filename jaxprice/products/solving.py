@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprice.compute import Mixture, elementwise, fuse_outputs, in_own_precision, log
+from jaxprice.arrays import Mixture, elementwise, in_own_precision
 from jaxprice.errors import require
 from jaxprice.kernel import (
     FAR,
@@ -20,7 +20,9 @@ from jaxprice.kernel import (
     decreasing_root,
     expected_fare,
     fares,
+    fuse_outputs,
     gaussian,
+    log,
     metered_fare,
     mixture,
 )
@@ -75,7 +77,7 @@ def _solve(
     guess = jnp.where(failed, high, jnp.clip(guess, low, high))
     low = jnp.where(failed, high, low)
     target, low, high, guess = fuse_outputs(jnp.broadcast_arrays(target, low, high, guess))
-    root = decreasing_root(curve, target, low, high, guess, fuse_outputs)
+    root = decreasing_root(curve, target, low, high, guess)
     tolerance = 1e-9 if root.dtype == jnp.float64 else 1e-3
     missed = ~(jnp.abs(curve(root) - target) <= tolerance * target)
     failures[Status.NO_EXACT_SOLUTION] = missed | failures.get(Status.NO_EXACT_SOLUTION, False)

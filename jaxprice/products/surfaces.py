@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxprice.compute import Hardware, Mixture, elementwise, map_rows, mixture_greeks
+from jaxprice.arrays import Mixture, elementwise, mixture_greeks
+from jaxprice.compute import run
 from jaxprice.kernel import (
     DEFAULT_TARIFF,
     Contract,
@@ -86,7 +87,7 @@ def frontier(
                 **fare,
             )
             given = jax.tree.map(as_floats, (law, distance, terms.with_columns({})))
-            found = map_rows(_quotes, given, Hardware())
+            found = run(_quotes, given)
             payout = gaussian.payout(durations, drawn._replace(strike=found["strike"]))
             means = {k: found[k].mean() for k in ("strike", "premium", "exercise_probability")}
             share = found["premium"].sum() / found["expected_fare"].sum()

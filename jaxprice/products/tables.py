@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.compute import Mixture, stage
+from jaxprice.arrays import Mixture
+from jaxprice.compute import compiled
 from jaxprice.errors import either, require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import Distance, Distances, PerTrip, Tensor
@@ -31,6 +32,7 @@ _NAMES = [status.name.lower() for status in Status]
 _ALWAYS_KNOWN = ("trip_id", "mean_s", "variance_s2", "distance_m", "expected_fare")
 
 
+@compiled
 def _solve(
     duration: Mixture, distance: Distance, terms: Terms, target: PerTrip, goal: Goal
 ) -> Solution:
@@ -46,7 +48,7 @@ def _solved(
     forecast: Forecast, terms: Terms, target: PerTrip, *, goal: Goal, outputs: Outputs
 ) -> tuple[dict[str, PerTrip], Solution]:
     """The pass, with a solver before its last stage."""
-    solution = stage(_solve, forecast.duration, forecast.distance, terms, target, goal=goal)
+    solution = _solve(forecast.duration, forecast.distance, terms, target, goal=goal)
     if goal != "variance":
         terms = replace(terms, strike=solution.value, strike_ratio=None)
     return quotes(forecast, terms, outputs=outputs), solution

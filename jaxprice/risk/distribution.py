@@ -1,15 +1,13 @@
 """The distribution of a book's total payout, period by period."""
 
 from collections.abc import Iterable, Sequence
-from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 import pyarrow as pa
 from jaxtyping import Float
 
-from jaxprice.compute import Hardware, threaded_map
+from jaxprice.compute import Hardware
 from jaxprice.errors import A_NEW_FIT, require, warn
 from jaxprice.files import Source, files
 from jaxprice.laws import Law, milliseconds
@@ -81,27 +79,31 @@ def distributions(book: Periods, levels: Sequence[float], draws: int, seed: int)
 
     require(all(0 < q < 1 for q in levels), "quantile levels must lie between 0 and 1")
     require(400 <= draws <= 1_000_000, f"draws must be from 400 to 1,000,000, not {draws:,}")
-    noise, ids = cache(lambda slots: jax.device_put(Noise.of(seed, slots, draws))), book.labels.ids
+    require(all(periods for _, periods in book.cases), "there are no trips")
+    noise, ids = Noise.of(seed, book.span(0).slots, draws), book.labels.ids
 
-    def one(item: tuple[int, PeriodBook]) -> tuple[dict[str, Any], pd.DataFrame]:
-        date, period = {"period": np.datetime64(item[0], "D")}, item[1]
-        span, parts = period.span, pd.DataFrame()
-        root = span.root(book.traffic, book.forecaster.news(period.sold_at, span.end))
-        totals = draw_totals(period.exposure, root, noise(span.slots), seed)
-        if book.segments:
-            segments, premium, tail = _parts(period, totals, noise(span.slots))
-            columns = {book.segments: ids.take(segments), "premium": premium, "cvar_95": tail}
-            parts = to_frame(pa.table(columns).sort_by([("cvar_95", "descending")]))
-            parts.insert(0, "period", date["period"])
-        return date | _row(period, totals, levels), parts
+    def risk_of(by_day: dict[int, PeriodBook]) -> Risk:
+        days, periods = zip(*sorted(by_day.items()), strict=True)
 
-    found = []
-    for _, periods in book.cases:
-        require(periods, "there are no trips")
-        first, *rest = sorted(periods.items())
-        rows, parts = zip(one(first), *threaded_map(one, rest, 2), strict=True)
-        found.append(Risk(pd.DataFrame(rows), pd.concat(parts, ignore_index=True)))
-    return found
+        def root_of(k: int) -> np.ndarray:
+            span = periods[k].span
+            return span.root(book.traffic, book.forecaster.news(periods[k].sold_at, span.end))
+
+        def summary(k: int, totals: Totals) -> tuple[dict[str, Any], pd.DataFrame]:
+            date, parts = {"period": np.datetime64(days[k], "D")}, pd.DataFrame()
+            if book.segments:
+                segments, premium, tail = _parts(periods[k], totals, noise)
+                columns = {book.segments: ids.take(segments), "premium": premium, "cvar_95": tail}
+                parts = to_frame(pa.table(columns).sort_by([("cvar_95", "descending")]))
+                parts.insert(0, "period", date["period"])
+            return date | _row(periods[k], totals, levels), parts
+
+        given = [x.exposure for x in periods], root_of, noise, seed, summary
+        found = draw_totals(*given, book.forecaster.hardware, with_parts=bool(book.segments))
+        rows, parts = zip(*found, strict=True)
+        return Risk(pd.DataFrame(rows), pd.concat(parts, ignore_index=True))
+
+    return [risk_of(periods) for _, periods in book.cases]
 
 
 def _extent(parts: Iterable[Trips]) -> Span:
@@ -157,6 +159,7 @@ def risk(
     draws: int = DRAWS,
     seed: int = 0,
     device: str | None = None,
+    precision: str = "float64",
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
     **terms: Any,
@@ -177,6 +180,7 @@ def risk(
         draws: how many outcomes of each period to simulate.
         seed: for the random draws.
         device: "cpu" or "gpu" for all such devices, or "gpu:1" for one. The default is JAX's.
+        precision: "float64" or "float32", for each ride. Sums and draws are always in float64.
         options: how to read a file that leaves something ambiguous, such as its units.
         on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
             it, a faulty row raises `InputError`.
@@ -208,6 +212,6 @@ def risk(
         quantiles=quantiles,
         draws=draws,
         seed=seed,
-        hardware=Hardware(device),
+        hardware=Hardware(device, precision),
     )
     return found.contributions if contributions else found.periods

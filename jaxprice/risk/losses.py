@@ -1,27 +1,24 @@
 """The tail loss of a book that is held as arrays, as when its strikes are being chosen."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxprice.compute import Hardware, Mixture, map_rows
+from jaxprice.arrays import Mixture
+from jaxprice.compute import Hardware, Rows, run
 from jaxprice.errors import require
-from jaxprice.kernel import Contract, PerTrip, inverse_sd_of
-from jaxprice.pricing import for_each
-from jaxprice.risk.exposure import Exposure
+from jaxprice.kernel import Contract, inverse_sd_of
+from jaxprice.risk.exposure import Exposure, Measured, exposures, measured
 from jaxprice.risk.factors import Shocks
-from jaxprice.risk.periods import PIECE_ROWS
-from jaxprice.risk.rides import ExposedRides, PayoutMoments, payout_moments, payout_range
+from jaxprice.risk.rides import ExposedRides, PayoutMoments, payout_moments
 from jaxprice.risk.scores import cvar_with_error
 from jaxprice.risk.totals import Noise, draw_totals, pooled_moments, scores_of, tail_size
 
 _DRAWS = 20_000
-
-
-def _summary(rides: ExposedRides) -> tuple[Array, tuple[PerTrip, PerTrip]]:
-    return payout_moments(rides), payout_range(rides)
 
 
 def book_losses(
@@ -29,18 +26,18 @@ def book_losses(
 ) -> Float[np.ndarray, " draws"]:
     """Draws of a book's total payout, less its premiums."""
     require(len(shocks.sd) == len(forecast.means), "the shocks are for another number of trips")
+    slot, root = np.asarray(shocks.slot), np.asarray(shocks.root, float)
+
+    def exposure(rows: Rows, block: Measured) -> Exposure:
+        return exposures(block, 0 * slot[rows], slot[rows])[0]
+
     rides = jax.tree.map(
         lambda x: np.asarray(x, float), ExposedRides(forecast, contract, shocks.sd)
     )
-    rides, book = for_each(rides, len(shocks.sd)), Exposure()
-    order = np.argsort(shocks.slot, kind="stable")
-    for rows in np.split(order, range(PIECE_ROWS, len(order), PIECE_ROWS)):
-        own = jax.tree.map(lambda x, rows=rows: x[rows], rides)
-        moments, limits = jax.tree.map(np.asarray, map_rows(_summary, (own,), Hardware()))
-        book.add(own, np.asarray(shocks.slot)[rows], moments, limits)
-    noise = Noise.of(seed, len(shocks.root), _DRAWS)
-    totals = draw_totals(book, np.asarray(shocks.root, float), noise, seed)
-    return totals.shared - book.premiums[1].sum()
+    book = reduce(Exposure.joined, run(measured, (rides,), reduce=exposure))
+    noise = Noise.of(seed, len(root), _DRAWS)
+    (paid,) = draw_totals([book], lambda _: root, noise, seed, lambda _, x: x.shared, Hardware())
+    return np.asarray(paid - book.premiums[1].sum())
 
 
 def book_cvar(

@@ -1,29 +1,26 @@
 """A book of trips, summed by period, slot and segment as it streams by."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
 from jaxtyping import Int, PyTree
 
-from jaxprice.compute import stage
+from jaxprice.compute import Rows, compiled
 from jaxprice.errors import either, require
-from jaxprice.kernel import PerTrip, Tensor, Term, gaussian
+from jaxprice.kernel import PerTrip, Term, gaussian
 from jaxprice.laws import Traffic, milliseconds
 from jaxprice.pricing import Forecast, Forecaster, Terms
-from jaxprice.risk.exposure import Exposure
+from jaxprice.risk.exposure import Exposure, Measured, exposures, measured
 from jaxprice.risk.factors import Span, shared_sd, usual_sd
-from jaxprice.risk.rides import ExposedRides, payout_moments, payout_range
+from jaxprice.risk.rides import ExposedRides
 from jaxprice.tables import DAY_MS, Trips, as_integers, driven, period_of, values
 
 Period = Literal["day", "week", "all"]
 Segment = Literal["origin", "destination", "hour"]
 
-PIECE_ROWS = 1 << 17
+_PIECE_ROWS = 1 << 20
 
 
 def groups(trips: Trips, by: Segment) -> pa.Array:
@@ -60,37 +57,35 @@ class Labels:
         return as_integers(pa.array(self._numbers, pa.string()))
 
 
-@dataclass
-class PeriodBook:
+class PeriodBook(NamedTuple):
     """One period's trips."""
 
     span: Span
-    exposure: Exposure = field(default_factory=Exposure)
-    sold_at: float = -np.inf  # the latest moment of any of its forecasts, in milliseconds
-    paid: float = 0.0  # if the durations are known
+    exposure: Exposure
+    sold_at: float  # the latest moment of any of its forecasts, in milliseconds
+    paid: float  # NaN unless the durations are known
+
+    def joined(self, other: "PeriodBook") -> "PeriodBook":
+        """With more trips of the same period."""
+        exposure, sold_at = self.exposure.joined(other.exposure), max(self.sold_at, other.sold_at)
+        return PeriodBook(self.span, exposure, sold_at, self.paid + other.paid)
 
 
-def _exposed(
+@compiled
+def _measured(
     forecast: Forecast,
     terms: Terms,
     usual: Term,
     outcome: tuple[PerTrip, PerTrip, PerTrip | None] | None,
-) -> tuple[ExposedRides, Tensor, tuple[PerTrip, PerTrip], PerTrip]:
-    """Rides for `Exposure.add`, and what they paid."""
+) -> tuple[Measured, PerTrip | None]:
+    """Rides for `exposures`, and what they paid if that is known."""
     duration, contract = terms.on(forecast.duration, forecast.distance)
-    rows = forecast.planned.shape
-    contract = jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.broadcast_to(x, rows), contract)
-    rides, paid = (
-        ExposedRides(duration, contract, shared_sd(forecast, usual)),
-        jnp.nan * forecast.planned,
-    )
-    if outcome is not None:
-        paid = gaussian.payout(outcome[0], contract.settled(*outcome[1:]))
-    return rides, payout_moments(rides), payout_range(rides), paid
+    paid = None if outcome is None else gaussian.payout(outcome[0], contract.settled(*outcome[1:]))
+    return measured(ExposedRides(duration, contract, shared_sd(forecast, usual))), paid
 
 
 def _each_case(forecast: Forecast, cases: list[Terms], *rest: PyTree) -> list[PyTree]:
-    return [stage(_exposed, forecast, terms, *rest) for terms in cases]
+    return [_measured(forecast, terms, *rest) for terms in cases]
 
 
 class Periods:
@@ -129,37 +124,43 @@ class Periods:
         )
         day, start = began.astype("M8[D]").view(np.int64), milliseconds(times)
         sold_at = milliseconds(began) - 1000 * self.forecaster.leads(trips)
-        span = self._span(0)  # every period has its shape
+        span = self.span(0)  # every period has its shape
         cell = ((start - milliseconds(began)) // span.width).astype(np.int64)
         if self.segments:
             cell += span.slots * self.labels.codes(groups(trips, self.segments))
-        order = np.lexsort((cell, day))
-        for first in range(0, len(order), PIECE_ROWS):
-            rows = order[first : first + PIECE_ROWS]
+        order = np.lexsort((cell, day))  # so that a block holds few cells
+        for first in range(0, len(order), _PIECE_ROWS):
+            rows = order[first : first + _PIECE_ROWS]
             self._add_in_order(trips.take(rows), day[rows], cell[rows], sold_at[rows])
 
     def _add_in_order(
         self, trips: Trips, day: np.ndarray, cell: np.ndarray, sold_at: np.ndarray
     ) -> None:
+        def books(rows: Rows, block: Measured, paid: PerTrip | None) -> dict[int, PeriodBook]:
+            found, each = {}, np.full(len(block.own), np.nan) if paid is None else np.asarray(paid)
+            for number, exposure in exposures(block, day[rows], cell[rows]).items():
+                own = np.flatnonzero(day[rows] == number)
+                facts = sold_at[rows][own].max(), each[own].sum(dtype=float)
+                found[number] = PeriodBook(self.span(number), exposure, *facts)
+            return found
+
         outcome = None
         if "duration_s" in trips.columns:
             outcome = trips["duration_s"], driven(trips), trips.columns.get("fare")
-        cases = [terms.for_trips(trips) for terms, _ in self.cases]
-        found = self.forecaster.run(
-            _each_case, trips, cases, usual_sd(self.traffic), outcome, quoted_at=sold_at
+        given = [terms.for_trips(trips) for terms, _ in self.cases], usual_sd(self.traffic), outcome
+        blocks = self.forecaster.run(
+            _each_case,
+            trips,
+            *given,
+            quoted_at=sold_at,
+            reduce=lambda rows, cases: [books(rows, *case) for case in cases],
         )
-        bounds = [*np.flatnonzero(np.diff(day, prepend=day[0] - 1)), len(day)]
-        for (_, periods), case in zip(self.cases, found, strict=True):
-            finite = np.isfinite(case[1].sum())
-            require(finite, "some trips' numbers are so extreme that their risk overflows")
-            for own in map(slice, bounds, bounds[1:]):
-                rides, moments, limits, paid = jax.tree.map(lambda x, own=own: x[own], case)
-                number = int(day[own.start])
-                book = periods.setdefault(number, PeriodBook(self._span(number)))
-                book.exposure.add(rides, cell[own], moments, limits)
-                book.sold_at = max(book.sold_at, sold_at[own].max())
-                book.paid += paid.sum()
+        for cases in blocks:
+            for (_, periods), more in zip(self.cases, cases, strict=True):
+                for number, book in more.items():
+                    periods[number] = periods[number].joined(book) if number in periods else book
 
-    def _span(self, day: int) -> Span:
+    def span(self, day: int) -> Span:
+        """The slots of the period that begins on a day since 1970."""
         days = 7 if self.by == "week" else 1
         return self.extent or Span.between(day * DAY_MS, (day + days) * DAY_MS)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxprice.compute import Mixture, fuse_outputs, materialised, total
+from jaxprice.arrays import Mixture
 from jaxprice.kernel import (
     Contract,
     Meter,
@@ -18,7 +18,10 @@ from jaxprice.kernel import (
     Window,
     components,
     fares,
+    fuse_outputs,
     gaussian,
+    materialised,
+    total,
     trip_at,
 )
 from jaxprice.kernel import inverse_sd_of as inverse_sd

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.kernel import (
     Distance,
     PerTrip,

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, cast, get_args
 import numpy as np
 import pyarrow as pa
 
-from jaxprice.compute import Hardware, Mixture, stage
+from jaxprice.arrays import Mixture
+from jaxprice.compute import Hardware, compiled
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import Distance, PerTrip, slowing_slope
@@ -28,12 +29,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@compiled
 def _slopes(duration: Mixture, distance: Distance, terms: Terms) -> PerTrip:
     return slowing_slope(*terms.on(duration, distance))
 
 
 def _slopes_stage(forecast: Forecast, terms: Terms) -> PerTrip:
-    return stage(_slopes, forecast.duration, forecast.distance, terms)
+    return _slopes(forecast.duration, forecast.distance, terms)
 
 
 def slopes_by_group(

@@ -6,8 +6,12 @@ those that pay, and a beta or gamma sum of that many payouts. So the total has t
 variance, is exactly zero when nothing pays, and stays within what can be paid.
 """
 
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from itertools import chain
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +19,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxprice.compute import pad, stage, take_rows
-from jaxprice.kernel import Tensor, namespace
-from jaxprice.risk.exposure import KEPT_RIDES, Exposure
+from jaxprice.compute import Block, Blocks, Hardware, Rows, Shared, pad, padded_size, run
+from jaxprice.kernel import Tensor, namespace, take_rows
+from jaxprice.risk.exposure import KEPT_RIDES, Exposure, Pool
 from jaxprice.risk.rides import (
+    CASES,
     REGIMES,
     SCORES,
     VOLATILE_CHANCE,
@@ -29,6 +34,7 @@ from jaxprice.risk.rides import (
 )
 from jaxprice.risk.scores import TAIL_LEVEL
 
+Out = TypeVar("Out")
 _FINE = 181  # scores at which sums are interpolated
 _NEGLIGIBLE = 1e-30  # beside a sum's largest value
 _UNBOUNDED = 1e9  # payouts, in SDs, that a range can exceed before it is taken as endless
@@ -51,6 +57,15 @@ class Noise(NamedTuple):
         )
         own = RideNoise(component, *random.standard_normal((2, *shape), np.float32))
         return cls(random.standard_normal((slots, draws), np.float32), volatile, own)
+
+
+class Totals(NamedTuple):
+    """Draws of a book's total payout, and of what `cvar_parts` needs if that was asked for."""
+
+    shared: Float[np.ndarray, " draws"]
+    independent: Float[np.ndarray, " draws"]  # as if rides shared no shock
+    kept: Float[np.ndarray, "rides draws"] | None = None
+    scores: Float[np.ndarray, "slots draws"] | None = None
 
 
 @cache
@@ -111,21 +126,40 @@ def scores_of(root: Float[Tensor, "slots slots"], noise: Noise) -> Float[Array, 
     return jnp.matmul(root.astype(noise.city.dtype), noise.city, precision="highest")
 
 
-def _on_device(
-    rides: ExposedRides,
-    slot: Int[Tensor, " rides"],
-    by_slot: Float[Tensor, "slots cases 4"] | None,
-    root: Float[Tensor, "slots slots"],
-    noise: Noise,
-) -> tuple[Array, Array, Array | None, Array]:
-    """The kept rides' payouts with shocks and without; the sums of any pool; and the scores."""
-    scores = scores_of(root, noise)
-    score, own = jax.tree.map(lambda x: x.astype(root.dtype), (scores[slot], noise.own))
-    shared, independent = (
-        draw_rides(rides, volatile, score, own) for volatile in (noise.volatile, None)
-    )
-    pool = None if by_slot is None else pooled_moments(by_slot, noise.volatile, scores)
-    return shared, independent, pool, scores
+class _Book(NamedTuple):
+    """An `Exposure` in arrays of fixed shapes."""
+
+    rides: ExposedRides  # those kept whole, padded to `KEPT_RIDES`
+    is_kept: Bool[Tensor, " rides"]  # and not padding
+    slot: Int[Tensor, " rides"]
+    by_slot: Float[Tensor, "slots cases 4"]  # the pool's sums
+    root: Float[Tensor, "slots slots"]  # see `Shocks`
+
+    @classmethod
+    def of(cls, book: Exposure, root: np.ndarray) -> "_Book":
+        (rides, cell, *_), slots = book.kept, len(root)
+        by_slot = np.zeros((slots, CASES, 4))
+        np.add.at(by_slot, book.pool.cells % slots, book.pool.sums)
+        rides, slot = jax.tree.map(lambda x: pad(x, KEPT_RIDES), (rides, cell % slots))
+        return cls(rides, np.arange(KEPT_RIDES) < len(cell), slot, by_slot, root)
+
+
+def _drawn(books: _Book, noise: Noise, *, with_parts: bool) -> tuple[list[Array], Array]:
+    """For each of some stacked books, its kept rides' `Totals` and its pool's moments."""
+
+    def one(book: _Book) -> tuple[list[Array], Array]:
+        scores = scores_of(book.root, noise)
+        score, own = jax.tree.map(
+            lambda x: x.astype(book.root.dtype), (scores[book.slot], noise.own)
+        )
+        shared, independent = (
+            jnp.where(book.is_kept[:, None], draw_rides(book.rides, volatile, score, own), 0)
+            for volatile in (noise.volatile, None)
+        )
+        totals = [shared.sum(0), independent.sum(0), *(shared, scores) * with_parts]
+        return totals, pooled_moments(book.by_slot, noise.volatile, scores)
+
+    return jax.vmap(one)(books)
 
 
 def compound(
@@ -155,36 +189,54 @@ def compound(
     return paid * (least + width * random.beta(concentration * share, concentration * (1 - share)))
 
 
-class Totals(NamedTuple):
-    """Draws of a book's total payout, and of its parts."""
+def _with_pool(kept: Totals, pool: Pool, given: Float[np.ndarray, "draws 4"], seed: int) -> Totals:
+    """The totals of a whole book. `given` has its pool's moments under each draw's shocks."""
 
-    shared: Float[np.ndarray, " draws"]
-    independent: Float[np.ndarray, " draws"]  # as if rides shared no shock
-    kept: Float[np.ndarray, "rides draws"]
-    scores: Float[np.ndarray, "slots draws"]
+    def drawn(sums: np.ndarray) -> np.ndarray:
+        random, moments = np.random.default_rng([seed, 1]), PayoutMoments(*sums.T)
+        totals = compound(random, moments, pool.rides, *pool.ride_range, len(given))
+        return totals.clip(*pool.total_range)
+
+    if not pool.rides:
+        return kept
+    return kept._replace(
+        shared=kept.shared + drawn(given),
+        independent=kept.independent + drawn(pool.sums[:, -1].sum(0)),
+    )
 
 
-def draw_totals(book: Exposure, root: np.ndarray, noise: Noise, seed: int) -> Totals:
-    """In float64. See `Shocks` for `root`."""
-    (rides, cell, *_), slots = book.kept, len(root)
-    by_slot = np.zeros((slots, *book.sums.shape[1:]))
-    np.add.at(by_slot, book.cells % slots, book.sums)
-    padded = jax.tree.map(lambda x: pad(x, KEPT_RIDES), (rides, cell % slots))
-    pooled, draws = book.trips - len(cell), len(noise.volatile)
-    with jax.enable_x64(True):
-        found = stage(_on_device, *padded, by_slot if pooled else None, root, noise)
-        kept, kept_independent, given, scores = jax.tree.map(np.asarray, found)
+def draw_totals(
+    books: Sequence[Exposure],
+    root_of: Callable[[int], np.ndarray],
+    noise: Noise,
+    seed: int,
+    summarise: Callable[[int, Totals], Out],
+    hardware: Hardware,
+    *,
+    with_parts: bool = False,
+) -> list[Out]:
+    """A summary of each book's `Totals`, which are drawn in float64, several books at a time.
 
-    def pool(sums: np.ndarray) -> np.ndarray:
-        random = np.random.default_rng([seed, 1])
-        return compound(random, PayoutMoments(*sums.T), pooled, *book.ride_range, draws).clip(
-            *book.total_range
-        )
+    `root_of` and `summarise` take a book's position. See `Shocks` for the root.
+    """
+    most = max(hardware.policy.most_draws // (4 * len(noise.volatile)), 1)
+    size = min(padded_size(len(books), 1), most)
 
-    shared, independent = (x[: len(cell)].sum(0) for x in (kept, kept_independent))
-    if pooled:
-        shared, independent = shared + pool(given), independent + pool(by_slot[:, -1].sum(0))
-    return Totals(shared, independent, kept[: len(cell)], scores)
+    def blocks() -> Iterator[Block]:
+        for first in range(0, len(books), size):
+            rows = slice(first, min(first + size, len(books)))
+            each = [_Book.of(books[k], root_of(k)) for k in range(rows.start, rows.stop)]
+            yield Block(rows, partial(jax.tree.map, lambda *x: pad(np.stack(x), size), *zip(each)))
+
+    def summaries(rows: Rows, block: tuple[list[Array], Array]) -> list[Out]:
+        found, block = [], jax.device_get(block)
+        for place, k in enumerate(np.arange(len(books))[rows].tolist()):
+            kept, given = jax.tree.map(itemgetter(place), block)
+            found.append(summarise(k, _with_pool(Totals(*kept), books[k].pool, given, seed)))
+        return found
+
+    given = Blocks(len(books), blocks()), Shared(noise), replace(hardware, precision="float64")
+    return [*chain(*run(_drawn, *given, reduce=summaries, with_parts=with_parts))]
 
 
 def tail_size(draws: int) -> int:
@@ -197,15 +249,18 @@ def cvar_parts(book: Exposure, totals: Totals, noise: Noise) -> tuple[np.ndarray
 
     Each pooled cell gets its mean, and a share of the pool's excess in proportion to its variance.
     """
+    assert totals.kept is not None
+    assert totals.scores is not None
+    cells, sums = book.pool.cells, book.pool.sums
     tail = np.argsort(totals.shared, kind="stable")[-tail_size(len(totals.shared)) :]
-    kept, volatile = totals.kept[:, tail], np.asarray(noise.volatile)[tail]
-    parts, scores = np.zeros(len(book.cells)), totals.scores[:, tail]
+    kept, volatile = totals.kept[: len(book.kept.cell), tail], np.asarray(noise.volatile)[tail]
+    parts, scores = np.zeros(len(cells)), totals.scores[:, tail]
     step = max(4_000_000 // max(len(parts), 1), 1)
-    tables = np.asarray(_fine_tables(book.sums)) if len(parts) else np.zeros(0)
+    tables = np.asarray(_fine_tables(sums)) if len(parts) else np.zeros(0)
     for first in range(0, len(tail) if len(parts) else 0, step):
         some = slice(first, first + step)
-        rows = np.asarray(_fine_rows(volatile[some], scores[book.cells % len(scores), some]))
+        rows = np.asarray(_fine_rows(volatile[some], scores[cells % len(scores), some]))
         _, mean, variance, _ = np.moveaxis(np.take_along_axis(tables, rows[..., None], 1), -1, 0)
         excess = totals.shared[tail[some]] - kept[:, some].sum(0) - mean.sum(0)
         parts += (mean + variance / variance.sum(0) * excess).sum(1) / len(tail)
-    return np.append(book.cells, book.kept[1]), np.append(parts, kept.mean(1))
+    return np.append(cells, book.kept.cell), np.append(parts, kept.mean(1))

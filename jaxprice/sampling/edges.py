@@ -124,7 +124,7 @@ class EdgeSampler:
         *,
         mirrored: bool = False,
         unroll: bool = False,
-        edges: Tensor | None = None,
+        edges: Tensor | int | None = None,
     ) -> State:
         """Drive one path, passing each edge's normals to `update`. Nothing else is kept.
 
@@ -175,7 +175,9 @@ class EdgeSampler:
         location, scale = visit.at(elapsed)
         return jnp.where(visit.driven, self._seconds(location + scale * visit.z), 0)
 
-    def _totals(self, key: Array, path: Paths, draws: int, edges: Tensor | None = None) -> Tensor:
+    def _totals(
+        self, key: Array, path: Paths, draws: int, edges: Tensor | int | None = None
+    ) -> Tensor:
         """One path's durations."""
         start: Tensor = jnp.zeros(draws, self.location.dtype)
         key = trip_key(key, path.name)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
@@ -169,7 +169,7 @@ def along_path(
     antithetic: bool,
     control: bool,
     payoff: Payoff | None = None,
-    edges: Tensor | None = None,
+    edges: Tensor | int | None = None,
     traffic: tuple[Term, Term] = (0.0, 1.0),
 ) -> MonteCarlo:
     """One path's premium. Given `edges` (see `EdgeSampler._fold`), it has no derivatives.

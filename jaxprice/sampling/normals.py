@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxprice.compute import fuse_outputs, log
-from jaxprice.kernel import horner
+from jaxprice.kernel import fuse_outputs, horner, log
 
 Four = tuple[Array, Array, Array, Array]
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)

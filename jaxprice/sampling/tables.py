@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import PyTree
 
-from jaxprice.compute import Hardware, Mixture
+from jaxprice.arrays import Mixture
+from jaxprice.compute import Hardware
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
 from jaxprice.kernel import DEFAULT_TARIFF, Tariff, Tensor
@@ -31,7 +32,7 @@ from jaxprice.sampling.edges import EdgeSampler, check_draws
 from jaxprice.sampling.estimator import BLOCK
 from jaxprice.sampling.montecarlo import along_path, from_mixture
 from jaxprice.sampling.paths import trip_key
-from jaxprice.sampling.tiles import Tiles
+from jaxprice.sampling.tiles import Tiles, edges_to_drive
 from jaxprice.tables import OnReject, ReadOptions, Trips
 from jaxprice.terms import Amount
 
@@ -48,14 +49,22 @@ def _traffic(live: Mixture, alone: Mixture) -> tuple[Tensor, Tensor]:
     return live.mean - stretch * alone.mean, stretch
 
 
-def _premiums(block: PyTree, shared: PyTree, **static: Any) -> dict[str, Tensor]:
-    (paths, (forecast, distance, terms, traffic)), (seed, sampler) = block, shared
+def _premiums(
+    paths: PyTree,
+    per_trip: PyTree,
+    seed: Tensor,
+    sampler: EdgeSampler | None,
+    *,
+    stop_early: bool,
+    **static: Any,
+) -> dict[str, Tensor]:
+    forecast, distance, terms, traffic = per_trip
     key, contract = jax.random.key(seed), terms.on(forecast, distance)[1]
     if sampler is None:
         keys = jax.vmap(partial(trip_key, key))(paths)
         found = jax.vmap(lambda *trip: from_mixture(*trip, **static))(keys, forecast, contract)
     else:
-        one = partial(along_path, key, sampler, edges=paths.count.max(), **static)
+        one = partial(along_path, key, sampler, edges=edges_to_drive(paths, stop_early), **static)
         found = jax.vmap(lambda *trip: one(*trip[:2], traffic=trip[2]))(paths, contract, traffic)
     columns = (found.mean, found.variance, contract.strike, found.premium, found.standard_error)
     return dict(zip(_COLUMNS, columns, strict=True), longest=found.longest)
@@ -94,10 +103,9 @@ class Simulation:
         sampler = None
         if law and name != "law":
             sampler = EdgeSampler.of(law, name, correlation=self.correlation)
-        # Forecasts are cheap beside draws, and their last bits depend on the number of devices.
-        one_device, width = self.hardware.first_device, min(self.draws, BLOCK)
-        forecaster = forecaster_for(law, one_device, history, self.terms.lead)
-        alone = Forecaster(law and law_alone(law), one_device)
+        width = min(self.draws, BLOCK)
+        forecaster = forecaster_for(law, self.hardware, history, self.terms.lead)
+        alone = Forecaster(law and law_alone(law), self.hardware)
         static = {"draws": self.draws, "antithetic": self.antithetic, "control": self.control}
 
         def columns(trips: Trips) -> dict[str, np.ndarray]:

@@ -1,16 +1,17 @@
 """Draw for a table of ragged routes, in tiles of trips of like length."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxprice.compute import Hardware, pad, padded_size, run_blocks
+from jaxprice.compute import Block, Blocks, Hardware, pad, padded_size, run
+from jaxprice.kernel import Tensor
 from jaxprice.laws import Law, Routes, routes_of
 from jaxprice.sampling.clock import SHORT_TRIP_BINS, upcoming
 from jaxprice.sampling.edges import EdgeSampler, check_draws
@@ -39,62 +40,69 @@ class Tiles:
         sampler: EdgeSampler | None,
         **static: Hashable,
     ) -> dict[str, np.ndarray]:
-        """Gather `function((paths, per_trip), (seed, sampler))`, which names a "longest" draw."""
-        found: dict[str, np.ndarray] = {}
-        run = partial(self._run, function, per_trip, np.uint32(seed), found, static)
-        run(np.arange(len(self.trips)), sampler and replace(sampler, short_trips=True))
+        """Gather `function(paths, per_trip, seed, sampler, stop_early=...)`.
+
+        One of its results is each trip's "longest" draw.
+        """
+        draw = partial(self._draw, function, per_trip, np.uint32(seed), static)
+        found = draw(np.arange(len(self.trips)), sampler and replace(sampler, short_trips=True))
         if sampler and self.routes:
             horizon = upcoming(sampler.bins, self.routes.start, SHORT_TRIP_BINS)[0][-1] / 1000
-            run(np.flatnonzero(~(found["longest"] < horizon)), sampler)
+            if len(long := np.flatnonzero(~(found["longest"] < horizon))):
+                for name, again in draw(long, sampler).items():
+                    found[name][long] = again
         return found
 
-    def _run(
+    def _draw(
         self,
         function: Callable[..., PyTree],
         per_trip: PyTree,
         seed: PyTree,
-        found: dict[str, np.ndarray],
-        static: dict[str, Hashable],
+        static: dict[str, Any],
         chosen: np.ndarray,
         sampler: EdgeSampler | None,
-    ) -> None:
-        routes, named = self.routes, names(self.trips["trip_id"])
+    ) -> dict[str, np.ndarray]:
+        routes, named, policy = self.routes, names(self.trips["trip_id"]), self.hardware.policy
         count = np.asarray(routes.count) if routes else np.ones(len(named), int)
         rows = self.trips.columns.get("edge_count", count)
-        size = max(self.hardware.block_rows // 8 // max(self.width, 64), 1)
-        order = chosen[np.argsort(count[chosen], kind="stable")]
+        size = max(policy.most_draws // max(self.width, 64), 1)
+        # A loop that stops early does no work on padding, so few lengths will do.
+        lengths = (512, 8) if policy.stops_early else (32, 2)
 
-        def load(edges: int, tile: np.ndarray) -> PyTree:
-            index = pad(tile, size)
+        def load(tile: np.ndarray) -> tuple[PyTree, PyTree]:
+            index = pad(chosen[tile], size)
+            edges = padded_size(count[index[-1]], *lengths)
             paths = padded_paths(routes, named, index, edges) if routes else named[index]
             return paths, jax.tree.map(lambda x: x[index], per_trip)
 
-        def store(tile: np.ndarray, block: dict[str, np.ndarray]) -> None:
-            for name, part in block.items():
-                if name not in found:  # Another thread may be first, and `setdefault` keeps its.
-                    found.setdefault(name, np.empty((len(named), *part.shape[1:]), part.dtype))
-                found[name][tile] = part[: len(tile)]
-            self.on_rows(int(rows[tile].sum()))
+        def tiles() -> Iterator[Block]:
+            order = np.argsort(count[chosen], kind="stable")
+            for tile in np.split(order, range(size, len(order), size)):
+                yield Block(tile, partial(load, tile))
+                self.on_rows(int(rows[chosen[tile]].sum()))
 
-        tiles = (order[i : i + size] for i in range(0, len(order), size))
-        for edges, alike in groupby(tiles, lambda tile: padded_size(count[tile[-1]], 512, 8)):
-            run_blocks(
-                function,
-                list(alike),
-                partial(load, edges),
-                store,
-                self.hardware.cast((seed, sampler)),
-                self.hardware,
-                staged=False,
-                recycle=False,
-                **static,
-            )
+        blocks, settings = (
+            Blocks(len(chosen), tiles()),
+            {"stop_early": policy.stops_early, **static},
+        )
+        found: dict[str, np.ndarray] = run(
+            function, blocks, (seed, sampler), self.hardware, **settings
+        )
+        return found
 
 
-def _durations(block: tuple[Paths, None], shared: PyTree, *, draws: int) -> dict[str, Array]:
-    (paths, _), (seed, sampler) = block, shared
-    totals = partial(sampler._totals, jax.random.key(seed), draws=draws, edges=paths.count.max())
-    durations = jax.vmap(totals)(paths)
+def edges_to_drive(paths: Paths, stop_early: bool) -> Tensor | int:
+    """For `EdgeSampler._fold`: a tile's longest route, or else its padded length."""
+    return paths.count.max() if stop_early else paths.edge.shape[1]
+
+
+def _durations(
+    paths: Paths, _: None, seed: Array, sampler: EdgeSampler, *, draws: int, stop_early: bool
+) -> dict[str, Tensor]:
+    edges = edges_to_drive(paths, stop_early)
+    durations = jax.vmap(partial(sampler._totals, jax.random.key(seed), draws=draws, edges=edges))(
+        paths
+    )
     return {"durations": durations, "longest": durations.max(1)}
 
 

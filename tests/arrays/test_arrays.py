@@ -1,5 +1,7 @@
 """Every array function gives the same numbers however they are held, and keeps faults to a row."""
 
+import subprocess
+import sys
 from datetime import timedelta
 
 import jax
@@ -175,3 +177,14 @@ def test_more_than_the_whole_fare_is_no_discount(product):
     rides = products.Rides(normal(np.array([1200.0]), 4e4), np.array([15e3]), np.ones(1))
     found = product(rides, np.array([[1.0], [10.0]]), count=1, **TERMS).premium
     assert_allclose(found, [22.87, np.nan], rtol=1e-6)
+
+
+def test_arrays_are_priced_without_the_packages_that_only_files_need():
+    script = (
+        "import sys; sys.modules.update(dict.fromkeys(['platformdirs', 'rdata', 'tzdata']));"
+        "import jaxprice; jaxprice.price, jaxprice.risk, jaxprice.simulate;"
+        "tariff = jaxprice.Tariff(3.17, 0.31, 0.9);"
+        "print(*jaxprice.premium([1200], 4e4, 15e3, 22.87, tariff=tariff))"
+    )
+    said = subprocess.check_output([sys.executable, "-c", script])
+    assert float(said) == pytest.approx(0.412, abs=1e-3)

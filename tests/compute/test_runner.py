@@ -1,32 +1,27 @@
-"""Work in blocks and threads gives what one plain call would."""
+"""Work in blocks gives what one plain call would."""
 
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxprice.compute import Hardware, map_rows
-from jaxprice.compute.threads import THREADS, interleaved, on_every_core, side_by_side
+from jaxprice.compute import HOST, Block, Blocks, Hardware, pad, run
+from jaxprice.compute.hardware import ACCELERATOR, CPU
 
-ROWS = 6 * Hardware().block_rows + 5  # enough for blocks to reuse each other's memory
+ROWS = 6 * CPU.most_rows + 5  # enough for blocks to reuse each other's memory
 
 
 def sum_and_product(x, y):
     return x + y, x * y
 
 
-@pytest.mark.parametrize("count", [0, 1, 2, 7, 100])
-def test_every_item_is_worked_on_once(count):
-    done = []
-    on_every_core(done.append, interleaved(range(count)), count)
-    assert sorted(done) == list(range(count))
-
-
-def test_an_error_in_a_thread_reaches_the_caller():
-    with pytest.raises(ZeroDivisionError):
-        on_every_core(lambda x: 1 / (x - 5), range(9), 9)
+@pytest.mark.parametrize("hardware", [Hardware(), HOST])
+@pytest.mark.parametrize("count", [0, 1, 257, 20_000])
+def test_scalars_and_shared_arguments_reach_every_row(hardware, count):
+    x = np.arange(count) / 7
+    assert_array_equal(run(sum_and_product, (x, 3), (), hardware), sum_and_product(x, 3))
+    assert_array_equal(run(sum_and_product, (x,), (0.1,), hardware), sum_and_product(x, 0.1))
 
 
 def test_calls_that_share_memory_keep_their_own_results():
@@ -37,28 +32,29 @@ def test_calls_that_share_memory_keep_their_own_results():
         return numbers[first:][:ROWS], numbers[8 - first :][:ROWS]
 
     with ThreadPoolExecutor(3) as pool:
-        found = [*pool.map(lambda k: map_rows(sum_and_product, given(k), Hardware()), range(8))]
+        found = [*pool.map(lambda k: run(sum_and_product, given(k)), range(8))]
     for first, own in enumerate(found):
         assert_array_equal(own, sum_and_product(*given(first)))
 
 
-def test_work_may_itself_ask_for_every_core():
-    done = []
-    on_every_core(lambda x: on_every_core(done.append, [x, -x], 2), range(1, 20), 19)
-    assert sorted(done) == [x for x in range(-19, 20) if x]
+def test_a_callers_own_blocks_go_to_their_rows():
+    x, rows = np.arange(5.0), [np.array([4, 0, 2]), np.array([3, 1])]
+    blocks = (Block(own, lambda own=own: [pad(x[own], 4)]) for own in rows)
+    assert_array_equal(run(sum_and_product, Blocks(5, blocks), (2.0,)), sum_and_product(x, 2))
 
 
-def test_two_jobs_run_at_the_same_time():
-    meeting = threading.Barrier(2, timeout=60)
-    assert sorted(side_by_side(meeting.wait, meeting.wait)) == [0, 1]
+def test_a_reduction_meets_each_row_once_and_in_order():
+    def total(rows, block):
+        return rows.start, np.asarray(block[0])[: rows.stop - rows.start].sum()
+
+    starts, sums = zip(*run(sum_and_product, (np.ones(ROWS), 1), reduce=total), strict=True)
+    assert (list(starts), sum(sums)) == (list(range(0, ROWS, CPU.most_rows)), 2 * ROWS)
 
 
-def test_jobs_side_by_side_finish_when_every_shared_thread_is_busy():
-    found, meeting = [], threading.Barrier(THREADS, timeout=60)
-
-    def work(number):
-        meeting.wait()
-        found.append(side_by_side(lambda: number, lambda: -number))
-
-    on_every_core(work, range(THREADS), THREADS)
-    assert sorted(found) == [(k, -k) for k in range(THREADS)]
+def test_an_accelerator_wastes_at_most_a_quarter_on_padding(monkeypatch):
+    monkeypatch.setattr(Hardware, "policy", ACCELERATOR)
+    rows = np.geomspace(3072, 1e8, 3000).astype(int)
+    for most in (ACCELERATOR.most_rows, ACCELERATOR.most_trips):
+        sizes = np.array([Hardware().block_size(count, most) for count in rows.tolist()])
+        assert (rows / (np.ceil(rows / sizes) * sizes)).min() >= 0.75
+        assert len(set(sizes)) < 25

@@ -17,9 +17,9 @@ from scipy import integrate, stats
 
 import jaxprice
 from jaxprice import Greeks, Mixture, Tariff
-from jaxprice.compute import Hardware, loops
-from jaxprice.kernel import elementary
-from jaxprice.kernel.elementary import inverse_sqrt
+from jaxprice.compute import Hardware
+from jaxprice.compute.hardware import CPU
+from jaxprice.kernel import exp, inverse_sqrt, log
 from jaxprice.kernel.normal import tail
 from jaxprice.kernel.tariff import QUEBEC
 
@@ -242,14 +242,14 @@ def test_importing_changes_no_setting_and_starts_no_backend():
 def test_our_exp_and_log_are_numpys(x64):
     x = np.concatenate([np.linspace(-10, 10, 20_001), [-700, 700]])
     for ours, theirs, at, slope in [
-        (elementary.exp, np.exp, x, np.exp(x)),
-        (loops.log, np.log, np.exp(x), np.exp(-x)),
+        (exp, np.exp, x, np.exp(x)),
+        (log, np.log, np.exp(x), np.exp(-x)),
     ]:
         value, derivative = jax.jit(jax.vmap(jax.value_and_grad(ours)))(at)
         rounding = 5e-16 * (2 + np.abs(x))  # as much as rounding the argument would do
         assert (np.abs(value - theirs(at)) <= rounding * np.abs(theirs(at))).all()
         np.testing.assert_allclose(derivative, slope, rtol=1e-12)
-    beyond = elementary.exp(jax.numpy.array([-1e4, 1e4, np.nan]))
+    beyond = exp(jax.numpy.array([-1e4, 1e4, np.nan]))
     np.testing.assert_array_equal(beyond, [0, np.inf, np.nan])
 
 
@@ -266,7 +266,7 @@ def test_the_inverse_square_root_and_its_slope_hold_over_the_whole_range(x64, dt
 
 @pytest.mark.parametrize("skipped", [0, 1, 5])
 def test_blocks_that_share_their_memory_keep_their_own_results(monkeypatch, skipped):
-    monkeypatch.setattr(Hardware, "block_rows", 256)
+    monkeypatch.setattr(Hardware, "policy", CPU._replace(most_rows=256))
     mean = np.random.default_rng(0).uniform(300, 3000, 5003)[skipped:]
     sd, tariff = 0.2 * mean, Tariff(0.0, 60.0, 0.0)
     found = jaxprice.greeks(mean, sd**2, 0.0, mean, tariff=tariff)

@@ -130,6 +130,7 @@ def test_unseen_edges_and_one_edge_trips_get_finite_quotes(city, law_of, name):
 
 
 def test_unseen_zones_fall_back(taxi_trips, law_of):
+    taxi_trips = taxi_trips[:90]  # more would be refused as another city's
     known = jaxprice.price(taxi_trips, law_of("distance"))
     with pytest.warns(DataWarning, match="zones"):
         unseen = jaxprice.price(taxi_trips.assign(origin="x", destination="y"), law_of("distance"))

@@ -156,11 +156,12 @@ def test_programs_lower_for_accelerators(city, taxi_trips, law_of, platform, dou
     shocks, noise = jaxprice.Shocks(ones, np.arange(8), np.eye(8)), Noise.of(0, 8, 400)
     rides = ExposedRides(forecast, jax.tree.map(partial(np.resize, new_shape=8), contract), ones)
     noise = noise._replace(own=jax.tree.map(lambda x: x[:8], noise.own))
+    book = totals._Book(rides, ones > 0, shocks.slot, np.ones((8, CASES, 4)), shocks.root)
     programs = [
         *passes(),
         (smooth_losses, forecast, contract, shocks, noise),
         (lambda rides: (payout_moments(rides), payout_range(rides)), rides),
-        (totals._on_device, rides, shocks.slot, np.ones((8, CASES, 4)), shocks.root, noise),
+        (partial(totals._drawn, with_parts=True), jax.tree.map(lambda x: x[None], book), noise),
         (slowing_slope, forecast, contract),
         (partial(products.strike_for, tariff=QUEBEC, share=0.01), forecast, ones),
         (partial(products.strike_for, tariff=QUEBEC, premium=0.0, band=0.1), forecast, ones),

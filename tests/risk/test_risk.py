@@ -242,3 +242,11 @@ def test_shocks_grow_when_a_city_turns_wilder_than_its_training(live_law):
         law = jaxprice.update(law, wild[380 * first : 380 * last])
         sizes.append(law.live.state.volatility)
     assert np.mean(sizes) == pytest.approx(2, rel=0.25)
+
+
+def test_single_precision_gives_the_same_risk(live_law):
+    book = taxis(3000, 2, seed=3, first=DAY)
+    double, single = (jaxprice.risk(book, live_law, precision=x) for x in ("float64", "float32"))
+    assert_allclose(single.premium, double.premium, rtol=1e-4)
+    assert (abs(single.cvar_95 - double.cvar_95) < 3 * double.cvar_95_se).all()
+    assert (single.premium != double.premium).all()

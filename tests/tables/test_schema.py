@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import calibrate
 import jaxprice
 from jaxprice import InputError, ReadOptions
-from jaxprice.compute import log
+from jaxprice.kernel import log
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprice.DataWarning")
 RIDE = {

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import take_rows, total
-from jaxprice.kernel import Meter, Tensor, namespace
+from jaxprice.kernel import Meter, Tensor, namespace, take_rows, total
 from jaxprice.laws.meter.charges import Charges
 from jaxprice.laws.meter.regression import LEAST_SD, USUAL, residuals
 from jaxprice.laws.refinement.inputs import rows_of, table_sizes

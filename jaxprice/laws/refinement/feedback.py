@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, fuse_outputs
-from jaxprice.kernel import PerTrip, Tensor, expect, mean_deviation, tail_mean
+from jaxprice.arrays import Mixture
+from jaxprice.kernel import PerTrip, Tensor, expect, fuse_outputs, mean_deviation, tail_mean
 from jaxprice.laws.refinement.inputs import TableRows
 from jaxprice.laws.refinement.reshaping import (
     CONTRAST,

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxprice.compute import Mixture, map_rows_on_host
+from jaxprice.arrays import Mixture
+from jaxprice.compute import HOST, run
 from jaxprice.kernel import PerTrip
 from jaxprice.laws.refinement.feedback import Feedback, Settled, settled
 from jaxprice.laws.refinement.learner import Learner
@@ -49,8 +50,8 @@ def refined(
     duration = new.ratio * np.maximum(new.alone.mean, 1.0)
     examples = learner.examples(places, new.pickups, new.alone, duration)
     outputs = examples.corrections(learner.trainee.network)
-    predicted = map_rows_on_host(
-        _expected, (new.alone, learner.without_feedback(outputs, examples.rows))
+    predicted = run(
+        _expected, (new.alone, learner.without_feedback(outputs, examples.rows)), (), HOST
     )
     errors = np.stack([trips.ratio, trips.variance, trips.deviation])
     errors[:, is_new] = duration / predicted.mean, predicted.variance, predicted.deviation
@@ -85,9 +86,10 @@ def fed_back(
     """The learner's feedback after a day. `known` is what a quote knew at each trip's pickup."""
     examples, pickups = new_trips.examples, new_trips.trips.pickups._replace(features=None)
     known = known._replace(corrections=examples.corrections(learner.quoting))
-    paid = map_rows_on_host(
+    paid = run(
         _settled,
         (examples.forecast, pickups, known, examples.duration),
-        replace(layer.for_quotes(replayed=True), places=NO_PLACES),
+        (replace(layer.for_quotes(replayed=True), places=NO_PLACES),),
+        HOST,
     )
     return learner.feedback.after(paid, examples.rows, day.number)

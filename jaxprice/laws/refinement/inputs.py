@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, log, padded_size
-from jaxprice.kernel import PerTrip, Tensor, clip, inverse_sqrt, namespace
+from jaxprice.arrays import Mixture
+from jaxprice.compute import padded_size
+from jaxprice.kernel import PerTrip, Tensor, clip, inverse_sqrt, log, namespace
 from jaxprice.laws.traffic.places import SIZES, Pickups, Places, day_codes, hour_codes
 from jaxprice.laws.traffic.response import covariates
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxprice.compute import Mixture, fuse_outputs, in_tiles, materialised, take_rows
-from jaxprice.kernel import Distances, PerTrip, Tensor
+from jaxprice.arrays import Mixture
+from jaxprice.kernel import (
+    Distances,
+    PerTrip,
+    Tensor,
+    fuse_outputs,
+    in_tiles,
+    materialised,
+    take_rows,
+)
 from jaxprice.laws.refinement.inputs import TableRows, numbers_of, rows_of, table_sizes
-from jaxprice.laws.refinement.perceptron import Perceptron, forward
+from jaxprice.laws.refinement.perceptron import Perceptron, forward, forward_each
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections, reshaped, reweighted
 from jaxprice.laws.traffic.evidence import Evidence, moment_known
 from jaxprice.laws.traffic.layer import DURATION, WITH_ETA, Traffic
@@ -83,19 +92,20 @@ def locate(
     return rows_of(refinement.places, trips), {name: choice(name) for name in refinement.networks}
 
 
-def _one_of(networks: Perceptron, which: Int[Tensor, ""]) -> Perceptron:
-    """Select one of some stacked networks.
-
-    Its tables are those of all the networks end to end, which avoids a copy. See `_rows_in`.
-    """
+def _end_to_end(networks: Perceptron) -> Perceptron:
+    """Stacked networks with each one's tables after the last one's. See `_rows_in`."""
     tables: dict[str, Any] = {k: getattr(networks, k) for k in ("embeddings", "routes", "lengths")}
-    others = networks._replace(**jax.tree.map(lambda _: None, tables))
-    network: Perceptron = jax.tree.map(lambda x: x[which], others)
-    return network._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
+    return networks._replace(**jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), tables))
 
 
-def _rows_in(networks: Perceptron, which: Int[Tensor, ""], rows: TableRows) -> TableRows:
-    """The rows in the tables of `_one_of`."""
+def _one_of(networks: Perceptron, which: Int[Tensor, ""]) -> Perceptron:
+    """Select one of some stacked networks. It keeps the tables of all, which avoids a copy."""
+    dense, centre, scale = jax.tree.map(itemgetter(which), (networks.dense, *networks[-2:]))
+    return _end_to_end(networks)._replace(dense=dense, centre=centre, scale=scale)
+
+
+def _rows_in(networks: Perceptron, which: Int[Tensor, "*trips"], rows: TableRows) -> TableRows:
+    """The rows in the tables of `_end_to_end`."""
     size, hashed = networks.embeddings.shape[1], networks.lengths.shape[1]
     return rows._replace(
         embedding=[row + which * size for row in rows.embedding],
@@ -143,6 +153,44 @@ def _chosen(
     return jax.lax.scan(run, others, jnp.arange(len(networks.centre), dtype=np.int32))[0]
 
 
+def _network_by_network(
+    networks: Candidates, choice: Choice, given: tuple[Mixture, Pickups, TableRows]
+) -> Corrections:
+    """Each trip's corrections, for a CPU."""
+    (fitted, latest), (snapshot, found), trips = networks, choice, given[1]
+    if found is None:
+        found = jnp.zeros((*trips.distance.shape, CORRECTIONS), trips.distance.dtype)
+    if latest is not None:
+        found = _chosen(latest, snapshot, given, found)
+    unchosen = (snapshot == _NONE).astype(np.int32) + _NONE
+    return _chosen(jax.tree.map(lambda x: x[None], fitted), unchosen, given, found)
+
+
+def _trip_by_trip(
+    networks: Candidates, choice: Choice, given: tuple[Mixture, Pickups, TableRows]
+) -> Corrections:
+    """The same for an accelerator, with no loop or branch. Each trip looks up its own weights."""
+    (fitted, latest), (snapshot, replayed), (forecast, trips, rows) = networks, choice, given
+    stacked, which = jax.tree.map(lambda x: x[None], fitted), 0 * snapshot
+    if latest is not None:
+        if stacked.routes is None and latest.routes is not None:
+            stacked = stacked._replace(routes=jnp.zeros_like(latest.routes[:1]))
+        stacked, which = (
+            jax.tree.map(lambda *x: jnp.concatenate(x), stacked, latest),
+            snapshot - _NONE,
+        )
+    rows, network = _rows_in(stacked, which, rows), _end_to_end(stacked)
+    centre, scale = (take_rows(x, which).T for x in (network.centre, network.scale))
+    numbers = numbers_of(trips, forecast, take_rows(network.lengths, rows.pair))
+    inputs = jnp.stack(network._replace(centre=centre, scale=scale).standardised(numbers), 1)
+    if (route := network.route_embedding(rows)) is not None:
+        inputs = jnp.concatenate([inputs, route], 1)
+    found = forward_each(network.dense, which, inputs, network.summed_embedding(rows))
+    if latest is not None or replayed is None:
+        return found
+    return jnp.where((snapshot == _NONE)[:, None], found, replayed)
+
+
 def refine(
     networks: Mapping[str, Candidates],
     forecast: Mixture,
@@ -155,14 +203,9 @@ def refine(
     """A law's forecasts, each corrected by the network that `locate` chose. It is pure."""
 
     def by_layer(name: str) -> Corrections:
-        (fitted, latest), (snapshot, found) = networks[name], choices[name]
-        given, snapshot = (forecast, trips, rows), snapshot.astype(np.int32)
-        if found is None:
-            found = jnp.zeros((*trips.distance.shape, CORRECTIONS), trips.distance.dtype)
-        if latest is not None:
-            found = _chosen(latest, snapshot, given, found)
-        unchosen = (snapshot == _NONE).astype(np.int32) + _NONE
-        return _chosen(jax.tree.map(lambda x: x[None], fitted), unchosen, given, found)
+        choice = choices[name]._replace(snapshot=choices[name].snapshot.astype(np.int32))
+        given = networks[name], choice, (forecast, trips, rows)
+        return jax.lax.platform_dependent(*given, cpu=_network_by_network, default=_trip_by_trip)
 
     corrections = by_layer(DURATION)
     if has_eta is not None and WITH_ETA in networks:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, map_rows_on_host, take_rows
-from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.arrays import Mixture
+from jaxprice.compute import HOST, run
+from jaxprice.kernel import PerTrip, Tensor, take_rows
 from jaxprice.laws.refinement.effects import MainEffects
 from jaxprice.laws.refinement.feedback import Feedback, as_corrections
 from jaxprice.laws.refinement.inputs import (
@@ -41,7 +42,7 @@ def losses_by_trust(examples: Examples, corrections: Corrections) -> Float[np.nd
     relative to its loss with no corrections, and is clipped so that no one trip decides.
     """
     usual, (_, _, forecast, *seen) = np.mean(corrections, 0), examples
-    each = map_rows_on_host(_losses_by_trust, (forecast, corrections, *seen), usual)
+    each = run(_losses_by_trust, (forecast, corrections, *seen), (usual,), HOST)
     return np.nansum((each[:, 1:] - each[:, :1]).clip(-_MOST_LOSS, _MOST_LOSS), 0)
 
 
@@ -121,8 +122,8 @@ class Learner(NamedTuple):
     ) -> Examples:
         """Finished trips as training examples, with the network's inputs for each."""
         network, rows = self.trainee.network, rows_of(places, trips)
-        numbers = map_rows_on_host(
-            numbers_of, (trips, forecast, take_rows(network.lengths, rows.pair))
+        numbers = run(
+            numbers_of, (trips, forecast, take_rows(network.lengths, rows.pair)), (), HOST
         )
         return Examples.of(rows, network.standardised(numbers), forecast, duration)
 

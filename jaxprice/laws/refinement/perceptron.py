@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxprice.compute import product, take_rows, total, unfused
-from jaxprice.kernel import PerTrip, Tensor, Term, clip
+from jaxprice.kernel import PerTrip, Tensor, Term, clip, product, take_rows, total, unfused
 from jaxprice.laws.refinement.inputs import NUMBERS, TableRows
 from jaxprice.laws.refinement.reshaping import CORRECTIONS, Corrections
 
@@ -122,3 +121,24 @@ def forward(
     first = unfused(first_layer, by_numbers + embedded)
     by_half = product(first[:, :half], dense.second[:half]) + dense.second_bias[None]
     return first[:, HIDDEN:] + product(unfused(second_layer, by_half), dense.last)
+
+
+def forward_each(
+    dense: Dense,
+    which: Int[Tensor, " trips"],
+    inputs: Float[Tensor, "trips inputs"],
+    embedded: Float[Tensor, "trips width"],
+) -> Corrections:
+    """`forward`, with each trip's weights taken from some stacked ones.
+
+    The `inputs` are its numbers, and then any route's embedding.
+    """
+
+    def layer(x: Tensor, weights: Tensor) -> Tensor:
+        return (x[:, :, None] * take_rows(weights[:, : x.shape[1]], which)).sum(1)
+
+    first = layer(inputs, dense.first) + take_rows(dense.first_bias, which) + embedded
+    second = layer(_rectified(first[:, :HIDDEN]), dense.second) + take_rows(
+        dense.second_bias, which
+    )
+    return first[:, HIDDEN:] + layer(_rectified(second), dense.last)

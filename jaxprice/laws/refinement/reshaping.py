@@ -6,8 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture, fuse_outputs, log, total
-from jaxprice.kernel import Distances, PerTrip, Tensor, clip, exp, exp_arsinh
+from jaxprice.arrays import Mixture
+from jaxprice.kernel import (
+    Distances,
+    PerTrip,
+    Tensor,
+    clip,
+    exp,
+    exp_arsinh,
+    fuse_outputs,
+    log,
+    total,
+)
 
 CORRECTIONS = 8
 Corrections: TypeAlias = Float[Tensor, "trips corrections"]

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, compiled, map_rows_on_host, on_host, single_threaded
+from jaxprice.arrays import Mixture
+from jaxprice.compute import HOST, compiled, run, single_threaded
 from jaxprice.kernel import PerTrip, Tensor, Term
 from jaxprice.laws.loss import forecast_loss
 from jaxprice.laws.refinement.inputs import TableRows
@@ -69,7 +70,7 @@ class Examples(NamedTuple):
     def corrections(self, network: Perceptron) -> Corrections:
         """A network's outputs for these examples."""
         given = self.numbers, self.rows, network.route_embedding(self.rows)
-        return map_rows_on_host(_forward, given, network.without_hashed_tables())
+        return run(_forward, given, (network.without_hashed_tables(),), HOST)
 
 
 def _forward(
@@ -194,7 +195,7 @@ def train(
     """The network after a step on each batch of the examples, taken in some order."""
     lengths = state.network.lengths  # which no step reads, so they need not be copied for each
     state = state._replace(network=state.network._replace(lengths=np.zeros((0, 3))))
-    with jax.enable_x64(True), on_host():
+    with HOST.scope():
         for first in range(0, len(order), _STEPS_AT_ONCE * BATCH):
             some = order[first : first + _STEPS_AT_ONCE * BATCH]
             batches = examples.take(np.resize(some, (_STEPS_AT_ONCE, BATCH)))

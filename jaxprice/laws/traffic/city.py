@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxprice.compute import total
-from jaxprice.kernel import PerTrip, Tensor, exp, namespace
+from jaxprice.kernel import PerTrip, Tensor, exp, namespace, total
 
 FACTORS, FAST_FACTORS = 4, 2
 _MOST_SDS = 4.0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.errors import warn
 from jaxprice.laws.meter.following import MeterChanges, MeterReplay
 from jaxprice.laws.meter.odds import odds_rows

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture
+from jaxprice.arrays import Mixture
 from jaxprice.kernel import PerTrip, mean_deviation
 from jaxprice.laws.traffic.clock import after_start, tick_after
 from jaxprice.laws.traffic.places import Pickups, Places

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import take_rows, total_of_rows
-from jaxprice.kernel import Tensor
+from jaxprice.kernel import Tensor, take_rows, total_of_rows
 from jaxprice.laws.traffic.places import FeatureCross
 
 DRIFT_DAYS = 365

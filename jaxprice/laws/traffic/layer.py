@@ -10,8 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprice.compute import Mixture, fuse_outputs, log, materialised, take_rows, total, unfused
-from jaxprice.kernel import Distances, PerTrip, Tensor, clip, exp, slowed
+from jaxprice.arrays import Mixture
+from jaxprice.kernel import (
+    Distances,
+    PerTrip,
+    Tensor,
+    clip,
+    exp,
+    fuse_outputs,
+    log,
+    materialised,
+    slowed,
+    take_rows,
+    total,
+    unfused,
+)
 from jaxprice.laws.meter.following import FollowedMeter, MeterChanges
 from jaxprice.laws.meter.odds import log_odds_of, odds_rows
 from jaxprice.laws.traffic.city import Dynamics, decay, expected_level

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.compute import Mixture, concatenate, on_every_core, side_by_side
+from jaxprice.arrays import Mixture
+from jaxprice.compute import concatenate
 from jaxprice.kernel import Tensor
 from jaxprice.laws.meter.following import MeterReplay
 from jaxprice.laws.refinement import following
-from jaxprice.laws.refinement.feedback import Feedback
 from jaxprice.laws.refinement.reshaping import CORRECTIONS
 from jaxprice.laws.traffic.city import Belief
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_MS, Time
@@ -27,6 +27,7 @@ from jaxprice.laws.traffic.log import TripLog, padded_table, unpadded
 from jaxprice.laws.traffic.places import Pickups
 from jaxprice.laws.traffic.recent import rows_at, table_at
 from jaxprice.laws.traffic.state import Day, TrafficState, close_day, open_day
+from jaxprice.threads import CORES, Task, in_order
 
 _CHECKPOINTS = 4
 
@@ -94,18 +95,17 @@ class Replay:
         if (new_trips := self._new_trips) is None:
             return closed()._replace(learner=state.learner)
 
-        def traffic_and_feedback() -> tuple[TrafficState, Feedback]:
-            assert state.learner is not None
-            trips = new_trips.trips.pickups
-            tick = np.clip(trips.start.tick, today.number * DAY_TICKS, today.ticks[-1])
-            errors = self._errors(state, today, trips, tick)
-            known = Evidence(np.ones(len(tick), bool), self.news(tick), *errors)
-            return closed(), following.fed_back(layer, state.learner, today, new_trips, known)
-
-        training = partial(following.trained, layer.places, state, today, new_trips)
-        both, learner = side_by_side(traffic_and_feedback, training)
-        found, feedback = both
-        return found._replace(learner=learner._replace(feedback=feedback))
+        assert state.learner is not None
+        training = Task(following.trained, layer.places, state, today, new_trips)
+        trips = new_trips.trips.pickups
+        tick = np.clip(trips.start.tick, today.number * DAY_TICKS, today.ticks[-1])
+        errors = self._errors(state, today, trips, tick)
+        known = Evidence(np.ones(len(tick), bool), self.news(tick), *errors)
+        found, feedback = (
+            closed(),
+            following.fed_back(layer, state.learner, today, new_trips, known),
+        )
+        return found._replace(learner=training.result()._replace(feedback=feedback))
 
     def _seek(self, closed: int) -> TrafficState:
         """The state once so many days are closed, reached from the nearest state before it."""
@@ -227,7 +227,7 @@ class Replay:
             order = np.argsort(stretch, kind="stable")
             bounds = [*np.flatnonzero(np.diff(stretch[order], prepend=-1)), len(order)]
             days = [order[first:last] for first, last in pairwise(bounds)]
-            on_every_core(look_up, self._by_day(tick, days), len(days))
+            list(in_order(look_up, self._by_day(tick, days), min(len(days) - 1, CORES)))
         return Evidence(applies, *found)
 
     def latest_belief(self) -> Belief:

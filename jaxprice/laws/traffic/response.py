@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxprice.compute import Mixture, fuse_outputs, log, on_circle, total
-from jaxprice.kernel import PerTrip, Tensor, clip, exp
+from jaxprice.arrays import Mixture
+from jaxprice.kernel import PerTrip, Tensor, clip, exp, fuse_outputs, log, on_circle, total
 from jaxprice.laws.traffic.city import FAST_FACTORS
 from jaxprice.laws.traffic.clock import DAY_TICKS, TICK_HOURS, TICK_MS
 from jaxprice.laws.traffic.places import Pickups

@@ -5,11 +5,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int, Real
 
-from jaxprice.compute import compiled, on_host
+from jaxprice.compute import HOST, compiled
 from jaxprice.laws.refinement.learner import Learner
 from jaxprice.laws.traffic.city import (
     FAST_FACTORS,
@@ -98,7 +97,7 @@ def _filtered(dynamics: Dynamics, start: Belief, seen: Observations) -> Belief:
     """The belief after each of a day's observations. Padding gives every day one program."""
     count = len(seen.wait)
     padded = Observations(*(np.concatenate([x, np.zeros(DAY_TICKS - count)]) for x in seen))
-    with jax.enable_x64(True), on_host():
+    with HOST.scope():
         return Belief(*(np.asarray(x)[:count] for x in _kalman_filter(dynamics, start, padded)[0]))
 
 

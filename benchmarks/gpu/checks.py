@@ -1,0 +1,126 @@
+"""Whether the default device gives the right numbers. Each step takes whether to run small."""
+
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PyTree
+
+import jaxprice
+from benchmarks.gpu.inputs import BY_METER, BY_TARIFF, RELEASED, requests, routes, saved
+from benchmarks.harness import COMMAND
+
+
+class Check(NamedTuple):
+    """It holds if the error is within the limit, which NaN never is."""
+
+    check: str
+    error: float
+    limit: float
+
+
+def _error(found: PyTree, expected: PyTree) -> float:
+    """The largest difference in any array or column, relative to the largest number in it."""
+    if isinstance(expected, pd.DataFrame):
+        names = expected.select_dtypes("float").columns
+        found, expected = ([x[name].to_numpy() for name in names] for x in (found, expected))
+    pairs = zip(*map(jax.tree.leaves, (found, expected)), strict=True)
+    each = [np.abs(np.subtract(x, y)).max() / (np.abs(y).max() + 1e-9) for x, y in pairs if y.size]
+    return float(np.max(each))
+
+
+def _on_the_cpu(work: Callable[[], PyTree]) -> PyTree:
+    with jax.default_device(jax.devices("cpu")[0]):
+        return work()
+
+
+def saved_models(small: bool, version: str) -> Iterator[Check]:
+    """Each model of a format version, against the quotes that its release gave."""
+    folder = RELEASED / version
+    for path in sorted(folder.glob("*.model")):
+        if version == "v1":
+            trips = folder / ("trips.csv" if path.stem == "distance" else "edges.csv")
+            expected = pd.read_csv(folder / "quotes.csv").query("law == @path.stem")
+        else:
+            trips = path.with_suffix(".trips.csv")
+            expected = pd.read_csv(path.with_suffix(".quotes.csv"))
+        history = trips if version == "v2" else None
+        found = jaxprice.price(trips, jaxprice.load_model(path), history=history)
+        yield Check(f"{version}/{path.name} against its quotes", _error(found, expected), 1e-7)
+
+
+def gradients(small: bool) -> Iterator[Check]:
+    """Of a book's premium in every number of a model, and in the strike ratio."""
+
+    def total(law: jaxprice.Law, ratio: float, batch: PyTree) -> PyTree:
+        return jaxprice.price_arrays(law, batch, strike_ratio=ratio)["premium"].sum()
+
+    for name in [BY_TARIFF] if small else [BY_TARIFF, BY_METER]:
+        law, slopes = saved(name), jax.jit(jax.grad(total, (0, 1)))
+        work = partial(slopes, law, 1.05, jaxprice.encode(requests(name, 1000), law))
+        with jax.enable_x64(True):
+            found, expected = jax.device_get((work(), _on_the_cpu(work)))
+        yield Check(f"Gradients through {name} against the CPU's", _error(found, expected), 1e-6)
+
+
+def _jobs(small: bool) -> dict[str, Callable[..., pd.DataFrame]]:
+    trips, law = requests(BY_TARIFF, 200 if small else 300_000), saved(BY_TARIFF)
+    roads = routes(20 if small else 2000, 12), saved("v1/route")
+    return {
+        "price": partial(jaxprice.price, trips, law, greeks=True),
+        "simulate": partial(jaxprice.simulate, *roads, sampler="full", draws=256),
+        "risk": partial(jaxprice.risk, trips, law, draws=2000),
+    }
+
+
+def sampler(small: bool) -> Iterator[Check]:
+    """The edge sampler's moments and premiums. Both devices draw from the same counters."""
+    work = _jobs(small)["simulate"]
+    yield Check("The sampler against the CPU's", _error(work(), _on_the_cpu(work)), 1e-6)
+
+
+def repeated(small: bool) -> Iterator[Check]:
+    """A GPU adds in no fixed order, which may move only the last digits."""
+    for name, work in _jobs(small).items():
+        yield Check(f"`{name}` run again", _error(work(), work()), 1e-9)
+
+
+def precisions(small: bool) -> Iterator[Check]:
+    """Premiums in float32 and in float64, against the CPU's in float64."""
+    for name, work in _jobs(small).items():
+        expected = _on_the_cpu(work)[["premium"]]
+        for precision, limit in (("float64", 1e-6), ("float32", 2e-3)):
+            error = _error(work(precision=precision), expected)
+            yield Check(f"`{name}` in {precision} against the CPU's", error, limit)
+
+
+def devices(small: bool) -> Iterator[Check]:
+    """The command on one device and then on another, with the programs that each run kept."""
+    model = RELEASED / f"{BY_TARIFF}.model"
+    expected = pd.read_csv(model.with_suffix(".quotes.csv"))
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "quotes.csv")
+        price = [*COMMAND, "price", model.with_suffix(".trips.csv"), "-m", model, "-o", output]
+        for turn, flags in enumerate([[], ["--device", "cpu"]] * (2 - small), 1):
+            subprocess.run([*map(str, price), *flags], check=True, stdout=subprocess.DEVNULL)
+            name = " ".join(["jaxprice price", *flags])
+            yield Check(f"Run {turn}: `{name}`", _error(pd.read_csv(output), expected), 1e-9)
+
+
+def fitting(small: bool) -> Iterator[Check]:
+    """A fit's premiums. Rounding sends an optimiser along another path, so they differ a little."""
+    import calibrate
+
+    trips = jaxprice.synthetic_trips(600, size=8)
+
+    def premiums() -> pd.DataFrame:
+        law = calibrate.fit(trips, "population" if small else "mixture", traffic=not small).law
+        return jaxprice.price(trips, law, device="cpu")[["premium"]]
+
+    yield Check("A fit against the CPU's", _error(premiums(), _on_the_cpu(premiums)), 0.03)

@@ -84,6 +84,40 @@ def in_order(
             task.cancel()
 
 
+def on_every_core(
+    work: Callable[[In], Out], items: Iterable[In], threads: int = CORES
+) -> list[Out]:
+    """`list(map(work, items))`, by so many threads that each take the next item when they are free.
+
+    The caller's is one of them. Items are made one at a time, and none after an error.
+    """
+    source, lock, found = enumerate(items), threading.Lock(), dict[int, Out]()
+    failed = threading.Event()
+
+    def take() -> tuple[int, In] | None:
+        with lock:
+            return None if failed.is_set() else next(source, None)
+
+    def work_through() -> None:
+        try:
+            for number, item in iter(take, None):
+                found[number] = work(item)
+        except BaseException:
+            failed.set()
+            raise
+
+    helpers = [Task(work_through) for _ in range(threads - 1)]
+    try:
+        work_through()
+        for helper in helpers:
+            helper.result()
+    finally:
+        failed.set()
+        for helper in helpers:
+            helper.cancel()
+    return [found[number] for number in sorted(found)]
+
+
 def prefetched(items: Iterable[Out]) -> Iterator[Out]:
     """The same items. Another thread makes each while the consumer works on the one before."""
     source = iter(items)

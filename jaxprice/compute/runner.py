@@ -16,7 +16,7 @@ from jaxprice.compute.padding import pad
 from jaxprice.compute.programs import compiled, single_threaded
 from jaxprice.compute.recycling import aligned, cpu_starts, recycled
 from jaxprice.errors import require
-from jaxprice.threads import CORES, in_order
+from jaxprice.threads import CORES, on_every_core
 
 Rows: TypeAlias = slice | Int[np.ndarray, " rows"]
 _MANY_BLOCKS = 4  # from which aligning them and reusing their memory pays
@@ -132,6 +132,6 @@ def run(
             with recycled(function, tuple(static.items()), arguments) as found:
                 return store(block.rows, found)
 
-    ahead = 0 if count == 1 else max(CORES, 2 * len(devices))
-    reduced = list(in_order(work, zip(blocks, cycle(devices)), ahead))
+    threads = int(min(count, max(CORES + 1, 2 * len(devices))))
+    reduced = on_every_core(work, zip(blocks, cycle(devices)), threads)
     return reduced if reduce else gathered.result

@@ -1,12 +1,13 @@
 """Work in threads gives what it would give in turn."""
 
+import itertools
 import threading
 
 import jax
 import pytest
 
 import jaxprice.compute  # noqa: F401  # which has tasks inherit JAX's settings
-from jaxprice.threads import THREADS, Task, in_order, prefetched
+from jaxprice.threads import THREADS, Task, in_order, on_every_core, prefetched
 
 
 @pytest.mark.parametrize("ahead", [0, 1, 50])
@@ -51,3 +52,10 @@ def test_a_task_has_the_jax_settings_of_its_maker():
         task = Task(settings)
     meeting.wait()
     assert task.result() == (True, device)
+
+
+@pytest.mark.parametrize("threads", [1, 3, 50])
+def test_every_core_takes_each_item_once_and_none_after_an_error(threads):
+    assert on_every_core(str, iter(range(100)), threads) == list(map(str, range(100)))
+    with pytest.raises(ZeroDivisionError):
+        on_every_core(lambda x: 1 / (x - 5), itertools.count(), threads)

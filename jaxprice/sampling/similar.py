@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from jax import Array
 
+from jaxprice import limits
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import Tensor
@@ -69,6 +70,11 @@ def similar_trips(
     require(copies >= 1, "copies must be positive")
     require(count_sd >= 0, "the count's SD must not be negative")
     (network, known), routes = road_network(law), routes_of(law, trips)
+    require(
+        copies * int(trips["edge_count"].sum()) <= limits.SIMILAR_EDGES,
+        f"{copies:,} similar routes for each trip are over the limit of "
+        f"{limits.SIMILAR_EDGES:,} edges in all",
+    )
     count_key, match_key = jax.random.split(key)
     source = np.repeat(np.arange(len(trips)), copies)
     count, rows = _resized(count_key, trips.first[source], trips["edge_count"][source], count_sd)

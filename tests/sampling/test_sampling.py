@@ -302,3 +302,8 @@ def test_unseen_edges_are_timed_by_their_length(city, law_of):
     law = law_of("route")
     means = trip_times(jax.random.key(0), EdgeSampler.of(law), Paths.of(law, trips), 5000).mean(1)
     assert_allclose(means, trips.length_m * city.duration_s.sum() / city.length_m.sum(), rtol=0.2)
+
+
+def test_too_many_similar_routes_are_refused(city, law_of):
+    with pytest.raises(jaxprice.InputError, match="limit of 100,000,000 edges"):
+        jaxprice.sampling.similar_routes(jax.random.key(0), law_of("route"), city[:50], 10**8)

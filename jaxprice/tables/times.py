@@ -219,7 +219,7 @@ class TimeParser:
         hour, minute, second = number("hour"), number("minute"), number("second")
         twelve_hour = part("half", ".")
         first = ((year - 1970) * 12 + month - 1).astype("M8[M]")
-        date = first.astype("M8[D]") + (day - 1)
+        date = first.astype("M8[D]") + (day - 1).astype("m8[D]")
         good = good & (month >= 1) & (month <= 12) & (date.astype("M8[M]") == first) & (year > 999)
         good &= (hour < np.where(twelve_hour, 13, 24)) & (minute < 60) & (second <= 60)
         hour = np.where(twelve_hour, hour % 12 + 12 * part("half", "p"), hour)

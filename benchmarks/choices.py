@@ -1,4 +1,4 @@
-"""Each way that `jaxprice.compute` departs from the plain form, beside that form."""
+"""Each way that `jaxprice.kernel.cpu` departs from the plain form, beside that form."""
 
 from collections.abc import Callable, Iterator
 from functools import partial, reduce

@@ -92,18 +92,18 @@ def on_every_core(
     The caller's is one of them. Items are made one at a time, and none after an error.
     """
     source, lock, found = enumerate(items), threading.Lock(), dict[int, Out]()
-    failed = threading.Event()
+    stopped = threading.Event()
 
     def take() -> tuple[int, In] | None:
         with lock:
-            return None if failed.is_set() else next(source, None)
+            return None if stopped.is_set() else next(source, None)
 
     def work_through() -> None:
         try:
             for number, item in iter(take, None):
                 found[number] = work(item)
         except BaseException:
-            failed.set()
+            stopped.set()
             raise
 
     helpers = [Task(work_through) for _ in range(threads - 1)]
@@ -112,7 +112,7 @@ def on_every_core(
         for helper in helpers:
             helper.result()
     finally:
-        failed.set()
+        stopped.set()
         for helper in helpers:
             helper.cancel()
     return [found[number] for number in sorted(found)]

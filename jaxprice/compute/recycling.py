@@ -36,7 +36,7 @@ def is_aligned(array: np.ndarray) -> bool:
     return bool(array.ctypes.data % _ALIGNMENT == 0)
 
 
-def cpu_starts(arrays: Sequence[np.ndarray], size: int) -> list[int]:
+def overlapping_starts(arrays: Sequence[np.ndarray], size: int) -> list[int]:
     """The first row of each block, in the order to run them.
 
     Blocks overlap a little, so that none is padded, and most bytes reach JAX uncopied. Those that

@@ -14,12 +14,13 @@ from jaxtyping import Int, PyTree
 from jaxprice.compute.hardware import Hardware, Shared
 from jaxprice.compute.padding import pad
 from jaxprice.compute.programs import compiled, single_threaded
-from jaxprice.compute.recycling import aligned, cpu_starts, recycled
+from jaxprice.compute.recycling import aligned, overlapping_starts, recycled
 from jaxprice.errors import require
 from jaxprice.threads import CORES, on_every_core
 
 Rows: TypeAlias = slice | Int[np.ndarray, " rows"]
 _MANY_BLOCKS = 4  # from which aligning them and reusing their memory pays
+_MANY_ROWS = 1 << 16  # from which aligning results and copying them all at once pays
 _WIDE_ROW = 128  # bytes
 
 
@@ -57,7 +58,7 @@ def _even_blocks(
 
     starts = list(range(0, max(total, 1), size))
     if may_overlap and len(starts) >= _MANY_BLOCKS:
-        starts = cpu_starts(arrays, size)
+        starts = overlapping_starts(arrays, size)
     rows = (slice(x, min(x + size, total)) for x in starts)
     return total, [Block(own, partial(load, own)) for own in rows]
 
@@ -72,9 +73,11 @@ class _Gathered:
 
     def store(self, rows: Rows, block: PyTree) -> None:
         parts, tree = jax.tree.flatten(block)
-        for part in parts:
-            part.copy_to_host_async()
-        empty = np.empty if self.total < 1 << 16 else aligned
+        is_large = self.total >= _MANY_ROWS
+        if is_large:
+            for part in parts:
+                part.copy_to_host_async()
+        empty = aligned if is_large else np.empty
         with self._lock:
             if self.result is None:
                 self.result = jax.tree.unflatten(
@@ -110,17 +113,20 @@ def run(
     """
     hardware = hardware or Hardware()
     devices = hardware.devices
-    is_plain = devices[0].platform == "cpu" and not (reduce or staged or isinstance(rows, Blocks))
+    # Blocks may overlap and reuse memory if they are alike, and their results are copied out.
+    may_recycle = devices[0].platform == "cpu" and not (
+        reduce or staged or isinstance(rows, Blocks)
+    )
     total, blocks = (
-        rows if isinstance(rows, Blocks) else _even_blocks(rows, hardware, may_overlap=is_plain)
+        rows if isinstance(rows, Blocks) else _even_blocks(rows, hardware, may_overlap=may_recycle)
     )
     count = len(blocks) if isinstance(blocks, Sized) else math.inf
     if not isinstance(shared, Shared):  # A lone block is quicker to send along with its arguments.
         shared = Shared(*hardware.cast(shared)) if count > 1 else hardware.cast(shared)
-    gathered, as_it_is = _Gathered(total), staged and hardware.policy.staged
-    call = single_threaded(partial(function if as_it_is else compiled(function), **static))
+    gathered, in_stages = _Gathered(total), staged and hardware.policy.staged
+    call = single_threaded(partial(function if in_stages else compiled(function), **static))
     store: Callable[[Rows, PyTree], object] = reduce or gathered.store
-    recycles = is_plain and count >= _MANY_BLOCKS
+    recycles = may_recycle and count >= _MANY_BLOCKS
 
     def work(turn: tuple[Block, jax.Device]) -> object:
         block, device = turn

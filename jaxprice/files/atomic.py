@@ -46,12 +46,9 @@ def _flushing(descriptor: int) -> Iterator[None]:
     flusher = Task(flush_until_done)
     try:
         yield
-    except BaseException:
+    finally:
         done.set()
-        flusher.cancel()
-        raise
-    done.set()
-    flusher.result()  # the system reports a failed write only once
+        flusher.result()  # the system reports a failed write only once
 
 
 @contextmanager

@@ -115,11 +115,8 @@ class Forecaster:
 
         The arrays in `arguments` have a row for each trip, and their scalars apply to all.
         """
-        order, law, total = (
-            self._order(trips, quoted_at),
-            self._law_for(trips, quoted_at),
-            len(trips),
-        )
+        order, law = self._order(trips, quoted_at), self._law_for(trips, quoted_at)
+        total = len(trips)
         size = self.hardware.policy.most_trips if trips.edges else block_trips(total, self.hardware)
 
         def encoded(first: int) -> list[Block]:

@@ -128,9 +128,9 @@ class EdgeSampler:
     ) -> State:
         """Drive one path, passing each edge's normals to `update`. Nothing else is kept.
 
-        Normals are `[draws]`, or `[2, draws]` with their negatives if `mirrored`. A traced number
-        of `edges` stops early, at the price of reverse-mode derivatives. `unroll` trades compile
-        time for speed on `short_trips`.
+        Normals are `[draws]`, or `[2, draws]` with their negatives if `mirrored`. Only so many
+        `edges` are driven; if that number is traced, there are no reverse-mode derivatives.
+        `unroll` trades compile time for speed on `short_trips`.
         """
         dtype = self.location.dtype
         table = recursion.steps(jnp.asarray(self.correlation, dtype), self.dependence, self.memory)

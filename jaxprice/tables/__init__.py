@@ -44,7 +44,7 @@ from jaxprice.tables.parsing import parse_sheets
 from jaxprice.tables.points import Cleaning, Prepared, points_to_trips
 from jaxprice.tables.rejects import REJECT_FIELDS, OnReject, report_faults
 from jaxprice.tables.rows import Fault, Rows
-from jaxprice.tables.schema import LONGEST_M, NO_SCHEMA, Schema
+from jaxprice.tables.schema import NO_SCHEMA, Schema
 from jaxprice.tables.screening import (
     FASTEST,
     Rules,

@@ -55,8 +55,9 @@ def main() -> None:
         except FileNotFoundError as error:
             print(f"Skipped: {error}")
             continue
-        print("| Figure | Unit | jaxprice | Peer | Peer's | Ratio |\n" + "|---" * 6 + "|")
-        print("\n".join(map(_line, rows)), flush=True)
+        if rows:
+            print("| Figure | Unit | jaxprice | Peer | Peer's | Ratio |\n" + "|---" * 6 + "|")
+            print("\n".join(map(_line, rows)), flush=True)
 
 
 if __name__ == "__main__":

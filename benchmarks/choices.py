@@ -1,99 +1,118 @@
-"""Each way that `jaxprice.kernel.cpu` departs from the plain form, beside that form."""
+"""What each trick for CPUs saves on a whole job. Each is switched off in a process of its own."""
 
+import sys
+import tempfile
+import warnings
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cache, partial
+from multiprocessing import get_context
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
+import numpy as np
+import pandas as pd
 
-from benchmarks.books import book
-from benchmarks.harness import Row, race
-from jaxprice.arrays import Mixture
-from jaxprice.compute import accepted
-from jaxprice.kernel import (
-    QUEBEC,
-    Contract,
-    Tensor,
-    all_greeks,
-    exp,
-    fuse_outputs,
-    inverse_sqrt,
-    log,
-    on_circle,
-    running_total,
-    unfused,
-)
+import calibrate
+import jaxprice
+from benchmarks.books import book, skewed
+from benchmarks.files import write_routes
+from benchmarks.forward import green_year
+from benchmarks.harness import Row, seconds, shared_file
+from benchmarks.trips import asked
+from jaxprice import kernel
+from jaxprice.compute import options, runner
+from jaxprice.files import load
 
-ROWS = 1 << 17
+JOBS = ("trips", "routes", "mixtures")
+_NOTHING, _TURNS = "Nothing, to show the noise", 21
 
 
-def _greeks(mean: Array, variance: Array, distance: Array, strike: Array) -> PyTree:
-    contract = Contract.of(distance, strike, QUEBEC, 0.02)
-    return all_greeks(Mixture.normal(mean, variance), contract, d_rate=False)[:4]
+def _plain(**forms: Callable[..., object]) -> None:
+    """Put plain forms in place of some of the kernel's functions, wherever they are imported."""
+    tricks = {name: getattr(kernel, name) for name in forms}
+    for module in [x for name, x in sys.modules.items() if name.startswith("jaxprice.")]:
+        for name, trick in tricks.items():
+            if vars(module).get(name) is trick:
+                setattr(module, name, forms[name])
 
 
-def _joined(*columns: Array) -> PyTree:
-    return fuse_outputs(_greeks(*columns))
+SWITCHES: dict[str, Callable[[], object]] = {
+    _NOTHING: lambda: None,
+    "`fuse_outputs`": partial(_plain, fuse_outputs=lambda same: same),
+    "`unfused` and `materialised`": partial(_plain, unfused=lambda f, *given: f(*given)),
+    "`product`": partial(_plain, product=jnp.matmul),
+    "`in_tiles`": partial(_plain, in_tiles=lambda f, rows, shared, _: f(rows, shared)),
+    "`total_of_rows`": partial(_plain, total_of_rows=kernel.total),
+    "`running_total`": partial(_plain, running_total=lambda x: x.cumsum(dtype=x.dtype) - x),
+    "`exp`, `log` and `on_circle`": partial(
+        _plain,
+        exp=lambda x: kernel.namespace(x).exp(x),
+        log=lambda x: kernel.namespace(x).log(x),
+        on_circle=lambda x: (jnp.cos(x), jnp.sin(x)),
+    ),
+    "`inverse_sqrt`": partial(_plain, inverse_sqrt=jax.lax.rsqrt),
+    **{f"`{name}`": partial(options.OPTIONS["cpu"].pop, name) for name in options.OPTIONS["cpu"]},
+    "One thread for each block": options.ONE_THREAD.clear,
+    "Recycled memory": partial(setattr, runner, "_MANY_BLOCKS", sys.maxsize),
+}
 
 
-def _tiled(*columns: Array) -> PyTree:
-    return jax.lax.map(lambda tile: _greeks(*tile), [x.reshape(-1, 2048) for x in columns])
+def _switch_off(trick: str) -> None:
+    warnings.simplefilter("ignore", jaxprice.DataWarning)
+    SWITCHES[trick]()
 
 
-def _summed(
-    keep: Callable[[Callable[..., list[Array]], list[Array]], list[Array]], *columns: Array
-) -> Array:
-    return keep(lambda x: [_greeks(*x)[0]], list(columns))[0].sum()
+@cache
+def _prepared(job: str, folder: Path, scale: float) -> Callable[[], object]:
+    if job == "mixtures":
+        mean, variance, *contract = book(int(2e6 * scale))
+        forecast = skewed(mean, variance)
+        return partial(jaxprice.mixture_greeks, forecast, *contract, tariff=kernel.QUEBEC)
+    trips, law = pd.read_parquet(folder / f"{job}.parquet"), jaxprice.load_model(folder / job)
+    return partial(jaxprice.price, trips, law)
 
 
-def _chain(function: Callable[[Array], Tensor], x: Array) -> Array:
-    return reduce(lambda total, _: total + function(-1e-3 * total), range(4), x)
+def _work(job: str, folder: Path, scale: float) -> None:
+    _prepared(job, folder, scale)()
+
+
+def _write_inputs(folder: Path, scale: float) -> None:
+    past, future = (x.to_table().to_pandas() for x in green_year())
+    quebec = load(shared_file("quebec_trips.rda"), "fit")
+    for job, trips in (("trips", past), ("routes", quebec)):
+        jaxprice.save_model(calibrate.fit(trips).law, folder / job)
+    asked(future, int(1e6 * scale)).to_parquet(folder / "trips.parquet")
+    write_routes(quebec, int(5e4 * scale), folder / "routes.parquet")
+
+
+def _cost(trick: str, usual: ProcessPoolExecutor, folder: Path, scale: float) -> Iterator[float]:
+    """Each job's time without a trick over its time with them all, as the median of many turns."""
+    with _process(trick) as without:
+        for job in JOBS:
+            runs = [partial(_wait, x, job, folder, scale) for x in (without, usual)]
+            turns = np.array([[seconds(own) for own in runs] for _ in range(1 + _TURNS)])
+            yield float(np.median(np.divide(*turns[1:].T)))
+
+
+def _process(trick: str) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, get_context("spawn"), _switch_off, (trick,))
+
+
+def _wait(process: ProcessPoolExecutor, job: str, folder: Path, scale: float) -> None:
+    process.submit(_work, job, folder, scale).result()
 
 
 def run(scale: float) -> Iterator[Row]:
-    """One block of rows in float64, already on the device."""
-    columns = jax.device_put(book(ROWS))
-    mean, whole = columns[0], columns[0].astype("uint32")
-    ours = partial(jax.jit, compiler_options=accepted("cpu"))
-    joined = ours(_joined)
-    cases = [
-        ("`fuse_outputs`, on three Greeks", joined, "separate outputs", ours(_greeks), columns),
-        ("`fuse_outputs`, on three Greeks", joined, "tiles of 2,048 rows", ours(_tiled), columns),
-        ("XLA options, on the same", joined, "none", jax.jit(_joined), columns),
-        (
-            "`unfused`, on a sum of premiums",
-            jax.jit(partial(_summed, unfused)),
-            "fused",
-            jax.jit(partial(_summed, lambda f, x: f(x))),
-            columns,
-        ),
-        ("`log`", ours(log), "`jnp.log`", ours(jnp.log), [mean]),
-        ("`inverse_sqrt`", ours(inverse_sqrt), "`lax.rsqrt`", ours(jax.lax.rsqrt), [mean]),
-        ("`exp`", ours(exp), "`jnp.exp`", ours(jnp.exp), [mean / 1000]),
-        (
-            "`exp`, chained",
-            ours(partial(_chain, exp)),
-            "`jnp.exp`",
-            ours(partial(_chain, jnp.exp)),
-            [mean],
-        ),
-        (
-            "`on_circle`",
-            ours(on_circle),
-            "`cos` and `sin`",
-            ours(lambda x: (jnp.cos(x), jnp.sin(x))),
-            [mean % 6.28],
-        ),
-        (
-            "`running_total`",
-            ours(running_total),
-            "`cumsum`",
-            ours(lambda x: x.cumsum() - x),
-            [whole],
-        ),
-    ]
-    for figure, chosen, peer, plain, inputs in cases:
-        best = race({"ours": partial(chosen, *inputs), "plain": partial(plain, *inputs)}, 30)
-        yield Row(figure, "ns/row", best["ours"] / ROWS * 1e9, peer, best["plain"] / ROWS * 1e9)
+    """`price` on frames of trips and of routes, and all the Greeks of some mixtures."""
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        _write_inputs(folder, scale)
+        usual = stack.enter_context(_process(_NOTHING))
+        print("| Without | Trips | Routes | Mixtures |\n" + "|---" * 4 + "|")
+        for trick in SWITCHES:
+            ratios = _cost(trick, usual, folder, scale)
+            print(" | ".join([f"| {trick}", *(f"{x:.2f}" for x in ratios)]), "|", flush=True)
+    yield from ()

@@ -99,7 +99,10 @@ def run(scale: float) -> Iterator[Row]:
 
     first = fold == 0  # these trips had no part in choosing the form of `mixture`
     forecasts = {name: Mixture(*(x[first] for x in law)) for name, law in result.forecasts.items()}
-    alone = replace(result, trips=quebec.take(first), forecasts=forecasts, distances={})
+    outcomes = result.outcomes and result.outcomes.filter(first)
+    alone = replace(
+        result, trips=quebec.take(first), forecasts=forecasts, distances={}, outcomes=outcomes
+    )
     yield _compare("Quebec, fold 0 alone", alone, draws[first])
 
     result = calibrate.backtest(quebec, PAPER_AND_OURS, split_at="2014-05-12")

@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,18 +13,29 @@ import lightgbm
 import numpy as np
 import pandas as pd
 
+import calibrate
 import jaxprice
 from benchmarks import own_script
 from benchmarks.books import book, skewed
 from benchmarks.forward import green_year
-from benchmarks.harness import COLD, COMMAND, Row, process, race, repeated, seconds, timed_script
+from benchmarks.harness import (
+    COLD,
+    COMMAND,
+    Row,
+    process,
+    race,
+    repeated,
+    seconds,
+    shared_file,
+    timed_script,
+)
 from benchmarks.kernel_peers import build_c_loop
 
 _LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 _CALLS = 100
 
 
-def _asked(future: pd.DataFrame, count: int) -> pd.DataFrame:
+def asked(future: pd.DataFrame, count: int) -> pd.DataFrame:
     """Real trips drawn at random, at new times in the three days after the fit."""
     random = np.random.default_rng(0)
     drawn = future[["distance_m", "origin", "destination"]].sample(
@@ -70,8 +82,8 @@ def _in_memory(law: jaxprice.Law, frame: pd.DataFrame, past: pd.DataFrame) -> It
         jax.jit(jaxprice.price_arrays), *jax.device_put((law, jaxprice.encode(frame, law)))
     )
     best |= race({"`price_arrays` in the caller's `jit`": whole}, 5)
-    for name, time in best.items():
-        yield Row(name, "ns/trip", time / len(frame) * 1e9, "C's premium alone", in_c_ns)
+    for name, least in best.items():
+        yield Row(name, "ns/trip", least / len(frame) * 1e9, "C's premium alone", in_c_ns)
 
     one, median = frame[:1], _quantile_models(past)[len(_LEVELS) // 2]
     calls = {
@@ -81,6 +93,17 @@ def _in_memory(law: jaxprice.Law, frame: pd.DataFrame, past: pd.DataFrame) -> It
     best = race({name: repeated(call, _CALLS) for name, call in calls.items()})
     ours, peer = (best[name] / _CALLS * 1e3 for name in calls)
     yield Row("`price` on one trip", "ms", ours, "one LightGBM prediction", peer)
+
+
+def _first_gradients(folder: Path, trips: pd.DataFrame) -> Iterator[Row]:
+    """The processor time to trace, compile and run the gradient in a whole model."""
+    months = sorted(shared_file("green_2023").glob("*.parquet"))[:2]
+    metered = calibrate.fit(months, fare="fare_amount").law
+    for name, law in (("tariff", jaxprice.load_model(folder / "model")), ("meter", metered)):
+        batch, start = jaxprice.encode(trips, law), time.process_time()
+        total = jax.grad(lambda law, batch: jaxprice.price_arrays(law, batch)["premium"].sum())
+        jax.block_until_ready(jax.jit(total)(law, batch))
+        yield Row(f"A first gradient in the model, by a {name}", "s", time.process_time() - start)
 
 
 def _price(folder: Path, source: str, target: str, **environment: str) -> tuple[float, float]:
@@ -103,13 +126,13 @@ def _start_up(folder: Path, ten: pd.DataFrame) -> Iterator[Row]:
 
 def _files(folder: Path, future: pd.DataFrame, trips: int) -> Iterator[Row]:
     source, quotes, copy = (folder / f"{name}.parquet" for name in ("trips", "quotes", "copy"))
-    _asked(future, trips).to_parquet(source)
+    asked(future, trips).to_parquet(source)
     script = sys.executable, "-m", own_script.__name__, folder, source, copy
     turns = [(*_price(folder, source.name, quotes.name), process(*script)[0]) for _ in range(3)]
     wall, peak, peer = np.min(turns, 0)
     yield Row(f"{trips:,} trips, Parquet", "s", wall, "LightGBM and NumPy", peer)
 
-    _asked(future, 10 * trips).to_parquet(source)
+    asked(future, 10 * trips).to_parquet(source)
     floor = partial(
         timed_script,
         f"quotes = pq.read_table({str(quotes)!r})",
@@ -124,7 +147,7 @@ def _files(folder: Path, future: pd.DataFrame, trips: int) -> Iterator[Row]:
     yield Row(name, "MB", more_peak, "a tenth of them", peak)
 
     source, quotes, copy = (path.with_suffix(".csv") for path in (source, quotes, copy))
-    _asked(future, 3 * trips).to_csv(source, index=False)
+    asked(future, 3 * trips).to_csv(source, index=False)
     floor = partial(
         timed_script,
         f"quotes = csv.read_csv({str(quotes)!r})",
@@ -138,11 +161,12 @@ def _files(folder: Path, future: pd.DataFrame, trips: int) -> Iterator[Row]:
 
 def run(scale: float) -> Iterator[Row]:
     """Fit January and February of 2023, then price in memory and from file to file."""
-    past, future = (x.without("fare").to_table().to_pandas() for x in green_year())
+    past, future = (x.to_table().to_pandas() for x in green_year())
     with tempfile.TemporaryDirectory() as name:
         folder, trips = Path(name), int(1e6 * scale)
         yield from _fitting(folder, past)
         own_script.fit(past, folder)
         yield from _files(folder, future, trips)
-        yield from _start_up(folder, _asked(future, 10))
-        yield from _in_memory(jaxprice.load_model(folder / "model"), _asked(future, trips), past)
+        yield from _start_up(folder, asked(future, 10))
+        yield from _in_memory(jaxprice.load_model(folder / "model"), asked(future, trips), past)
+        yield from _first_gradients(folder, asked(future, 2000))

@@ -21,9 +21,6 @@ Output = Annotated[
         help="A .csv, .tsv, .csv.gz, .parquet or .xlsx file. Default: CSV on stdout.",
     ),
 ]
-SideOutput = Annotated[
-    Path | None, Option("--output", "-o", help="Also write the table to this file.")
-]
 _MODEL = Option("--model", "-m", help="A file from `jaxprice fit`.")
 Model = Annotated[Path, _MODEL]
 OptionalModel = Annotated[Path | None, _MODEL]

@@ -7,7 +7,7 @@ from jaxprice.compute.executables import loading_ahead
 from jaxprice.compute.hardware import HOST, Hardware, Shared
 from jaxprice.compute.options import accepted
 from jaxprice.compute.padding import concatenate, pad, padded_size
-from jaxprice.compute.programs import compiled, single_threaded, tracing
+from jaxprice.compute.programs import compiled, inside_jit, single_threaded, tracing
 from jaxprice.compute.recycling import aligned
 from jaxprice.compute.runner import Block, Blocks, Rows, run
 

@@ -42,12 +42,16 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
+def inside_jit() -> bool:
+    """Whether a call is being staged into a program. There, even a new constant is a tracer."""
+    return isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
+
+
 def tracing(arguments: PyTree) -> bool:
-    """Whether a JAX transformation is tracing a call. In `jit`, even a new constant is a tracer."""
+    """Whether a JAX transformation is tracing a call."""
     if get_opaque_trace_state() == _UNTRANSFORMED:
         return False
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments))
-    return traced or isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments)) or inside_jit()
 
 
 def _current_platform() -> str:
@@ -177,7 +181,7 @@ def compiled(function: Callable[P, Out]) -> Callable[P, Out]:
     def call(*arguments: P.args, **named: P.kwargs) -> Out:
         static = tuple(named.items())
         if tracing(arguments):
-            return unfused(lambda given: traced_once(function, static)(*given), arguments)
+            return unfused(traced_once(function, static), *arguments)
         with _CREATING:  # so that threads which need it at once compile it once
             program = _programs(function, static, _current_platform(), _ONE_THREAD.get())
         return program(*arguments)

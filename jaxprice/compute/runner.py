@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jaxprice.compute.hardware import Hardware, Shared
+from jaxprice.compute.hardware import CPU, Hardware, Shared
 from jaxprice.compute.padding import pad
 from jaxprice.compute.programs import compiled, single_threaded
 from jaxprice.compute.recycling import aligned, overlapping_starts, recycled
@@ -114,9 +114,7 @@ def run(
     hardware = hardware or Hardware()
     devices = hardware.devices
     # Blocks may overlap and reuse memory if they are alike, and their results are copied out.
-    may_recycle = devices[0].platform == "cpu" and not (
-        reduce or staged or isinstance(rows, Blocks)
-    )
+    may_recycle = hardware.policy is CPU and not (reduce or staged or isinstance(rows, Blocks))
     total, blocks = (
         rows if isinstance(rows, Blocks) else _even_blocks(rows, hardware, may_overlap=may_recycle)
     )

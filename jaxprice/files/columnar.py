@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from jaxprice.files.paths import partition_values
 from jaxprice.tables import Sheet, check_width
 
-BATCH_ROWS = 1 << 18
+BATCH_ROWS = 1 << 19
 
 Selection = Callable[[str, Sequence[str]], list[str] | None]
 """Given a file's name and header, the columns worth reading, or None for all."""

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Shaped
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, PyTree, Shaped
 
 from jaxprice.kernel.elementary import clip, horner, long_polynomial, total
 from jaxprice.kernel.numbers import namespace
@@ -24,7 +25,6 @@ Out = TypeVar("Out")
 FEWEST_ROWS = 16
 """In a block. From this size on the loops are the same, and so is the rounding in each row."""
 
-_TILE_ROWS = 512
 _LOOK_UPS = 8  # in one loop
 _CHAINS = 2  # of additions, which a CPU can work on at once
 
@@ -53,22 +53,54 @@ def fuse_outputs(arrays: Arrays) -> Arrays:
 fuse_outputs.defjvp(lambda primals, tangents: (fuse_outputs(*primals), *tangents))
 
 
-def unfused(function: Callable[[In], Out], given: In) -> Out:
-    """`function(given)`, which XLA on a CPU may not fuse with the operations around it.
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _on_cpu(tuned: Callable[..., Out], plain: Callable[..., Out], *arguments: PyTree) -> Out:
+    """One function in two forms, neither of which may close over a traced array.
+
+    Derivatives take the plain form. A branch or a loop would have to write out each value that they
+    need, in a loop of its own, and they would take twice as long to compile.
+    """
+    return jax.lax.platform_dependent(*arguments, cpu=tuned, default=plain)
+
+
+@partial(_on_cpu.defjvp, symbolic_zeros=True)
+def _plain_jvp(
+    tuned: Callable[..., Out], plain: Callable[..., Out], primals: PyTree, tangents: PyTree
+) -> tuple[Out, Out]:
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moved = {k: x for k, x in enumerate(changes) if not isinstance(x, SymbolicZero)}
+
+    def of_moved(own: dict[int, Array]) -> Out:
+        return plain(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values()))
+
+    found: tuple[Out, Out] = jax.jvp(of_moved, ({k: leaves[k] for k in moved},), (moved,))
+    return found
+
+
+def unfused(function: Callable[..., Out], *arguments: PyTree) -> Out:
+    """`function(*arguments)`, which XLA on a CPU may not fuse with the operations around it.
 
     It runs in the branch of a conditional that is always taken, and a branch is compiled by itself.
+    Every traced array that it reads must be among its arguments.
     """
-    sizes = [x.size for x in jax.tree.leaves(given) if isinstance(x, Array)]
+    sizes = [x.size for x in jax.tree.leaves(arguments) if isinstance(x, Array)]
     if not any(jax.export.is_symbolic_dim(size) or size >= FEWEST_ROWS for size in sizes):
-        return function(given)
+        return function(*arguments)
+    function = jax.jit(function)  # so that it is traced once
 
-    def never(given: In) -> Out:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, given))
+    def never(*arguments: PyTree) -> Out:
+        shapes = jax.eval_shape(function, *arguments)
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    def in_a_branch(given: In) -> Out:
-        return jax.lax.cond(jax.lax.optimization_barrier(jnp.array(True)), function, never, given)
+    def in_a_branch(*arguments: PyTree) -> Out:
+        always = jax.lax.optimization_barrier(jnp.array(True))
+        return jax.lax.cond(always, function, never, *arguments)
 
-    return jax.lax.platform_dependent(given, cpu=in_a_branch, default=function)
+    return _on_cpu(in_a_branch, function, *arguments)
+
+
+def _same(arrays: In) -> In:
+    return arrays
 
 
 def materialised(arrays: In) -> In:
@@ -77,31 +109,36 @@ def materialised(arrays: In) -> In:
     XLA would otherwise repeat their arithmetic inside each loop that uses them, and a loop that
     looks rows up in a table is not vectorised. NumPy arrays are returned as they are.
     """
-    return unfused(lambda same: same, arrays)
+    return unfused(_same, arrays)
 
 
-def in_tiles(function: Callable[[In], Tensor], rows: In) -> Tensor:
-    """Apply a row-wise function. A CPU takes a few rows at a time, so that they stay in cache."""
-    count = jax.tree.leaves(rows)[0].shape[0]
-    if jax.export.is_symbolic_dim(count) or count <= _TILE_ROWS:
-        return function(rows)
-    tiles = -(-count // _TILE_ROWS)
+def in_tiles(function: Callable[..., Out], rows: PyTree, shared: PyTree, most: int) -> Out:
+    """A row-wise `function(rows, shared)`. A CPU takes `most` rows at a time, to stay in cache.
+
+    A scalar among the `rows` goes to every tile. As in `unfused`, nothing traced is closed over.
+    """
+    count = next(x.shape[0] for x in jax.tree.leaves(rows) if np.ndim(x))
+    if jax.export.is_symbolic_dim(count) or count <= most:
+        return function(rows, shared)
+    tiles = -(-count // most)
     size = -(-count // tiles)
+    firsts = np.minimum(size * np.arange(tiles), count - size).astype(np.uint32)
 
-    def tiled(rows: In) -> Tensor:
-        def tile(first: Array) -> Tensor:
-            return function(
-                jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), rows)
-            )
+    def tiled(rows: PyTree, shared: PyTree) -> Out:
+        @jax.jit
+        def tile(first: Array) -> Out:
+            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+            return function(jax.tree.map(lambda x: cut(x) if np.ndim(x) else x, rows), shared)
 
-        def step(found: Array, first: Array) -> tuple[Array, None]:
-            return jax.lax.dynamic_update_slice_in_dim(found, tile(first), first, 0), None
+        def step(found: Out, first: Array) -> tuple[Out, None]:
+            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+            return jax.tree.map(put, found, tile(first)), None
 
-        firsts = np.minimum(size * np.arange(tiles), count - size).astype(np.uint32)
         one = jax.eval_shape(tile, firsts[0])
-        return jax.lax.scan(step, jnp.zeros((count, *one.shape[1:]), one.dtype), firsts)[0]
+        empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), one)
+        return jax.lax.scan(step, empty, firsts)[0]
 
-    return jax.lax.platform_dependent(rows, cpu=tiled, default=function)
+    return _on_cpu(tiled, function, rows, shared)
 
 
 def total_of_rows(terms: Sequence[Tensor]) -> Tensor:

@@ -18,7 +18,7 @@ from jaxprice.laws.base import (
     routes_of,
     trips_for,
 )
-from jaxprice.laws.calendar import HOLIDAY, Calendar
+from jaxprice.laws.calendar import Calendar
 from jaxprice.laws.detours import Detour
 from jaxprice.laws.distance import (
     AroundEta,
@@ -80,7 +80,6 @@ from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.tail import Tail, TailInputs, TailShape
 from jaxprice.laws.traffic.city import (
     FAST_FACTORS,
-    Belief,
     Dynamics,
     Observations,
     kalman_filter,
@@ -96,7 +95,6 @@ from jaxprice.laws.traffic.clock import (
     after_start,
     iso_time,
     milliseconds,
-    tick_after,
 )
 from jaxprice.laws.traffic.evidence import RECENT_HOURS, Evidence, News, moment_known
 from jaxprice.laws.traffic.feed import Feed, empty_feed, warn_if_ahead

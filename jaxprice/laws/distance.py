@@ -248,21 +248,20 @@ class DistanceLaw(Law):
     def _forecast(
         self, trips: CodedTrips, line: Tensor, coefficients: Tensor, tail: Tail
     ) -> Mixture:
-        def looked_up(given: tuple[CodedTrips, Tensor]) -> tuple[Tensor, Tensor]:
-            trips, table, offset, parts = *given, 0, []
-            for term in design(trips, self.zones, self.reach, self.weekend).values():
+        def looked_up(law: DistanceLaw, trips: CodedTrips, table: Tensor) -> tuple[Tensor, Tensor]:
+            offset, parts = 0, []
+            for term in design(trips, law.zones, law.reach, law.weekend).values():
                 for column, weight in term.parts:
                     parts.append(weight[:, None] * take_rows(table, offset + column))
                 offset += term.size
             ends = (
-                lookup(self.zone_visits[0], trips.origin),
-                lookup(self.zone_visits[1], trips.destination),
+                lookup(law.zone_visits[0], trips.origin),
+                lookup(law.zone_visits[1], trips.destination),
             )
-            return total_of_rows(parts), jnp.stack([*ends, lookup(self.pair_visits, trips.pair)], 1)
+            return total_of_rows(parts), jnp.stack([*ends, lookup(law.pair_visits, trips.pair)], 1)
 
-        return tail.around(
-            tail_inputs_of_trips(trips, line, *unfused(looked_up, (trips, coefficients)))
-        )
+        effects, visits = unfused(looked_up, self, trips, coefficients)
+        return tail.around(tail_inputs_of_trips(trips, line, effects, visits))
 
     def forecast_distance(self, trips: CodedTrips) -> Distances | None:
         """See `Law.forecast_distance`. It is None unless the law was fitted to `driven_m`."""

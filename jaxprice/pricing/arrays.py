@@ -6,14 +6,15 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxprice.compute import Blocks, Hardware, compiled, tracing
+from jaxprice.compute import Blocks, Hardware, compiled, inside_jit, tracing
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import DEFAULT_TARIFF, PerTrip, Tariff, as_numbers
-from jaxprice.laws import Law, check_law, is_cheaper_by_cell, recent_effects
+from jaxprice.kernel import DEFAULT_TARIFF, PerTrip, Tariff, as_numbers, in_tiles
+from jaxprice.laws import Law, check_law, is_cheaper_by_cell, recent_effects, routes_in
 from jaxprice.pricing.batch import Batch, batch_of
-from jaxprice.pricing.blocks import blocks_of, run_pass
+from jaxprice.pricing.blocks import blocks_of, for_quotes, run_pass
 from jaxprice.pricing.history import History
 from jaxprice.pricing.pure import Outputs, forecasts, quotes
 from jaxprice.pricing.replaying import replayed
@@ -22,6 +23,8 @@ from jaxprice.pricing.tallies import tally_of, warn_of_quotes
 from jaxprice.pricing.terms import Terms, term_columns
 from jaxprice.tables import OnReject, ReadOptions
 from jaxprice.terms import Amount
+
+_TILE_TRIPS = 8000  # in a caller's `jit`, which would otherwise take each step over all the trips
 
 
 def encode(
@@ -124,7 +127,16 @@ def price_arrays(
     effects, trips = None, batch.distance.shape[0]
     if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
         effects = compiled(recent_effects)(law.live.for_quotes())
-    return outputs.in_order(quotes(forecasts(law, batch, effects), contract_terms, outputs=outputs))
+    law = for_quotes(law)
+
+    def priced(rows: tuple[Batch, Terms], shared: tuple[Law | None, PyTree]) -> dict[str, PerTrip]:
+        (batch, terms), (law, effects) = rows, shared
+        return quotes(forecasts(law, batch, effects), terms, outputs=outputs)
+
+    given = (batch, contract_terms), (law, effects)
+    if law is not None and routes_in(batch.arrays) is None and inside_jit():
+        return outputs.in_order(in_tiles(priced, *given, _TILE_TRIPS))
+    return outputs.in_order(priced(*given))
 
 
 def _for_batch(batch: Batch, tariff: Tariff, given: dict[str, Amount]) -> Terms:

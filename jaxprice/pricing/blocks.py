@@ -30,14 +30,18 @@ Out = TypeVar("Out")
 _FEWEST_EDGES = 4096
 
 
+def for_quotes(law: Law | None) -> Law | None:
+    """A model without the parts that only fits, updates and samplers read."""
+    if law is None:
+        return None
+    return replace(law, statistics=None, schema=NO_SCHEMA, live=law.live and law.live.for_quotes())
+
+
 @lru_cache(maxsize=4)
 def _shared(law: Law | None, hardware: Hardware, *, replayed: bool) -> Shared:
     """The arrays that quotes read. Unless a history is `replayed`, so are its `recent_effects`."""
-    if law is None:
-        return Shared(None, None)
-    law = replace(law, statistics=None, schema=NO_SCHEMA, live=law.live and law.live.for_quotes())
-    law = hardware.cast(law)
-    if law.live is None or replayed:
+    law = hardware.cast(for_quotes(law))
+    if law is None or law.live is None or replayed:
         return Shared(law, None)
     with hardware.scope():
         return Shared(law, compiled(recent_effects)(law.live))

@@ -36,7 +36,7 @@ from jaxprice.tables.columns import (
     header_score,
     recognise,
 )
-from jaxprice.tables.features import FEATURE, FeatureKind, named_features, refuse_outcome
+from jaxprice.tables.features import FEATURE, FeatureKind, named_features
 from jaxprice.tables.grouping import run_starts
 from jaxprice.tables.ids import FORMULA, as_integers, fingerprints, join_ids, parse_ids
 from jaxprice.tables.options import ReadOptions, check_timezone

@@ -110,6 +110,28 @@ def test_gradients_are_those_of_the_quoted_price(x64, live_law, later, replayed)
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(slope))
 
 
+@pytest.mark.slow
+def test_a_large_batch_under_jit_has_the_same_quotes_and_slopes(x64, live_law, later):
+    many = later.loc[later.index.repeat(19)][:17_003]  # three tiles, of which the last overlaps
+    many = many.assign(trip_id=np.arange(len(many)), strike=np.linspace(8, 14, len(many)))
+    frame = jaxprice.price(many, live_law, zeta=0.01, greeks=True)
+    batch, strikes = encode(many.drop(columns="strike"), live_law), many.strike.to_numpy()
+    found = jax.jit(partial(price_arrays, greeks=True))(live_law, batch, strike=strikes, zeta=0.01)
+    assert_same_quotes(found, frame)
+    slopes = jax.grad(lambda x, law: premiums(law, batch, strike=x, zeta=0.01).sum())
+    assert_allclose(jax.jit(slopes)(strikes, live_law), frame.d_strike, rtol=1e-9, atol=1e-12)
+
+
+def test_repeating_a_transformation_outside_jit_compiles_nothing(x64, live_law, later):
+    batch = encode(later, live_law)
+    slopes = jax.vmap(jax.grad(lambda ratio: premiums(live_law, batch, strike_ratio=ratio).sum()))
+    ratios = jnp.array([1, 1.2])
+    assert (slopes(ratios) < 0).all()
+    with compilations() as compiled:
+        slopes(ratios)
+    assert not compiled
+
+
 def test_a_batch_can_be_sliced_and_outlives_an_update(live_law, later):
     batch = jax.tree.map(lambda x: x[500:], encode(later, live_law))
     updated = jaxprice.update(live_law, later[:450])

@@ -28,6 +28,7 @@ from jaxprice.laws.traffic.layer import DURATION, WITH_ETA, Traffic
 from jaxprice.laws.traffic.places import Pickups, Places
 
 _NONE = -1  # as a choice of network
+_TILE_ROWS = 512
 
 
 @jax.tree_util.register_dataclass
@@ -120,12 +121,12 @@ def _corrections(
     lengths = materialised(take_rows(network.lengths, rows.pair))
     numbers = fuse_outputs(network.standardised(numbers_of(trips, forecast, lengths)))
 
-    def of_some(given: tuple[list[PerTrip], TableRows]) -> Corrections:
+    def of_some(given: tuple[list[PerTrip], TableRows], network: Perceptron) -> Corrections:
         numbers, rows = given
         embedded, route = network.summed_embedding(rows), network.route_embedding(rows)
         return forward(network.dense, jnp.stack(numbers, 1), embedded, route)
 
-    return in_tiles(of_some, (numbers, rows))
+    return in_tiles(of_some, (numbers, rows), network, _TILE_ROWS)
 
 
 def _chosen(

@@ -108,19 +108,20 @@ def forward(
     """
     half = HIDDEN // 2
 
-    def first_layer(partial_sum: Tensor) -> Tensor:
+    def first_layer(partial_sum: Tensor, route: Tensor | None, weights: Tensor) -> Tensor:
         if route is not None:
-            partial_sum = partial_sum + product(route, dense.first[NUMBERS:])
+            partial_sum = partial_sum + product(route, weights[NUMBERS:])
         leak = np.where(np.arange(WIDTH) < HIDDEN, _LEAK, 1).astype(partial_sum.dtype)
         return _rectified(partial_sum, leak[None])
 
-    def second_layer(partial_sum: Tensor) -> Tensor:
-        return _rectified(partial_sum + product(first[:, half:HIDDEN], dense.second[half:]))
+    def second_layer(partial_sum: Tensor, first: Tensor, weights: Tensor) -> Tensor:
+        return _rectified(partial_sum + product(first[:, half:HIDDEN], weights[half:]))
 
     by_numbers = product(numbers, dense.first[:NUMBERS]) + dense.first_bias[None]
-    first = unfused(first_layer, by_numbers + embedded)
+    first = unfused(first_layer, by_numbers + embedded, route, dense.first)
     by_half = product(first[:, :half], dense.second[:half]) + dense.second_bias[None]
-    return first[:, HIDDEN:] + product(unfused(second_layer, by_half), dense.last)
+    second = unfused(second_layer, by_half, first, dense.second)
+    return first[:, HIDDEN:] + product(second, dense.last)
 
 
 def forward_each(

@@ -28,7 +28,7 @@ from jaxprice.kernel import (
 from jaxprice.laws.meter.following import FollowedMeter, MeterChanges
 from jaxprice.laws.meter.odds import log_odds_of, odds_rows
 from jaxprice.laws.traffic.city import Dynamics, decay, expected_level
-from jaxprice.laws.traffic.evidence import Evidence, News, Snapshots, moment_known
+from jaxprice.laws.traffic.evidence import Evidence, Snapshots, moment_known
 from jaxprice.laws.traffic.lasting import lasting_errors
 from jaxprice.laws.traffic.places import Pickups, Places
 from jaxprice.laws.traffic.response import (
@@ -130,26 +130,25 @@ def is_cheaper_by_cell(traffic: Traffic, trips: int) -> bool:
     return not jax.export.is_symbolic_dim(trips) and trips * len(traffic.places.grid.recent) > rows
 
 
-def _summed_effects(given: tuple[Response, list[Tensor], PerTrip]) -> Tensor:
+def _summed_effects(response: Response, rows: list[Tensor], news_tick: PerTrip) -> Tensor:
     """Compute `Conditions.recent` trip by trip, from its row in each feature cross."""
-    response, rows, news_tick = given
-    each = unfused(
-        lambda x: [recent_effect(response, *own, news_tick) for own in enumerate(x)], rows
-    )
-    return total(each)
+
+    def each(response: Response, rows: list[Tensor], news_tick: PerTrip) -> list[Tensor]:
+        return [recent_effect(response, *own, news_tick) for own in enumerate(rows)]
+
+    return total(unfused(each, response, rows, news_tick))
 
 
 def _look_up(
     traffic: Traffic,
     effects: RecentEffects | None,
-    pickups: Pickups,
+    cells: list[Int[Tensor, " trips"]],
     snapshot: Int[Tensor, " trips"],
-    news: News,
+    news_tick: PerTrip,
 ) -> tuple[Tensor, Tensor]:
     """Each trip's lasting and recent errors, from its snapshot."""
     assert traffic.snapshots is not None
     grid, tables = traffic.places.grid, traffic.snapshots
-    cells, snapshot = materialised((traffic.places.cells(pickups), snapshot))
 
     def merged(table: Tensor) -> Tensor:
         return table.reshape(-1, *table.shape[2:])
@@ -157,16 +156,11 @@ def _look_up(
     def fetch(table: Tensor, cell: Tensor) -> Tensor:
         return take_rows(merged(table), snapshot * table.shape[1] + cell)
 
-    def lasting(cells: list[Tensor]) -> Tensor:
-        return lasting_errors(merged(tables.lasting), [snapshot * grid.cells + x for x in cells])
-
-    def recent(cells: list[Tensor]) -> Tensor:
-        if effects is None:
-            rows = [fetch(tables.recent, cells[k]) for k in grid.recent]
-            return _summed_effects((traffic.response, rows, news.tick))
-        return total(fetch(table, cells[k] - grid.offsets[k]) for k, table in effects.items())
-
-    return unfused(lambda cells: (lasting(cells), recent(cells)), cells)
+    lasting = lasting_errors(merged(tables.lasting), [snapshot * grid.cells + x for x in cells])
+    if effects is None:
+        rows = [fetch(tables.recent, cells[k]) for k in grid.recent]
+        return lasting, _summed_effects(traffic.response, rows, news_tick)
+    return lasting, total(fetch(table, cells[k] - grid.offsets[k]) for k, table in effects.items())
 
 
 def traffic_effect(
@@ -183,11 +177,12 @@ def traffic_effect(
         tick, applies = moment_known(traffic.snapshots.time, pickups.start, lead)
         tick, applies = materialised((tick, applies))
         snapshot, news = traffic.snapshots.at(tick)
-        errors = _look_up(traffic, effects, pickups, snapshot, news)
+        cells, snapshot = materialised((traffic.places.cells(pickups), snapshot))
+        errors = unfused(_look_up, traffic, effects, cells, snapshot, news.tick)
     else:
         applies, news, lasting, recent, _ = evidence
         rows = [recent[:, k] for k in range(recent.shape[1])]
-        errors = materialised((lasting, _summed_effects((traffic.response, rows, news.tick))))
+        errors = materialised((lasting, _summed_effects(traffic.response, rows, news.tick)))
 
     age = clip(pickups.start.hours_since(news.tick), 0)
     left = fuse_outputs(decay(traffic.dynamics, age))

@@ -92,7 +92,7 @@ def _cost(trick: str, usual: ProcessPoolExecutor, folder: Path, scale: float) ->
     """Each job's time without a trick over its time with them all, as the median of many turns."""
     with _process(trick) as without:
         for job in JOBS:
-            runs = [partial(_wait, x, job, folder, scale) for x in (without, usual)]
+            runs = [partial(_work_in, x, job, folder, scale) for x in (without, usual)]
             turns = np.array([[seconds(own) for own in runs] for _ in range(1 + _TURNS)])
             yield float(np.median(np.divide(*turns[1:].T)))
 
@@ -101,7 +101,7 @@ def _process(trick: str) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, get_context("spawn"), _switch_off, (trick,))
 
 
-def _wait(process: ProcessPoolExecutor, job: str, folder: Path, scale: float) -> None:
+def _work_in(process: ProcessPoolExecutor, job: str, folder: Path, scale: float) -> None:
     process.submit(_work, job, folder, scale).result()
 
 

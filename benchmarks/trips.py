@@ -82,8 +82,8 @@ def _in_memory(law: jaxprice.Law, frame: pd.DataFrame, past: pd.DataFrame) -> It
         jax.jit(jaxprice.price_arrays), *jax.device_put((law, jaxprice.encode(frame, law)))
     )
     best |= race({"`price_arrays` in the caller's `jit`": whole}, 5)
-    for name, least in best.items():
-        yield Row(name, "ns/trip", least / len(frame) * 1e9, "C's premium alone", in_c_ns)
+    for name, best_time in best.items():
+        yield Row(name, "ns/trip", best_time / len(frame) * 1e9, "C's premium alone", in_c_ns)
 
     one, median = frame[:1], _quantile_models(past)[len(_LEVELS) // 2]
     calls = {

@@ -114,6 +114,7 @@ def run(
     hardware = hardware or Hardware()
     devices = hardware.devices
     # Blocks may overlap and reuse memory if they are alike, and their results are copied out.
+    # That program is not kept between runs, so it would only slow the small steps on `HOST`.
     may_recycle = hardware.policy is CPU and not (reduce or staged or isinstance(rows, Blocks))
     total, blocks = (
         rows if isinstance(rows, Blocks) else _even_blocks(rows, hardware, may_overlap=may_recycle)

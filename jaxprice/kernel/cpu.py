@@ -67,6 +67,7 @@ def _on_cpu(tuned: Callable[..., Out], plain: Callable[..., Out], *arguments: Py
 def _plain_jvp(
     tuned: Callable[..., Out], plain: Callable[..., Out], primals: PyTree, tangents: PyTree
 ) -> tuple[Out, Out]:
+    """Differentiate `plain` only in the leaves that have a tangent. The others stay constants."""
     (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     moved = {k: x for k, x in enumerate(changes) if not isinstance(x, SymbolicZero)}
 
@@ -99,7 +100,8 @@ def unfused(function: Callable[..., Out], *arguments: PyTree) -> Out:
     return _on_cpu(in_a_branch, function, *arguments)
 
 
-def _same(arrays: In) -> In:
+def _identity(arrays: In) -> In:
+    """It is one function, so that `jit` reuses its traces, as it could not for a new lambda."""
     return arrays
 
 
@@ -109,7 +111,7 @@ def materialised(arrays: In) -> In:
     XLA would otherwise repeat their arithmetic inside each loop that uses them, and a loop that
     looks rows up in a table is not vectorised. NumPy arrays are returned as they are.
     """
-    return unfused(_same, arrays)
+    return unfused(_identity, arrays)
 
 
 def in_tiles(function: Callable[..., Out], rows: PyTree, shared: PyTree, most: int) -> Out:

@@ -124,10 +124,9 @@ def price_arrays(
         return outputs.in_order(
             run_pass(quotes, blocks, law, hardware, replayed=known, outputs=outputs)
         )
-    effects, trips = None, batch.distance.shape[0]
+    law, effects, trips = for_quotes(law), None, batch.distance.shape[0]
     if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
-        effects = compiled(recent_effects)(law.live.for_quotes())
-    law = for_quotes(law)
+        effects = compiled(recent_effects)(law.live)
 
     def priced(rows: tuple[Batch, Terms], shared: tuple[Law | None, PyTree]) -> dict[str, PerTrip]:
         (batch, terms), (law, effects) = rows, shared

@@ -73,15 +73,13 @@ def _in_memory(law: jaxprice.Law, frame: pd.DataFrame, past: pd.DataFrame) -> It
         "The same without the network": partial(
             jaxprice.price, frame, replace(law, refinement=None)
         ),
+        "`price_arrays` in the caller's `jit`": partial(
+            jax.jit(jaxprice.price_arrays), *jax.device_put((law, jaxprice.encode(frame, law)))
+        ),
         "C": in_c,
     }
     best = race(runners, 9)
     in_c_ns = best.pop("C") / len(frame) * 1e9
-    # Timed apart, because C runs several times slower just after this program.
-    whole = partial(
-        jax.jit(jaxprice.price_arrays), *jax.device_put((law, jaxprice.encode(frame, law)))
-    )
-    best |= race({"`price_arrays` in the caller's `jit`": whole}, 5)
     for name, best_time in best.items():
         yield Row(name, "ns/trip", best_time / len(frame) * 1e9, "C's premium alone", in_c_ns)
 

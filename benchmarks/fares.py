@@ -15,10 +15,10 @@ import jaxprice
 from benchmarks.boosting import weekly
 from benchmarks.forward import END, SPLIT, UNSEEN, payouts_under, print_scores, score
 from benchmarks.harness import Row, race, shared_file
-from calibrate.backtesting import FROZEN
+from calibrate.holding_out import FROZEN
 from jaxprice.files import load
 from jaxprice.kernel import Contract, Distance, Tariff, Tensor, draw_trips
-from jaxprice.laws import Charges, linear_design
+from jaxprice.meters import Charges, linear_design
 from jaxprice.risk import score_draws
 from jaxprice.tables import Trips, screen
 
@@ -35,7 +35,11 @@ def _green() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 @jax.jit
 def _crps(
-    key: jax.Array, forecast: jaxprice.Mixture, distance: Distance, tariff: Tariff, fare: Tensor
+    key: jax.Array,
+    forecast: jaxprice.Mixture,
+    distance: Distance,
+    tariff: Tariff | None,
+    fare: Tensor,
 ) -> Tensor:
     """An unbiased estimate of each fare's CRPS, from draws."""
     duration, contract = draw_trips(key, forecast, Contract.of(distance, 0.0, tariff), _DRAWS)

@@ -10,7 +10,8 @@ import calibrate
 import jaxprice
 from benchmarks.boosting import weekly
 from benchmarks.harness import COMMAND, Row, process, shared_file
-from calibrate.backtesting import FROZEN, bands_held
+from calibrate.backtesting import bands_held
+from calibrate.holding_out import FROZEN
 from jaxprice.files import load
 from jaxprice.kernel import QUEBEC
 from jaxprice.laws import Law

@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from calibrate.features import features_from
 from calibrate.fitting import LAWS, default_law, fit
-from calibrate.holding_out import FROZEN as FROZEN
 from calibrate.holding_out import cross_validate, forecast_each, splits
 from calibrate.settling import ORDINARY, for_settling, sales
 from jaxprice.arrays import Mixture
@@ -20,13 +19,13 @@ from jaxprice.compute import Hardware, run
 from jaxprice.errors import either, keyword, require
 from jaxprice.files import Source, in_zone, load, with_fare, with_features, with_usual_fare
 from jaxprice.kernel import (
-    DEFAULT_TARIFF,
     Distance,
     Meter,
     Metered,
     Tariff,
 )
-from jaxprice.laws import NO_FEATURES, Features, Law, features_of
+from jaxprice.laws import Law
+from jaxprice.learning import NO_FEATURES, Features, features_of
 from jaxprice.pricing import (
     History,
     Terms,
@@ -361,7 +360,7 @@ def backtest(
     split_at: Moment | None = None,
     live: bool = False,
     bins: TimeBins = RUSH_HOURS,
-    tariff: Tariff = DEFAULT_TARIFF,
+    tariff: Tariff | None = None,
     strike: float | None = None,
     strike_ratio: float | None = None,
     zeta: float = 0.0,

@@ -1,4 +1,4 @@
-"""Give a fitted law the meter that its training trips were charged by, as it stood at their end."""
+"""Find the meter that a fit's trips were charged by, as it stood at their end."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,22 +19,19 @@ from jaxprice.kernel import (
     mixture,
     unmetered,
 )
-from jaxprice.laws import (
+from jaxprice.laws import Law
+from jaxprice.learning import DAY_TICKS, iso_time, tick_after
+from jaxprice.meters import (
     FLAT,
     NO_FARE,
     Charges,
-    ErrorOdds,
     FollowedMeter,
-    Law,
-    MeterReplay,
+    LearnedMeter,
+    MeterState,
     Tilt,
-    Traffic,
-    end_times,
-    fare_table,
-    iso_time,
-    odds_rows,
+    follow_fares,
 )
-from jaxprice.pricing import forecast_trips, terms_in
+from jaxprice.pricing import forecast_trips
 from jaxprice.tables import DAY_MS, Trips, refuse_if_mostly_lost
 
 _SLICES = (1, 3, 5, 9, 15, 25)
@@ -55,7 +52,7 @@ class FareFit(NamedTuple):
 def _fewest_slices(meter: Meter, trips: Trips, law: Law) -> int:
     """How finely the kernel must cut these trips' forecasts to price this meter's bends."""
     some = trips.take(np.linspace(0, len(trips) - 1, _TRIED_TRIPS).astype(int))
-    duration, distance, *_ = forecast_trips(some, replace(law, live=None))
+    duration, distance, *_ = forecast_trips(some, law)
 
     def contract(slices: int, strike: PerTrip) -> Contract:
         return Contract.of(
@@ -73,56 +70,58 @@ def _fewest_slices(meter: Meter, trips: Trips, law: Law) -> int:
     return next(close, _SLICES[-1])
 
 
-def _replayed(fit: MeterFit, end: np.ndarray, trips: Trips, live: Traffic | None) -> MeterReplay:
-    """A meter that starts as fitted, and is then followed through the fares.
+class FittedMeter(NamedTuple):
+    """A fit's meter."""
 
-    Given the traffic, it also learns its `ErrorOdds` on the traffic's places.
-    """
-    charges, odds = Charges.of(trips), ErrorOdds.even(live.places) if live else None
-    rows = odds_rows(live.places, live.places.encode(trips)) if live else []
-    fares = fare_table(end, charges, rows)[fit.learned.screen(charges)[0]]
-    return MeterReplay(
-        FollowedMeter.starting(fit.posterior, fit.sizes, Tilt.none(charges), odds, fares)
+    learned: LearnedMeter  # as it stood at the end of the trips
+    facts: FareFit
+    followed: FollowedMeter  # before the first of the `charges`
+    charges: Charges  # with zeros for those that it is not to follow
+
+
+def _followed(
+    fit: MeterFit, day: np.ndarray, charges: Charges, until: float
+) -> tuple[MeterState, MeterState]:
+    """The meter before some fares, as it was fitted; and after following them up to some day."""
+    used = np.flatnonzero((charges.fare > 0) & (day <= max(until, day[charges.fare > 0].min())))
+    used = used[np.argsort(day[used], kind="stable")]
+    days, first = np.unique(day[used], return_index=True)
+    start = MeterState.starting(
+        fit.posterior, fit.sizes, Tilt.none(charges.take(used)), days[0], until
     )
+    each = zip(days.tolist(), map(charges.take, np.split(used, first[1:])), strict=True)
+    return start, follow_fares(start, fit.sizes, each)[days[-1]].after
 
 
-def with_meter(law: Law, trips: Trips, column: str) -> tuple[Law, FareFit]:
-    """The law with the meter of these trips, whose fares were read from `column`."""
+def fit_fares(law: Law, trips: Trips, column: str, end: np.ndarray, until: float) -> FittedMeter:
+    """The meter of these trips, whose fares were read from `column`. Times are in milliseconds."""
     require("fare" in trips.columns, f"these trips were read without their fares in {column!r}")
-    charges, live = Charges.of(trips), law.live
-    end = end_times(trips, float(live.start_rounding) if live else 0.0, law.timezone)
-    until = float(live.time if live else np.quantile(end, 0.999))
+    charges, day, last_day = Charges.of(trips), tick_after(end) // DAY_TICKS, until / DAY_MS
     fit = fit_meter(charges, column)
-    changed_on = float(_replayed(fit, end, trips, None).after(until).changed_on)
+    changed_on = float(
+        _followed(fit, day, charges.only(fit.learned.screen(charges)[0]), last_day)[1].changed_on
+    )
     changed = changed_on > np.quantile(end, 0.001) / DAY_MS + 1
 
     # The form of the meter, such as its minimum and flat fares, is best taken from one tariff.
-    since = end > (changed_on + 1) * DAY_MS
+    since = day > changed_on
     if not changed or np.count_nonzero(charges.fare[since] > 0) < _ENOUGH_FOR_A_NEW_FIT:
         since[:] = True
     if not since.all():
         fit = fit_meter(charges.take(since), column)
     sliced = replace(fit.posterior.meter, slices=_fewest_slices(fit.posterior.meter, trips, law))
     fit = fit._replace(posterior=fit.posterior._replace(meter=sliced))
-    replay = _replayed(fit, end[since], trips.take(since), live)
 
-    meter = jax.tree.map(np.asarray, replay.after(until).meter)
-    if live is not None:
-        followed = replace(replay.caught_up(until, float(live.state.day)), origin=meter)
-        # The filter may restart as the trips begin, after a few stray old fares.
-        state = followed.state._replace(first_changed_on=0.0)
-        followed = replace(followed, state=state if changed else state._replace(changed_on=0.0))
-        live = replace(live, meter=MeterReplay(followed).caught_up(until, -np.inf))
     kept, set_aside = fit.learned.screen(charges)
     # Flat fares are real, however many there are, and blank ones say nothing of the rest.
     wrong = {rule: count for rule, count in set_aside.items() if rule not in (NO_FARE, FLAT)}
     given = len(trips) - set_aside.get(NO_FARE, 0)
     refuse_if_mostly_lost(f"{trips.name}, column {column!r}", "fares", given, wrong)
-    found = FareFit(
-        int(kept.sum()),
-        set_aside,
-        nearest_tariff(meter, charges.take(kept)),
-        iso_time(changed_on * DAY_MS)[:10] if changed else None,
+    start, last = _followed(fit, day, charges.only(kept & since), last_day)
+    meter = jax.tree.map(np.asarray, last.meter)
+    date = iso_time(changed_on * DAY_MS)[:10] if changed else None
+    facts = FareFit(int(kept.sum()), set_aside, nearest_tariff(meter, charges.take(kept)), date)
+    followed = FollowedMeter.of(meter, fit.sizes, [start] * 3)
+    return FittedMeter(
+        replace(fit.learned, fitted=meter), facts, followed, charges.only(kept & since)
     )
-    schema = replace(law.schema, learned=(*law.schema.learned, *terms_in(trips)))
-    return replace(law, live=live, meter=replace(fit.learned, fitted=meter), schema=schema), found

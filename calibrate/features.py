@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxprice.errors import require
-from jaxprice.laws import Calendar, Feature, Features
+from jaxprice.learning import Calendar, Feature, Features
 from jaxprice.tables import FEATURE, Trips
 
 _FEWEST_TRIPS, _MOST_TRIPS = 100, 20_000  # to judge a correlation on

@@ -8,18 +8,19 @@ import numpy as np
 import optax
 
 from calibrate.estimation import Convergence, Estimate, Estimator
-from calibrate.fares import FareFit, with_meter
+from calibrate.fares import FareFit, fit_fares
 from calibrate.features import features_from
-from calibrate.followed import followed_by, refined
-from calibrate.places import places_for
-from calibrate.recipes import RECIPES, Fitted, Training, recipe_for
-from calibrate.refinement import FEWEST_FOR_A_NETWORK
-from calibrate.traffic import fit_traffic
+from calibrate.learner import Timing, with_learner
+from calibrate.network import FEWEST_FOR_A_NETWORK
+from calibrate.recipes import RECIPES, Training, recipe_for
+from calibrate.traffic import start_rounding
 from calibrate.training import training_trips
 from jaxprice.compute import LBFGS
 from jaxprice.errors import either, keyword, require, warn
 from jaxprice.files import Source, in_zone, with_fare, with_features
-from jaxprice.laws import Features, Law, Refinement, coded, places_of
+from jaxprice.laws import Law, coded
+from jaxprice.learning import REMEMBERED, end_times, feed_time, places_of
+from jaxprice.pricing import terms_in
 from jaxprice.tables import (
     RUSH_HOURS,
     OnReject,
@@ -81,35 +82,16 @@ def _schema(trips: Trips, law: Law) -> Schema:
     learned: list[str] = [end for end in ends if trips[end].null_count < len(trips)]
     if "driven_m" in trips.columns and law.forecast_distance(coded(law, some)) is not None:
         learned.append("driven_m")
+    learned += terms_in(trips) if law.meter else []
     longest = float(np.quantile(trips["distance_m"], 0.999))
     return replace(trips.schema, learned=tuple(learned)).reaching(longest)
 
 
-def _with_layers(
-    trips: Trips,
-    fitted: Fitted,
-    features: Features,
-    estimator: Estimator,
-    *,
-    refine: bool,
-    traffic: bool,
-) -> Law:
-    """A fitted law under its network and its traffic, if those are wanted."""
-    law = fitted.law
-    if not (refine or traffic):
-        return law
-    places = places_for(trips, law, features)
-    followed = followed_by(trips, fitted, places)
-    if refine:
-        followed = refined(followed, trips, law, places, estimator.on_stage)
-    if traffic:
-        estimator = replace(estimator, optimizer=LBFGS)
-        law = replace(law, live=fit_traffic(trips, law, places, followed, estimator))
-    if refine:
-        learners = {name: x.learner.result() for name, x in sorted(followed.items()) if x.learner}
-        networks = {name: learner.quoting for name, learner in learners.items()}
-        law = replace(law, refinement=Refinement(places, networks))
-    return law
+def _timing(trips: Trips, law: Law) -> Timing:
+    rounding = start_rounding(trips["start_time"])
+    end = end_times(trips, rounding, law.timezone)
+    until = feed_time(np.unique(end)[-REMEMBERED:], np.sort(end)[-REMEMBERED:], len(end))
+    return Timing(rounding, end, until)
 
 
 def fit(
@@ -143,9 +125,9 @@ def fit(
         bins: time bins for the route law, the samplers and `by_bin`.
         by_bin: fit the paper's μ, σ, ξ and η for each bin of pickup time, not pooled.
         optimizer: any optax optimiser, for the law. Parameters are scaled to be of order 1. The
-            neural network and the traffic layer keep to their own.
+            learner over it keeps to its own.
         steps: the most steps that it may take in each stage.
-        traffic: also fit the layer that follows traffic, for `jaxprice.update` and `history`.
+        traffic: let the model learn as trips finish, in `jaxprice.update` and `history`.
         fare: the header of the fares really charged. The model then learns the meter from them, and
             needs no tariff.
         features: the headers of anything else that is known at the quote. Each is read as numbers
@@ -198,14 +180,20 @@ def fit(
         )
     bins = rush_hours(known.weekend) if bins is RUSH_HOURS else bins
     refine = described or recipe.refined if refine is None else refine
-    estimator, fares = Estimator(optimizer, steps, on_stage), None
+    estimator, meter = Estimator(optimizer, steps, on_stage), None
     with jax.enable_x64(True):
         found = recipe.fit(Training.of(table, bins, known.weekend, by_bin, estimator))
-        fitted = _with_layers(table, found, known, estimator, refine=refine, traffic=traffic)
-    fitted = replace(fitted, schema=_schema(table, fitted))
-    if options.columns.get("fare"):
-        on_stage("meter")
-        fitted, fares = with_meter(fitted, table, options.columns["fare"])
+        fitted, timing = found.law, _timing(table, found.law)
+        if column := options.columns.get("fare"):
+            on_stage("meter")
+            meter = fit_fares(fitted, table, column, timing.end, timing.until)
+        if refine or traffic:
+            own = replace(estimator, optimizer=LBFGS)
+            fitted = with_learner(
+                table, found, known, timing, meter, own, refine=refine, traffic=traffic
+            )
+    fitted = replace(fitted, meter=meter and meter.learned)
+    fitted, fares = replace(fitted, schema=_schema(table, fitted)), meter and meter.facts
     return Fit(
         fitted, estimator.estimates, estimator.convergence, len(table), set_aside, usable, fares
     )

@@ -16,7 +16,8 @@ from jaxprice.kernel import (
     Metered,
     unmetered,
 )
-from jaxprice.laws import Law, milliseconds
+from jaxprice.laws import Law
+from jaxprice.learning import milliseconds
 from jaxprice.pricing import (
     STALE,
     Forecast,

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxprice.errors import require
 from jaxprice.kernel import Bend, Error, Meter, Tariff
-from jaxprice.laws import (
+from jaxprice.meters import (
     LEAST_SD,
     USUAL,
     Charges,

@@ -1,12 +1,15 @@
-"""Divide a city into the places that the network and the traffic layer tell apart."""
+"""Divide a city into the places that the learner tells apart."""
+
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxprice.laws import Features, Law, Places, Zones, coded, road_network, routes_in
+from jaxprice.laws import Law, Zones, coded, road_network, routes_in
+from jaxprice.learning import Features, Places, priors
 from jaxprice.tables import Trips, Vocabulary
 
-_CORRIDORS = 24
+_CORRIDORS, _FEWEST_CELLS = 24, 1100
 
 
 def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " edges_and_unseen"]:
@@ -35,7 +38,11 @@ def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " edges_and_uns
 def places_for(trips: Trips, law: Law, features: Features) -> Places:
     """Corridors for a law that reads routes, and zones for any other."""
     if routes_in(coded(law, trips.part(slice(0, 1)))):
-        edges = road_network(law)[0].edges
-        return Places(edges, _corridors(trips, edges), 1000, features)
-    zones = Zones.of(trips)
-    return Places(zones.zones, None, min(max(12 * len(zones.pairs), 1000), 250_000) | 1, features)
+        ids = road_network(law)[0].edges
+        corridor, most_cells = _corridors(trips, ids), _FEWEST_CELLS
+    else:
+        zones, corridor = Zones.of(trips), None
+        ids, most_cells = zones.zones, min(max(12 * len(zones.pairs), _FEWEST_CELLS), 250_000) | 1
+    places = Places(ids, corridor, most_cells, features)
+    lasting, recent = tuple(priors.lasting_crosses(places)), priors.recent_crosses(places)
+    return replace(places, lasting_crosses=lasting, recent_crosses=recent)

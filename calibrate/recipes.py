@@ -28,7 +28,7 @@ class Fitted(NamedTuple):
     """A law, and forecasts of its training trips that did not see them."""
 
     law: Law
-    forecasts: Callable[[], Mixture]  # a function, as only the layers over the law need them
+    forecasts: Callable[[], Mixture]  # a function, as only the learner needs them
     without_eta: Mixture | None = None  # as if no trip had an ETA
 
 

@@ -9,7 +9,8 @@ from jaxtyping import Bool
 
 from calibrate.meter import fit_meter
 from jaxprice.errors import require
-from jaxprice.laws import Charges, Law
+from jaxprice.laws import Law
+from jaxprice.meters import Charges
 from jaxprice.tables import Rules, Trips, fingerprints, first_broken, impossible, screen
 
 ORDINARY = "ordinary"

@@ -1,81 +1,89 @@
-"""Fair prices for a blank cell or an unseen value, which the training trips could not teach.
+"""Fair prices for a blank cell or an unseen category, which the training trips could not teach.
 
-Such a trip is like any other whose value is hidden. So each column is hidden in turn, and the row
+Such a trip is like any other whose value is hidden. So each column is hidden in turn, and the cell
 for "unknown" is moved until its quotes cover what the quotes that saw the column expect to pay.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from jaxprice.arrays import Mixture
-from jaxprice.compute import HOST, Hardware, run
-from jaxprice.kernel import PerTrip, expect, tail_mean
-from jaxprice.laws import LEVEL, SPREAD, Law, Learner, Pickups, Places, reshaped, rows_of
-from jaxprice.pricing import Forecaster
+from jaxprice.compute import HOST, Hardware, compiled, run
+from jaxprice.laws import Law
+from jaxprice.learning import (
+    ENDS,
+    Corrector,
+    Joint,
+    Pickups,
+    Places,
+    described,
+    premium_at,
+    reshaped,
+    usual,
+)
+from jaxprice.pricing import Forecaster, joint
 from jaxprice.tables import Trips
 
 _SAMPLE, _STEPS = 4096, 3
 _ENOUGH_TO_LEARN = 0.02
-"""The share of training trips that were unknown themselves, from which they have taught the row."""
+"""The share of training trips that were unknown themselves, from which they have taught the fit."""
 
 
 class Hidden(NamedTuple):
-    """Some trips with one column unknown."""
+    """Some trips with a column unknown."""
 
     pickups: Pickups
-    forecast: Mixture  # by the law alone
-    rows: Int[np.ndarray, " rows"]  # of the embeddings, which stand for that
+    forecast: Joint  # by the law alone
+    rows: range  # of the lasting cells that stand for that
 
 
-def _forecast(trips: Trips, law: Law) -> Mixture:
-    """With none of the warnings about what these trips lack."""
-    return Forecaster(law, Hardware())(trips).duration
-
-
-def _hidden(trips: Trips, law: Law, places: Places, forecasts: Mixture) -> Iterator[Hidden]:
-    pickups = places.encode(trips)
-    own_rows = np.stack(rows_of(places, pickups).embedding, 1)
-
-    def hidden(changed: Pickups, forecasts: Mixture, count: int = 1) -> Iterator[Hidden]:
-        new_rows = np.stack(rows_of(places, changed).embedding, 1)
-        for block in np.flatnonzero((new_rows != own_rows).any(0)):
-            rows = new_rows[0, block] + np.arange(count)
-            if np.isin(own_rows[:, block], rows).mean() < _ENOUGH_TO_LEARN:
-                yield Hidden(changed, forecasts, rows)
-
-    for end in ("origin", "destination"):
-        if end in trips.columns:
-            yield from hidden(places.encode(trips.without(end)), _forecast(trips.without(end), law))
+def _hidden(trips: Trips, alone: Forecaster, places: Places, forecast: Joint) -> Iterator[Hidden]:
+    pickups, grid = places.encode(trips), places.lasting
+    if ("blanks",) in grid.crosses:
+        for ends in (ENDS[:1], ENDS[1:], ENDS):
+            blind = trips.without(*ends)
+            blanks = places.encode(blind).blanks
+            if np.mean(pickups.blanks == blanks.min()) < _ENOUGH_TO_LEARN:
+                row = grid.span(("blanks",)).start + int(blanks.min())
+                yield Hidden(places.encode(blind), alone.run(joint, blind), range(row, row + 1))
     for k, feature in enumerate(places.features.columns):
+        positions, first = np.array(pickups.features), grid.span((f"feature {k}",)).start
         for unknown in filter(None, feature.unknown_rows):
-            positions = np.array(pickups.features)
-            positions[:, k] = unknown.start
-            yield from hidden(pickups._replace(features=positions), forecasts, len(unknown))
+            if np.isin(positions[:, k], unknown).mean() < _ENOUGH_TO_LEARN:
+                changed = np.where(np.arange(positions.shape[1]) == k, unknown.start, positions)
+                rows = range(first + unknown.start, first + unknown.stop)
+                yield Hidden(pickups._replace(features=changed), forecast, rows)
 
 
-def _excess(duration: Mixture, strike: PerTrip) -> PerTrip:
-    return expect(duration, lambda mean, variance: tail_mean(mean - strike, variance, 0 * strike))
+def _quoted(pickups: Pickups, forecast: Joint, corrector: Corrector, *, places: Places) -> Mixture:
+    corrections = usual(corrector, described(pickups, forecast, places=places))
+    return compiled(reshaped)(forecast, corrections).duration
 
 
-def fair_to_unknowns(learner: Learner, trips: Trips, law: Law, places: Places) -> Learner:
-    """With the feedback that makes the mean and the premium at the money right, for each column."""
+def fair_to_unknowns(corrector: Corrector, trips: Trips, law: Law, places: Places) -> Corrector:
+    """With the cells that make the mean and the premium at the money right, for each column."""
 
-    def quoted(pickups: Pickups, alone: Mixture) -> Mixture:
-        return run(reshaped, (alone, learner.corrections(places, pickups, alone)), (), HOST)
+    def quoted(pickups: Pickups, forecast: Joint) -> Mixture:
+        found: Mixture = run(
+            _quoted, (pickups, forecast), (corrector,), HOST, staged=True, places=places
+        )
+        return found
 
     trips = trips.take(np.sort(np.random.default_rng(0).permutation(len(trips))[:_SAMPLE]))
-    forecasts, feedback = _forecast(trips, law), np.array(learner.feedback.mean)
-    learner = learner._replace(feedback=learner.feedback._replace(mean=feedback))
-    informed = quoted(places.encode(trips), forecasts)
-    for pickups, alone, rows in _hidden(trips, law, places, forecasts):
+    alone, table = Forecaster(law, Hardware()), np.array(corrector.lasting)
+    corrector, forecast = replace(corrector, lasting=table), alone.run(joint, trips)
+    channels = [corrector.channels.index(name) for name in ("duration_level", "duration_spread")]
+    informed = quoted(places.encode(trips), forecast)
+    for pickups, own, rows in _hidden(trips, alone, places, forecast):
         for _ in range(_STEPS):
-            blind = quoted(pickups, alone)
+            blind = quoted(pickups, own)
             level = informed.mean.sum() / blind.mean.sum()
-            paid = run(_excess, (informed, level * blind.mean), (), HOST).sum()
-            premium = level * run(_excess, (blind, blind.mean), (), HOST).sum()
-            feedback[rows, LEVEL] += np.log(level)
-            feedback[rows, SPREAD] += np.sinh(np.log((paid + 1) / (premium + 1)))
-    return learner
+            paid = run(premium_at, (informed, level * blind.mean), (), HOST).sum()
+            premium = level * run(premium_at, (blind, blind.mean), (), HOST).sum()
+            table[rows.start : rows.stop, 0, channels] += np.log(
+                [level, (paid + 1) / (premium + 1)]
+            )
+    return corrector

@@ -14,10 +14,11 @@ if TYPE_CHECKING:
     from jaxprice.errors import DataWarning, InputError
     from jaxprice.files import prepare, read_trips
     from jaxprice.kernel import Distances, Greeks, Metered, Tariff
-    from jaxprice.laws import Law, load_model, save_model
+    from jaxprice.laws import Law
     from jaxprice.pricing import encode, forecast, forecast_distance, price, price_arrays, update
     from jaxprice.risk import Shocks, risk, sensitivity, shocks_of
     from jaxprice.sampling import simulate
+    from jaxprice.saving import load_model, save_model
     from jaxprice.tables import Cleaning, ReadOptions, TimeBins, synthetic_trips
 
 __all__ = [
@@ -54,7 +55,18 @@ __all__ = [
     "update",
 ]
 
-_FOLDERS = ("errors", "tables", "files", "kernel", "arrays", "laws", "pricing", "sampling", "risk")
+_FOLDERS = (
+    "errors",
+    "tables",
+    "files",
+    "kernel",
+    "arrays",
+    "laws",
+    "saving",
+    "pricing",
+    "sampling",
+    "risk",
+)
 """Where the public names live, lightest first."""
 
 

@@ -56,7 +56,7 @@ def frontier(
         contract_terms, (law, table) = run.terms(terms), run.load(model)
         require(len(table), "there are no trips to price")
         duration, distance, *_ = forecast_trips(table, law, run.history, contract_terms.lead)
-        own: dict[str, Any] = contract_terms.on_table(table) | {
+        own: dict[str, Any] = contract_terms.on_table(table, distance) | {
             "lead": contract_terms.for_trips(table).lead
         }
         line = products.frontier(

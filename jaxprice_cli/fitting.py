@@ -38,7 +38,7 @@ Refine = Annotated[
 
 def _feature_facts(fitted: "Fit") -> dict[str, Any]:
     """How each feature was read, and any calendar."""
-    from jaxprice.laws import features_of
+    from jaxprice.learning import features_of
 
     features = features_of(fitted.law)
     return {
@@ -205,10 +205,8 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
     } | ({"settled_on": f"the fares in {result.fare!r}"} if result.fare else {})
     shown = dict(zip(tables, [side_by_side, *brief], strict=True))
     for law, period in product(result.live, ("day", "week")):
-        book, labels = (
-            result.book(law, "day" if period == "day" else "week"),
-            {"law": law, "by": period},
-        )
+        book = result.book(law, "day" if period == "day" else "week")
+        labels = {"law": law, "by": period}
         tables.setdefault("book", []).extend(labels | x for x in records(book))
         shown["bands_held"] = tables.setdefault("bands_held", [])
         tables["bands_held"] += [labels | x for x in records(bands_held(book))]

@@ -102,13 +102,14 @@ def on_rides(
     def by_ride(x: "Term") -> "Term":  # rides run through all the trips at each pickup in turn
         return np.resize(x, len(rides.weight)) if isinstance(x, np.ndarray) else x
 
-    pricing = {name: by_ride(x) for name, x in terms.on_table(trips.without("lead_s")).items()}
+    own = terms.on_table(trips.without("lead_s"), rides.distance)
+    pricing = {name: by_ride(x) for name, x in own.items()}
     if "strike" in trips.columns:
         if discount is not None:
             warn("the table's strike column is used, not the discount")
         return Covered(rides, by_ride(trips["strike"]), pricing, law)
     meter = {name: pricing.get(name) for name in METER_TERMS}
-    fares = rides.expected_fares(terms.tariff, **meter)
+    fares = rides.expected_fares(own["tariff"], **meter)
     ratio = (1 - (discount or 0)) * (1.0 if terms.strike_ratio is None else terms.strike_ratio)
     cap = ratio * (fares if each else float(rides.average(fares)))
     return Covered(rides, cap if terms.strike is None else terms.strike, pricing, law)

@@ -69,7 +69,7 @@ def _within_budget(
     forecasts, distance = jax.tree.map(lambda x: x.astype(float), forecaster(trips)[:2])
     warn_of_quotes(forecaster.tally)
     contract = pricing.terms.for_trips(trips).contract(distance)
-    terms: dict[str, Any] = pricing.terms.on_table(trips) | {"lead": contract.lead}
+    terms: dict[str, Any] = pricing.terms.on_table(trips, distance) | {"lead": contract.lead}
     shocks = run.shocks(trips, law, pricing.terms.lead)
     book, _, tail, converged, steps = products.optimize_strikes(
         forecasts, distance, segments=segments, shocks=shocks, **terms, **limits

@@ -19,7 +19,7 @@ from jaxprice import products
 from jaxprice.compute import Hardware
 from jaxprice.files import atomic
 from jaxprice.kernel import Meter, Tensor
-from jaxprice.laws import Charges
+from jaxprice.meters import Charges
 from jaxprice.pricing import forecaster_for
 from jaxprice.risk import Ledger, ratio, slopes_by_group
 from jaxprice.tables import period_of
@@ -230,11 +230,11 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
     """Write the page. The law with the best CRPS gets the headline, the frontier and the Greeks."""
     best = min(tables["laws"], key=lambda row: row["crps_s"])
     ledgers = {law: result.ledger(law) for law in result.forecasts}
-    terms, own = result.terms, result.terms.on_table(result.trips)
     book = (
         result.forecasts[best["law"]],
         result.distances.get(best["law"], result.trips["distance_m"]),
     )
+    terms, own = result.terms, result.terms.on_table(result.trips, book[1])
     lead: Amount = result.trips.columns.get("lead_s", terms.lead)
     frontier = products.frontier(*book, lead=lead, seed=result.seed, **own)
     surface = products.greeks_surface(*book, **surface_terms(own, terms))
@@ -271,6 +271,7 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         source=source,
         result=result,
         terms=terms,
+        tariff=own["tariff"],
         best=best,
         learned=learned,
         set_aside=cell(result.set_aside),

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 from jaxprice import limits
 from jaxprice.errors import InputError, require, warn
 from jaxprice.files import REJECTED, Source, files, refuse_overwrite, reject_writer, replace_only
-from jaxprice.kernel import DEFAULT_TARIFF, Tariff
-from jaxprice.laws import Law, iso_time, load_model
+from jaxprice.kernel import QUEBEC, Tariff
+from jaxprice.laws import Law
+from jaxprice.learning import iso_time
 from jaxprice.pricing import History, Terms, read_for
+from jaxprice.saving import load_model
 from jaxprice.tables import RUSH_HOURS, OnReject, ReadOptions, TimeBins, Trips
 from jaxprice_cli.flags import ReadFlags, StrikeFlags, TermFlags
 
@@ -114,7 +116,7 @@ class Job:
         """The contract's terms."""
         charges = numbers("--tariff", flags.tariff)
         require(len(charges) in (0, 3), "--tariff takes three numbers: BASE,PER_MINUTE,PER_KM")
-        tariff = Tariff(*charges) if charges else self.config.get("tariff", DEFAULT_TARIFF)
+        tariff = Tariff(*charges) if charges else self.config.get("tariff")
         given = vars(flags) | vars(strike or StrikeFlags())
         given.update(tariff=tariff, slower=slower)
         terms = Terms.checked(**given)
@@ -166,7 +168,7 @@ def traffic_facts(law: Law | None) -> dict[str, Any]:
     """The time of a law's latest traffic, and of any new tariff that it has met, for a summary."""
     if law is None or law.live is None:
         return {}
-    changed_on = law.live.meter and law.live.meter.new_tariff_on(float(law.live.time))
+    changed_on = law.live.meter and law.live.meter.new_tariff_on
     found = {"traffic_as_of": iso_time(law.live.time)}
     return found | ({"new_tariff_on": changed_on} if changed_on else {})
 
@@ -188,7 +190,7 @@ def describe(terms: Terms, *, learned: bool) -> dict[str, Any]:
     else:
         name = "Quebec (the default)" if default else "as given"
     return {
-        "tariff": None if learned and default else terms.tariff._asdict(),
+        "tariff": None if learned and default else (terms.tariff or QUEBEC)._asdict(),
         "tariff_source": name,
         "zeta": terms.zeta,
         "rate": terms.rate,

@@ -1,10 +1,12 @@
 import functools
 import gc
 import os
+import pickle
 from pathlib import Path
 
 import jax
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from jax.experimental.compilation_cache import compilation_cache
 from made_up import taxis
@@ -71,8 +73,25 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def quebec(shared):
-    return jaxprice.read_trips(shared("data/quebec_trips.rda"))
+def once(tmp_path_factory, worker_id):
+    """Make something for all workers. The first to ask does the work, and the others read it."""
+    own = tmp_path_factory.getbasetemp()
+    folder = own if worker_id == "master" else own.parent
+
+    def made(name, make):
+        path = folder / f"{name}.pickle"
+        with FileLock(f"{path}.lock"):
+            if not path.exists():
+                path.write_bytes(pickle.dumps(make()))
+        return pickle.loads(path.read_bytes())
+
+    return made
+
+
+@pytest.fixture(scope="session")
+def quebec(shared, once):
+    path = shared("data/quebec_trips.rda")
+    return once("quebec", lambda: jaxprice.read_trips(path))
 
 
 @pytest.fixture(scope="session")
@@ -100,16 +119,17 @@ def shocked():
 
 
 @pytest.fixture(scope="session")
-def live_law(shocked):
+def live_law(shocked, once):
     """Fitted on the first six of nine weeks."""
-    return calibrate.fit(shocked[shocked.start_time < "2024-05-13"]).law
+    return once("live", lambda: calibrate.fit(shocked[shocked.start_time < "2024-05-13"]).law)
 
 
 @pytest.fixture(scope="session")
-def law_of(city, taxi_trips):
+def law_of(city, taxi_trips, once):
     @functools.cache
     def fitted(name):
-        return calibrate.fit(taxi_trips if name == "distance" else city, name).law
+        trips = taxi_trips if name == "distance" else city
+        return once(name, lambda: calibrate.fit(trips, name).law)
 
     return fitted
 

@@ -2,6 +2,8 @@
 
 import ast
 import re
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -11,7 +13,7 @@ BASE = {"cache", "errors", "limits", "terms", "threads"}
 BELOW = {"kernel": BASE, "tables": BASE}
 BELOW |= {"compute": BASE | {"kernel"}, "files": BASE | {"tables"}}
 BELOW["arrays"] = BASE | {"kernel", "compute"}
-for name in ("laws", "pricing", "sampling", "risk", "products"):
+for name in ("meters", "laws", "learning", "saving", "pricing", "sampling", "risk", "products"):
     BELOW[name] = BASE | set(BELOW)
 BELOW["cluster"] = BELOW["pricing"] | {"pricing"}
 FOREIGN = {
@@ -59,12 +61,25 @@ def test_the_calibrator_and_the_command_keep_to_the_boundaries(user):
         assert package != "jaxprice_cli" or user == package, path
 
 
-def test_the_tests_mirror_the_folders_of_the_source():
-    code = sources("jaxprice", "calibrate", "jaxprice_cli", "experiments", "manual")
-    packages = {x.parent.relative_to(ROOT) for x in code} | {Path("benchmarks")}
-    mirrors = {Path("tests", *x.parts[x.parts[0] == "jaxprice" :]) for x in packages}
-    tested = {x.parent.relative_to(ROOT) for x in ROOT.glob("tests/**/test_*.py")}
-    assert tested == mirrors
+def check_acyclic(pairs):
+    """An import ties the two files or folders at which its ends' paths part."""
+    needs = defaultdict(set)
+    for user, used in pairs:
+        for depth in range(1, min(len(user), len(used)) + 1):
+            if user[:depth] != used[:depth]:
+                needs[user[:depth]].add(used[:depth])
+                break
+    TopologicalSorter(needs).prepare()
+
+
+def test_no_folders_or_files_import_each_other_at_any_depth():
+    check_acyclic(
+        (path.relative_to(ROOT).with_suffix("").parts, tuple(used))
+        for folder in ("jaxprice", "calibrate", "jaxprice_cli")
+        for path, used in imports(folder)
+    )
+    with pytest.raises(CycleError):
+        check_acyclic([("abx", "acy"), ("acz", "abw")])
 
 
 def test_there_is_one_pool_of_threads():

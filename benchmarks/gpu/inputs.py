@@ -8,7 +8,7 @@ import pandas as pd
 import jaxprice
 
 RELEASED = Path(__file__).parents[2] / "tests" / "released"
-BY_TARIFF, BY_METER = "v7/many_zones", "v6/meter_with_odds"
+BY_TARIFF, BY_METER = "v9/zones", "v9/meter"
 
 
 def saved(name: str) -> "jaxprice.Law":

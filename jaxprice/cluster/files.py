@@ -130,7 +130,7 @@ def price_partitions(
                         reject_writer(output / REJECTS / "history.csv", tally)
                     )
                     history.reading = history.reading._replace(on_reject=keep)
-                history.feed(law, job.pricing.hardware)
+                history.replay(law, job.pricing.hardware)
         for number, task in enumerate(tasks):
             if (known := folder.done(number)) is not None:
                 tally.update(known, resumed=1)

@@ -17,7 +17,8 @@ from dask.base import tokenize
 from dask.delayed import Delayed
 
 from jaxprice.errors import InputError, require, warn
-from jaxprice.laws import BUILT_IN, Law, read_model, write_model
+from jaxprice.laws import Law
+from jaxprice.saving import BUILT_IN, read_model, write_model
 
 WORKER_WAIT = 60.0
 _LOCAL = {

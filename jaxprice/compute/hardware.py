@@ -44,7 +44,7 @@ ACCELERATOR = Policy(1024, 4 / 3, 1 << 20, 1 << 18, 1 << 20, staged=False, stops
 """A block fills the device, yet the host can prepare others meanwhile. The two never wait on each
 other within one, and from 3,072 rows on at most a quarter of it is padding."""
 
-SMALL_STEPS = CPU._replace(fewest_rows=2048, growth=2, most_rows=8192)
+SMALL_STEPS = CPU._replace(fewest_rows=4096, most_rows=4096)
 """For the steps of a loop on the host, which each meet about a day of trips."""
 
 

@@ -48,7 +48,9 @@ def _even_blocks(
     total = len(arrays[0])
     require(all(len(x) == total for x in arrays), f"lengths differ: {[len(x) for x in arrays]}")
     is_wide = sum(x.itemsize * math.prod(x.shape[1:]) for x in arrays) > _WIDE_ROW
-    size = hardware.block_size(total, hardware.policy.most_rows >> is_wide)
+    size = hardware.block_size(
+        total, max(hardware.policy.most_rows >> is_wide, hardware.policy.fewest_rows)
+    )
 
     def load(rows: slice) -> Sequence[PyTree]:
         block: Sequence[PyTree] = jax.tree.unflatten(
@@ -75,8 +77,7 @@ class _Gathered:
         parts, tree = jax.tree.flatten(block)
         is_large = self.total >= _MANY_ROWS
         if is_large:
-            for part in parts:
-                part.copy_to_host_async()
+            jax.copy_to_host_async(parts)
         empty = aligned if is_large else np.empty
         with self._lock:
             if self.result is None:

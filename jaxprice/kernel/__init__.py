@@ -59,4 +59,4 @@ from jaxprice.kernel.numbers import as_floats, as_numbers, is_sequence, namespac
 from jaxprice.kernel.roots import Curve, decreasing_root, value_and_slope
 from jaxprice.kernel.shapes import PerComponent, PerRow, PerTrip, Scalar, Tensor, Term, check_shapes
 from jaxprice.kernel.slopes import composable, row_wise
-from jaxprice.kernel.tariff import DEFAULT_TARIFF, QUEBEC, DefaultTariff, Tariff
+from jaxprice.kernel.tariff import QUEBEC, Tariff

@@ -14,7 +14,7 @@ from jaxprice.kernel.meter import Meter
 from jaxprice.kernel.normal import tail_moment
 from jaxprice.kernel.numbers import as_numbers, namespace
 from jaxprice.kernel.shapes import PerComponent, PerTrip, Term
-from jaxprice.kernel.tariff import DefaultTariff, Tariff, scaled
+from jaxprice.kernel.tariff import Tariff, scaled
 from jaxprice.terms import FARE_TERMS, Amount
 
 
@@ -59,12 +59,12 @@ def unmetered(distance: Distance) -> Term | Distances:
 
 
 def _charged_by(distance: Distance, tariff: Tariff | None) -> Tariff | Meter:
-    """A tariff that was asked for, or else a learned meter, or else the default tariff."""
-    if isinstance(distance, Metered) and (tariff is None or isinstance(tariff, DefaultTariff)):
-        return distance.meter
-    if tariff is None:
+    """A tariff that was given, or else a learned meter."""
+    if tariff is not None:
+        return tariff
+    if not isinstance(distance, Metered):
         raise InputError("give a tariff, or the `forecast_distance` of a model fitted to fares")
-    return tariff
+    return distance.meter
 
 
 class Window(NamedTuple):

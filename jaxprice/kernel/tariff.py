@@ -62,14 +62,5 @@ def scaled(tariff: Tariff, factor: Term) -> Tariff:
     return Tariff(*(factor * as_numbers(charge) for charge in tariff))
 
 
-class DefaultTariff(Tariff):
-    """A tariff that nobody asked for, which gives way to a meter that a model has learned."""
-
-    __slots__ = ()
-
-    def __repr__(self) -> str:
-        return repr(Tariff(*self))
-
-
 QUEBEC = Tariff(base=3.17, per_minute=0.31, per_km=0.90)
-DEFAULT_TARIFF = DefaultTariff(*QUEBEC)
+"""The paper's tariff, which prices a table that has neither a tariff nor a learned meter."""

@@ -12,13 +12,9 @@ from jaxprice.arrays import Mixture
 from jaxprice.errors import InputError, require
 from jaxprice.files import Source, for_model, load
 from jaxprice.kernel import Distances, PerRow, Tensor
-from jaxprice.laws.features import Features
-from jaxprice.laws.meter.charges import LearnedMeter
 from jaxprice.laws.network import EdgeStatistics, Network
-from jaxprice.laws.refinement.layer import Refinement
 from jaxprice.laws.routes import Routes, is_routes, routes_in
-from jaxprice.laws.traffic.layer import Traffic
-from jaxprice.laws.traffic.places import NO_PLACES, Places
+from jaxprice.meters import LearnedMeter
 from jaxprice.tables import NO_SCHEMA, RUSH_HOURS, WEEKEND, Schema, TimeBins, Trips, Weekend
 
 Shapes = dict[str, list[tuple[int, ...]]]
@@ -45,8 +41,8 @@ class Law(ABC):
         network: the road network: the edges and turns of the table that it was fitted to, if any.
         statistics: the visits and times of those edges, for the samplers.
         refinement: the neural network that corrects the law's forecasts, and in which features act.
-        live: the layer that follows traffic as trips finish. `jaxprice.price_arrays` and every
-            function of a table apply it and the `refinement`. `Law.forecast` applies neither.
+        live: what the model learns as trips finish. `jaxprice.price_arrays` and every function
+            of a table apply it, or else the `refinement`. `Law.forecast` applies neither.
         meter: what a fit learned of the fares, if it was given them. It takes a tariff's place.
 
     Examples:
@@ -78,8 +74,8 @@ class Law(ABC):
     schema: Schema = field(default=NO_SCHEMA, metadata=STATIC, repr=False)
     network: Network | None = field(default=None, metadata=STATIC, repr=False)
     statistics: EdgeStatistics | None = field(default=None, repr=False)
-    refinement: Refinement | None = field(default=None, repr=False)
-    live: Traffic | None = field(default=None, repr=False)
+    refinement: PyTree = field(default=None, repr=False)
+    live: PyTree = field(default=None, repr=False)
     meter: LearnedMeter | None = field(default=None, repr=False)
 
     def encode(self, trips: Source) -> Coded:
@@ -123,8 +119,7 @@ class Law(ABC):
     def has_eta(self, arrays: Coded) -> Bool[Tensor, " trips"] | None:
         """Which trips' forecasts use the platform's own estimate, the column `eta_s`.
 
-        An ETA may already allow for the traffic, so those forecasts get a traffic layer of their
-        own.
+        An ETA may already allow for the traffic, so those forecasts get a learner of their own.
 
         Args:
             arrays: from `encode`.
@@ -195,19 +190,8 @@ def check_law(law: Law) -> None:
 
 
 def law_alone(law: Law) -> Law:
-    """The law without its neural network, its traffic layer, its meter and its schema."""
+    """The law without its learner, its meter and its schema."""
     return replace(law, refinement=None, live=None, meter=None, schema=NO_SCHEMA)
-
-
-def places_of(law: Law | None) -> Places | None:
-    """How a model's neural network and traffic layer number zones; None if it has neither."""
-    layer = law and (law.live or law.refinement)
-    return layer.places if layer else None
-
-
-def features_of(law: Law | None) -> Features:
-    """The user's columns and holidays that a law was fitted with."""
-    return (places_of(law) or NO_PLACES).features
 
 
 def coded(law: Law, trips: Trips) -> Coded:

@@ -6,13 +6,12 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
-from jaxprice.compute import Blocks, Hardware, compiled, inside_jit, tracing
+from jaxprice.compute import Blocks, Hardware, inside_jit, tracing
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import DEFAULT_TARIFF, PerTrip, Tariff, as_numbers, in_tiles
-from jaxprice.laws import Law, check_law, is_cheaper_by_cell, recent_effects, routes_in
+from jaxprice.kernel import PerTrip, Tariff, as_numbers, in_tiles
+from jaxprice.laws import Law, check_law, routes_in
 from jaxprice.pricing.batch import Batch, batch_of
 from jaxprice.pricing.blocks import blocks_of, for_quotes, run_pass
 from jaxprice.pricing.history import History
@@ -45,7 +44,7 @@ def encode(
         trips: a path, glob or frame of trips, as `read_trips` takes it.
         law: a fitted model, or None for a forecast table.
         history: finished trips. They are replayed here, and the batch carries what was known at
-            each quote, in about 750 bytes a trip. Without them the batch holds nothing of the
+            each quote, in about 200 bytes a trip. Without them the batch holds nothing of the
             traffic, and serves for the model after any later `update` too.
         lead: the seconds from each quote to its pickup. A `lead_s` column sets it for each trip.
         options: how to read a file that leaves something ambiguous, such as its units.
@@ -62,8 +61,8 @@ def encode(
     table, past = read_for(trips, law, options, on_reject), History.of(history, options, on_reject)
     own = {k: x for k, x in term_columns(table).items() if k == "lead"}
     lead = Terms.checked(lead=lead).with_columns(own).lead
-    feed = past.feed(law, Hardware()) if past else None
-    batch = replayed(batch_of(table, law, lead), law, feed, Hardware())
+    replay = past.replay(law, Hardware()) if past else None
+    batch = replayed(batch_of(table, law, lead), law, replay, Hardware())
     warn_of_quotes(tally_of(law, batch))
     return batch
 
@@ -72,7 +71,7 @@ def price_arrays(
     law: Law | None,
     batch: Batch,
     *,
-    tariff: Tariff = DEFAULT_TARIFF,
+    tariff: Tariff | None = None,
     greeks: bool = False,
     quantiles: Sequence[float] = (),
     components: bool = False,
@@ -120,30 +119,22 @@ def price_arrays(
         hardware = Hardware(precision=batch.distance.dtype.name)
         batch, contract_terms = jax.tree.map(np.asarray, (batch, contract_terms))
         blocks = Blocks(len(batch.distance), blocks_of(batch, (contract_terms,), hardware))
-        known = batch.evidence is not None
-        return outputs.in_order(
-            run_pass(quotes, blocks, law, hardware, replayed=known, outputs=outputs)
-        )
-    law, effects, trips = for_quotes(law), None, batch.distance.shape[0]
-    if law and law.live and batch.evidence is None and is_cheaper_by_cell(law.live, trips):
-        effects = compiled(recent_effects)(law.live)
+        return outputs.in_order(run_pass(quotes, blocks, law, hardware, outputs=outputs))
 
-    def priced(rows: tuple[Batch, Terms], shared: tuple[Law | None, PyTree]) -> dict[str, PerTrip]:
-        (batch, terms), (law, effects) = rows, shared
-        return quotes(forecasts(law, batch, effects), terms, outputs=outputs)
+    def priced(rows: tuple[Batch, Terms], law: Law | None) -> dict[str, PerTrip]:
+        return quotes(forecasts(law, rows[0]), rows[1], outputs=outputs)
 
-    given = (batch, contract_terms), (law, effects)
+    given = (batch, contract_terms), for_quotes(law)
     if law is not None and routes_in(batch.arrays) is None and inside_jit():
         return outputs.in_order(in_tiles(priced, *given, _TILE_TRIPS))
     return outputs.in_order(priced(*given))
 
 
-def _for_batch(batch: Batch, tariff: Tariff, given: dict[str, Amount]) -> Terms:
+def _for_batch(batch: Batch, tariff: Tariff | None, given: dict[str, Amount]) -> Terms:
     """A caller's terms as numbers, with the batch's own columns and its lead."""
-    terms = Terms(
-        type(tariff)(*map(as_numbers, tariff)), **{k: as_numbers(x) for k, x in given.items()}
-    )
-    for name, value in {**terms.tariff._asdict(), **given}.items():
+    tariff = tariff and type(tariff)(*map(as_numbers, tariff))
+    terms = Terms(tariff, **{name: as_numbers(x) for name, x in given.items()})
+    for name, value in ((tariff._asdict() if tariff else {}) | given).items():
         require(
             np.shape(value) in ((), batch.distance.shape),
             f"{name} must be one number, or one for each trip. Its shape is {np.shape(value)}, and "

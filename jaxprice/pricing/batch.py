@@ -9,16 +9,8 @@ from jaxtyping import Float
 from jaxprice.arrays import Mixture
 from jaxprice.errors import A_MODEL, require
 from jaxprice.kernel import Distances, PerComponent, PerTrip, Term
-from jaxprice.laws import (
-    Coded,
-    Evidence,
-    Law,
-    MeterChanges,
-    Pickups,
-    after_start,
-    coded,
-    places_of,
-)
+from jaxprice.laws import Coded, Law, coded
+from jaxprice.learning import Known, Pickups, after_start, places_of
 from jaxprice.pricing.terms import term_columns
 from jaxprice.tables import COMPONENT_COLUMNS, MOST_COMPONENTS, Trips
 
@@ -31,13 +23,12 @@ class Batch(NamedTuple):
     lead: PerTrip  # seconds from the quote to the pickup
     terms: dict[str, PerTrip]  # from the table's own columns, by keyword
     pickups: Pickups | None = None  # if the law has a network, or follows traffic
-    evidence: dict[str, Evidence] | None = None  # what a history knew, by layer; or else the law's
+    known: Known | None = None  # by a history; or else the model's own tables are read
     clock_change: PerTrip | None = None  # seconds that the wall clock gains within the lead
-    meter_changes: MeterChanges | None = None  # since the fit, as a history knew them
 
     @property
     def lead_on_clock(self) -> PerTrip:
-        """The lead as the traffic layer's clock shows it."""
+        """The lead as the learner's clock shows it."""
         return self.lead if self.clock_change is None else self.lead + self.clock_change
 
 
@@ -58,7 +49,7 @@ def _given_forecasts(trips: Trips) -> tuple[Mixture, Distances | None]:
 
 
 def quote_times(trips: Trips, law: Law, lead: Term) -> Float[np.ndarray, " trips"]:
-    """When each quote is made, in milliseconds on the traffic layer's clock."""
+    """When each quote is made, in milliseconds on the learner's clock."""
     zone = law.timezone or trips.timezone
     return after_start(trips, -1000 * np.asarray(lead, float), zone, latest=False)
 

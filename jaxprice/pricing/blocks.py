@@ -12,16 +12,7 @@ from jaxtyping import Float, PyTree
 
 from jaxprice.compute import Block, Blocks, Hardware, Shared, compiled, pad, padded_size, run
 from jaxprice.kernel import FEWEST_ROWS, PerRow, Tensor
-from jaxprice.laws import (
-    Coded,
-    Law,
-    RecentEffects,
-    Routes,
-    is_routes,
-    law_alone,
-    recent_effects,
-    routes_in,
-)
+from jaxprice.laws import Coded, Law, Routes, is_routes, law_alone, routes_in
 from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.pure import Forecast, forecasts
 from jaxprice.tables import NO_SCHEMA
@@ -38,13 +29,9 @@ def for_quotes(law: Law | None) -> Law | None:
 
 
 @lru_cache(maxsize=4)
-def _shared(law: Law | None, hardware: Hardware, *, replayed: bool) -> Shared:
-    """The arrays that quotes read. Unless a history is `replayed`, so are its `recent_effects`."""
-    law = hardware.cast(for_quotes(law))
-    if law is None or law.live is None or replayed:
-        return Shared(law, None)
-    with hardware.scope():
-        return Shared(law, compiled(recent_effects)(law.live))
+def _shared(law: Law | None, hardware: Hardware) -> Shared:
+    """The arrays that quotes read."""
+    return Shared(hardware.cast(for_quotes(law)))
 
 
 def block_trips(trips: int, hardware: Hardware) -> int:
@@ -105,15 +92,14 @@ def _pass(
     batch: Batch,
     arguments: Sequence[PyTree],
     law: Law | None,
-    effects: dict[str, RecentEffects] | None,
     *,
     finish: Callable[..., Out],
     **static: Hashable,
 ) -> Out:
     if len(batch.distance) <= FEWEST_ROWS:  # for which starting a step takes longer than its work
-        found: Forecast = compiled(forecasts)(law, batch, effects)
+        found: Forecast = compiled(forecasts)(law, batch)
     else:
-        found = forecasts(law, jax.device_put(batch), effects)
+        found = forecasts(law, jax.device_put(batch))
     return finish(found, *arguments, **static)
 
 
@@ -122,15 +108,13 @@ def run_pass(
     blocks: Blocks,
     law: Law | None,
     hardware: Hardware,
-    *,
-    replayed: bool = False,
     **settings: Any,
 ) -> Any:
     """`run` for `finish(forecasts(law, batch), *arguments)`, on the `blocks_of` some batches.
 
     `finish` works trip by trip, and only calls `compiled` steps.
     """
-    shared = _shared(law, hardware, replayed=replayed)
+    shared = _shared(law, hardware)
     return run(_pass, blocks, shared, hardware, staged=True, finish=finish, **settings)
 
 

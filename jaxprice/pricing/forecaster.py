@@ -4,8 +4,6 @@ import threading
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
-from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -15,23 +13,12 @@ from jaxtyping import Float, PyTree
 
 from jaxprice.compute import Block, Blocks, Hardware, Rows
 from jaxprice.kernel import Term
-from jaxprice.laws import (
-    Feed,
-    Law,
-    News,
-    advanced_to,
-    check_law,
-    coded,
-    empty_feed,
-    latest_end_by,
-    milliseconds,
-    routes_in,
-    snapshots_expire,
-)
-from jaxprice.pricing.batch import batch_of, quote_times
+from jaxprice.laws import Law, check_law, coded, routes_in
+from jaxprice.learning import News, Replay, Time, milliseconds, moment_known
+from jaxprice.pricing.batch import batch_of
 from jaxprice.pricing.blocks import block_trips, blocks_of, edge_seconds, run_pass
 from jaxprice.pricing.pure import Forecast, unchanged
-from jaxprice.pricing.replaying import replayed
+from jaxprice.pricing.replaying import own_replay, replayed
 from jaxprice.pricing.tallies import tally_of
 from jaxprice.tables import Trips
 from jaxprice.threads import CORES, in_order
@@ -49,11 +36,6 @@ def _within(rows: Rows, part: Rows) -> Rows:
     return rows[part]
 
 
-@lru_cache(maxsize=2)
-def _advanced(law: Law, time: float) -> Law:
-    return replace(law, live=law.live and advanced_to(law.live, time))
-
-
 class Forecaster:
     """Takes tables of trips through a model, and counts those that call for a warning.
 
@@ -61,11 +43,11 @@ class Forecaster:
     """
 
     def __init__(
-        self, law: Law | None, hardware: Hardware, feed: Feed | None = None, lead: float = 0.0
+        self, law: Law | None, hardware: Hardware, replay: Replay | None = None, lead: float = 0.0
     ) -> None:
         if law is not None:
             check_law(law)
-        self.law, self.hardware, self.feed, self.lead = law, hardware, feed, lead
+        self.law, self.hardware, self.replay, self.lead = law, hardware, replay, lead
         self.tally: Counter[str] = Counter()
         self._lock = threading.Lock()
 
@@ -75,32 +57,19 @@ class Forecaster:
 
     @property
     def now(self) -> float:
-        """How far the law's traffic, and any history, have come. See `Traffic.time`."""
+        """How far the law's traffic, and any history, have come. See `Live.time`."""
         assert self.law is not None
         assert self.law.live is not None
-        return self.feed.time if self.feed else float(self.law.live.time)
+        return self.replay.time if self.replay else float(self.law.live.time)
 
     def _order(self, trips: Trips, quoted_at: np.ndarray | None) -> np.ndarray | None:
         """The order that takes a replay forward day by day, or None if the trips' own will do."""
-        if self.feed is None:
+        if self.replay is None:
             return None
         if quoted_at is None:
             quoted_at = milliseconds(trips["start_time"]) - 1000 * np.asarray(self.leads(trips))
-        order = self.feed.main.in_order(quoted_at)
+        order = self.replay.in_order(quoted_at)
         return order if (np.diff(order) < 0).any() else None
-
-    def _law_for(self, trips: Trips, quoted_at: np.ndarray | None) -> Law | None:
-        """The law, with any future-dated trips that all these quotes know put in its snapshots.
-
-        The quotes are the same, but need no replay on the host, which takes three times as long.
-        """
-        law = self.law
-        if law is None or law.live is None or self.feed or snapshots_expire(law.live) == np.inf:
-            return law
-        moments = quote_times(trips, law, self.leads(trips)) if quoted_at is None else quoted_at
-        earliest = np.minimum(moments, milliseconds(trips["start_time"])).min(initial=np.inf)
-        time = latest_end_by(law.live, earliest)
-        return _advanced(law, time) if time > law.live.time else law
 
     def run(
         self,
@@ -115,7 +84,7 @@ class Forecaster:
 
         The arrays in `arguments` have a row for each trip, and their scalars apply to all.
         """
-        order, law = self._order(trips, quoted_at), self._law_for(trips, quoted_at)
+        order, law = self._order(trips, quoted_at), self.law
         total = len(trips)
         size = self.hardware.policy.most_trips if trips.edges else block_trips(total, self.hardware)
 
@@ -124,19 +93,17 @@ class Forecaster:
             rows = own if order is None else order[own]
             part = trips.part(own) if order is None else trips.take(order[own])
             batch = batch_of(part, law, self.leads(part), _rows_of(quoted_at, rows))
-            batch = replayed(batch, law, self.feed, self.hardware, total)
+            batch = replayed(batch, law, self.replay, self.hardware, total)
             with self._lock:
                 self.tally.update(tally_of(law, batch))
             blocks = blocks_of(batch, _rows_of(arguments, rows), self.hardware, total)
             return [x._replace(rows=_within(rows, x.rows)) for x in blocks]
 
         # Some trips are encoded while others are on the devices. A replay takes them in turn.
-        pieces = in_order(encoded, range(0, total, size), 0 if self.feed else CORES)
+        pieces = in_order(encoded, range(0, total, size), 0 if self.replay else CORES)
         blocks = Blocks(total, encoded(0) if total <= size else chain.from_iterable(pieces))
         with closing(pieces):
-            return run_pass(
-                finish, blocks, law, self.hardware, replayed=bool(self.feed), **settings
-            )
+            return run_pass(finish, blocks, law, self.hardware, **settings)
 
     def __call__(self, trips: Trips, quoted_at: np.ndarray | None = None) -> Forecast:
         """Each trip's forecast, in NumPy."""
@@ -144,10 +111,11 @@ class Forecaster:
         return found
 
     def news(self, moment: float, start: float) -> News | None:
-        """See `Replay.news_at`. It is None for a law without traffic."""
+        """What a quote knew of the city, or None if it got no traffic. Times are in ms."""
         if self.law is None or self.law.live is None:
             return None
-        return (self.feed or empty_feed(self.law.live)).main.news_at(moment, start)
+        applies = moment_known(self.law.live.now, Time.of(np.array([start])), np.zeros(1))[1][0]
+        return (self.replay or own_replay(self.law.live)).news_at(moment) if applies else None
 
     def edge_seconds(self, trips: Trips) -> Float[np.ndarray, " rows"]:
         """Numbers in proportion to the time that the law expects on each edge of a route."""

@@ -4,22 +4,16 @@ import threading
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
+
 from jaxprice.compute import Hardware
 from jaxprice.errors import A_MODEL, A_NEW_FIT, InputError, keyword, warn
 from jaxprice.files import Source, with_usual_fare
-from jaxprice.laws import (
-    DURATION,
-    NO_FARE,
-    Feed,
-    Finished,
-    Law,
-    Traffic,
-    iso_time,
-    law_alone,
-    warn_if_ahead,
-)
+from jaxprice.laws import Law, law_alone
+from jaxprice.learning import CaughtUp, Finished, Live, Replay, iso_time
+from jaxprice.meters import NO_FARE, Charges
 from jaxprice.pricing.forecaster import Forecaster
-from jaxprice.pricing.observing import end_days, has_fare, observe_fares, observe_trips, terms_in
+from jaxprice.pricing.observing import end_days, has_fare, observe_trips, terms_in
 from jaxprice.pricing.stream import ReadSettings, read_parts
 from jaxprice.pricing.tallies import check_familiar
 from jaxprice.pricing.vetting import DailyTally
@@ -41,7 +35,7 @@ class History:
         self.tally: Counter[str] = Counter()
         self.fares_set_aside: Counter[str] = Counter()  # by rule, for a law that has a meter
         self.terms: set[str] = set()  # see `terms_in`
-        self._feeds: dict[tuple[Law, Hardware], Feed] = {}
+        self._replays: dict[tuple[Law, Hardware], Replay] = {}
         self._lock = threading.Lock()
 
     @classmethod
@@ -58,16 +52,16 @@ class History:
             return finished
         return cls(finished, ReadSettings(options, on_reject), fares=fares)
 
-    def feed(self, law: Law | None, hardware: Hardware) -> Feed:
+    def replay(self, law: Law | None, hardware: Hardware) -> Replay:
         """These trips after the law's own, beside their forecasts from this hardware."""
         if law is None:
             raise InputError(f"finished trips update a model; {A_MODEL}")
         if law.live is None:
             raise InputError(f"this model does not follow traffic. Refit it with {A_NEW_FIT}")
         with self._lock:
-            if (law, hardware) not in self._feeds:
-                self._feeds[law, hardware] = self._read(law, law.live, hardware)
-            return self._feeds[law, hardware]
+            if (law, hardware) not in self._replays:
+                self._replays[law, hardware] = self._read(law, law.live, hardware)
+            return self._replays[law, hardware]
 
     def _options(self, law: Law) -> ReadOptions:
         """With the header of the fares to follow, which is empty if there are none."""
@@ -81,42 +75,44 @@ class History:
             )
         return replace(options, columns={**options.columns, "fare": ""})
 
-    def _read(self, law: Law, traffic: Traffic, hardware: Hardware) -> Feed:
-        alone, feed = Forecaster(law_alone(law), hardware), Feed(traffic)
+    def _read(self, law: Law, live: Live, hardware: Hardware) -> Replay:
+        alone = Forecaster(law_alone(law), hardware)
+        replay = Replay(live)
         options = self._options(law)
         trips_by_day, fares_by_day, name = DailyTally("trips"), DailyTally("fares"), ""
 
-        def observe(trips: Trips) -> tuple[Trips, Screened, Trips, dict[str, Finished]]:
+        def observe(trips: Trips) -> tuple[Trips, Screened, Trips, Finished]:
             kept, _ = screened = screen(trips)
             usable = trips if kept.all() else trips.take(kept)
-            return trips, screened, usable, observe_trips(usable, alone, traffic)
+            no_fares = Charges.of(usable).only(np.zeros(len(usable), bool)) if law.meter else None
+            return trips, screened, usable, observe_trips(usable, alone, live, no_fares)
 
         parts = read_parts(self.source, law, self.reading._replace(options=options), "follow")
         for trips, (kept, set_aside), usable, found in in_order(observe, parts, 2):
-            name, day = name or trips.name, end_days(trips, found[DURATION].tick, kept)
+            name, day = name or trips.name, end_days(trips, found.tick, kept)
             trips_by_day.add(day, kept, set_aside)
-            self.tally.update({FED: len(trips), LATE: feed.add(found)})
-            if options.columns["fare"]:
-                given = has_fare(usable, law)
-                fares, (metered, set_aside) = observe_fares(usable.take(given), law)
-                feed.add_fares(fares[metered])
+            if law.meter is not None and options.columns["fare"]:
+                charges, given = Charges.of(usable), has_fare(usable, law)
+                metered, set_aside = law.meter.screen(charges.take(given))
                 fares_by_day.add(day[kept][given], metered, set_aside)
                 self.fares_set_aside[NO_FARE] += int((~given).sum())
                 self.terms |= {*terms_in(usable)}
+                given[given] = metered
+                found = found._replace(charges=charges.only(given))
+            self.tally.update({FED: len(trips), LATE: replay.add(found)})
         check_familiar(alone.tally)
         trips_by_day.report(name)
         self.tally[IMPOSSIBLE] += trips_by_day.lost.total()
         for number in trips_by_day.bad_days:
-            feed.pass_over(number)
+            replay.pass_over(number)
         if options.columns["fare"]:
-            self._vet_fares(feed, fares_by_day, name, options.columns["fare"])
-        return feed
+            self._vet_fares(replay, fares_by_day, name, options.columns["fare"])
+        return replay
 
-    def _vet_fares(self, feed: Feed, by_day: DailyTally, name: str, column: str) -> None:
-        assert feed.meter is not None
+    def _vet_fares(self, replay: Replay, by_day: DailyTally, name: str, column: str) -> None:
         for day in by_day.bad_days:
-            feed.meter.pass_over(day)
-        by_day.lose(feed.meter.incredible, "explained by no meter")
+            replay.pass_over(day, only_fares=True)
+        by_day.lose({day: x.incredible for day, x in replay.fares.items()}, "explained by no meter")
         by_day.report(f"{name}, column {column!r}")
         self.tally[FARES] += by_day.read.total() - by_day.lost.total()
         self.fares_set_aside += by_day.rules
@@ -128,30 +124,36 @@ def forecaster_for(
     law: Law | None, hardware: Hardware, history: History | None, lead: float
 ) -> Forecaster:
     """A law on its devices, which knows the trips of any history as they finish."""
-    return Forecaster(law, hardware, history.feed(law, hardware) if history else None, lead)
+    return Forecaster(law, hardware, history.replay(law, hardware) if history else None, lead)
+
+
+def warn_if_ahead(found: CaughtUp) -> None:
+    """Report trips that are dated beyond the rest of their feed."""
+    if found.ahead:
+        warn(
+            f"{found.ahead:,} trips are dated well after the rest, which end at "
+            f"{iso_time(found.live.time)}. They do not move the model's time, and bear only on "
+            "quotes made after them; check their dates"
+        )
 
 
 def updated(law: Law, finished: History) -> Law:
     """`update`. The tally of `finished` says what became of its trips."""
-    feed = finished.feed(law, Hardware())
-    tally, found = finished.tally, feed.caught_up()
-    traffic, tally[REPEATED], tally[AHEAD] = found
+    tally, found = finished.tally, finished.replay(law, Hardware()).caught_up()
+    live, tally[REPEATED], tally[AHEAD] = found
     if tally[LATE] or tally[REPEATED]:
         warn(
             f"{tally[LATE]:,} trips ended on days that the model has closed, and "
             f"{tally[REPEATED]:,} repeat trips that it holds. They were not used"
         )
     warn_if_ahead(found)
-    assert law.live is not None
-    if traffic.time < law.live.time:
+    if live.time < law.live.time:
         warn(
             f"the model's time of {iso_time(law.live.time)} came from trips dated well after the "
-            f"rest, and has gone back to {iso_time(traffic.time)}"
+            f"rest, and has gone back to {iso_time(live.time)}"
         )
-    for name in sorted(feed.unfollowed):
-        warn(f"this model has no traffic layer of its own for the {name}. Refit it to gain one")
     learned = tuple(dict.fromkeys([*law.schema.learned, *sorted(finished.terms)]))
-    return replace(law, live=traffic, schema=replace(law.schema, learned=learned))
+    return replace(law, live=live, schema=replace(law.schema, learned=learned))
 
 
 def update(
@@ -163,7 +165,7 @@ def update(
 ) -> Law:
     """Bring a model's traffic up to the end of some finished trips.
 
-    Several calls give what one call gives, if none reaches back more than four hours before the
+    Several calls give what one call gives, if none reaches back more than a week before the
     latest trips of the last. Earlier days are closed, and their trips are passed over with a
     warning. So is a trip with the start, duration, distance and places of one that was fed before.
     A few trips dated well after the rest are reported, and do not move the model's time. A model

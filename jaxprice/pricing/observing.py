@@ -1,43 +1,16 @@
-"""Finished trips beside the law's forecasts for them, as each traffic layer takes them."""
+"""Finished trips beside the law's forecasts for them, as the learner takes them."""
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxprice.arrays import Mixture
-from jaxprice.compute import compiled
-from jaxprice.kernel import Distances, unmetered
-from jaxprice.laws import (
-    DAY_TICKS,
-    DISTANCE,
-    DURATION,
-    WITH_ETA,
-    Charges,
-    Expected,
-    Finished,
-    Law,
-    Traffic,
-    coded,
-    end_times,
-    expected,
-    fare_table,
-    odds_rows,
-)
+from jaxprice.laws import Law, coded
+from jaxprice.learning import DAY_TICKS, PLAIN, WITH_ETA, Finished, Joint, Live, end_times
+from jaxprice.meters import Charges
 from jaxprice.pricing.forecaster import Forecaster
-from jaxprice.pricing.pure import Forecast
-from jaxprice.tables import Screened, Trips
+from jaxprice.pricing.replaying import joint
+from jaxprice.tables import Trips
 from jaxprice.terms import DECLARED, METER_TERMS
-
-
-def distance_mixture(duration: Mixture, driven: Distances) -> Mixture:
-    """The distribution of the distance by itself."""
-    return Mixture(duration.weights, driven.means, driven.variances)
-
-
-def _expected(forecast: Forecast) -> dict[str, tuple[Expected, Mixture]]:
-    mixtures = {DURATION: forecast.duration}
-    if isinstance(driven := unmetered(forecast.distance), Distances):
-        mixtures[DISTANCE] = distance_mixture(forecast.duration, driven)
-    return {name: (compiled(expected)(mixture), mixture) for name, mixture in mixtures.items()}
 
 
 def with_eta(law: Law, trips: Trips) -> np.ndarray:
@@ -51,30 +24,23 @@ def with_distance(trips: Trips) -> np.ndarray:
     return np.isfinite(np.broadcast_to(trips.columns.get("driven_m", np.nan), len(trips)))
 
 
-def observe_trips(trips: Trips, alone: Forecaster, traffic: Traffic) -> dict[str, Finished]:
-    """Finished trips beside the law's own forecasts, for each traffic layer by name.
+def only_for(used: Bool[np.ndarray, " trips"], forecast: Joint) -> Joint:
+    """With zeros for the other trips, as `Finished` has them."""
+    found: Joint = jax.tree.map(lambda x: x * used[:, None], forecast)
+    return found
 
-    `alone` forecasts by the `law_alone`. In a model that has no layer for trips with an ETA, the
-    one layer learns from both kinds.
-    """
+
+def observe_trips(trips: Trips, alone: Forecaster, live: Live, charges: Charges | None) -> Finished:
+    """Finished trips beside their forecasts from `alone`, which has the `law_alone`."""
     assert alone.law is not None
-    pickups, predicted = traffic.places.encode(trips), alone.run(_expected, trips)
-    end = end_times(trips, float(traffic.start_rounding), alone.law.timezone or trips.timezone)
-
-    def finished(layer: str, outcome: str, predicted: tuple[Expected, Mixture]) -> Finished:
-        found = Finished.of(pickups, end, trips[outcome], predicted[0])
-        refines = layer in traffic.layers and traffic.layers[layer].state.learner
-        return found._replace(alone=predicted[1]) if refines else found
-
-    found, plain = {}, predicted[DURATION]
-    if (used := with_eta(alone.law, trips)).any():
-        found[WITH_ETA] = finished(WITH_ETA, "duration_s", predicted[DURATION]).take(used)
-    if WITH_ETA in found and WITH_ETA in traffic.companions:
+    forecasts, used = {PLAIN: alone.run(joint, trips)}, with_eta(alone.law, trips)
+    if WITH_ETA in live.learners:
+        forecasts[WITH_ETA] = only_for(used, forecasts[PLAIN])
+    if used.any():
         untallied = Forecaster(alone.law, alone.hardware)
-        plain = untallied.run(_expected, trips.without("eta_s"))[DURATION]
-    if DISTANCE in predicted and (used := with_distance(trips)).any():
-        found[DISTANCE] = finished(DISTANCE, "driven_m", predicted[DISTANCE]).take(used)
-    return found | {DURATION: finished(DURATION, "duration_s", plain)}
+        forecasts[PLAIN] = untallied.run(joint, trips.without("eta_s"))
+    end = end_times(trips, float(live.start_rounding), alone.law.timezone or trips.timezone)
+    return Finished.of(trips, live.places.encode(trips), end, forecasts, charges)
 
 
 def end_days(
@@ -96,14 +62,3 @@ def terms_in(trips: Trips) -> list[str]:
     """The terms of the meter, such as a surge, that some of these trips were charged under."""
     given = (name for name in METER_TERMS if name in trips.columns)
     return [name for name in given if (trips[name] != DECLARED[name].blank).any()]
-
-
-def observe_fares(trips: Trips, law: Law) -> tuple[np.ndarray, Screened]:
-    """The `fare_table` of some possible trips, and which of them the meter charged."""
-    assert law.meter is not None
-    assert law.live is not None
-    charges = Charges.of(trips)
-    end = end_times(trips, float(law.live.start_rounding), law.timezone or trips.timezone)
-    places, has_odds = law.live.places, law.live.meter and law.live.meter.state.odds
-    rows = odds_rows(places, places.encode(trips)) if has_odds else []
-    return fare_table(end, charges, rows), law.meter.screen(charges)

@@ -1,14 +1,15 @@
 """The pass: from a model and a batch to quotes, as pure JAX functions.
 
-    law → refinement → traffic → meter → terms, premium and Greeks
+    law → learner → meter → terms, premium and Greeks
 
 Every function of a table runs these in blocks, so no two can disagree.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,27 +31,30 @@ from jaxprice.kernel import (
     expected_fare,
     fuse_outputs,
     gaussian,
+    in_tiles,
     mixture,
     quantile,
 )
-from jaxprice.laws import (
-    Coded,
-    Law,
-    MeterChanges,
-    RecentEffects,
-    Traffic,
-    adjust_all,
-    candidates,
-    law_alone,
-    locate,
+from jaxprice.laws import Coded, Law, law_alone
+from jaxprice.learning import (
+    NO_PLACES,
+    Corrected,
+    Corrections,
+    Joint,
+    Live,
+    corrected,
+    described,
+    live_of,
     meter_changes,
-    refine,
+    places_of,
 )
+from jaxprice.meters import with_log_odds
 from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import COMPONENT_COLUMNS
 
 Tree = TypeVar("Tree")
+_TILE_TRIPS = 4096  # for which the memory of the corrections is small enough to be reused
 
 COLUMNS = (
     "mean_s",
@@ -69,7 +73,7 @@ class Forecast(NamedTuple):
     duration: Mixture
     distance: Distance  # as planned, or with the `Distances` and the meter that were learned
     planned: PerTrip  # metres
-    shared_sd: PerTrip | None = None  # see `laws.traffic.layer.Adjusted`; None with no traffic
+    shared_sd: PerTrip | None = None  # see `learning.Corrected`; None with no traffic
 
 
 class Outputs(NamedTuple):
@@ -112,7 +116,7 @@ def _in_precision_of(like: PerTrip, tree: Tree) -> Tree:
 @compiled
 def _law_alone(
     law: Law, arrays: Coded, planned: PerTrip
-) -> tuple[Mixture, Distances | None, Bool[Tensor, " trips"] | None]:
+) -> tuple[Joint, Bool[Tensor, " trips"] | None]:
     law, arrays = _in_precision_of(planned, (law, arrays))
     duration = law.forecast(arrays)
     require(
@@ -124,64 +128,50 @@ def _law_alone(
     found = jax.tree.map(
         lambda x: jnp.broadcast_to(x, shape), (duration, law.forecast_distance(arrays))
     )
-    duration, driven = _in_precision_of(planned, found)
-    return duration, driven, law.has_eta(arrays)
+    return Joint(*_in_precision_of(planned, found)), law.has_eta(arrays)
 
 
 @compiled
-def _located(planned: PerTrip, *arguments: Any) -> PyTree:
-    return locate(*_in_precision_of(planned, arguments))
+def _corrected(planned: PerTrip, rows: PyTree, shared: PyTree) -> Corrected:
+    rows, shared = _in_precision_of(planned, (rows, shared))
+    return in_tiles(lambda own, model: corrected(*model, *own), rows, shared, _TILE_TRIPS)
 
 
 @compiled
-def _refined(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | None]:
-    return refine(*_in_precision_of(planned, arguments))
-
-
-@compiled
-def _adjusted(planned: PerTrip, *arguments: Any) -> tuple[Mixture, Distances | None, PerTrip]:
-    return adjust_all(*_in_precision_of(planned, arguments))
-
-
-@compiled
-def _meters(fitted: Meter, traffic: Traffic | None, batch: Batch) -> Meter:
+def _meters(fitted: Meter, live: Live | None, batch: Batch, log_odds: Corrections) -> Meter:
     """Each trip's meter, as it was known at the quote."""
-    fitted, traffic, batch = _in_precision_of(batch.distance, (fitted, traffic, batch))
-    changes = batch.meter_changes
-    if changes is None and traffic is not None and batch.pickups is not None:
-        changes = meter_changes(traffic, batch.pickups, batch.lead_on_clock)
-    if changes is None:
-        changes = MeterChanges(jax.tree.map(lambda _: jnp.zeros_like(batch.distance), fitted), None)
-    return changes.applied(fitted)
-
-
-def forecasts(
-    law: Law | None, batch: Batch, effects: dict[str, RecentEffects] | None = None
-) -> Forecast:
-    """Each trip's forecast under the traffic known at its quote. See `adjust` for `effects`."""
-    planned, shared_sd, traffic = batch.distance, None, None
-    if law is None:
-        duration, driven = batch.arrays
+    fitted, live, batch = _in_precision_of(batch.distance, (fitted, live, batch))
+    if batch.known is not None:
+        changes = batch.known.meter_changes
+    elif live is not None and batch.pickups is not None:
+        changes = meter_changes(live, batch.pickups, batch.lead_on_clock)
     else:
-        alone = replace(law_alone(law), statistics=None)
-        duration, driven, has_eta = _law_alone(alone, batch.arrays, planned)
-    if law is not None and (law.live or law.refinement):
-        require(batch.pickups, "this batch was encoded for a law alone; encode it again")
-        traffic = law.live and law.live.for_quotes(replayed=batch.evidence is not None)
-        known = batch.pickups, batch.lead_on_clock, batch.evidence
-    if law is not None and law.refinement is not None:
-        where = _located(planned, law.refinement, traffic, *known)
-        given = candidates(law.refinement, traffic), duration, driven, has_eta, batch.pickups
-        duration, driven = _refined(planned, *given, *where)
-    if traffic is not None:
-        duration, driven, shared_sd = _adjusted(
-            planned, traffic, duration, driven, has_eta, *known, effects
+        changes = jax.tree.map(lambda _: jnp.zeros_like(batch.distance), fitted)
+    return with_log_odds(jax.tree.map(operator.add, fitted, changes), log_odds)
+
+
+def forecasts(law: Law | None, batch: Batch) -> Forecast:
+    """Each trip's forecast, from what was known at its quote."""
+    planned, live, shared_sd, log_odds = batch.distance, live_of(law), None, Corrections()
+    if law is None:
+        forecast, has_eta = Joint(*batch.arrays), None
+    else:
+        forecast, has_eta = _law_alone(
+            replace(law_alone(law), statistics=None), batch.arrays, planned
         )
-    distance = planned if driven is None else driven
+    if law is not None and (places := places_of(law)):
+        require(batch.pickups, "this batch was encoded for a law alone; encode it again")
+        assert batch.pickups is not None
+        live = live and replace(live.for_quotes(), places=NO_PLACES)
+        trips = described(batch.pickups, forecast, places=places)
+        rows = trips, has_eta, batch.lead_on_clock, batch.known
+        shared = law.refinement and law.refinement.correctors, live
+        forecast, shared_sd, log_odds = _corrected(planned, rows, shared)
+    distance = planned if forecast.distance is None else forecast.distance
     if law is None or law.meter is None:
-        return Forecast(duration, distance, planned, shared_sd)
-    meters = _meters(law.meter.fitted, traffic, batch._replace(arrays=None, evidence=None))
-    return Forecast(duration, Metered(distance, meters), planned, shared_sd)
+        return Forecast(forecast.duration, distance, planned, shared_sd)
+    meter = _meters(law.meter.fitted, live, batch._replace(arrays=None), log_odds)
+    return Forecast(forecast.duration, Metered(distance, meter), planned, shared_sd)
 
 
 def unchanged(forecast: Forecast) -> Forecast:

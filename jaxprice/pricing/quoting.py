@@ -13,7 +13,6 @@ from jaxprice.compute import Hardware
 from jaxprice.errors import keyword, warn
 from jaxprice.files import Source
 from jaxprice.kernel import (
-    DEFAULT_TARIFF,
     PerTrip,
     Tariff,
 )
@@ -74,8 +73,9 @@ class Pricing:
         self, source: Source, forecaster: Forecaster, reading: ReadSettings
     ) -> Iterator[pa.Table]:
         """Quotes, a part at a time. With a history, which each part replays, it is a chunk."""
-        most = 0 if forecaster.feed else _BLOCKS_IN_A_PART * self.hardware.policy.most_trips
-        return stream(source, forecaster.law, reading, partial(self.table, forecaster), most)
+        most = 0 if forecaster.replay else _BLOCKS_IN_A_PART * self.hardware.policy.most_trips
+        work = partial(self.table, forecaster)
+        return stream(source, forecaster.law, reading, work, most, in_turn=not most)
 
     def run(
         self, source: Source, law: Law | None, reading: ReadSettings, history: History | None = None
@@ -90,7 +90,7 @@ def price(
     trips: Source,
     law: Law | None = None,
     *,
-    tariff: Tariff = DEFAULT_TARIFF,
+    tariff: Tariff | None = None,
     strike: float | None = None,
     strike_ratio: float | None = None,
     zeta: float = 0.0,

@@ -1,29 +1,42 @@
-"""Give a batch what a feed of finished trips knew at each of its quotes."""
+"""Give a batch what a replay of finished trips knew at each of its quotes."""
 
 from functools import lru_cache
 
 import numpy as np
 
-from jaxprice.arrays import Mixture
 from jaxprice.compute import Blocks, Hardware
-from jaxprice.laws import Feed, Law, empty_feed, law_alone, snapshots_expire
+from jaxprice.kernel import Distances
+from jaxprice.laws import Law, law_alone
+from jaxprice.learning import Joint, Live, Replay
 from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.blocks import blocks_of, run_pass
-from jaxprice.pricing.pure import unchanged
+from jaxprice.pricing.pure import Forecast
 
-_alone = lru_cache(maxsize=2)(law_alone)  # so that its arrays stay on their devices
+cached_alone = lru_cache(maxsize=2)(law_alone)
+"""`law_alone`, whose arrays then stay on their devices."""
+
+own_replay = lru_cache(maxsize=2)(Replay)
+"""A replay of no new trips, for asking what a model itself knows."""
 
 
-def _unrefined(batch: Batch, law: Law, hardware: Hardware, out_of: int) -> Mixture:
-    blocks = blocks_of(batch._replace(pickups=None), (), hardware, out_of)
-    found = run_pass(unchanged, Blocks(len(batch.distance), blocks), _alone(law), hardware)
-    return Mixture(*found.duration)
+def joint(forecast: Forecast) -> Joint:
+    """The last step of a pass by the law alone."""
+    return Joint(
+        forecast.duration, forecast.distance if isinstance(forecast.distance, Distances) else None
+    )
+
+
+@lru_cache(maxsize=4)
+def _first_future_end(live: Live) -> float:
+    """The end of the first trip that a model holds beyond its own time, or infinity."""
+    ends = np.asarray(live.pending.end if live.pending else [])
+    return float(ends.min(initial=np.inf, where=ends > live.time))
 
 
 def replayed(
-    batch: Batch, law: Law | None, feed: Feed | None, hardware: Hardware, out_of: int = 0
+    batch: Batch, law: Law | None, replay: Replay | None, hardware: Hardware, out_of: int = 0
 ) -> Batch:
-    """The batch with its evidence, unless the law's own snapshots hold all that was known.
+    """The batch with what was known, unless the model's own tables hold all of that.
 
     It may be a part `out_of` so many trips.
     """
@@ -31,13 +44,11 @@ def replayed(
     if law is None or law.live is None or pickups is None:
         return batch
     lead = np.asarray(batch.lead_on_clock)
-    if feed is None and (expiry := snapshots_expire(law.live)) < np.inf:
-        beyond = (pickups.start.milliseconds - 1000 * lead >= expiry).any()
-        feed = empty_feed(law.live) if beyond else None
-    if feed is None:
+    if replay is None and (future := _first_future_end(law.live)) < np.inf:
+        beyond = (pickups.start.milliseconds - 1000 * lead >= future).any()
+        replay = own_replay(law.live) if beyond else None
+    if replay is None:
         return batch
-    alone = _unrefined(batch, law, hardware, out_of) if law.refinement else None
-    return batch._replace(
-        evidence=feed.evidence(pickups, lead, alone),
-        meter_changes=feed.meter_changes(pickups, lead),
-    )
+    blocks = blocks_of(batch._replace(pickups=None), (), hardware, out_of)
+    alone = run_pass(joint, Blocks(len(lead), blocks), cached_alone(law), hardware)
+    return batch._replace(known=replay.known(pickups, alone, lead))

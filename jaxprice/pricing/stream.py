@@ -18,7 +18,8 @@ from jaxprice.files import (
     read_rows,
     with_features,
 )
-from jaxprice.laws import Law, features_of
+from jaxprice.laws import Law
+from jaxprice.learning import features_of
 from jaxprice.tables import (
     Chunk,
     Fault,
@@ -123,8 +124,13 @@ def stream(
     reading: ReadSettings,
     work: Callable[[Trips], pa.Table],
     most_trips: int = 0,
+    *,
+    in_turn: bool = False,
 ) -> Iterator[pa.Table]:
-    """`work` on each chunk of trips that `law` could price, or on `most_trips` of it, in order."""
+    """`work` on each chunk of trips that `law` could price, or on `most_trips` of it, in order.
+
+    Several are worked on at once, unless they must go `in_turn`.
+    """
     if isinstance(source, Trips):
         yield work(source)
         return
@@ -143,7 +149,7 @@ def stream(
         finite = _finite(numbers, *chunk, reading.on_reject)
         return table if finite is None else table.filter(finite), count
 
-    for table, count in in_order(finish, parts(), 2 * bool(reading.chunk_rows)):
+    for table, count in in_order(finish, parts(), 2 * bool(reading.chunk_rows and not in_turn)):
         reading.on_rows(count)
         yield table
 

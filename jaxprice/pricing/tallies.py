@@ -2,17 +2,17 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from functools import lru_cache
 
 import numpy as np
 
 from jaxprice.errors import either, read_option, require, warn
-from jaxprice.laws import (
+from jaxprice.laws import Law
+from jaxprice.learning import (
     DAY_TICKS,
     DURATION,
+    PLAIN,
     RECENT_HOURS,
-    Law,
-    Time,
+    TICK_HOURS,
     features_of,
     moment_known,
 )
@@ -29,11 +29,6 @@ _HISTORY = either("the finished trips as `history`", "--history FINISHED")
 _UPDATE = either("`jaxprice.update`", "`jaxprice update MODEL FINISHED -o MODEL`")
 
 
-@lru_cache(maxsize=4)
-def _time_of(milliseconds: float) -> Time:
-    return Time.of(np.array(milliseconds))
-
-
 def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
     """The law's own tally of a batch, with the trips that its traffic is too old or too new for."""
     found = law.tally(batch.arrays) if law else {}
@@ -42,12 +37,12 @@ def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
         found |= {_UNSEEN + name: count for name, count in unseen.items()}
     if law is None or law.live is None or batch.pickups is None:
         return found
-    if batch.evidence is None:
-        assert law.live.snapshots is not None
-        last_news = np.asarray(law.live.snapshots.news.tick)[-1].astype(np.int32)
-    else:
-        last_news = batch.evidence[DURATION].news.tick
-    time, start = _time_of(float(law.live.time)), batch.pickups.start
+    time, start = law.live.now, batch.pickups.start
+    last_news = np.asarray(law.live.learners[PLAIN].latest.traffic[DURATION].news.tick)[-1].astype(
+        np.int32
+    )
+    if batch.known is not None:
+        last_news = start.tick - batch.known.conditions[PLAIN][DURATION].age // TICK_HOURS
     fresh_until = last_news + STALE_DAYS * DAY_TICKS
     if ((start.tick > time.tick) & (start.tick < fresh_until - DAY_TICKS)).all():
         return found  # none is old or stale; the day's margin allows for a change of the clocks

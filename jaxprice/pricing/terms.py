@@ -11,10 +11,10 @@ from jaxprice import limits
 from jaxprice.arrays import Mixture
 from jaxprice.errors import either, read_option, require, warn
 from jaxprice.kernel import (
-    DEFAULT_TARIFF,
+    QUEBEC,
     Contract,
-    DefaultTariff,
     Distance,
+    Metered,
     PerTrip,
     Tariff,
     Term,
@@ -62,10 +62,10 @@ def _is_unset(value: Amount) -> bool:
 class Terms(DeclaredTerms):
     """The terms of some trips' contracts, as a pytree. Each is one number, or one for each trip."""
 
-    tariff: Tariff = DEFAULT_TARIFF
+    tariff: Tariff | None = None
 
     @classmethod
-    def checked(cls, tariff: Tariff = DEFAULT_TARIFF, **given: Term | None) -> "Terms":
+    def checked(cls, tariff: Tariff | None = None, **given: Term | None) -> "Terms":
         """Terms for a whole table from a caller's keywords, each one number within its range."""
         numbers = {}
         for name, value in vars(DeclaredTerms(**given)).items():
@@ -78,7 +78,7 @@ class Terms(DeclaredTerms):
             )
             numbers[name], declared = float(as_numbers(value)), DECLARED[name]
             check_number(declared.label or name, numbers[name], declared.low, declared.high)
-        for name, charge in tariff._asdict().items():
+        for name, charge in tariff._asdict().items() if tariff else ():
             check_number(f"the tariff's {name}", charge)
         terms = cls(tariff, **numbers)
         require(terms.slower > -1, "slower must be above -1, at which trips would take no time")
@@ -88,7 +88,7 @@ class Terms(DeclaredTerms):
     @property
     def has_tariff(self) -> bool:
         """Whether a tariff was given, which takes the place of any learned meter."""
-        return not isinstance(self.tariff, DefaultTariff)
+        return self.tariff is not None
 
     def check_given(self, learned: Collection[str], columns: Collection[str], table: str) -> None:
         """Refuse to price by a meter without a term whose column it `learned` from."""
@@ -111,10 +111,14 @@ class Terms(DeclaredTerms):
         """Whether the law has learned a meter, and no tariff was given in its place."""
         return law is not None and law.meter is not None and not self.has_tariff
 
-    @property
-    def pricing(self) -> dict[str, Any]:
-        """The keyword arguments that every product takes."""
-        return {"tariff": self.tariff, "zeta": self.zeta, "rate": self.rate, **self.fare}
+    def tariff_for(self, distance: Distance) -> Tariff | None:
+        """The tariff given; or else None if this distance brings a meter, and Quebec's if not."""
+        return self.tariff or (None if isinstance(distance, Metered) else QUEBEC)
+
+    def pricing(self, distance: Distance) -> dict[str, Any]:
+        """The keyword arguments that every product takes, for trips of this distance."""
+        tariff = self.tariff_for(distance)
+        return {"tariff": tariff, "zeta": self.zeta, "rate": self.rate, **self.fare}
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -156,14 +160,14 @@ class Terms(DeclaredTerms):
         found: Terms = jax.tree.map(lambda x: np.asarray(x, float), terms)
         return found
 
-    def on_table(self, trips: Trips) -> dict[str, Any]:
+    def on_table(self, trips: Trips, distance: Distance) -> dict[str, Any]:
         """`pricing` for these trips, whose columns come first."""
-        return self._with_columns_of(trips).pricing | {"rate": self.rate}
+        return self._with_columns_of(trips).pricing(distance) | {"rate": self.rate}
 
     def contract(self, distance: Distance) -> Contract:
         """The contract on trips of this distance. A strike that is still a ratio is left at 0."""
         strike = 0.0 if self.strike is None else self.strike
-        return Contract.of(distance, strike, lead=self.lead, **self.pricing)
+        return Contract.of(distance, strike, lead=self.lead, **self.pricing(distance))
 
     def on(self, forecast: Mixture, distance: Distance) -> tuple[Mixture, Contract]:
         """The forecast to price under, and the contract, for trips with these forecasts.

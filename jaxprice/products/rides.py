@@ -22,7 +22,8 @@ from jaxprice.kernel import (
     mean_distance,
     slowed,
 )
-from jaxprice.laws import Law, empty_feed, level_covariance, milliseconds
+from jaxprice.laws import Law
+from jaxprice.learning import level_covariance, milliseconds
 from jaxprice.pricing import (
     Forecaster,
     History,
@@ -324,10 +325,8 @@ class Rides(NamedTuple):
             lead[order][weight[order].cumsum().searchsorted(rank).clip(max=len(order) - 1)] / 3600
         )
         hours += 24 * self.days * (self.days > 1) * (np.arange(500) * _GOLDEN_RATIO % 1)
-        covariance = level_covariance(
-            law.live.dynamics, empty_feed(law.live).main.latest_belief(), hours
-        )
-        return float(covariance[~np.eye(500, dtype=bool)].mean() * law.live.state.volatility**2)
+        covariance = level_covariance(law.live.dynamics, law.live.news.city, hours)
+        return float(covariance[~np.eye(500, dtype=bool)].mean() * law.live.news.volatility**2)
 
     def average(self, per_ride: Term) -> Float[Tensor, "*contracts"]:
         """The mean of something over the rides, weighted by their chances.

@@ -9,7 +9,6 @@ import numpy as np
 from jaxprice.arrays import Mixture, elementwise, mixture_greeks
 from jaxprice.compute import run
 from jaxprice.kernel import (
-    DEFAULT_TARIFF,
     Contract,
     Distance,
     PerTrip,
@@ -79,7 +78,7 @@ def frontier(
         )
         for ratio in strike_ratios:
             terms = Terms(
-                tariff or DEFAULT_TARIFF,
+                tariff,
                 strike_ratio=float(ratio),
                 zeta=zeta,
                 rate=rate,

@@ -10,7 +10,8 @@ from jaxtyping import Float
 from jaxprice.compute import Hardware
 from jaxprice.errors import A_NEW_FIT, require, warn
 from jaxprice.files import Source, files
-from jaxprice.laws import Law, milliseconds
+from jaxprice.laws import Law
+from jaxprice.learning import milliseconds
 from jaxprice.pricing import (
     History,
     ReadSettings,

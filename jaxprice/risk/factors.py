@@ -10,13 +10,13 @@ from jaxprice.compute import Hardware, padded_size
 from jaxprice.errors import A_NEW_FIT, require
 from jaxprice.files import Source
 from jaxprice.kernel import PerTrip, Tensor, Term, namespace
-from jaxprice.laws import (
+from jaxprice.laws import Law
+from jaxprice.learning import (
     HOUR_MS,
     TICK_HOURS,
     Dynamics,
-    Law,
+    Live,
     News,
-    Traffic,
     level_covariance,
     milliseconds,
     stationary,
@@ -62,7 +62,7 @@ class Span(NamedTuple):
         """Of the last slot."""
         return self.start + self.width * self.slots
 
-    def root(self, traffic: Traffic | None, news: News | None) -> np.ndarray:
+    def root(self, traffic: Live | None, news: News | None) -> np.ndarray:
         """The Cholesky factor of the slots' correlation, given the `news` at the time of sale."""
         if traffic is None:
             return np.eye(self.slots)
@@ -77,13 +77,13 @@ class Span(NamedTuple):
         return np.linalg.cholesky(covariance * scale * scale[:, None] + 1e-9 * np.eye(self.slots))
 
 
-def _within_training(traffic: Traffic) -> Dynamics:
+def _within_training(traffic: Live) -> Dynamics:
     """The factors whose swings are part of a law's fitted spread: all but the slowest."""
     hours, sd, noise = traffic.dynamics
     return Dynamics(hours[:-1], sd[:-1], noise)
 
 
-def usual_sd(traffic: Traffic | None) -> float:
+def usual_sd(traffic: Live | None) -> float:
     """The SD of shocks for a ride whose forecast knew nothing of the traffic."""
     return 0.0 if traffic is None else float(np.linalg.norm(_within_training(traffic).sd))
 

@@ -10,7 +10,7 @@ from jaxtyping import Int, PyTree
 from jaxprice.compute import Rows, compiled
 from jaxprice.errors import either, require
 from jaxprice.kernel import PerTrip, Term, gaussian
-from jaxprice.laws import Traffic, milliseconds
+from jaxprice.learning import Live, milliseconds
 from jaxprice.pricing import Forecast, Forecaster, Terms
 from jaxprice.risk.exposure import Exposure, Measured, exposures, measured
 from jaxprice.risk.factors import Span, shared_sd, usual_sd
@@ -105,8 +105,8 @@ class Periods:
         self.cases: list[tuple[Terms, dict[int, PeriodBook]]] = [(terms, {}) for terms in cases]
 
     @property
-    def traffic(self) -> Traffic | None:
-        """The layer whose shocks the rides share."""
+    def traffic(self) -> Live | None:
+        """The traffic, whose shocks the rides share."""
         return self.forecaster.law.live if self.forecaster.law else None
 
     def add(self, trips: Trips) -> None:

@@ -11,7 +11,8 @@ from jaxprice.compute import Hardware, compiled
 from jaxprice.errors import require
 from jaxprice.files import Source
 from jaxprice.kernel import Distance, PerTrip, slowing_slope
-from jaxprice.laws import Group, Law, features_of
+from jaxprice.laws import Group, Law
+from jaxprice.learning import features_of
 from jaxprice.pricing import (
     Forecast,
     Forecaster,

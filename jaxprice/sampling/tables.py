@@ -1,7 +1,7 @@
 """From a table of trips to a table of simulated premiums."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,7 +14,7 @@ from jaxprice.arrays import Mixture
 from jaxprice.compute import Hardware
 from jaxprice.errors import require, warn
 from jaxprice.files import Source
-from jaxprice.kernel import DEFAULT_TARIFF, Tariff, Tensor
+from jaxprice.kernel import Tariff, Tensor
 from jaxprice.laws import Law, law_alone, routes_of
 from jaxprice.pricing import (
     Forecaster,
@@ -113,7 +113,8 @@ class Simulation:
                 return dict.fromkeys(_COLUMNS, np.zeros(0, self.hardware.precision))
             duration, distance, *_ = forecaster(trips)
             traffic = _traffic(duration, alone(trips).duration) if sampler else None
-            given = duration, distance, for_each(self.terms.for_trips(trips), len(trips)), traffic
+            terms = replace(self.terms, tariff=self.terms.tariff_for(distance)).for_trips(trips)
+            given = duration, distance, for_each(terms, len(trips)), traffic
             routes = routes_of(law, trips) if law and sampler else None
             tiles = Tiles(trips, routes, width, self.hardware, reading.on_work)
             return tiles.map(_premiums, given, self.seed, sampler, **static)
@@ -136,7 +137,7 @@ def simulate(
     correlation: float | None = None,
     antithetic: bool = True,
     control: bool = True,
-    tariff: Tariff = DEFAULT_TARIFF,
+    tariff: Tariff | None = None,
     strike: float | None = None,
     strike_ratio: float | None = None,
     zeta: float = 0.0,

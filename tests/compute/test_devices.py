@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxprice.Dat
 
 
 def jobs(**chosen):
-    """Trips from before the model's time get its fitted network, and the others its snapshots."""
+    """Trips from before the model's time get its fitted network, and the others its latest."""
     law, trips = saved(BY_TARIFF), requests(BY_TARIFF, 3000)
     trips["start_time"] -= pd.Timedelta(hours=8)
     history = trips[::3].assign(duration_s=trips.distance_m / 5)
@@ -61,7 +61,7 @@ ran, call = set(), Program.__call__
 
 def watched(program, *arguments):
     found = call(program, *arguments)
-    if not program.function.__module__.startswith("jaxprice.laws") or "effects" in program.name:
+    if not program.function.__module__.startswith("jaxprice.learning"):
         ran.update(x.device.id for x in jax.tree.leaves(found))
     return found
 

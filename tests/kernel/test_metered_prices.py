@@ -14,9 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import calibrate
 import jaxprice
-from calibrate.fares import with_meter
-from jaxprice import DataWarning, Distances, InputError, Metered, Mixture, ReadOptions, products
-from jaxprice.files import load
+from jaxprice import DataWarning, Distances, InputError, Metered, Mixture, products
 from jaxprice.kernel import Bend, Error, Meter, Tariff
 
 METER = Meter(
@@ -109,9 +107,9 @@ def charged(trips):
 
 
 @pytest.fixture(scope="module")
-def law(live_law, shocked):
+def law(shocked):
     past = charged(shocked[shocked.start_time < "2024-05-13"])
-    return with_meter(live_law, load(past, "fit", ReadOptions(columns={"fare": "fare"})), "fare")[0]
+    return calibrate.fit(past, fare="fare").law
 
 
 @pytest.fixture(scope="module")

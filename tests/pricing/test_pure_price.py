@@ -1,6 +1,5 @@
 """`price_arrays` is the price that `price` quotes, as a pure function."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -70,6 +69,7 @@ def test_edge_tables_go_through_it(x64, city, law_of, name):
     assert not np.allclose(frame.mean_s, law.forecast(law.encode(trips)).mean)
 
 
+@pytest.mark.slow
 def test_terms_may_be_arrays_and_are_mapped_over(x64, live_law, later):
     batch, strikes = encode(later, live_law), np.linspace(8, 14, len(later))
     by_column = jaxprice.price(later.assign(strike=strikes), live_law).premium
@@ -91,22 +91,22 @@ def test_gradients_are_those_of_the_quoted_price(x64, live_law, later, replayed)
     batch = encode(later[:200], live_law, **known)
     slope = jax.jit(jax.grad(lambda law: premiums(law, batch, strike=10.0).sum()))(live_law)
 
+    def responses(law):
+        return law.live.learners["plain"].parameters.responses
+
     def quoted(step):
-        response = jax.tree.map(
-            lambda x, dx: x + step * np.asarray(dx), live_law.live.response, slope.live.response
-        )
-        law = replace(
-            live_law,
-            line=live_law.line + step * np.asarray(slope.line),
-            live=replace(live_law.live, response=response),
-        )
+        law = jax.tree.map(np.array, live_law)
+        for own, direction in zip(
+            *(jax.tree.leaves((x.line, responses(x))) for x in (law, slope)), strict=True
+        ):
+            own += step * np.asarray(direction)
         return price_arrays(law, batch, strike=10.0)["premium"].sum()
 
-    squares = sum((x**2).sum() for x in jax.tree.leaves((slope.line, slope.live.response)))
+    squares = sum((x**2).sum() for x in jax.tree.leaves((slope.line, responses(slope))))
     step = 1e-6 / float(squares) ** 0.5
     assert (quoted(step) - quoted(-step)) / (2 * step) == pytest.approx(float(squares), rel=1e-6)
-    assert np.any(slope.live.response.weight)
-    assert np.any(slope.live.dynamics.sd)
+    assert np.any(responses(slope)["duration"].loadings)
+    assert np.any(slope.live.dynamics.sd) != replayed  # as a batch holds what its replay knew
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(slope))
 
 
@@ -138,6 +138,7 @@ def test_a_batch_can_be_sliced_and_outlives_an_update(live_law, later):
     assert_same_quotes(price_arrays(updated, batch), jaxprice.price(later[500:], updated))
 
 
+@pytest.mark.slow
 def test_one_trip_has_the_quote_that_it_has_among_very_many(live_law, later):
     many = later.loc[later.index.repeat(100)].assign(trip_id=np.arange(100 * len(later)))
     whole = jaxprice.price(many, live_law, greeks=True)

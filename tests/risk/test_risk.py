@@ -30,7 +30,7 @@ def every_ride(book, law, strike, draws):
     forecast, shocks = (
         f(book.assign(lead_s=lead), law) for f in (jaxprice.forecast, jaxprice.shocks_of)
     )
-    belief = jaxprice.laws.empty_feed(law.live).main.latest_belief()
+    belief = law.live.news.city
     factors = random.multivariate_normal(np.zeros(4), belief.covariance, draws)
     waits = (
         np.diff(book.start_time.map(pd.Timestamp.timestamp), prepend=law.live.time / 1000) / 3600
@@ -235,15 +235,16 @@ def test_a_limit_on_the_whole_book_holds_in_its_risk(live_law):
 @pytest.mark.slow
 def test_shocks_grow_when_a_city_turns_wilder_than_its_training(live_law):
     wild = taxis(360 * 380, 360, seed=5, shocks=0.12, first=pd.Timestamp("2024-05-14"))
-    assert live_law.live.state.volatility < 1.25
+    assert live_law.live.news.volatility < 1.25
     end = wild.start_time + pd.to_timedelta(wild.duration_s, "s")
     wild, law, sizes = wild.iloc[np.argsort(end, kind="stable")], live_law, []
     for first, last in pairwise([0, *range(90, 361, 45)]):  # in days
         law = jaxprice.update(law, wild[380 * first : 380 * last])
-        sizes.append(law.live.state.volatility)
+        sizes.append(law.live.news.volatility)
     assert np.mean(sizes) == pytest.approx(2, rel=0.25)
 
 
+@pytest.mark.slow
 def test_single_precision_gives_the_same_risk(live_law):
     book = taxis(3000, 2, seed=3, first=DAY)
     double, single = (jaxprice.risk(book, live_law, precision=x) for x in ("float64", "float32"))

@@ -114,6 +114,7 @@ def test_a_frontier_under_a_band_finds_each_strikes_own_worst_cases():
         assert found == pytest.approx(cvar(truth - truth.mean()), rel=0.06)
 
 
+@pytest.mark.slow
 def test_leads_give_one_risk_in_any_order_and_any_chunks(cli, live_law, shocked):
     book = taxis(900, 1, seed=3, first=DAY).drop(columns="duration_s")
     book["lead_s"] = np.where(book.index % 300 == 299, 2 * 86_400, 0)

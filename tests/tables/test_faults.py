@@ -169,7 +169,7 @@ def test_bad_model_files_are_refused(tmp_path, model_of, monkeypatch):
         (b"trip_id,mean_s\n", "not a jaxprice model"),
         (rezipped(good, "manifest.json", lambda _: b"{}"), "not a jaxprice model"),
         (
-            rezipped(good, "manifest.json", lambda x: x.replace(b'"version": 8', b'"version":99')),
+            rezipped(good, "manifest.json", lambda x: x.replace(b'"version": ', b'"version":9')),
             "newer jaxprice",
         ),
         (rezipped(good, "pace_sd.npy", lambda _: npy(np.ones((2, 2)))), "pace_sd has shape"),
@@ -345,7 +345,7 @@ def test_a_damaged_sparse_table_is_refused(tmp_path):
         (f"{name}.at.npy", lambda _: npy(at[1:]), "do not match"),
         (f"{name}.at.npy", lambda _: npy(at + np.uint32(10**6)), "damaged"),
         ("manifest.json", lambda x: x.replace(b"[3, 3, 9200]", b"[3, 3, 92000000000]"), "limit"),
-        ("manifest.json", lambda x: x.replace(b"[3, 3, 9200]", b"[3, 9200, 3]"), "has shape"),
+        ("manifest.json", lambda x: x.replace(b"[3, 3, 9200]", b"[3, 9200, 3]"), "damaged"),
     ]:
         (tmp_path / "model").write_bytes(rezipped(good, member, change))
         with pytest.raises(InputError, match=message):

@@ -238,6 +238,7 @@ def test_each_files_clock_is_its_own(tmp_path):
         read(tmp_path)
 
 
+@pytest.mark.slow
 def test_trips_across_a_change_of_the_clocks():
     starts = ["2024-03-10 01:50", "2024-11-03 01:50", "2024-11-03 00:50", "2024-11-03 00:50"]
     ends = ["2024-03-10 03:10", "2024-11-03 01:10", "2024-11-03 02:10", "2024-11-03 01:10"]

@@ -9,7 +9,7 @@ from made_up import taxis
 
 import jaxprice
 from jaxprice import InputError, ReadOptions
-from jaxprice.laws import Calendar
+from jaxprice.learning import Calendar
 from jaxprice.tables import rush_hours
 
 RIDES = pd.DataFrame({"start_time": ["2024-04-01 10:00"] * 3, "distance_km": 5, "duration_min": 15})

@@ -36,6 +36,7 @@ def exported(trips):
     )
 
 
+@pytest.mark.slow
 def test_later_commands_need_none_of_the_flags_of_the_fit(cli, taxi_trips):
     exported(taxi_trips).to_csv("past.csv", index=False)
     columns = {"start_time": "When", "distance_m": "Length", "duration_s": "Took"}
@@ -95,6 +96,7 @@ def test_so_is_an_impossible_route_or_forecast(law_of, city):
         jaxprice.price({"mean_s": [600], "sd_s": [60], "distance_m": [1.5e8]})
 
 
+@pytest.mark.slow
 def test_a_backtest_settles_the_rides_that_price_sells(live_law, shocked):
     sold = shocked[shocked.start_time >= "2024-05-13 02:00"][:1500].reset_index(drop=True)
     sold.loc[10:19, "duration_s"], sold.loc[20:24, "duration_s"] = 20_000, np.nan

@@ -1,0 +1,199 @@
+"""Feedback: the errors that the network and the lasting cells learn from. Fair prices have none.
+
+    level    each outcome, against its quote
+    spread   the fare's payouts at the money, less what mending each trip's level would do
+    tail     its payouts at higher strikes, less what mending the spread would do for them
+    odds     how often the fare was off the meter, against the chance of that
+
+Each is a Gauss–Newton step on its own correction. So one that has lost its effect stops moving.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxprice.kernel import Gaussians, PerTrip, Tariff, Tensor, fuse_outputs, mean_deviation, total
+from jaxprice.learning.cells import Errors
+from jaxprice.learning.corrections import (
+    DISTANCE,
+    DURATION,
+    Corrections,
+    Joint,
+    added,
+    reshaped,
+)
+from jaxprice.learning.outcomes import Outcomes, Residuals, fare_of, premium_at
+from jaxprice.meters import ODDS
+
+STRIKES = (1.5, 3.0)
+"""The higher strikes, in mean deviations above the mean. For a normal, 1.2 and 2.4 SDs."""
+
+_SPREAD_SD, _TAIL_SD = 1.9, 3.6  # of one trip's payouts, over their premiums
+_DAILY_SD = {
+    "level": (0.035, 0.02),
+    "spread": (0.04, 0.04),
+    "tail": (0.15, 0.15),
+    "odds": (0, 0.1),
+}
+"""Of an error on one day, however many trips it has: that of them all, and that of one cell's."""
+
+_FARTHEST, _LARGEST_SHARE = 8.0, 0.025
+"""A payout counts up to so many mean deviations, or that share of all the trips' together."""
+_USUAL_LAG = 0.1  # of the traffic behind a day's trips, in mean deviations
+_LEAST_INFORMATION = 0.1  # in one fare of a rare kind, on the log odds of that kind
+
+ByChannel = dict[str, tuple[PerTrip, PerTrip]]
+"""Each trip's error and its weight."""
+
+
+class Payouts(NamedTuple):
+    """What guarantees on one outcome paid, and their premiums."""
+
+    overrun: PerTrip  # the payout at the money
+    premium: PerTrip  # for that
+    tail_premium: PerTrip  # the total at the `STRIKES`
+
+    @classmethod
+    def of(
+        cls, forecast: Gaussians, outcome: PerTrip, deviation: PerTrip | None = None
+    ) -> "Payouts":
+        """The strikes are set by the forecast's own mean deviation, unless another is given."""
+        own = fuse_outputs(mean_deviation(forecast))
+        step = own if deviation is None else deviation
+        tail = total(premium_at(forecast, forecast.mean + k * step) for k in STRIKES)
+        overrun = jnp.maximum(outcome - forecast.mean, 0)
+        return fuse_outputs(cls(overrun, 0.5 * own + 1e-3, tail + 1e-3))
+
+
+class Settled(NamedTuple):
+    """Trips against their quotes."""
+
+    fare: Payouts
+    slopes: dict[str, Payouts]  # of its premiums, in each of some corrections
+    outcomes: dict[str, Payouts]  # if the fare depends on the distance too
+
+
+def settled(
+    forecast: Joint, corrections: Corrections, seen: Outcomes, rates: Tariff | None
+) -> Settled:
+    """Trips against the law's forecasts under some corrections. See `fare_of` for the `rates`."""
+    quoted = reshaped(forecast, corrections)
+    fare = Payouts.of(*fare_of(quoted, seen, rates))
+    outcomes = [] if rates is None else [DURATION, DISTANCE]
+    names = ["tail", "duration_spread", *["distance_spread"] * bool(outcomes)]
+
+    def moved(change: Float[Array, " names"]) -> Payouts:
+        each = zip(names, change, strict=True)
+        shift: Corrections = {name: jnp.full_like(seen.duration, x) for name, x in each}
+        own = fare_of(reshaped(forecast, added(corrections, shift)), seen, rates)
+        return Payouts.of(*own, 2 * fare.premium)
+
+    slopes = jax.jacfwd(moved)(jnp.zeros(len(names), seen.duration.dtype))
+    return Settled(
+        fare,
+        {name: jax.tree.map(lambda x, k=k: x[:, k], slopes) for k, name in enumerate(names)},
+        {name: Payouts.of(quoted.marginal(name), seen.of(name)) for name in outcomes},
+    )
+
+
+def _capped(trips: Payouts, used: PerTrip) -> PerTrip:
+    """The overruns, with none so large that it would outweigh its whole day."""
+    farthest = jnp.maximum(_FARTHEST, _LARGEST_SHARE * used.sum())
+    return jnp.minimum(trips.overrun, 2 * farthest * trips.premium)
+
+
+def feedback(
+    levels: dict[str, Residuals], trips: Settled, seen: Outcomes, used: PerTrip
+) -> ByChannel:
+    """The errors of some quotes. `used` is 1 for a trip, and 0 for padding.
+
+    With e the relative error of a payout at the money, t that of the payouts at the `STRIKES`, and
+    z the error in level in mean deviations, they are to first order
+
+        spread = e − z,    tail = (t − b·e) / (c − b·a).
+
+    Here a and c are the elasticities of those two premiums in the tail, and b is that of the second
+    in the spread. A trip's z has a mean of zero, so taking it off only spares the spread its noise
+    and any error that the level is about to mend.
+
+    Args:
+        levels: each outcome against those quotes, with no weight on the padding.
+    """
+
+    def mean(x: PerTrip, weight: PerTrip = used) -> Array:
+        return (weight * x).sum() / (weight.sum() + 1e-30)
+
+    def elasticities(name: str) -> tuple[Array, Array]:
+        own = trips.slopes[name]
+        return mean(own.premium) / mean(premium), mean(own.tail_premium) / mean(tail_premium)
+
+    (_, premium, tail_premium), overrun = trips.fare, _capped(trips.fare, used)
+    weight, tail_weight = (used * x / mean(x) for x in (premium, tail_premium))
+    error, overall = overrun / premium - 1, jnp.maximum(mean(overrun) / mean(premium), 0.3)
+    by_outcome = {k: _capped(x, used) / x.premium - 1 for k, x in trips.outcomes.items()}
+    unexplained = error - sum(elasticities(f"{k}_spread")[0] * x for k, x in by_outcome.items())
+
+    found = ByChannel()
+    for name, own in levels.items():
+        level, spread_weight = own.errors()[0], weight * (own.weight > 0) / _SPREAD_SD**2
+        spread = by_outcome[name] + (seen.distance > 0) * unexplained if by_outcome else error
+        spread -= level / own.deviation - mean(level / own.deviation, spread_weight)
+        found[f"{name}_level"] = level, own.cost_weight
+        # Over the square root of the overall ratio, a large error is about its logarithm.
+        found[f"{name}_spread"] = spread * overall**-0.5, spread_weight
+
+    with_spread = sum(elasticities(f"{name}_spread")[1] for name in levels)
+    at_the_money, with_tail = elasticities("tail")
+    slope = jnp.maximum(with_tail - with_spread * at_the_money, 1e-6)
+    paid = sum(jnp.maximum(overrun - 2 * k * premium, 0) for k in STRIKES)
+    tail = paid / (tail_premium * overall**with_spread) - 1
+    tail -= with_spread * ((error + 1) / overall - 1) * weight / (tail_weight + 1e-30)
+    return found | {"tail": (tail / slope, tail_weight * (slope / _TAIL_SD) ** 2)}
+
+
+def credence(levels: Iterable[Residuals]) -> Float[Array, ""]:
+    """How far a day's errors count, from 0 to 1. It is under 1 if its quotes were all far off.
+
+    The traffic is then still catching up with a sudden change, which says little of other days.
+    """
+    found = jnp.ones(())
+    for own in levels:
+        used = own.weight > 0
+        count = jnp.maximum(used.sum(), 1).astype(own.weight.dtype)
+        error = jnp.abs(jnp.where(used, own.errors()[0] / own.deviation, 0).sum() / count)
+        found = jnp.minimum(found, ((_USUAL_LAG + 2 * count**-0.5) / (error + 1e-30)) ** 2)
+    return found
+
+
+def odds_errors(
+    chances: Float[Tensor, "trips 2 components"], corrections: Corrections
+) -> ByChannel:
+    """The errors in the log odds of each unusual component of the fare's error.
+
+    `chances` are from `meters.component_chances`, before and after each fare was seen.
+    """
+    odds = chances[..., 1:] * jnp.exp(jnp.stack([corrections[name] for name in ODDS], 1))[:, None]
+    before, after = jnp.unstack(
+        odds / (chances[..., :1] + odds.sum(2, keepdims=True) + 1e-300), axis=1
+    )
+    # A rare component's first few fares would otherwise move its odds far too much.
+    weight = jnp.maximum(before, _LEAST_INFORMATION * after) * (1 - before)
+    error = (after - before) / (weight + 1e-30)
+    return {name: (error[:, k], weight[:, k]) for k, name in enumerate(ODDS)}
+
+
+def daily_sds(channels: tuple[str, ...]) -> Float[np.ndarray, "2 channels"]:
+    """The `shared_sd` and `cell_sd` of a day, for `condition_in_turn`."""
+    return np.array([_DAILY_SD[name.rpartition("_")[2]] for name in channels]).T
+
+
+def stacked(errors: Mapping[str, tuple[PerTrip, PerTrip]], channels: tuple[str, ...]) -> Errors:
+    """Errors by channel, as the cell filter takes them."""
+    return Errors(
+        *(jnp.stack(x, 1) for x in zip(*(errors[name] for name in channels), strict=True))
+    )

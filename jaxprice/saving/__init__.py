@@ -1,0 +1,3 @@
+"""A model as a file. `model_file` writes the newest format, and `migration` converts older ones."""
+
+from jaxprice.saving.model_file import BUILT_IN, load_model, read_model, save_model, write_model

@@ -53,8 +53,7 @@ nav:
   - Guides:
       - meter.md
       - fares.md
-      - traffic.md
-      - fairness.md
+      - learning.md
       - risk.md
       - products.md
       - commands.md

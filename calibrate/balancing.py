@@ -1,5 +1,6 @@
 """Set the lasting cells so that a fit's own trips are fairly priced, as its best score is not."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxprice.learning import (
     Corrections,
     Corrector,
     Described,
+    Cross,
     Grid,
     Outcomes,
     Parameters,
@@ -61,13 +63,14 @@ def _refitted(
     return cells.condition_in_turn(unknown, prior, jnp.stack(rows), own, 0 * cell_sd, cell_sd).mean
 
 
-def shape_priors(model: CellFilter, *, overall_level: bool) -> CellFilter:
-    """For the spread and the tail, and perhaps the overall level. The law has the places'."""
+def shape_priors(model: CellFilter, grid: Grid, levels: Collection[Cross] = ()) -> CellFilter:
+    """For the spread and the tail, and for the `levels` of some crosses."""
     found = {name: np.array(sd) for name, sd in model.sd.items()}
     for name, sd in found.items():
         kind = name.rpartition("_")[2]
-        sd *= kind != "level"
-        sd[0] = _OVERALL_SD.get(kind, 0) * (overall_level or kind != "level")
+        sd[0] = _OVERALL_SD.get(kind, 0)
+        if kind == "level":
+            sd[:, 0] *= [cross in levels for cross in grid.crosses]
     return CellFilter(model.hours, dict(found))
 
 

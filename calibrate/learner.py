@@ -170,7 +170,9 @@ def _fit_kind(
         network, outputs = fit_network(places, trips, own.seen, parameters.rates, chosen)
         held_out = run(as_corrections, (outputs,), (), HOST)
     model, grid = parameters.lasting, places.lasting
-    lasting = balanced(parameters, shape_priors(model, overall_level=True), grid, sample, held_out)
+    # With no network, a law's bias by distance or hour would be taken for the city's level.
+    levels = [()] if refine else priors.PLACELESS
+    lasting = balanced(parameters, shape_priors(model, grid, levels), grid, sample, held_out)
     corrector = Corrector(network and network.network, lasting, parameters.lasting.channels)
     held_out = added(held_out, corrector.by_cells(sample.trips))
     if places.features.sizes:
@@ -243,7 +245,7 @@ def _responding(
     parameters = learner.parameters._replace(responses=responses)
     by_traffic = run(_response, (known, trips.covariates), (parameters,), HOST)
     others = added(fitted.held_out, by_traffic)
-    model = shape_priors(parameters.lasting, overall_level=False)
+    model = shape_priors(parameters.lasting, grid)
     change = balanced(parameters, model, grid, fitted.sample, others)
     return Learner.at(parameters, _with_means(learner.closed, means + change))
 

@@ -25,6 +25,9 @@ _ANYWHERE: Priors = {
     ("log_pace",): (0.02, 0.06, 0.3, 0),
     ("band", "period"): (0.03, 0.03, 0, 0),
 }
+PLACELESS = tuple(_ANYWHERE)
+"""The crosses that need no places and no features."""
+
 _ZONES: Priors = {
     ("blanks",): (0.02, 0.03, 0, 0),
     ("origin",): (0.04, 0.06, 0.3, 1.4),

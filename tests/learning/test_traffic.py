@@ -173,6 +173,15 @@ def test_rounded_start_times_delay_what_is_known(shocked):
     assert traffic.time / 1000 == pytest.approx(last, abs=0.01)
 
 
+@pytest.mark.slow
+def test_a_laws_bias_by_length_is_not_taken_for_traffic(quebec):
+    """The population law overrates long trips, and is surest of them."""
+    result = calibrate.backtest(quebec, "population", split_at="2014-05-12", live=True)
+    live, frozen = result.summary().itertuples()
+    assert live.crps_s < 0.92 * frozen.crps_s
+    assert live.loss_ratio == pytest.approx(1, abs=0.15)
+
+
 def test_a_model_without_traffic_says_to_refit(live_law, later):
     with pytest.raises(InputError, match="Refit"):
         jaxprice.update(replace(live_law, live=None), later)

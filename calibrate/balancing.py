@@ -22,6 +22,7 @@ from jaxprice.learning import (
     Residuals,
     Settled,
     added,
+    aspect_of,
     cells,
     feedback,
     residuals,
@@ -56,20 +57,25 @@ def _refitted(
     (rows, paid, levels, seen), zeros = trips, jnp.zeros_like(used)
     levels = {name: x._replace(weight=used * x.weight) for name, x in levels.items()}
     errors = dict.fromkeys(channels, (zeros, zeros)) | feedback(levels, paid, seen, used)
+    # The final model has mended some of these trips' errors in level, so no spread may cover those.
+    for name, own in levels.items():
+        (spread, weight), level = errors[f"{name}_spread"], own.errors()[0] / own.deviation
+        errors[f"{name}_spread"] = spread - level + weight @ level / (weight.sum() + 1e-30), weight
     value, weight = stacked(errors, channels)
     unknown = cells.Cells(zeros[0], jnp.zeros_like(table), jnp.zeros_like(table))
-    own = cells.Errors(value + cells.summed(table, rows)[:, 0], weight)
-    cell_sd = np.array([_LUCK_SD * name.endswith("level") for name in channels])
-    return cells.condition_in_turn(unknown, prior, jnp.stack(rows), own, 0 * cell_sd, cell_sd).mean
+    given = cells.Errors(value + cells.summed(table, rows)[:, 0], weight)
+    cell_sd = np.array([_LUCK_SD * (aspect_of(name) == "level") for name in channels])
+    return cells.condition_in_turn(
+        unknown, prior, jnp.stack(rows), given, 0 * cell_sd, cell_sd
+    ).mean
 
 
 def shape_priors(model: CellFilter, grid: Grid, levels: Collection[Cross] = ()) -> CellFilter:
     """For the spread and the tail, and for the `levels` of some crosses."""
     found = {name: np.array(sd) for name, sd in model.sd.items()}
     for name, sd in found.items():
-        kind = name.rpartition("_")[2]
-        sd[0] = _OVERALL_SD.get(kind, 0)
-        if kind == "level":
+        sd[0] = _OVERALL_SD.get(aspect_of(name), 0)
+        if aspect_of(name) == "level":
             sd[:, 0] *= [cross in levels for cross in grid.crosses]
     return CellFilter(model.hours, dict(found))
 
@@ -77,7 +83,7 @@ def shape_priors(model: CellFilter, grid: Grid, levels: Collection[Cross] = ()) 
 def feature_priors(model: CellFilter, grid: Grid) -> CellFilter:
     """For the features' levels alone, of which a network that is not fully trusted leaves some."""
     is_feature = np.array([[any(x.startswith("feature") for x in own)] for own in grid.crosses])
-    found = {name: sd * is_feature * name.endswith("level") for name, sd in model.sd.items()}
+    found = {name: sd * is_feature * (aspect_of(name) == "level") for name, sd in model.sd.items()}
     return model._replace(sd=found)
 
 

@@ -37,7 +37,6 @@ from jaxprice.learning import (
     Conditions,
     Corrections,
     Corrector,
-    Covariates,
     Described,
     Features,
     Finished,
@@ -60,6 +59,7 @@ from jaxprice.learning import (
     described,
     priors,
     residuals,
+    response_to,
     usual,
 )
 from jaxprice.pricing import Forecaster, joint, only_for, warn_if_ahead, with_eta
@@ -68,6 +68,7 @@ from jaxprice.tables import Trips
 _SAMPLE = 1 << 16  # trips that judge the network, and that prices are made fair on
 _TRIPS_FED_AT_ONCE = 1 << 16  # as the replay makes several copies of them
 _USUAL_SD = 0.25  # of an outcome relative to its mean, for which the priors are meant
+_SCALES = {DURATION: (1, 2), DISTANCE: (0.1, 1)}  # as traffic moves even a precise duration
 _STAGES = {
     PLAIN: "",
     WITH_ETA: " around the ETA",
@@ -122,17 +123,21 @@ def _described(trips: Finished, kind: str, places: Places) -> Described:
     return found
 
 
+def _prior_scale(forecast: Joint, outcome: str) -> float:
+    """A factor on an outcome's priors. Noisy trips leave a law more to learn."""
+    own = forecast.marginal(outcome)
+    return float(np.clip(np.mean(own.variance**0.5 / own.mean) / _USUAL_SD, *_SCALES[outcome]))
+
+
 def _prior(
     trips: Described, seen: Outcomes, places: Places, meter: FittedMeter | None
 ) -> Parameters:
     """The parameters before the traffic's are fitted."""
-    scales, rates = {DURATION: 1.0}, None
+    outcomes, rates = [DURATION], None
     if trips.forecast.distance is not None and seen.distance.any():
-        metres = trips.forecast.marginal(DISTANCE)
-        scales[DISTANCE] = float(
-            np.clip(np.mean(metres.variance**0.5 / metres.mean) / _USUAL_SD, 0.1, 1)
-        )
+        outcomes.append(DISTANCE)
         rates = _rates(meter.facts.nearest_tariff if meter else QUEBEC, seen)
+    scales = {name: _prior_scale(trips.forecast, name) for name in outcomes}
     crosses = priors.lasting_crosses(places)
     traffic = {
         name: TrafficModel(
@@ -144,10 +149,6 @@ def _prior(
     response = even_response(trips.covariates)
     lasting = priors.lasting_filter(crosses, scales, has_meter=meter is not None)
     return Parameters(lasting, traffic, dict.fromkeys(scales, response), rates)
-
-
-def _usual(trips: Described, corrector: Corrector) -> Corrections:
-    return usual(corrector, trips)
 
 
 def _fit_kind(
@@ -176,7 +177,7 @@ def _fit_kind(
     corrector = Corrector(network and network.network, lasting, parameters.lasting.channels)
     held_out = added(held_out, corrector.by_cells(sample.trips))
     if places.features.sizes:
-        own_fit = run(_usual, (sample.trips,), (corrector,), HOST, staged=True)
+        own_fit = run(usual, (sample.trips,), (corrector,), HOST, staged=True)
         change = balanced(parameters, feature_priors(model, grid), grid, sample, own_fit)
         held_out = added(held_out, Corrector(None, change, model.channels).by_cells(sample.trips))
         corrector = replace(corrector, lasting=lasting + change)
@@ -190,7 +191,7 @@ def _fit_kind(
 def _errors(
     trips: Described, seen: Outcomes, corrector: Corrector, *, outcomes: tuple[str, ...]
 ) -> dict[str, Residuals]:
-    return residuals(trips.forecast, usual(corrector, trips), seen, outcomes=outcomes)
+    return residuals(trips.forecast, usual(trips, corrector), seen, outcomes=outcomes)
 
 
 def _starting(
@@ -224,12 +225,6 @@ def _with_recent_variance(learner: Learner, outcome: str, factor: float) -> Lear
     return Learner.at(parameters, learner.closed._replace(traffic=states))
 
 
-def _response(
-    known: dict[str, Conditions], covariates: Covariates, parameters: Parameters
-) -> Corrections:
-    return parameters.response(known, covariates)
-
-
 def _responding(
     fitted: Kind, known: dict[str, Conditions], learner: Learner, grid: Grid
 ) -> Learner:
@@ -243,7 +238,7 @@ def _responding(
         known[name] = own._replace(recent=own.recent | {"level": factor * own.recent["level"]})
     responses = {name: fit_response(known[name], trips.covariates, errors[name]) for name in known}
     parameters = learner.parameters._replace(responses=responses)
-    by_traffic = run(_response, (known, trips.covariates), (parameters,), HOST)
+    by_traffic = run(response_to, (known, trips.covariates), (parameters,), HOST)
     others = added(fitted.held_out, by_traffic)
     model = shape_priors(parameters.lasting, grid)
     change = balanced(parameters, model, grid, fitted.sample, others)

@@ -59,7 +59,7 @@ def _hidden(trips: Trips, alone: Forecaster, places: Places, forecast: Joint) ->
 
 
 def _quoted(pickups: Pickups, forecast: Joint, corrector: Corrector, *, places: Places) -> Mixture:
-    corrections = usual(corrector, described(pickups, forecast, places=places))
+    corrections = usual(described(pickups, forecast, places=places), corrector)
     return compiled(reshaped)(forecast, corrections).duration
 
 

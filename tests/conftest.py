@@ -2,6 +2,7 @@ import functools
 import gc
 import os
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -14,6 +15,9 @@ from typer.testing import CliRunner
 
 import calibrate
 import jaxprice
+from jaxprice import cache
+from jaxprice.compute import programs
+from jaxprice_cli import command
 from jaxprice_cli.app import app
 
 settings.register_profile(
@@ -27,17 +31,31 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_cache(pytestconfig, tmp_path_factory):
-    """Most of a test's time goes on compiling, so workers and later runs share their programs."""
+def private_cache(pytestconfig, tmp_path_factory):
+    """Most of a test's time goes on tracing and compiling.
+
+    So tests keep their programs as the command does, for all workers, subprocesses and later runs.
+    """
     kept = getattr(pytestconfig, "cache", None)
     folder = kept.mkdir("jaxprice") if kept else tmp_path_factory.mktemp("cache")
     os.environ["JAXPRICE_CACHE"] = str(folder)
+    cache.keep_in(folder)
+    command._last_programs_loading = nullcontext  # as this process has them loaded already
     compilation_cache.reset_cache()
     compilation_cache.set_cache_dir(str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     # As the command does. Both make tracing and lowering quicker.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(200_000)
+    return folder
+
+
+@pytest.fixture
+def nothing_kept(private_cache):
+    """Programs go through plain `jit`, as for a user in Python."""
+    cache.keep_in(None)
+    yield
+    cache.keep_in(private_cache)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -45,6 +63,7 @@ def _room_for_programs():
     """A loaded program takes many memory mappings, and XLA crashes at Linux's limit of 65,530."""
     mappings = Path("/proc/self/maps")
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 25_000:
+        programs._programs.cache_clear()
         jax.clear_caches()
         gc.collect()
 
@@ -56,7 +75,7 @@ def x64():
 
 
 @pytest.fixture
-def strict(x64):
+def strict(x64, nothing_kept):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
 

@@ -26,6 +26,7 @@ FEWEST_ROWS = 16
 """In a block. From this size on the loops are the same, and so is the rounding in each row."""
 
 _LOOK_UPS = 8  # in one loop
+_FEW_INPUTS = 12
 _CHAINS = 2  # of additions, which a CPU can work on at once
 
 
@@ -155,8 +156,11 @@ def product(
     """`x @ matrix` for a small matrix.
 
     On a CPU it is written out over the inputs. It then joins the loop of the steps around it, where
-    a library's product would copy its operands into a layout of its own.
+    a library's product would copy its operands into a layout of its own. With only a few inputs it
+    is written out everywhere, which spares an accelerator a launch and an array.
     """
+    if len(matrix) <= _FEW_INPUTS:
+        return _written_out(x, matrix)
     return jax.lax.platform_dependent(x, matrix, cpu=_written_out, default=_matmul)
 
 

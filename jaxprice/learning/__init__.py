@@ -2,9 +2,8 @@
 
 `step` has the model, and is the pure function from one midnight to the next. Its parts are `cells`,
 the filter that both `traffic` and `feedback` feed; `city`; and the network, in `perceptron` and
-`training`. `quoting` applies what was learned, by way of `conditions` and `response`.
- On the host, `replay` runs the steps through a feed,
-whose trips wait in a `log`.
+`training`. `quoting` applies what was learned, by way of `conditions` and `response`. On the
+host, `replay` runs the steps through a feed, whose trips wait in a `log`.
 """
 
 from jaxprice.learning import cells, city, priors
@@ -25,7 +24,15 @@ from jaxprice.learning.clock import (
     tick_after,
 )
 from jaxprice.learning.conditions import Conditions
-from jaxprice.learning.corrections import DISTANCE, DURATION, Corrections, Joint, added, reshaped
+from jaxprice.learning.corrections import (
+    DISTANCE,
+    DURATION,
+    Corrections,
+    Joint,
+    added,
+    aspect_of,
+    reshaped,
+)
 from jaxprice.learning.features import NO_FEATURES, Feature, Features
 from jaxprice.learning.feedback import Settled, feedback, settled, stacked
 from jaxprice.learning.finished import Finished, end_times
@@ -64,6 +71,6 @@ from jaxprice.learning.progress import REMEMBERED, feed_time
 from jaxprice.learning.quoting import Corrected, Known, corrected, meter_changes
 from jaxprice.learning.replay import CaughtUp, Replay
 from jaxprice.learning.response import Response
-from jaxprice.learning.step import Corrector, Parameters, State, residuals, usual
+from jaxprice.learning.step import Corrector, Parameters, State, residuals, response_to, usual
 from jaxprice.learning.traffic import Traffic, TrafficModel
 from jaxprice.learning.training import Examples, Rates, TrainState, train

@@ -16,7 +16,7 @@ from jaxprice.kernel import PerTrip, Tensor, exp, namespace, total
 FAST_FACTORS = 2
 """The first so many factors are jams, to which some trips are more exposed than others."""
 
-_MOST_SDS = 4.0
+MOST_SDS = 4.0
 """A surprise of more SDs than this moves a belief no further than one of this many."""
 
 _LEAST_NOISE = 0.003**2  # the variance of an observation, however many trips are in it
@@ -67,7 +67,7 @@ def condition_on(
     with_level = belief.covariance.sum(1)
     precision = precision / (1 + precision * (_LEAST_NOISE + with_level.sum()))
     gain = with_level * precision
-    clipped = error * jax.lax.rsqrt(jnp.maximum(error**2 * precision / _MOST_SDS**2, 1))
+    clipped = error * jax.lax.rsqrt(jnp.maximum(error**2 * precision / MOST_SDS**2, 1))
     covariance = belief.covariance - gain[:, None] * with_level
     return Belief(belief.mean + gain * clipped, covariance), precision
 

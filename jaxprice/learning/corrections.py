@@ -63,6 +63,11 @@ def added(*parts: Corrections) -> Corrections:
     return {name: total(part[name] for part in parts if name in part) for name in names}
 
 
+def aspect_of(name: str) -> str:
+    """What a cell's correction changes, in whichever outcome: "level" or "odds", say."""
+    return name.rpartition("_")[2]
+
+
 def _log_width(mean: PerTrip, variance: PerTrip) -> PerTrip:
     """The logarithm of a forecast's relative SD over a usual one, on which the contrast acts."""
     return 0.5 * log(clip(variance / (_USUAL_SD * clip(mean, 1)) ** 2, 1e-3, 1e3))

@@ -1,9 +1,10 @@
 """Feedback: the errors that the network and the lasting cells learn from. Fair prices have none.
 
-    level    each outcome, against its quote
-    spread   the fare's payouts at the money, less what mending each trip's level would do
-    tail     its payouts at higher strikes, less what mending the spread would do for them
-    odds     how often the fare was off the meter, against the chance of that
+    level      each outcome, against its quote
+    spread     the fare's payouts at the money
+    contrast   the slope of that error in the quote's width, as the widest are partly so by chance
+    tail       its payouts at higher strikes, less what mending the spread would do for them
+    odds       how often the fare was off the meter, against the chance of that
 
 Each is a Gauss–Newton step on its own correction. So one that has lost its effect stops moving.
 """
@@ -25,6 +26,7 @@ from jaxprice.learning.corrections import (
     Corrections,
     Joint,
     added,
+    aspect_of,
     reshaped,
 )
 from jaxprice.learning.outcomes import Outcomes, Residuals, fare_of, premium_at
@@ -37,6 +39,7 @@ _SPREAD_SD, _TAIL_SD = 1.9, 3.6  # of one trip's payouts, over their premiums
 _DAILY_SD = {
     "level": (0.035, 0.02),
     "spread": (0.04, 0.04),
+    "contrast": (0.05, 0),
     "tail": (0.15, 0.15),
     "odds": (0, 0.1),
 }
@@ -112,14 +115,13 @@ def feedback(
 ) -> ByChannel:
     """The errors of some quotes. `used` is 1 for a trip, and 0 for padding.
 
-    With e the relative error of a payout at the money, t that of the payouts at the `STRIKES`, and
-    z the error in level in mean deviations, they are to first order
+    With e the relative error of a payout at the money, and t that of the payouts at the `STRIKES`,
+    they are to first order
 
-        spread = e − z,    tail = (t − b·e) / (c − b·a).
+        spread = e,    tail = (t − b·e) / (c − b·a).
 
     Here a and c are the elasticities of those two premiums in the tail, and b is that of the second
-    in the spread. A trip's z has a mean of zero, so taking it off only spares the spread its noise
-    and any error that the level is about to mend.
+    in the spread. So the spread also charges for an error in level, until that is mended.
 
     Args:
         levels: each outcome against those quotes, with no weight on the padding.
@@ -140,12 +142,15 @@ def feedback(
 
     found = ByChannel()
     for name, own in levels.items():
-        level, spread_weight = own.errors()[0], weight * (own.weight > 0) / _SPREAD_SD**2
         spread = by_outcome[name] + (seen.distance > 0) * unexplained if by_outcome else error
-        spread -= level / own.deviation - mean(level / own.deviation, spread_weight)
-        found[f"{name}_level"] = level, own.cost_weight
+        found[f"{name}_level"] = own.errors()[0], own.cost_weight
         # Over the square root of the overall ratio, a large error is about its logarithm.
-        found[f"{name}_spread"] = spread * overall**-0.5, spread_weight
+        found[f"{name}_spread"] = spread * overall**-0.5, weight * (own.weight > 0) / _SPREAD_SD**2
+
+    spread, spread_weight = found[f"{DURATION}_spread"]
+    width = jnp.log(trips.outcomes.get(DURATION, trips.fare).premium / levels[DURATION].mean)
+    width -= mean(width, spread_weight)
+    found["contrast"] = spread * width / (width**2 + 1e-12), spread_weight * width**2
 
     with_spread = sum(elasticities(f"{name}_spread")[1] for name in levels)
     at_the_money, with_tail = elasticities("tail")
@@ -189,7 +194,7 @@ def odds_errors(
 
 def daily_sds(channels: tuple[str, ...]) -> Float[np.ndarray, "2 channels"]:
     """The `shared_sd` and `cell_sd` of a day, for `condition_in_turn`."""
-    return np.array([_DAILY_SD[name.rpartition("_")[2]] for name in channels]).T
+    return np.array([_DAILY_SD[aspect_of(name)] for name in channels]).T
 
 
 def stacked(errors: Mapping[str, tuple[PerTrip, PerTrip]], channels: tuple[str, ...]) -> Errors:

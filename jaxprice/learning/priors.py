@@ -17,12 +17,12 @@ _DRIFT_HOURS = 8 * 365 * 24.0
 # Coarse crosses come first, since each learns from the errors that those before it leave.
 _ANYWHERE: Priors = {
     (): (0, 0.2, 0.9, 0),
-    ("day",): (0.04, 0.03, 0.15, 0.7),
-    ("distance",): (0.04, 0.15, 0.9, 0.7),
-    ("hour",): (0.04, 0.06, 0.3, 0.7),
-    ("log_spread",): (0.02, 0.08, 0.3, 0),
-    ("log_duration",): (0.02, 0.06, 0.3, 0),
-    ("log_pace",): (0.02, 0.06, 0.3, 0),
+    ("day",): (0.04, 0.03, 0.08, 0.7),
+    ("distance",): (0.04, 0.15, 0.45, 0.7),
+    ("hour",): (0.04, 0.06, 0.15, 0.7),
+    ("log_spread",): (0.02, 0.08, 0.15, 0),
+    ("log_duration",): (0.02, 0.06, 0.15, 0),
+    ("log_pace",): (0.02, 0.06, 0.15, 0),
     ("band", "period"): (0.03, 0.03, 0, 0),
 }
 PLACELESS = tuple(_ANYWHERE)
@@ -30,8 +30,8 @@ PLACELESS = tuple(_ANYWHERE)
 
 _ZONES: Priors = {
     ("blanks",): (0.02, 0.03, 0, 0),
-    ("origin",): (0.04, 0.06, 0.3, 1.4),
-    ("destination",): (0.04, 0.06, 0.3, 1.4),
+    ("origin",): (0.04, 0.06, 0.15, 1.4),
+    ("destination",): (0.04, 0.06, 0.15, 1.4),
     ("origin", "band"): (0.04, 0.03, 0, 0),
     ("destination", "band"): (0.04, 0.03, 0, 0),
     ("origin", "period"): (0.03, 0.03, 0, 0),
@@ -40,10 +40,11 @@ _ZONES: Priors = {
     ("origin", "destination", "distance"): (0.04, 0.03, 0, 0),
     ("origin", "destination", "period"): (0.028, 0.03, 0, 0),
 }
-_CORRIDOR = 0.02, 0.04, 0.15, 0.35
+_CORRIDOR = 0.02, 0.04, 0.08, 0.35
 _FEATURE = (0.04, 0.06, 0.3, 0.7)
 _KIND_OF_DAY = (0.08, 0.06, 0.3, 0.7)
 _HOLIDAY = (0.05, 0.06, 0.3, 0.7)
+_CONTRAST_SD = 0.3  # which all trips share
 
 _RECENT_HOURS = np.array([1.0, 8.0, 96.0])
 _RECENT_SD = {"level": np.array([0.034, 0.017, 0.009]), "spread": np.array([0.04, 0.02, 0.01])}
@@ -76,7 +77,9 @@ def recent_crosses(places: Places) -> tuple[Cross, ...]:
 def lasting_filter(crosses: Priors, scales: dict[str, float], *, has_meter: bool) -> CellFilter:
     """The lasting cells' priors. `scales` has a factor on those of the level, for each outcome."""
     level, spread, tail, odds = np.array([*crosses.values()], float).T[..., None]
-    sd: dict[str, Tensor] = {"tail": tail} | {name: odds for name in ODDS if has_meter}
+    contrast = np.array([[0 if cross else _CONTRAST_SD] for cross in crosses])
+    sd: dict[str, Tensor] = {"tail": tail, "contrast": contrast}
+    sd |= {name: odds for name in ODDS if has_meter}
     for outcome, scale in scales.items():
         sd |= {f"{outcome}_level": scale * level, f"{outcome}_spread": spread}
     return CellFilter(np.array([_DRIFT_HOURS]), sd)

@@ -18,7 +18,7 @@ from jaxprice.learning.inputs import Described, Rows
 from jaxprice.learning.models import PLAIN, WITH_ETA, Live
 from jaxprice.learning.perceptron import Perceptron
 from jaxprice.learning.places import Pickups
-from jaxprice.learning.step import Corrector, conditions_for
+from jaxprice.learning.step import Corrector, conditions_for, response_to
 from jaxprice.meters import ODDS
 
 _NONE = -1  # as a choice of corrector
@@ -89,7 +89,10 @@ def _all_in_turn(
 ) -> Corrections:
     """`_chosen` for an accelerator, which would wait for the host at each loop or branch."""
     for which in range(len(stacked.lasting)):
-        found = _put_in(*_one_of(stacked, which, trips), choice == which, found)
+        # The barrier makes each network wait for the one before, so that it can reuse its memory.
+        rows, found = jax.lax.optimization_barrier((trips.rows, found))
+        one = _one_of(stacked, which, trips._replace(rows=rows))
+        found = _put_in(*one, choice == which, found)
     return found
 
 
@@ -134,7 +137,7 @@ def _learned(
         else:
             found[kind], own = known.corrections[kind], known.conditions[kind]
         shared_sd = parameters.responses[DURATION].shared_sd(own[DURATION], trips.covariates)
-        by_traffic[kind] = parameters.response(own, trips.covariates) | {"shared_sd": shared_sd}
+        by_traffic[kind] = response_to(own, trips.covariates, parameters) | {"shared_sd": shared_sd}
         ages[kind] = own[DURATION].age
     if WITH_ETA in kinds:
         assert live.exposure is not None

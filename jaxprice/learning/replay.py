@@ -74,7 +74,7 @@ def _looked_up(
     places: Places,
 ) -> tuple[Corrections, dict[str, Conditions]]:
     trips = described(pickups, forecast, places=places)
-    return usual(corrector, trips), compiled(conditions_for)(parameters, traffic, trips, tick)
+    return usual(trips, corrector), compiled(conditions_for)(parameters, traffic, trips, tick)
 
 
 class Replay:

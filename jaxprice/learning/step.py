@@ -21,7 +21,7 @@ from jaxprice.learning import cells
 from jaxprice.learning.cells import CellFilter, Cells
 from jaxprice.learning.city import FAST_FACTORS, News
 from jaxprice.learning.conditions import Conditions, conditions_after, conditions_during
-from jaxprice.learning.corrections import DURATION, Corrections, Joint, added, reshaped
+from jaxprice.learning.corrections import DURATION, Corrections, Joint, added, aspect_of, reshaped
 from jaxprice.learning.feedback import (
     ByChannel,
     Settled,
@@ -42,6 +42,7 @@ from jaxprice.learning.training import Examples, Rates, TrainState, train
 from jaxprice.learning.volatility import next_volatility
 
 RATES = Rates(standard=0.05, centring=1.0)
+_TAUGHT = ("level", "spread")  # to the network, after the fit
 _TILE_ROWS = 512
 
 
@@ -57,10 +58,6 @@ class Parameters(NamedTuple):
         """The state before any trip."""
         traffic = {name: x.initial(places.recent.cells) for name, x in self.traffic.items()}
         return State(network, self.lasting.initial(places.lasting.cells), traffic)
-
-    def response(self, known: dict[str, Conditions], covariates: Covariates) -> Corrections:
-        """The traffic's corrections."""
-        return added(*(self.responses[name](name, x, covariates) for name, x in known.items()))
 
 
 class State(NamedTuple):
@@ -123,7 +120,7 @@ class Corrector:
 
 
 @compiled
-def usual(corrector: Corrector, trips: Described) -> Corrections:
+def usual(trips: Described, corrector: Corrector) -> Corrections:
     """Each trip's corrections in usual traffic."""
     return corrector(trips)
 
@@ -153,11 +150,18 @@ def conditions_for(
     }
 
 
+def response_to(
+    known: dict[str, Conditions], covariates: Covariates, parameters: Parameters
+) -> Corrections:
+    """The traffic's corrections."""
+    return added(*(parameters.responses[name](name, x, covariates) for name, x in known.items()))
+
+
 @compiled
 def _quoted(
     parameters: Parameters, usual: Corrections, known: dict[str, Conditions], covariates: Covariates
 ) -> Corrections:
-    return added(usual, parameters.response(known, covariates))
+    return added(usual, response_to(known, covariates, parameters))
 
 
 @compiled
@@ -208,7 +212,8 @@ def _network_after(state: TrainState, day: Day, errors: ByChannel, rates: Rates)
     trips, network, weight = day.trips, state.network, day.is_new * day.used
     numbers = network.numbers(trips)
     before = as_corrections(network.outputs(numbers, trips.rows))
-    targets = {k: (before[k] + value, own) for k, (value, own) in errors.items() if k in before}
+    taught = [name for name in errors if name in before and aspect_of(name) in _TAUGHT]
+    targets = {name: (before[name] + errors[name][0], errors[name][1]) for name in taught}
     added_lengths = weight[:, None] * length_terms(trips.pickups)
     lengths = jnp.asarray(network.lengths).at[trips.rows.pair].add(added_lengths)
     state = state._replace(network=network._replace(lengths=lengths))
@@ -225,7 +230,7 @@ def _volatility(parameters: Parameters, news: News, day: Day, trips: Residuals) 
 def step(parameters: Parameters, state: State, day: Day) -> tuple[State, dict[str, Timeline]]:
     """The state after one more day's trips, and what was known of the traffic during that day."""
     trips, traffic, timelines = day.trips, dict[str, Traffic](), dict[str, Timeline]()
-    corrections = usual(Corrector.of(parameters, state), trips)
+    corrections = usual(trips, Corrector.of(parameters, state))
     left = residuals(trips.forecast, corrections, day.seen, outcomes=tuple(sorted(state.traffic)))
     for name, model in parameters.traffic.items():
         given = day.tick, trips.recent_rows, left[name], day.size

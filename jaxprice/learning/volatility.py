@@ -10,14 +10,13 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxprice.kernel import PerTrip, Tensor, total
-from jaxprice.learning.city import Dynamics, News, expected_level, level_covariance
+from jaxprice.learning.city import MOST_SDS, Dynamics, News, expected_level, level_covariance
 from jaxprice.learning.clock import TICK_HOURS
 from jaxprice.learning.outcomes import USUAL_STRIKE, Residuals
 
 _MEMORY_DAYS = 20
 _SAMPLED_TIMES = 24  # that stand for a day's
-_MOST_SDS = 4.0  # that one day's surprise counts for
-_PAYOUT_SD, _FARTHEST = 0.8, 12.0  # of one trip's payout, in mean deviations
+_PAYOUT_SD, _LARGEST_PAYOUT = 0.8, 12.0  # of one trip, in mean deviations
 
 
 def next_volatility(
@@ -41,11 +40,11 @@ def next_volatility(
     hours = TICK_HOURS * (sampled - news.tick)
     expected = total(expected_level(dynamics, news.city, hours)[0]).mean()
     beyond = trips.ratio * jnp.exp(-expected) - 1 - USUAL_STRIKE * trips.deviation
-    payout = jnp.clip(beyond, 0, _FARTHEST * trips.deviation)
+    payout = jnp.clip(beyond, 0, _LARGEST_PAYOUT * trips.deviation)
     seconds = trips.mean * (jnp.arange(len(tick)) < count)
     overpaid = seconds @ (payout - trips.premium)
     slope = seconds @ (exposure * (payout > 0))
     shared = (news.volatility * slope) ** 2 * level_covariance(dynamics, news.city, hours).mean()
     variance = shared + ((_PAYOUT_SD * seconds * trips.deviation) ** 2).sum()
-    excess = 0.5 * (jnp.minimum(overpaid**2 / variance, _MOST_SDS**2) - 1)
+    excess = 0.5 * (jnp.minimum(overpaid**2 / variance, MOST_SDS**2) - 1)
     return jnp.maximum(news.volatility * jnp.exp(excess * shared / variance / _MEMORY_DAYS), 1)

@@ -17,6 +17,8 @@ import calibrate
 import jaxprice
 from jaxprice import InputError, Law, Mixture
 
+pytestmark = pytest.mark.usefixtures("nothing_kept")  # as the cache cannot see this law change
+
 
 class Power(NamedTuple):
     log_factor: jax.Array

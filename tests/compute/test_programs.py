@@ -36,10 +36,9 @@ def run_anew(x, factor, function=scaled):
 
 
 @pytest.fixture
-def kept(tmp_path):
+def kept(tmp_path, nothing_kept):
     cache.keep_in(tmp_path)
-    yield tmp_path / "programs"
-    cache.keep_in(None)
+    return tmp_path / "programs"
 
 
 def test_a_program_serves_only_its_own_shapes_and_settings(kept):

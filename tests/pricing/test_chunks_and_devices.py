@@ -80,7 +80,7 @@ def test_seen_ids_agree_with_a_set(spell):
         assert list(seen.add(pa.array(map(spell, batch)))) == list(map(bool, expected))
 
 
-def test_few_programs_serve_every_size(city, law_of):
+def test_few_programs_serve_every_size(city, law_of, nothing_kept):
     jaxprice.price(city[:1], law_of("population"))
     with compilations() as compiled:
         for rows in range(10, len(city), 300):

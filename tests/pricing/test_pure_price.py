@@ -147,7 +147,7 @@ def test_one_trip_has_the_quote_that_it_has_among_very_many(live_law, later):
         assert one.iloc[0].equals(whole.iloc[row])
 
 
-def test_an_updated_model_compiles_nothing(live_law, later):
+def test_an_updated_model_compiles_nothing(live_law, later, nothing_kept):
     law = jaxprice.update(live_law, later[:100])
     jaxprice.price(later[800:], law)
     with compilations() as compiled:

@@ -68,7 +68,7 @@ def aspect_of(name: str) -> str:
     return name.rpartition("_")[2]
 
 
-def _log_width(mean: PerTrip, variance: PerTrip) -> PerTrip:
+def log_width(mean: PerTrip, variance: PerTrip) -> PerTrip:
     """The logarithm of a forecast's relative SD over a usual one, on which the contrast acts."""
     return 0.5 * log(clip(variance / (_USUAL_SD * clip(mean, 1)) ** 2, 1e-3, 1e3))
 
@@ -118,7 +118,7 @@ def reshaped(forecast: Joint, corrections: Corrections) -> Joint:
     if "contrast" in corrections:
         each = zip(weights, offsets, variances, strict=True)
         variance = total(weight * (offset**2 + own) for weight, offset, own in each)
-        spread *= _gentle_factor(corrections["contrast"] * _log_width(mean, spread**2 * variance))
+        spread *= _gentle_factor(corrections["contrast"] * log_width(mean, spread**2 * variance))
     level = _factor(of("duration_level"))
     parts = [weights, *_stretched(mean, offsets, variances, level, spread, of("duration_doubt"))]
 

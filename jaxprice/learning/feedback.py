@@ -9,6 +9,7 @@
 Each is a Gauss–Newton step on its own correction. So one that has lost its effect stops moving.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from jaxprice.learning.corrections import (
     Joint,
     added,
     aspect_of,
+    log_width,
     reshaped,
 )
 from jaxprice.learning.outcomes import Outcomes, Residuals, fare_of, premium_at
@@ -148,8 +150,8 @@ def feedback(
         found[f"{name}_spread"] = spread * overall**-0.5, weight * (own.weight > 0) / _SPREAD_SD**2
 
     spread, spread_weight = found[f"{DURATION}_spread"]
-    width = jnp.log(trips.outcomes.get(DURATION, trips.fare).premium / levels[DURATION].mean)
-    width -= mean(width, spread_weight)
+    sd = (2 * math.pi) ** 0.5 * trips.outcomes.get(DURATION, trips.fare).premium  # were it normal
+    width = log_width(levels[DURATION].mean, sd**2)
     found["contrast"] = spread * width / (width**2 + 1e-12), spread_weight * width**2
 
     with_spread = sum(elasticities(f"{name}_spread")[1] for name in levels)

@@ -30,8 +30,8 @@ PLACELESS = tuple(_ANYWHERE)
 
 _ZONES: Priors = {
     ("blanks",): (0.02, 0.03, 0, 0),
-    ("origin",): (0.04, 0.06, 0.15, 1.4),
-    ("destination",): (0.04, 0.06, 0.15, 1.4),
+    ("origin",): (0.04, 0.06, 0.3, 1.4),
+    ("destination",): (0.04, 0.06, 0.3, 1.4),
     ("origin", "band"): (0.04, 0.03, 0, 0),
     ("destination", "band"): (0.04, 0.03, 0, 0),
     ("origin", "period"): (0.03, 0.03, 0, 0),

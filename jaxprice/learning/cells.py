@@ -154,16 +154,20 @@ def condition_in_turn(
     # One trip stands for each cell, which groups them without a sort.
     leaders = jnp.zeros(len(cells.mean), np.int32).at[rows].set(trips[None])[rows]
 
+    # Read outside the loop, which could otherwise not change the table in place.
+    means_before = cells.mean[rows].sum(2)
+
     def one_cross(
-        carry: tuple[Cells, Tensor], cross: tuple[Tensor, Tensor, Tensor]
+        carry: tuple[Cells, Tensor], cross: tuple[Tensor, ...]
     ) -> tuple[tuple[Cells, Tensor], None]:
-        (cells, value), (prior, row, leader) = carry, cross
+        (cells, value), (prior, row, leader, before) = carry, cross
         in_cell = jnp.zeros_like(errors.weight).at[leader].add(errors.weight)[leader]
         kept = 1 / (1 + in_cell * cell_sd**2)
-        own, before = Errors(value, kept * errors.weight), cells.mean[row]
+        own = Errors(value, kept * errors.weight)
         cells, _ = condition_on(
             cells, prior[None], row[None], own, (kept * in_cell)[None], shared_sd**2
         )
-        return (cells, value - (cells.mean[row] - before).sum(1)), None
+        return (cells, value - (cells.mean[row].sum(1) - before)), None
 
-    return jax.lax.scan(one_cross, (cells, errors.value), (prior, rows, leaders))[0][0]
+    crosses = prior, rows, leaders, means_before
+    return jax.lax.scan(one_cross, (cells, errors.value), crosses)[0][0]

@@ -28,11 +28,13 @@ from jaxprice.learning.step import Corrector, Day, Parameters, State, conditions
 from jaxprice.learning.traffic import Timeline, Traffic
 from jaxprice.meters import FollowedDay, FollowedMeter, MeterState, changes_from, follow_fares
 from jaxprice.tables import DAY_MS
+from jaxprice.threads import in_order
 
 _CHECKPOINTS = 4
 
+# Both are by the kind of forecast.
 States = dict[str, State]
-"""By the kind of forecast."""
+Timelines = dict[str, dict[str, Timeline]]
 
 
 class CaughtUp(NamedTuple):
@@ -95,7 +97,7 @@ class Replay:
         self._checkpoints: dict[int, States] = {}  # before each of some days
         self._closing: dict[int, States] = {}
         self._at_hand: dict[int, States] = {}  # before the day that was last asked about, and after
-        self._timelines: dict[str, dict[str, Timeline]] = {}  # of that day
+        self._timelines: Timelines = {}  # of that day
         self._news: dict[int, News] = {}  # through each `_stretch` so far, as it is small
 
     def add(self, trips: Finished) -> int:
@@ -142,9 +144,7 @@ class Replay:
         return self.fares[earlier[-1]].after if earlier else self.live.meter.closed
 
     @single_threaded
-    def _step(
-        self, states: States, day: int, until: float = np.inf
-    ) -> tuple[States, dict[str, dict[str, Timeline]]]:
+    def _step(self, states: States, day: int, until: float = np.inf) -> tuple[States, Timelines]:
         """`step` for each learner, on those of a day's trips that had ended by some time."""
         trips, states, timelines = self._log.trips(day), dict(states), {}
         chances = None if trips.charges is None else self.fares[day].chances(trips.charges)
@@ -174,7 +174,7 @@ class Replay:
             states = self._step(states, number)[0]
         return states
 
-    def _during(self, day: int) -> tuple[States, dict[str, dict[str, Timeline]]]:
+    def _during(self, day: int) -> tuple[States, Timelines]:
         """The states at the start of a day, and the timelines of any trips in it."""
         if next(iter(self._at_hand), None) != day:
             states = self._before(day)
@@ -220,11 +220,15 @@ class Replay:
         order = np.argsort(stretch, kind="stable")
         bounds = [0, *np.flatnonzero(np.diff(stretch[order])) + 1, len(order)]
 
-        def look_up(rows: Int[np.ndarray, " _"]) -> dict[str, Any]:
+        def reach(rows: Int[np.ndarray, " _"]) -> tuple[np.ndarray, States, Timelines]:
             day = int(tick[rows].max(initial=0)) // DAY_TICKS
             states, timelines = self._during(day)
             if len(rows) and stretch[rows[0]] >= stretch[order[-1]] - 2:
                 self._checkpoint(day)
+            return rows, states, timelines
+
+        def look_up(reached: tuple[np.ndarray, States, Timelines]) -> dict[str, Any]:
+            rows, states, timelines = reached
             own, found = jax.tree.map(itemgetter(rows), (trips, forecast, tick)), {}
             for kind, (parameters, *_) in live.learners.items():
                 traffic = timelines.get(kind, states[kind].traffic)
@@ -232,8 +236,9 @@ class Replay:
                 found[kind] = run(_looked_up, own, shared, HOST, staged=True, places=live.places)
             return found
 
-        with self._lock:
-            parts = concatenate([look_up(order[first:last]) for first, last in pairwise(bounds)])
+        with self._lock:  # One day's quotes are looked up while the next day is learned.
+            days = (reach(order[first:last]) for first, last in pairwise(bounds))
+            parts = concatenate(list(in_order(look_up, days, 2)))
         if (np.diff(order) < 0).any():
             parts = jax.tree.map(itemgetter(np.argsort(order)), parts)
         corrections, traffic = ({kind: x[k] for kind, x in parts.items()} for k in range(2))

@@ -15,9 +15,10 @@ _KEYS_IN_CACHE = 1 << 16  # which are hashed at a time
 
 
 def _normalised(ids: pa.Array) -> pa.Array:
-    """Text ids without the differences that saving a file makes: "7.0", decomposed accents."""
+    """Text ids without what saving or pasting does: "7.0", split accents, no-break spaces."""
     ids = pc.replace_substring_regex(ids, r"^(-?\d+)\.0+$", r"\1")
     if pc.all(pc.string_is_ascii(ids)).as_py() is False:
+        ids = pc.replace_substring_regex(ids, r"\p{Zs}", " ")
         return pa.array([x and unicodedata.normalize("NFC", x) for x in ids.to_pylist()])
     return ids
 
@@ -115,6 +116,10 @@ class Vocabulary:
             missed = missed[known.take(found, mode="clip") != keys[missed]]
         return codes
 
+    @cached_property
+    def _as_text(self) -> pa.Array:
+        return _normalised(self.ids.cast("string"))
+
     def codes(self, ids: pa.Array) -> np.ndarray:
         """Each id's number. Where one side was read as numbers, "007" is 7."""
         if not (is_text(ids) or is_text(self.ids)):
@@ -123,7 +128,7 @@ class Vocabulary:
                 codes[values(ids.is_null(), True)] = len(self)
             return codes
         coded = ids.dictionary_encode()
-        asked, known = _normalised(coded.dictionary.cast("string")), self.ids.cast("string")
+        asked, known = _normalised(coded.dictionary.cast("string")), self._as_text
         found = pc.index_in(asked, known)
         if ids.type != self.ids.type:
             found = pc.coalesce(found, pc.index_in(_by_value(asked), _by_value(known)))
@@ -131,12 +136,10 @@ class Vocabulary:
 
     @cached_property
     def _by_loose_spelling(self) -> dict[str, str]:
-        return {_loose_spelling(known): known for known in self.ids.cast("string").to_pylist()}
+        return {_loose_spelling(known): known for known in self._as_text.to_pylist()}
 
     def look_alikes(self, ids: pa.Array) -> dict[str, str]:
         """Those of some text ids that are a known one spelt another way, each with that one."""
-        known = self._by_loose_spelling
-        alike = {
-            x: known.get(_loose_spelling(x), x) for x in pc.unique(ids).drop_null().to_pylist()
-        }
-        return {x: other for x, other in alike.items() if other != unicodedata.normalize("NFC", x)}
+        given = _normalised(pc.unique(ids).drop_null()).to_pylist()
+        alike = {x: self._by_loose_spelling.get(_loose_spelling(x), x) for x in given}
+        return {x: other for x, other in alike.items() if other != x}

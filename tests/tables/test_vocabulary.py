@@ -28,3 +28,13 @@ def test_many_large_ids_are_coded_as_a_dictionary_would():
     vocabulary, asked = Vocabulary.of(pa.array(ids[:2000])), random.choice(ids, 150_000)
     code = {x: k for k, x in enumerate(vocabulary.ids.to_pylist())}
     assert vocabulary.codes(pa.array(asked)).tolist() == [code.get(x, 2000) for x in asked]
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\u202f", "\u3000"])
+def test_any_kind_of_space_spells_the_same_id(space):
+    typed = pa.array([f"East{space}Harlem", "East Harlem", "Astoria", None])
+    fitted, saved = Vocabulary.of(typed), Vocabulary(typed.take([2, 0]))
+    assert fitted.ids.to_pylist() == ["Astoria", "East Harlem"]
+    for vocabulary in (fitted, saved):
+        assert vocabulary.codes(typed).tolist() == [1, 1, 0, 2]
+        assert not vocabulary.look_alikes(typed)

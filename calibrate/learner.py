@@ -68,7 +68,9 @@ from jaxprice.tables import Trips
 _SAMPLE = 1 << 16  # trips that judge the network, and that prices are made fair on
 _TRIPS_FED_AT_ONCE = 1 << 16  # as the replay makes several copies of them
 _USUAL_SD = 0.25  # of an outcome relative to its mean, for which the priors are meant
-_SCALES = {DURATION: (1, 2), DISTANCE: (0.1, 1)}  # as traffic moves even a precise duration
+_PRIOR_SCALE_BOUNDS = {DURATION: (1, 2), DISTANCE: (0.1, 1)}
+"""A duration's priors are never narrowed, as traffic moves even one that is forecast precisely."""
+
 _STAGES = {
     PLAIN: "",
     WITH_ETA: " around the ETA",
@@ -126,7 +128,8 @@ def _described(trips: Finished, kind: str, places: Places) -> Described:
 def _prior_scale(forecast: Joint, outcome: str) -> float:
     """A factor on an outcome's priors. Noisy trips leave a law more to learn."""
     own = forecast.marginal(outcome)
-    return float(np.clip(np.mean(own.variance**0.5 / own.mean) / _USUAL_SD, *_SCALES[outcome]))
+    relative_sd = np.mean(own.variance**0.5 / own.mean)
+    return float(np.clip(relative_sd / _USUAL_SD, *_PRIOR_SCALE_BOUNDS[outcome]))
 
 
 def _prior(

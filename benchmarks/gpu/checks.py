@@ -25,14 +25,14 @@ class Check(NamedTuple):
     limit: float
 
 
-def _error(found: PyTree, expected: PyTree, quantile: float = 1.0) -> float:
-    """The largest difference in any array or column, or a quantile, over its largest number."""
+def _error(found: PyTree, expected: PyTree) -> float:
+    """The largest difference in any array or column, relative to the largest number in it."""
     if isinstance(expected, pd.DataFrame):
         names = expected.select_dtypes("float").columns
         found, expected = ([x[name].to_numpy() for name in names] for x in (found, expected))
     pairs = zip(*map(jax.tree.leaves, (found, expected)), strict=True)
-    each = [np.abs(np.subtract(x, y)) / (np.abs(y).max() + 1e-9) for x, y in pairs if y.size]
-    return float(np.max([np.quantile(x, quantile) for x in each]))
+    each = [np.abs(np.subtract(x, y)).max() / (np.abs(y).max() + 1e-9) for x, y in pairs if y.size]
+    return float(np.max(each))
 
 
 def _on_the_cpu(work: Callable[[], PyTree]) -> PyTree:
@@ -95,14 +95,11 @@ def repeated(small: bool) -> Iterator[Check]:
 
 
 def precisions(small: bool) -> Iterator[Check]:
-    """Premiums in float32 and in float64, against the CPU's in float64.
-
-    In float32 a few trips in a million round into the learner's next cell, which moves a quote.
-    """
+    """Premiums in float32 and in float64, against the CPU's in float64."""
     for name, work in _jobs(small).items():
         expected = _on_the_cpu(work)[["premium"]]
-        for precision, limit, quantile in (("float64", 1e-6, 1), ("float32", 2e-3, 0.9999)):
-            error = _error(work(precision=precision), expected, quantile)
+        for precision, limit in (("float64", 1e-6), ("float32", 2e-3)):
+            error = _error(work(precision=precision), expected)
             yield Check(f"`{name}` in {precision} against the CPU's", error, limit)
 
 

@@ -26,7 +26,7 @@ FEWEST_ROWS = 16
 """In a block. From this size on the loops are the same, and so is the rounding in each row."""
 
 _LOOK_UPS = 8  # in one loop
-_FEW_INPUTS = 12
+_FEW_INPUTS = 12  # up to which every platform writes a `product` out
 _CHAINS = 2  # of additions, which a CPU can work on at once
 
 

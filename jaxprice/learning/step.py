@@ -42,7 +42,7 @@ from jaxprice.learning.training import Examples, Rates, TrainState, train
 from jaxprice.learning.volatility import next_volatility
 
 RATES = Rates(standard=0.05, centring=1.0)
-_TAUGHT = ("level", "spread")  # to the network, after the fit
+_TAUGHT_TO_NETWORK = ("level", "spread")  # by updates. The contrast is left to its one cell
 _TILE_ROWS = 512
 
 
@@ -212,7 +212,7 @@ def _network_after(state: TrainState, day: Day, errors: ByChannel, rates: Rates)
     trips, network, weight = day.trips, state.network, day.is_new * day.used
     numbers = network.numbers(trips)
     before = as_corrections(network.outputs(numbers, trips.rows))
-    taught = [name for name in errors if name in before and aspect_of(name) in _TAUGHT]
+    taught = [name for name in errors if name in before and aspect_of(name) in _TAUGHT_TO_NETWORK]
     targets = {name: (before[name] + errors[name][0], errors[name][1]) for name in taught}
     added_lengths = weight[:, None] * length_terms(trips.pickups)
     lengths = jnp.asarray(network.lengths).at[trips.rows.pair].add(added_lengths)

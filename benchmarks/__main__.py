@@ -22,6 +22,7 @@ NAMES = (
     "forward",
     "buyer",
     "fares",
+    "pickup",
     "risk",
     "upfront",
     "budget",

@@ -69,18 +69,26 @@ class Week(NamedTuple):
 
 
 def weekly(
-    trips: Trips, outcome: str, usual: np.ndarray, since: np.datetime64, *, regress: bool = False
+    trips: Trips,
+    outcome: str,
+    usual: np.ndarray,
+    since: np.datetime64,
+    known: pd.DataFrame | None = None,
+    *,
+    regress: bool = False,
 ) -> Iterator[Week]:
     """Forecasts of a column, whose logarithm is modelled about that of its `usual` value.
 
     The scaled quantiles have the shape of the last four weeks' own errors, out of sample. Every
-    trip is forecast, but impossible records teach nothing.
+    trip is forecast, but impossible records teach nothing. It sees what is `known` of each trip's
+    length, which has a column "far" and is by default just that: its log distance.
     """
     start = trips["start_time"].astype("M8[s]").view(np.int64) / 3600
-    usable, far = screen(trips)[0] & (trips[outcome] > 0), np.log(trips["distance_m"])
+    known = pd.DataFrame({"far": np.log(trips["distance_m"])}) if known is None else known
+    usable, far = screen(trips)[0] & (trips[outcome] > 0), known.far.to_numpy()
     end = np.where(usable, start + trips["duration_s"] / 3600, np.inf)
     origin, destination = (trips[x].to_numpy() for x in ("origin", "destination"))
-    features = pd.DataFrame({"far": far, "hour": start % 24, "weekday": (start // 24 + 3) % 7})
+    features = known.assign(hour=start % 24, weekday=(start // 24 + 3) % 7)
     features = features.assign(
         origin=pd.Categorical(origin), destination=pd.Categorical(destination)
     )

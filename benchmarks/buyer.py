@@ -8,7 +8,7 @@ import pandas as pd
 
 import calibrate
 from benchmarks.forward import UNSEEN, green_year
-from benchmarks.harness import Row, shared_file
+from benchmarks.harness import KNOWN_DISTANCE, Row, shared_file
 from jaxprice.files import load
 from jaxprice.tables import Trips, screen
 
@@ -102,7 +102,7 @@ def _holidays(past: Trips, future: Trips) -> Iterator[Row]:
 
 
 def _shuffled() -> Iterator[Row]:
-    month = load(shared_file("green_tripdata_2025-11.parquet"), "fit")
+    month = load(shared_file("green_tripdata_2025-11.parquet"), "fit", KNOWN_DISTANCE)
     month = month.take(screen(month)[0])
     rough, samples = coarse(month), {"A month, shuffled": month}
     for seed, size in enumerate((15_000, 15_000, 15_000, 1500)):

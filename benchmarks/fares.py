@@ -14,9 +14,9 @@ import calibrate
 import jaxprice
 from benchmarks.boosting import weekly
 from benchmarks.forward import END, SPLIT, UNSEEN, payouts_under, print_scores, score
-from benchmarks.harness import Row, race, shared_file
+from benchmarks.harness import KNOWN_DISTANCE, Row, race, shared_file
 from calibrate.holding_out import FROZEN
-from jaxprice.files import load
+from jaxprice.files import load, with_fare
 from jaxprice.kernel import Contract, Distance, Tariff, Tensor, draw_trips
 from jaxprice.meters import Charges, linear_design
 from jaxprice.risk import score_draws
@@ -25,7 +25,7 @@ from jaxprice.tables import Trips, screen
 _DRAWS, _PIECE = 100, 20_000
 
 
-def _green() -> tuple[pd.DataFrame, pd.DataFrame]:
+def green_records() -> tuple[pd.DataFrame, pd.DataFrame]:
     """2023's records as published, before March and from then on."""
     files = sorted(shared_file("green_2023").glob("*.parquet"))
     raw = pd.concat(map(pd.read_parquet, files), ignore_index=True)
@@ -47,7 +47,7 @@ def _crps(
     return jnp.abs(drawn - fare).mean(0) - 0.5 * jnp.abs(drawn[1:] - drawn[:-1]).mean(0)
 
 
-def _score(result: calibrate.Backtest, law: str, tariff: Tariff | None = None) -> pd.DataFrame:
+def score_fares(result: calibrate.Backtest, law: str, tariff: Tariff | None = None) -> pd.DataFrame:
     """`forward.score`, with the CRPS of the fare."""
     result = replace(result, terms=replace(result.terms, tariff=tariff or result.terms.tariff))
     given, crps = (result.forecasts[law], result.distances[law], result.trips["fare"]), []
@@ -67,16 +67,15 @@ def _linear_tariffs(trips: Trips) -> dict[str, Tariff]:
     return found
 
 
-def _score_peers(trips: Trips) -> dict[str, pd.DataFrame]:
-    past = (trips["start_time"] < SPLIT) & (trips["fare"] > 0)
-    line = np.polynomial.Polynomial.fit(trips["distance_m"][past], trips["fare"][past], 1)
+def score_peers(
+    trips: Trips, usual: np.ndarray, known: pd.DataFrame | None = None
+) -> dict[str, pd.DataFrame]:
+    """Both forms of LightGBM, about each trip's `usual` fare. See `weekly` for what is `known`."""
     weeks: dict[str, list[pd.DataFrame]] = {
         "LightGBM quantiles": [],
         "LightGBM mean and spread": [],
     }
-    for own, scaled, regressed in weekly(
-        trips, "fare", line(trips["distance_m"]), SPLIT, regress=True
-    ):
+    for own, scaled, regressed in weekly(trips, "fare", usual, SPLIT, known, regress=True):
         assert regressed is not None
         for rows, fares in zip(weeks.values(), (regressed, scaled), strict=True):
             fare = trips["fare"][own]
@@ -87,17 +86,22 @@ def _score_peers(trips: Trips) -> dict[str, pd.DataFrame]:
 
 def run(scale: float) -> Iterator[Row]:
     """Every sale to the green taxis of 2023. Below scale 1, no LightGBM."""
-    records, future = _green()
-    past = load(records, "fit", jaxprice.ReadOptions(columns={"fare": "fare_amount"}))
-    law, past = calibrate.fit(records, fare="fare_amount").law, past.take(screen(past)[0])
+    records, future = green_records()
+    past = load(records, "fit", with_fare(KNOWN_DISTANCE, "fare_amount"))
+    law, past = (
+        calibrate.fit(records, fare="fare_amount", options=KNOWN_DISTANCE).law,
+        past.take(screen(past)[0]),
+    )
     assert law.meter is not None
     result = calibrate.backtest(future, law, live=True, on_reject=lambda rows: None)
     by_meter = past.take(law.meter.screen(Charges.of(past))[0])
-    scores = {"Learned meter": _score(result, law.name)}
-    scores["Learned meter, all frozen"] = _score(result, law.name + FROZEN)
-    scores |= {k: _score(result, law.name, x) for k, x in _linear_tariffs(by_meter).items()}
+    scores = {"Learned meter": score_fares(result, law.name)}
+    scores["Learned meter, all frozen"] = score_fares(result, law.name + FROZEN)
+    scores |= {k: score_fares(result, law.name, x) for k, x in _linear_tariffs(by_meter).items()}
     if scale >= 1:
-        scores |= _score_peers(Trips.join([past, result.trips]))
+        paid, year = past.take(past["fare"] > 0), Trips.join([past, result.trips])
+        line = np.polynomial.Polynomial.fit(paid["distance_m"], paid["fare"], 1)
+        scores |= score_peers(year, line(year["distance_m"]))
     print_scores(f"March to December, {len(result.trips):,} sales", scores)
     print_scores("July to December alone", {k: x[x.time >= UNSEEN] for k, x in scores.items()})
     outcomes = result.by_outcome().query("law == @law.name")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.harness import COLD, COMMAND, Row, process, shared_file
+from benchmarks.harness import COLD, COMMAND, KNOWN_DISTANCE, Row, process, shared_file
 from jaxprice.files import load, table_writer, write_table
 from jaxprice.tables import screen
 
@@ -14,7 +14,9 @@ from jaxprice.tables import screen
 def _trip_records(scale: float) -> Iterator[Row]:
     """Green taxis of January and February, drawn again and again with their starts jittered."""
     months = load(
-        [shared_file("green_2023") / f"green_tripdata_2023-0{k}.parquet" for k in (1, 2)], "fit"
+        [shared_file("green_2023") / f"green_tripdata_2023-0{k}.parquet" for k in (1, 2)],
+        "fit",
+        KNOWN_DISTANCE,
     )
     months, random = months.take(screen(months)[0]), np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:

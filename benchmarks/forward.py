@@ -9,7 +9,7 @@ import pandas as pd
 import calibrate
 import jaxprice
 from benchmarks.boosting import weekly
-from benchmarks.harness import COMMAND, Row, process, shared_file
+from benchmarks.harness import COMMAND, KNOWN_DISTANCE, Row, process, shared_file
 from calibrate.backtesting import bands_held
 from calibrate.holding_out import FROZEN
 from jaxprice.files import load
@@ -74,7 +74,7 @@ def print_scores(title: str, scores: dict[str, pd.DataFrame]) -> None:
 
 def green_year() -> tuple[Trips, Trips]:
     """2023's possible trips before March, and from then on."""
-    trips = load(shared_file("green_2023"), "fit")
+    trips = load(shared_file("green_2023"), "fit", KNOWN_DISTANCE)
     time = trips["start_time"]
     usable = screen(trips)[0] & (time >= np.datetime64("2023-01-01")) & (time < END)
     return trips.take(usable & (time < SPLIT)), trips.take(usable & (time >= SPLIT))

@@ -10,10 +10,15 @@ from typing import NamedTuple
 
 import jax
 
+from jaxprice import ReadOptions
+
 ROUNDS = 7
 COMMAND = (sys.executable, "-m", "jaxprice_cli")
 COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
 """The environment of a process that finds no compiled program."""
+
+KNOWN_DISTANCE = ReadOptions(columns={"distance_m": "trip_distance"})
+"""Takes New York's odometer for a planned distance, as if a quote knew the route to be driven."""
 
 
 class Row(NamedTuple):

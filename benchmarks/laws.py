@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import calibrate
-from benchmarks.harness import Row, shared_file
+from benchmarks.harness import KNOWN_DISTANCE, Row, shared_file
 from calibrate.backtesting import MARKUPS
 from jaxprice import Mixture
 from jaxprice.files import load
@@ -109,7 +109,7 @@ def run(scale: float) -> Iterator[Row]:
     earlier = quebec.take(quebec["start_time"] < np.datetime64("2014-05-12"))
     yield _compare("Quebec, third week", result, _boosted_routes(earlier, result.trips))
 
-    green = load(shared_file("green_tripdata_2025-11.parquet"), "fit")
+    green = load(shared_file("green_tripdata_2025-11.parquet"), "fit", KNOWN_DISTANCE)
     green = green.take(screen(green)[0])
     held = green["trip_id"].to_numpy() % 5 == 0  # the row's place in the file
     zones = {end: pd.Categorical(green[end].to_numpy()) for end in ("origin", "destination")}

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 import calibrate
 import jaxprice
-from benchmarks.harness import COMMAND, Row, process, race, shared_file
+from benchmarks.harness import COMMAND, KNOWN_DISTANCE, Row, process, race, shared_file
 from jaxprice.files import load, write_table
 from jaxprice.tables import Trips, screen
 
@@ -36,7 +36,9 @@ def run(scale: float) -> Iterator[Row]:
     )
     yield Row("Sensitivity to every edge of Quebec", "s", best["edges"], "pricing", best["price"])
 
-    month = load(shared_file("green_2023") / "green_tripdata_2023-02.parquet", "fit")
+    month = load(
+        shared_file("green_2023") / "green_tripdata_2023-02.parquet", "fit", KNOWN_DISTANCE
+    )
     month = month.take(screen(month)[0])
     with tempfile.TemporaryDirectory() as folder:
         jaxprice.save_model(calibrate.fit(month).law, f"{folder}/model")

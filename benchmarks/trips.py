@@ -4,7 +4,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from benchmarks.forward import green_year
 from benchmarks.harness import (
     COLD,
     COMMAND,
+    KNOWN_DISTANCE,
     Row,
     process,
     race,
@@ -70,9 +70,6 @@ def _in_memory(law: jaxprice.Law, frame: pd.DataFrame, past: pd.DataFrame) -> It
     in_c = partial(build_c_loop("mixture_premiums", 5), *skewed(mean, variance), distance, strike)
     runners: dict[str, Callable[[], object]] = {
         "`price` on a frame": partial(jaxprice.price, frame, law),
-        "The same without the network": partial(
-            jaxprice.price, frame, replace(law, refinement=None)
-        ),
         "`price_arrays` in the caller's `jit`": partial(
             jax.jit(jaxprice.price_arrays), *jax.device_put((law, jaxprice.encode(frame, law)))
         ),
@@ -96,7 +93,7 @@ def _in_memory(law: jaxprice.Law, frame: pd.DataFrame, past: pd.DataFrame) -> It
 def _first_gradients(folder: Path, trips: pd.DataFrame) -> Iterator[Row]:
     """The processor time to trace, compile and run the gradient in a whole model."""
     months = sorted(shared_file("green_2023").glob("*.parquet"))[:2]
-    metered = calibrate.fit(months, fare="fare_amount").law
+    metered = calibrate.fit(months, fare="fare_amount", options=KNOWN_DISTANCE).law
     for name, law in (("tariff", jaxprice.load_model(folder / "model")), ("meter", metered)):
         batch, start = jaxprice.encode(trips, law), time.process_time()
         total = jax.grad(lambda law, batch: jaxprice.price_arrays(law, batch)["premium"].sum())

@@ -13,7 +13,9 @@ import pyarrow as pa
 from calibrate.features import features_from
 from calibrate.fitting import LAWS, default_law, fit
 from calibrate.holding_out import cross_validate, forecast_each, splits
+from calibrate.recipes import recipe_for
 from calibrate.settling import ORDINARY, for_settling, sales
+from calibrate.training import for_pickup_law
 from jaxprice.arrays import Mixture
 from jaxprice.compute import Hardware, run
 from jaxprice.errors import either, keyword, require
@@ -23,6 +25,7 @@ from jaxprice.kernel import (
     Meter,
     Metered,
     Tariff,
+    mean_distance,
 )
 from jaxprice.laws import Law
 from jaxprice.learning import NO_FEATURES, Features, features_of
@@ -30,10 +33,12 @@ from jaxprice.pricing import (
     History,
     Terms,
     forecaster_for,
+    known_at_quote,
     options_for,
 )
 from jaxprice.risk import Ledger, Periods, distributions, figures, settle
 from jaxprice.tables import (
+    COORDINATES,
     RUSH_HOURS,
     Moment,
     OnReject,
@@ -43,6 +48,7 @@ from jaxprice.tables import (
     driven,
     named_features,
     period_of,
+    planned,
     refuse_if_mostly_lost,
     rush_hours,
     screen,
@@ -87,6 +93,7 @@ class Backtest:
         finished: all the held-out trips that a live model followed, even those not settled.
         features: the features that the trips can be grouped by.
         outcomes: for each trip, "ordinary" or what was odd about its record, such as a flat fare.
+        quotes_knew: what the laws read of each trip, in words.
     """
 
     trips: Trips
@@ -102,6 +109,7 @@ class Backtest:
     finished: Trips | None = None
     features: Features = NO_FEATURES
     outcomes: pa.DictionaryArray | None = None
+    quotes_knew: str = ""
 
     @cached_property
     def ordinary(self) -> np.ndarray:
@@ -134,7 +142,7 @@ class Backtest:
         terms = self.terms.for_trips(self.trips)
         if strike_ratio is not None:
             terms = replace(terms, strike=None, strike_ratio=strike_ratio)
-        predicted = self.forecasts[law], self.distances.get(law, self.trips["distance_m"])
+        predicted = self.forecasts[law], self.distances.get(law, planned(self.trips))
         real = self.trips["duration_s"], driven(self.trips), self.trips.columns.get("fare")
         found: Ledger = run(settle, (*predicted, terms, *real))
         return found
@@ -196,12 +204,15 @@ class Backtest:
         return self._split("time_bin", self.bins.names, self.bins.of(self.trips["start_time"]))
 
     def by_length(self) -> "pd.DataFrame":
-        """The figures by quartile of distance.
+        """The figures by quartile of the distance that was planned, or else expected.
 
         Returns:
             A breakdown by `length_km`.
         """
-        km = self.trips["distance_m"] / 1000
+        law, km = next(iter(self.forecasts)), planned(self.trips) / 1000
+        if np.isnan(km).any():  # To group by the distance driven would be to choose by the outcome.
+            expected = mean_distance(self.forecasts[law], self.distances[law]) / 1000
+            km = np.where(np.isnan(km), expected, km)
         cuts = np.quantile(km, np.linspace(0, 1, 5))
         labels = [f"{low:.1f} to {high:.1f}" for low, high in pairwise(cuts)]
         return self._split("length_km", labels, cuts[1:-1].searchsorted(km))
@@ -348,8 +359,24 @@ def _options_for(laws: Mapping[str, Law], terms: Terms, options: ReadOptions) ->
         )
     schemas = [law.schema for law in laws.values()]
     learned = tuple(dict.fromkeys(name for x in schemas for name in x.learned))
+    derived = ("needs_distance", "area", "cells_for_zones", "implied_tariff")
+    needed = {
+        k: next(filter(None, (getattr(x, k) for x in schemas)), getattr(schemas[-1], k))
+        for k in derived
+    }
     longest = min(x.longest_m for x in schemas)
-    return replace(options, schema=replace(schemas[-1], learned=learned, longest_m=longest))
+    schema = replace(schemas[-1], learned=learned, longest_m=longest, **needed)
+    return replace(options, schema=schema)
+
+
+def _for_laws_to_fit(table: Trips, laws: Sequence[str | Law]) -> Trips:
+    """With what those laws would derive from a table, so that its held-out trips have it too."""
+    by_places = [recipe_for(law).by_places for law in laws]
+    require(
+        all(by_places) or np.isfinite(planned(table)).all(),
+        f"{table.name} does not give every trip a distance_m, which every law but pickup needs",
+    )
+    return for_pickup_law(table) if any(by_places) else table.without(*COORDINATES)
 
 
 def backtest(
@@ -437,7 +464,11 @@ def backtest(
         for law in laws or ():
             options = in_zone(options, law.timezone if isinstance(law, Law) else None)
     table, header = load(trips, "settle", options, on_reject), options.columns.get("fare") or None
-    table, (possible, set_aside) = table if header else table.without("fare"), screen(table)
+    table = table if header else table.without("fare")
+    if not isinstance(laws, Mapping):
+        laws = laws or [default_law(table)]
+        table = _for_laws_to_fit(table, laws)
+    possible, set_aside = screen(table)
     refuse_if_mostly_lost(table.name, "trips", len(table), set_aside)
     require(possible.any(), f"no usable trips to test on; set aside: {set_aside}")
     require(
@@ -464,7 +495,7 @@ def backtest(
         groups = replace(groups, calendar=next(filter(None, calendars), None))
         fitted, test, design = dict(laws), table, "laws fitted beforehand"
     else:
-        chosen = dict.fromkeys(laws or [default_law(table)])
+        chosen = dict.fromkeys(laws)
         names = {x if isinstance(x, str) else x.name: x for x in chosen}
         require(len(names) == len(chosen), "the laws to fit must have different names")
         require(
@@ -475,7 +506,7 @@ def backtest(
         held_out, design = splits(table, folds, split_at)
         test = table if split_at is None else table.take(held_out[0])
         if split_at is None:
-            predicted = cross_validate(table, names, held_out, fit_one, on_fit)
+            predicted, knew = cross_validate(table, names, held_out, fit_one, on_fit)
         else:
             for name, unfitted in names.items():
                 on_fit(len(fitted), len(names))
@@ -483,6 +514,7 @@ def backtest(
     if fitted:
         history = History.of(test if live else None, fares=bool(header))
         predicted = forecast_each(test, fitted, history, lead, shuffled=split_at is None)
+        knew = [known_at_quote(law) for law in fitted.values()]
     settled, unsettled, outcomes = sales(test, fitted.values(), header)
     predicted = {k: jax.tree.map(lambda x: x[settled], own) for k, own in predicted.items()}
     forecasts = {label: duration for label, (duration, _) in predicted.items()}
@@ -503,4 +535,5 @@ def backtest(
         test,
         groups,
         outcomes,
+        "; or ".join(dict.fromkeys(knew)),
     )

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from calibrate.estimation import padded
 from jaxprice.compute import HOST, compiled, run
-from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.kernel import Meter, PerTrip, Tensor
 from jaxprice.learning import (
     CellFilter,
     Corrections,
@@ -29,6 +29,7 @@ from jaxprice.learning import (
     settled,
     stacked,
 )
+from jaxprice.meters import Charged
 
 _ROUNDS = 4
 _LUCK_SD = 0.02  # in a feature's level, as its trips may come from only a few days
@@ -42,6 +43,7 @@ class Sample(NamedTuple):
 
     trips: Described
     seen: Outcomes
+    charged: Charged | None  # see `settled`
 
 
 @compiled
@@ -88,21 +90,29 @@ def feature_priors(model: CellFilter, grid: Grid) -> CellFilter:
 
 
 def balanced(
-    parameters: Parameters, model: CellFilter, grid: Grid, sample: Sample, others: Corrections
+    parameters: Parameters,
+    meter: Meter | None,
+    model: CellFilter,
+    grid: Grid,
+    sample: Sample,
+    others: Corrections,
 ) -> Table:
     """The cells' means, under the priors of `model`, at which a sample is fair.
 
     Args:
         others: the sample's other corrections.
     """
-    (trips, seen), prior = sample, np.stack([model.sd[name] for name in model.channels], -1)
+    (trips, seen, charged), prior = (
+        sample,
+        np.stack([model.sd[name] for name in model.channels], -1),
+    )
     table, count = model.initial(grid.cells).mean, len(seen.duration)
     outcomes = tuple(parameters.traffic)
     others = {f"{name}_doubt": np.zeros(count) for name in outcomes} | others
     for _ in range(_ROUNDS):
         by_cells = Corrector(None, table, model.channels).by_cells(trips)
         given = trips.forecast, added(others, by_cells), seen
-        paid = run(settled, given, (parameters.rates,), HOST)
+        paid = run(settled, (*given, charged), (parameters.rates, meter), HOST)
         levels = run(residuals, given, (), HOST, staged=True, outcomes=outcomes)
         rows = padded((trips.lasting_rows, paid, levels, seen))
         used = 1.0 * (np.arange(len(rows[-1].duration)) < count)

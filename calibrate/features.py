@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxprice.errors import require
 from jaxprice.learning import Calendar, Feature, Features
-from jaxprice.tables import FEATURE, Trips
+from jaxprice.tables import FEATURE, Trips, driven, planned
 
 _FEWEST_TRIPS, _MOST_TRIPS = 100, 20_000  # to judge a correlation on
 _LEAK = 0.05
 """A feature that leaves under this share of what the distance leaves unexplained is an outcome."""
+
+_LEFT_BY_A_PLAN = 0.05  # as a planned distance would, where the trips have none
 
 
 def _unexplained(x: np.ndarray, y: np.ndarray) -> float:
@@ -26,12 +28,16 @@ def _unexplained(x: np.ndarray, y: np.ndarray) -> float:
 
 def _refuse_leak(name: str, column: np.ndarray, trips: Trips) -> None:
     """Refuse a number that is an outcome under another name, in other units or rounded."""
-    distance, duration = trips["distance_m"], trips["duration_s"]
-    outcomes = {"duration": duration, "speed": distance / duration}
+    distance, duration = planned(trips), trips["duration_s"]
+    outcomes = {
+        "duration": duration,
+        "speed": np.where(distance > 0, distance, driven(trips)) / duration,
+    }
     outcomes |= {x: trips[x] for x in ("fare", "driven_m") if x in trips.columns}
     for outcome, values in outcomes.items():
+        left = _unexplained(distance, values) if np.isfinite(distance).any() else _LEFT_BY_A_PLAN
         require(
-            _unexplained(column, values) + 1e-9 >= _LEAK * _unexplained(distance, values),
+            _unexplained(column, values) + 1e-9 >= _LEAK * left,
             f"the feature {name!r} ranks the trips as their {outcome} does, so it is an outcome, "
             "which no quote could know",
         )

@@ -18,17 +18,23 @@ from calibrate.training import training_trips
 from jaxprice.compute import LBFGS
 from jaxprice.errors import either, keyword, require, warn
 from jaxprice.files import Source, in_zone, with_fare, with_features
-from jaxprice.laws import Law, coded
+from jaxprice.laws import Law, PickupLaw, coded
 from jaxprice.learning import REMEMBERED, end_times, feed_time, places_of
 from jaxprice.pricing import terms_in
 from jaxprice.tables import (
+    COORDINATES,
     RUSH_HOURS,
+    Area,
     OnReject,
     ReadOptions,
     Schema,
     TimeBins,
     Trips,
+    driven,
+    goes_by_distance,
+    has_coordinates,
     named_features,
+    planned,
     rush_hours,
     warn_of_clock,
 )
@@ -71,20 +77,28 @@ class Fit:
 
 def default_law(trips: Trips) -> str:
     """The best law that this kind of table allows."""
-    return "mixture" if trips.kind == "edge" else "distance"
+    if trips.kind == "edge":
+        return "mixture"
+    return "distance" if goes_by_distance(trips.columns) else "pickup"
 
 
 def _schema(trips: Trips, law: Law) -> Schema:
     """How these trips were read, and which of their optional columns the law learned from."""
     places, some = places_of(law), trips.part(slice(0, 1))
     by_zone = law.finest_group == "origin" or (places is not None and places.corridor is None)
+    by_zone &= not trips.schema.cells_for_zones
     ends = (x for x in ("origin", "destination") if by_zone and x in trips.columns)
     learned: list[str] = [end for end in ends if trips[end].null_count < len(trips)]
-    if "driven_m" in trips.columns and law.forecast_distance(coded(law, some)) is not None:
+    area = None
+    if trips.schema.cells_for_zones or isinstance(law, PickupLaw):
+        area = Area.of(trips.columns) if has_coordinates(trips.columns) else None
+        learned += COORDINATES * bool(area)
+    is_recorded = "driven_m" in trips.columns and trips.schema.implied_tariff is None
+    if is_recorded and law.forecast_distance(coded(law, some)) is not None:
         learned.append("driven_m")
     learned += terms_in(trips) if law.meter else []
-    longest = float(np.quantile(trips["distance_m"], 0.999))
-    return replace(trips.schema, learned=tuple(learned)).reaching(longest)
+    longest = float(np.quantile((planned if trips.schema.needs_distance else driven)(trips), 0.999))
+    return replace(trips.schema, learned=tuple(learned), area=area).reaching(longest)
 
 
 def _timing(trips: Trips, law: Law) -> Timing:
@@ -119,8 +133,9 @@ def fit(
 
     Args:
         trips: an edge or trip table with durations, as `jaxprice.read_trips` takes it.
-        law: "population", "route", "mixture" (the default for edges) or "distance" (for trips). Or
-            a `jaxprice.Law` of your own. Its floating-point leaves are then trained on
+        law: "population", "route", "mixture" (the default for edges), "distance" (for trips with a
+            planned distance) or "pickup" (for those with only places). Or a `jaxprice.Law` of your
+            own. Its floating-point leaves are then trained on
             `forecast_loss`, from the values that they have.
         bins: time bins for the route law, the samplers and `by_bin`.
         by_bin: fit the paper's μ, σ, ξ and η for each bin of pickup time, not pooled.
@@ -160,10 +175,14 @@ def fit(
         "features and holidays act in the network, so they cannot go with "
         + either("refine=False", "--no-refine"),
     )
-    table, set_aside, usable = training_trips(
-        trips, options, on_reject, lambda rows: on_stage(f"{rows:,} trips read")
+    table, set_aside, usable, pairs = training_trips(
+        trips,
+        options,
+        on_reject,
+        lambda rows: on_stage(f"{rows:,} trips read"),
+        by_places=recipe and recipe.by_places,
     )
-    recipe = recipe or recipe_for(default_law(table))
+    recipe = recipe or recipe_for(default_law(table) if pairs is None else "pickup")
     require(table.kind == "edge" or not recipe.needs_edges, f"the {law} law needs an edge table")
     require(recipe.by_bin or not by_bin, "only the population and route laws are fitted by bin")
     aside = f" Set aside: {set_aside}. Are the units right?" if set_aside else ""
@@ -182,7 +201,9 @@ def fit(
     refine = described or recipe.refined if refine is None else refine
     estimator, meter = Estimator(optimizer, steps, on_stage), None
     with jax.enable_x64(True):
-        found = recipe.fit(Training.of(table, bins, known.weekend, by_bin, estimator))
+        found = recipe.fit(
+            Training.of(table, bins, known.weekend, by_bin, estimator)._replace(pairs=pairs)
+        )
         fitted, timing = found.law, _timing(table, found.law)
         if column := options.columns.get("fare"):
             on_stage("meter")

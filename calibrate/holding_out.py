@@ -26,6 +26,7 @@ from jaxprice.pricing import (
     check_familiar,
     forecast_trips,
     forecaster_for,
+    known_at_quote,
 )
 from jaxprice.tables import (
     Moment,
@@ -109,8 +110,9 @@ def cross_validate(
     held_out: list[np.ndarray],
     fit_one: Callable[..., Fit],
     on_fit: Callable[[int, int], None],
-) -> ForecastsByLaw:
-    """Each law's forecasts from the other folds. Traffic has no part in shuffled trips."""
+) -> tuple[ForecastsByLaw, list[str]]:
+    """Each law's forecasts from the other folds, with no traffic; and what its quotes knew."""
+    knew = []
     parts: dict[str, list[tuple[Mixture, Distance]]] = {name: [] for name in names}
     for held in held_out:
         training, test = trips.take(~held), trips.take(held)
@@ -118,12 +120,14 @@ def cross_validate(
             on_fit(sum(map(len, parts.values())), len(names) * len(held_out))
             law = fit_one(training, unfitted, traffic=False).law
             parts[name].append(forecast_trips(test, law)[:2])
+            knew.append(known_at_quote(law))
     order = np.argsort(np.concatenate([np.flatnonzero(held) for held in held_out]))
     require(
         all(len({type(unmetered(x)) for _, x in own}) == 1 for own in parts.values()),
         "some folds have too few trips with driven_m; leave that column out",
     )
-    return {k: jax.tree.map(lambda x: x[order], concatenate(_alike(x))) for k, x in parts.items()}
+    joined = {name: concatenate(_alike(x)) for name, x in parts.items()}
+    return {name: jax.tree.map(lambda x: x[order], own) for name, own in joined.items()}, knew
 
 
 def _alike(parts: list[tuple[Mixture, Distance]]) -> list[tuple[Mixture, Distance]]:

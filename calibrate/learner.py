@@ -5,6 +5,7 @@ the training days as an update would, and its response to traffic is fitted to w
 """
 
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -26,9 +27,10 @@ from calibrate.traffic import (
     fit_response,
 )
 from calibrate.unknowns import fair_to_unknowns
+from jaxprice.arrays import Mixture
 from jaxprice.compute import HOST, Hardware, run
-from jaxprice.kernel import QUEBEC, Tariff, Tensor
-from jaxprice.laws import Law
+from jaxprice.kernel import QUEBEC, Meter, Tariff, Tensor
+from jaxprice.laws import Law, without_estimates
 from jaxprice.learning import (
     DISTANCE,
     DURATION,
@@ -97,18 +99,27 @@ class Kind(NamedTuple):
     corrector: Corrector
     sample: Sample
     held_out: Corrections  # for the sample, by the lasting cells and a network that did not see it
+    meter: Meter | None  # by which the sample was `charged`
 
 
 def _forecasts(trips: Trips, fitted: Fitted) -> dict[str, Joint]:
     """Each kind of forecast that this law and these trips call for."""
-    alone, first = Forecaster(fitted.law, Hardware()), trips.part(slice(0, 1))
-    has_distance = alone.run(joint, first).distance is not None
-    estimated = with_eta(fitted.law, trips)
-    found = Joint(fitted.forecasts(), alone.run(joint, trips).distance if has_distance else None)
+    law, alone = fitted.law, Forecaster(fitted.law, Hardware())
+    has_distance = alone.run(joint, trips.part(slice(0, 1))).distance is not None
+
+    def completed(unseen: Mixture | Joint | None, trips: Trips) -> Joint:
+        """With the law's own forecast for whatever was not cross-fitted."""
+        if isinstance(unseen, Joint):
+            return unseen
+        if unseen is not None and not has_distance:
+            return Joint(unseen)
+        own: Joint = alone.run(joint, trips)
+        return own._replace(duration=unseen or own.duration)
+
+    found, estimated = completed(fitted.forecasts(), trips), with_eta(law, trips)
     if not estimated.any():
         return {PLAIN: found}
-    plain = alone.run(joint, trips.without("eta_s"))
-    plain = plain._replace(duration=fitted.without_eta or plain.duration)
+    plain = completed(fitted.without_eta, without_estimates(law, trips))
     return {PLAIN: plain, WITH_ETA: only_for(estimated, found)}
 
 
@@ -168,27 +179,32 @@ def _fit_kind(
     own = finished if kind == PLAIN else finished.take(used)
     trips = _described(own, kind, places)
     chosen = np.sort(np.random.default_rng(0).permutation(len(used))[:_SAMPLE])
-    sample: Sample = jax.tree.map(itemgetter(chosen), Sample(trips, own.seen))
-    parameters, network, held_out = _prior(*sample, places, meter), None, Corrections()
+    charged, fitted_meter = None, None
+    if meter and own.charges and places.forecasts_distance:
+        fitted_meter = meter.learned.fitted
+        charged = own.charges.charged(fitted_meter, own.charges.fare > 0)
+    sample: Sample = jax.tree.map(itemgetter(chosen), Sample(trips, own.seen, charged))
+    parameters, network, held_out = _prior(*sample[:2], places, meter), None, Corrections()
+    balance = partial(balanced, parameters, fitted_meter)
     if refine:
         network, outputs = fit_network(places, trips, own.seen, parameters.rates, chosen)
         held_out = run(as_corrections, (outputs,), (), HOST)
     model, grid = parameters.lasting, places.lasting
     # With no network, a law's bias by distance or hour would be taken for the city's level.
     levels = [()] if refine else priors.PLACELESS
-    lasting = balanced(parameters, shape_priors(model, grid, levels), grid, sample, held_out)
+    lasting = balance(shape_priors(model, grid, levels), grid, sample, held_out)
     corrector = Corrector(network and network.network, lasting, parameters.lasting.channels)
     held_out = added(held_out, corrector.by_cells(sample.trips))
     if places.features.sizes:
         own_fit = run(usual, (sample.trips,), (corrector,), HOST, staged=True)
-        change = balanced(parameters, feature_priors(model, grid), grid, sample, own_fit)
+        change = balance(feature_priors(model, grid), grid, sample, own_fit)
         held_out = added(held_out, Corrector(None, change, model.channels).by_cells(sample.trips))
         corrector = replace(corrector, lasting=lasting + change)
     if network is not None:
         network = network._replace(network=network.network.with_routes())
-    examples = table.take(used) if kind == WITH_ETA else table.without("eta_s")
+    examples = table.take(used) if kind == WITH_ETA else without_estimates(law, table)
     corrector = fair_to_unknowns(corrector, examples, law, places)
-    return Kind(used, own, parameters, network, corrector, sample, held_out)
+    return Kind(used, own, parameters, network, corrector, sample, held_out, fitted_meter)
 
 
 def _errors(
@@ -232,7 +248,7 @@ def _responding(
     fitted: Kind, known: dict[str, Conditions], learner: Learner, grid: Grid
 ) -> Learner:
     """With its response to traffic, and with lasting cells that are fair under that traffic."""
-    (trips, seen), means = fitted.sample, learner.closed.lasting.mean
+    (trips, seen, _), means = fitted.sample, learner.closed.lasting.mean
     given = trips.forecast, fitted.held_out, seen
     errors = run(residuals, given, (), HOST, staged=True, outcomes=tuple(known))
     for name, own in known.items():
@@ -244,7 +260,7 @@ def _responding(
     by_traffic = run(response_to, (known, trips.covariates), (parameters,), HOST)
     others = added(fitted.held_out, by_traffic)
     model = shape_priors(parameters.lasting, grid)
-    change = balanced(parameters, model, grid, fitted.sample, others)
+    change = balanced(parameters, fitted.meter, model, grid, fitted.sample, others)
     return Learner.at(parameters, _with_means(learner.closed, means + change))
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Int
 
-from jaxprice.laws import Law, Zones, coded, road_network, routes_in
+from jaxprice.laws import Law, PickupLaw, Zones, coded, road_network, routes_in
 from jaxprice.learning import Features, Places, priors
 from jaxprice.tables import Trips, Vocabulary
 
@@ -41,8 +41,10 @@ def places_for(trips: Trips, law: Law, features: Features) -> Places:
         ids = road_network(law)[0].edges
         corridor, most_cells = _corridors(trips, ids), _FEWEST_CELLS
     else:
-        zones, corridor = Zones.of(trips), None
+        zones, corridor = law.gazetteer if isinstance(law, PickupLaw) else Zones.of(trips), None
         ids, most_cells = zones.zones, min(max(12 * len(zones.pairs), _FEWEST_CELLS), 250_000) | 1
-    places = Places(ids, corridor, most_cells, features)
+    places = Places(
+        ids, corridor, most_cells, features, forecasts_distance=isinstance(law, PickupLaw)
+    )
     lasting, recent = tuple(priors.lasting_crosses(places)), priors.recent_crosses(places)
     return replace(places, lasting_crosses=lasting, recent_crosses=recent)

@@ -10,6 +10,7 @@ from calibrate.edges import CommonFields, TrainingRoutes, edge_statistics
 from calibrate.estimation import Estimator
 from calibrate.leaves import fit_leaves
 from calibrate.mixture import fit_mixture
+from calibrate.pair_sums import PairSums
 from calibrate.paper import (
     ParameterGroups,
     cross_fitted_route,
@@ -17,9 +18,11 @@ from calibrate.paper import (
     fit_population,
     fit_route,
 )
+from calibrate.pickup import fit_pickup
 from jaxprice.arrays import Mixture
 from jaxprice.errors import require
 from jaxprice.laws import Law, PopulationLaw, check_law
+from jaxprice.learning import Joint
 from jaxprice.pricing import forecast
 from jaxprice.tables import TimeBins, Trips, Weekend
 
@@ -28,8 +31,8 @@ class Fitted(NamedTuple):
     """A law, and forecasts of its training trips that did not see them."""
 
     law: Law
-    forecasts: Callable[[], Mixture]  # a function, as only the learner needs them
-    without_eta: Mixture | None = None  # as if no trip had an ETA
+    forecasts: Callable[[], Mixture | Joint]  # a function, as only the learner needs them
+    without_eta: Mixture | Joint | None = None  # as if no trip had the platform's estimates
 
 
 class Edges(NamedTuple):
@@ -47,6 +50,7 @@ class Training(NamedTuple):
     estimator: Estimator
     common: CommonFields
     edges: Edges | None
+    pairs: PairSums | None = None  # over every usable trip, for a law that goes by places
 
     @classmethod
     def of(
@@ -71,6 +75,7 @@ class Recipe(NamedTuple):
 
     fit: Callable[[Training], Fitted]
     needs_edges: bool = False
+    by_places: bool = False  # whether it needs no planned distance
     by_bin: bool = False  # whether its parameters can be fitted for each time bin
     refined: bool = False  # whether it gets a network by default
 
@@ -103,11 +108,18 @@ def _distance(given: Training) -> Fitted:
     return Fitted(law, lambda: forecasts, plain)
 
 
+def _pickup(given: Training) -> Fitted:
+    assert given.pairs is not None
+    law, forecasts, plain = fit_pickup(given.trips, given.pairs, given.estimator, given.common)
+    return Fitted(law, lambda: forecasts, plain)
+
+
 RECIPES = {
     "population": Recipe(_population, needs_edges=True, by_bin=True),
     "route": Recipe(_route, needs_edges=True, by_bin=True),
     "mixture": Recipe(_mixture, needs_edges=True, refined=True),
     "distance": Recipe(_distance, refined=True),
+    "pickup": Recipe(_pickup, by_places=True),
 }
 
 

@@ -8,10 +8,19 @@ import pyarrow as pa
 from jaxtyping import Bool
 
 from calibrate.meter import fit_meter
+from calibrate.training import unfit
 from jaxprice.errors import require
 from jaxprice.laws import Law
 from jaxprice.meters import Charges
-from jaxprice.tables import Rules, Trips, fingerprints, first_broken, impossible, screen
+from jaxprice.tables import (
+    Rules,
+    Trips,
+    driven,
+    fingerprints,
+    first_broken,
+    planned,
+    planned_or_zero,
+)
 
 ORDINARY = "ordinary"
 
@@ -30,6 +39,7 @@ def _refunded(trips: Trips) -> Bool[np.ndarray, " trips"]:
 
     fare, found = trips["fare"], np.zeros(len(trips), bool)
     left = np.isin(np.abs(fare), -fare[fare < 0])
+    trips = trips.with_columns(distance_m=planned_or_zero(trips))
     request = [
         x for x in ("start_time", "distance_m", "origin", "destination") if x in trips.columns
     ]
@@ -54,19 +64,21 @@ def _unrecorded(trips: Trips, laws: Collection[Law]) -> Rules:
         }
     found = {"no duration": ~(np.isfinite(trips["duration_s"]) & (trips["duration_s"] >= 0))}
     metres = trips.columns.get("driven_m", np.full(len(trips), np.nan))
-    if any("driven_m" in law.schema.learned for law in laws) or np.isfinite(metres).any():
-        found["no distance driven"] = ~(np.isfinite(metres) & (metres >= 0))
-    return found
+    if not (any("driven_m" in law.schema.learned for law in laws) or np.isfinite(metres).any()):
+        metres = planned(trips)
+    return found | {"no distance driven": ~(np.isfinite(metres) & (metres >= 0))}
 
 
 def _oddities(trips: Trips, laws: Collection[Law], column: str | None) -> Rules:
     """The rules by which a model would not learn from a ride. They only label it here."""
     if column is None:
-        return impossible(trips)
+        return unfit(trips)
     learned = next((law.meter for law in laws if law.meter), None)
-    learned = learned or fit_meter(Charges.of(trips.take(screen(trips)[0])), column).learned
+    learned = (
+        learned or fit_meter(Charges.of(trips.take(first_broken(unfit(trips))[0])), column).learned
+    )
     with np.errstate(invalid="ignore"):  # for rides with no duration
-        return impossible(trips) | learned.unmetered(Charges.of(trips))
+        return unfit(trips) | learned.unmetered(Charges.of(trips))
 
 
 def sales(trips: Trips, laws: Collection[Law], column: str | None) -> Sales:
@@ -79,6 +91,11 @@ def sales(trips: Trips, laws: Collection[Law], column: str | None) -> Sales:
 
 
 def for_settling(trips: Trips) -> Trips:
-    """With 0 for a duration that is not on record, as where only the fare is."""
-    seconds = trips["duration_s"]
+    """With 0 for a duration or a distance that is not on record, as where only the fare is."""
+    seconds, metres = trips["duration_s"], driven(trips)
+    trips = (
+        trips
+        if np.isfinite(metres).all()
+        else trips.with_columns(driven_m=np.where(np.isfinite(metres), metres, 0))
+    )
     return trips.with_columns(duration_s=np.where(np.isfinite(seconds), seconds, 0).clip(0))

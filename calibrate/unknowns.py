@@ -14,6 +14,8 @@ from jaxprice.arrays import Mixture
 from jaxprice.compute import HOST, Hardware, compiled, run
 from jaxprice.laws import Law
 from jaxprice.learning import (
+    DISTANCE,
+    DURATION,
     ENDS,
     Corrector,
     Joint,
@@ -25,7 +27,7 @@ from jaxprice.learning import (
     usual,
 )
 from jaxprice.pricing import Forecaster, joint
-from jaxprice.tables import Trips
+from jaxprice.tables import POINTS, Trips
 
 _SAMPLE, _STEPS = 4096, 3
 _ENOUGH_TO_LEARN = 0.02
@@ -44,7 +46,7 @@ def _hidden(trips: Trips, alone: Forecaster, places: Places, forecast: Joint) ->
     pickups, grid = places.encode(trips), places.lasting
     if ("blanks",) in grid.crosses:
         for ends in (ENDS[:1], ENDS[1:], ENDS):
-            blind = trips.without(*ends)
+            blind = trips.without(*ends, *(x for end in ends for x in POINTS[end]))
             blanks = places.encode(blind).blanks
             if np.mean(pickups.blanks == blanks.min()) < _ENOUGH_TO_LEARN:
                 row = grid.span(("blanks",)).start + int(blanks.min())
@@ -58,16 +60,24 @@ def _hidden(trips: Trips, alone: Forecaster, places: Places, forecast: Joint) ->
                 yield Hidden(pickups._replace(features=changed), forecast, rows)
 
 
-def _quoted(pickups: Pickups, forecast: Joint, corrector: Corrector, *, places: Places) -> Mixture:
+def _quoted(pickups: Pickups, forecast: Joint, corrector: Corrector, *, places: Places) -> Joint:
     corrections = usual(described(pickups, forecast, places=places), corrector)
-    return compiled(reshaped)(forecast, corrections).duration
+    return compiled(reshaped)(forecast, corrections)
+
+
+def _shortfall(informed: Mixture, blind: Mixture) -> np.ndarray:
+    """The logarithms of the factors that `blind` quotes need, on their level and their spread."""
+    level = informed.mean.sum() / blind.mean.sum()
+    paid = run(premium_at, (informed, level * blind.mean), (), HOST).sum()
+    premium = level * run(premium_at, (blind, blind.mean), (), HOST).sum()
+    return np.log([level, (paid + 1) / (premium + 1)])
 
 
 def fair_to_unknowns(corrector: Corrector, trips: Trips, law: Law, places: Places) -> Corrector:
     """With the cells that make the mean and the premium at the money right, for each column."""
 
-    def quoted(pickups: Pickups, forecast: Joint) -> Mixture:
-        found: Mixture = run(
+    def quoted(pickups: Pickups, forecast: Joint) -> Joint:
+        found: Joint = run(
             _quoted, (pickups, forecast), (corrector,), HOST, staged=True, places=places
         )
         return found
@@ -75,15 +85,13 @@ def fair_to_unknowns(corrector: Corrector, trips: Trips, law: Law, places: Place
     trips = trips.take(np.sort(np.random.default_rng(0).permutation(len(trips))[:_SAMPLE]))
     alone, table = Forecaster(law, Hardware()), np.array(corrector.lasting)
     corrector, forecast = replace(corrector, lasting=table), alone.run(joint, trips)
-    channels = [corrector.channels.index(name) for name in ("duration_level", "duration_spread")]
+    outcomes = [DURATION, DISTANCE] if places.forecasts_distance else [DURATION]
     informed = quoted(places.encode(trips), forecast)
     for pickups, own, rows in _hidden(trips, alone, places, forecast):
         for _ in range(_STEPS):
             blind = quoted(pickups, own)
-            level = informed.mean.sum() / blind.mean.sum()
-            paid = run(premium_at, (informed, level * blind.mean), (), HOST).sum()
-            premium = level * run(premium_at, (blind, blind.mean), (), HOST).sum()
-            table[rows.start : rows.stop, 0, channels] += np.log(
-                [level, (paid + 1) / (premium + 1)]
-            )
+            for name in outcomes:
+                channels = [corrector.channels.index(f"{name}_{x}") for x in ("level", "spread")]
+                change = _shortfall(informed.marginal(name), blind.marginal(name))
+                table[rows.start : rows.stop, 0, channels] += change
     return corrector

@@ -126,11 +126,11 @@ def sensitivity(
     device: Device = None,
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
-    """How the book's premium moves as each edge, zone, hour or other group slows down."""
+    """How the premium moves with slower trips, longer routes and the fare's rates, by group."""
     from jaxprice.compute import Hardware
     from jaxprice.files import write_table
     from jaxprice.pricing import forecaster_for
-    from jaxprice.risk import book_sensitivity
+    from jaxprice.risk import SLOPES, book_sensitivity
     from jaxprice_cli.settings import job
 
     with (
@@ -143,7 +143,7 @@ def sensitivity(
         )
         table = book_sensitivity(run.source, forecaster, contract_terms, read_settings, by)
         write_table(table, output)
-    facts = {"groups": len(table), "d_slower": float(table.d_slower.sum())}
+    facts = {"groups": len(table)} | {name: float(table[name].sum()) for name in SLOPES}
     return Summary(
         facts | run.account() | run.describe(contract_terms) | {"output": output},
         {"largest": records(table[:_SHOWN])},

@@ -67,8 +67,10 @@ def fit(
     output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
     reading: ReadFlags,
     law: Annotated[
-        Literal["population", "route", "mixture", "distance"] | None,
-        Option(help="Default: mixture for an edge table, distance for a trip table."),
+        Literal["population", "route", "mixture", "distance", "pickup"] | None,
+        Option(
+            help="Default: mixture for edges, distance for trips with one planned, or else pickup."
+        ),
     ] = None,
     by_bin: Annotated[
         bool, Option("--by-bin", help="Fit the paper's parameters by time bin.")
@@ -88,6 +90,7 @@ def fit(
     import calibrate
     from jaxprice import save_model
     from jaxprice.files import replace_only
+    from jaxprice.pricing import known_at_quote
     from jaxprice_cli.settings import job, traffic_facts
 
     with job(trips, reading, [output]) as run, progress("Fitting") as advance:
@@ -109,6 +112,7 @@ def fit(
         save_model(fitted.law, output)
     facts = {
         "law": fitted.law.name,
+        "quotes_know": known_at_quote(fitted.law),
         "trips": fitted.trips,
         "sampled_from": None if fitted.usable == fitted.trips else fitted.usable,
         "trips_set_aside": sum(fitted.set_aside.values()),
@@ -199,6 +203,7 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
     brief = [list(map(_briefly, rows)) for rows in breakdowns]
     held_out = {
         "held_out": result.design,
+        "quotes_knew": result.quotes_knew,
         "trips": len(result.trips),
         "set_aside": result.set_aside,
         "cvar_95_is": RIDE_CVAR,

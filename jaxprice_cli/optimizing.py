@@ -53,21 +53,24 @@ def _within_budget(
     from jaxprice_cli.settings import needed
 
     law, trips = run.load(model)
-    column = {"time-bin": "start_time", "length": "distance_m"}.get(by, by)
-    require(by == "trip" or column in trips.columns, f"segments by {by} need a {column} column")
+    column = "start_time" if by == "time-bin" else by
+    require(
+        by in ("trip", "length") or column in trips.columns,
+        f"segments by {by} need a {column} column",
+    )
     require(len(trips), "there are no trips to price")
     for name in sorted(trips.columns.keys() & {"strike", "target_premium"}):
         warn(f"the table's {name} column is not used, as the limits decide the strikes")
+    forecaster = pricing.forecaster(law, run.history)
+    forecasts, distance, metres = jax.tree.map(lambda x: x.astype(float), forecaster(trips)[:3])
+    warn_of_quotes(forecaster.tally)
     segments = None
     if by == "time-bin":
         segments = (run.bins if "bins" in run.config else needed(law).bins).of(trips[column])
     elif by == "length":
-        segments = np.quantile(trips[column], np.arange(1, 10) / 10).searchsorted(trips[column])
+        segments = np.quantile(metres, np.arange(1, 10) / 10).searchsorted(metres)
     elif by != "trip":
         segments = fingerprints(trips[column])
-    forecaster = pricing.forecaster(law, run.history)
-    forecasts, distance = jax.tree.map(lambda x: x.astype(float), forecaster(trips)[:2])
-    warn_of_quotes(forecaster.tally)
     contract = pricing.terms.for_trips(trips).contract(distance)
     terms: dict[str, Any] = pricing.terms.on_table(trips, distance) | {"lead": contract.lead}
     shocks = run.shocks(trips, law, pricing.terms.lead)

@@ -45,6 +45,9 @@ def price(
     quantiles: Annotated[
         str | None, Option(metavar="0.1,0.5,0.9", help="Add quantiles of duration.")
     ] = None,
+    fare_quantiles: Annotated[
+        str | None, Option(metavar="0.05,0.95", help="Add quantiles of the fare.")
+    ] = None,
     components: Annotated[
         bool,
         Option("--components", help="Add each forecast's mixture, to price again with no model."),
@@ -64,7 +67,8 @@ def price(
     from jaxprice_cli.settings import job, numbers
 
     with job(trips, reading, [output], [model], collect=not scheduler, history=history) as run:
-        outputs = Outputs.checked(greeks, numbers("--quantiles", quantiles), components)
+        levels = numbers("--quantiles", quantiles), numbers("--fare-quantiles", fare_quantiles)
+        outputs = Outputs.checked(greeks, levels[0], components, levels[1])
         pricing = Pricing(run.terms(terms, strike, slower), outputs, Hardware(**asdict(device)))
         law = run.law(model)
         if scheduler:

@@ -20,6 +20,7 @@ from jaxprice_cli.flags import (
 from jaxprice_cli.members import Days, MemberFlags, Utilisation, covered, on_rides
 
 if TYPE_CHECKING:
+    from jaxprice.laws import Law
     from jaxprice.pricing import Terms
     from jaxprice.products import Quote
     from jaxprice_cli.settings import Job
@@ -37,6 +38,22 @@ def _facts(quote: "Quote", terms: "Terms", run: "Job") -> dict[str, Any]:
     )
 
 
+def _ends(law: "Law", origin: str | None, destination: str | None) -> dict[str, list[Any]]:
+    """A ride's two places, as the columns that its model reads."""
+    from jaxprice.errors import require
+    from jaxprice.tables import POINTS
+    from jaxprice_cli.settings import numbers
+
+    found: dict[str, list[Any]] = {}
+    for (end, coordinates), given in zip(POINTS.items(), (origin, destination), strict=True):
+        point = numbers(f"--{end}", given) if law.schema.cells_for_zones and given else [None] * 2
+        require(
+            len(point) == 2, f"this model goes by coordinates, so --{end} takes LATITUDE,LONGITUDE"
+        )
+        found |= {end: [given or ""]} | {k: [x] for k, x in zip(coordinates, point, strict=True)}
+    return found
+
+
 def scheduled(
     model: Model,
     at: Annotated[str, Option(metavar="TIME", help="The pickup, as in 2024-01-19T08:30.")],
@@ -47,10 +64,12 @@ def scheduled(
         list[str] | None, Argument(metavar="ROUTES", help="A table of candidate routes.")
     ] = None,
     origin: Annotated[
-        str | None, Option(help="The first edge; or a zone, with --distance.")
+        str | None, Option(help="The first edge; or a zone, or LATITUDE,LONGITUDE.")
     ] = None,
-    destination: Annotated[str | None, Option(help="The last edge; or a zone.")] = None,
-    distance: Annotated[float | None, Option(min=0, help="Metres, for the distance law.")] = None,
+    destination: Annotated[str | None, Option(help="The last edge, zone or point.")] = None,
+    distance: Annotated[
+        float | None, Option(min=0, help="The planned metres, if not by edges.")
+    ] = None,
     routes: Annotated[int, Option(help="How many of the fastest routes to find.")] = 5,
     weights: Annotated[
         str, Option(help="observed, uniform, or one number for each route.")
@@ -78,11 +97,10 @@ def scheduled(
         law = needed(run.law(model))
         table = read_for(run.source, law, **run.reading) if trips else None
         pickup = parse_moment(at, law.timezone)
-        if table is None and distance is not None:
-            ends = {"origin": [origin or ""], "destination": [destination or ""]}
-            table = trips_for(
-                law, {"trip_id": [0], "start_time": [str(pickup)], "distance_m": [distance], **ends}
-            )
+        if table is None and (distance is not None or not law.schema.needs_distance):
+            require(distance or origin or destination, "give --origin and --destination")
+            ride = {"start_time": [str(pickup)]} | _ends(law, origin, destination)
+            table = trips_for(law, ride if distance is None else ride | {"distance_m": [distance]})
         elif table is None:
             require(law.network, "this model knows no routes, so give the --distance")
             require(

@@ -232,7 +232,7 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
     ledgers = {law: result.ledger(law) for law in result.forecasts}
     book = (
         result.forecasts[best["law"]],
-        result.distances.get(best["law"], result.trips["distance_m"]),
+        result.distances[best["law"]],
     )
     terms, own = result.terms, result.terms.on_table(result.trips, book[1])
     lead: Amount = result.trips.columns.get("lead_s", terms.lead)

@@ -57,3 +57,38 @@ def metered(first_day, days, *, seed, rise=1.0):
         surge=surge,
         charged=(rise * surge * (2.5 + driven / 1000 + seconds / 120)).round(2),
     )
+
+
+CENTRE = np.array([-33.45, -70.65])
+TARIFF = (3.0, 0.4, 1.2)
+
+
+def unplanned(count, days, *, seed=0, first=MONDAY, side=7, bridge=1.0):
+    """Rides in a city of square blocks, whose zones are 1.5 km squares, with no planned distance.
+
+    Riders seldom go far, so far pairs of zones are rare. Those who cross between the city's two
+    western corners drive `bridge` times as far.
+    """
+    random = np.random.default_rng(seed)
+    start = random.uniform(0, side, (count, 2))
+    end = np.abs(start + random.laplace(0, 1.1, (count, 2))) % side
+    origin, destination = (x.astype(int) @ [side, 1] for x in (start, end))
+    metres = (1500 * np.abs(end - start).sum(1) + 400) * random.lognormal(0, 0.08, count)
+    corners = [0, side * (side - 1)] == np.sort([origin, destination], 0).T
+    metres *= np.where(corners.all(1), bridge, 1)
+    second = np.sort(random.integers(0, days * 86_400, count))
+    rush = 1 + 0.4 * np.exp(-((second / 3600 % 24 - 17) ** 2) / 4)
+    expected = (60 + metres / 8) * rush
+    seconds = (expected * random.lognormal(0, 0.15, count)).round()
+    degrees = 1500 * (np.hstack([start, end]) - side / 2) / 111_200
+    degrees = degrees / np.tile([1, np.cos(np.radians(CENTRE[0]))], 2) + np.tile(CENTRE, 2)
+    names = ["pickup_latitude", "pickup_longitude", "dropoff_latitude", "dropoff_longitude"]
+    return pd.DataFrame(degrees, columns=names).assign(
+        start_time=first + pd.to_timedelta(second, "s"),
+        origin=origin,
+        destination=destination,
+        driven_m=metres.round(),
+        duration_s=seconds,
+        charged=(TARIFF[0] + TARIFF[1] * seconds / 60 + TARIFF[2] * metres.round() / 1000).round(2),
+        true_eta=expected,
+    )

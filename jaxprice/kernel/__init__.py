@@ -25,7 +25,7 @@ from jaxprice.kernel.cpu import (
     unfused,
 )
 from jaxprice.kernel.derivatives import Greeks, all_greeks
-from jaxprice.kernel.distribution import crps, crps_of_components, quantile, survival
+from jaxprice.kernel.distribution import crps, crps_of_components, fare_quantile, quantile, survival
 from jaxprice.kernel.elementary import (
     clip,
     exp_arsinh,
@@ -50,7 +50,6 @@ from jaxprice.kernel.mixture import (
     moments,
     sample_durations,
     slowed,
-    slowing_slope,
     trip_at,
     weighted_sum,
 )

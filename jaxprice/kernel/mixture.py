@@ -99,12 +99,6 @@ def slowed(forecast: Same, factor: Term) -> Same:
     return forecast._replace(means=forecast.means * each, variances=forecast.variances * each**2)
 
 
-def slowing_slope(forecast: Gaussians, contract: Contract) -> PerTrip:
-    """Each premium's derivative in the logarithm of its trip's duration, from one reverse pass."""
-    ones = jnp.ones_like(jax.eval_shape(premium, forecast, contract))
-    return jax.grad(lambda factor: premium(slowed(forecast, factor), contract).sum())(ones)
-
-
 def sample_durations(
     key: Array, forecast: Gaussians, draws: int, mirrored: bool
 ) -> Float[Array, " draws *trips"]:

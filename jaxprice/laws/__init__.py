@@ -4,6 +4,15 @@ A law is an immutable pytree. `law.encode(trips)` codes a table as arrays on the
 `law.forecast(arrays)` is a pure function, differentiable in the law's own arrays.
 """
 
+from jaxprice.laws.atlas import (
+    DIMENSIONS,
+    LEAST_DETOUR_M,
+    Atlas,
+    City,
+    Gazetteer,
+    PairRow,
+    ZoneRow,
+)
 from jaxprice.laws.base import (
     STATIC,
     Coded,
@@ -38,9 +47,22 @@ from jaxprice.laws.mixture import (
     slots,
     tail_inputs_of_routes,
 )
-from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments, zone_codes
+from jaxprice.laws.network import EdgeStatistics, Network, lognormal_moments, zone_codes, zones_of
 from jaxprice.laws.paper import PopulationLaw, RouteLaw
+from jaxprice.laws.pickup import (
+    ESTIMATES,
+    CodedPickups,
+    Layers,
+    PickupLaw,
+    Sketch,
+    coded_pickups,
+    embedding_rows,
+    joint_forecast,
+    sketch,
+    standardised,
+    without_estimates,
+)
 from jaxprice.laws.routes import Routes, is_routes, routes_in
 from jaxprice.laws.tail import Tail, TailInputs, TailShape
 
-__all__ = ["DistanceLaw", "Law", "MixtureLaw", "PopulationLaw", "RouteLaw"]
+__all__ = ["DistanceLaw", "Law", "MixtureLaw", "PickupLaw", "PopulationLaw", "RouteLaw"]

@@ -116,6 +116,17 @@ class Law(ABC):
         """
         return None
 
+    def forecast_both(self, arrays: Coded) -> tuple[Mixture, Distances | None]:
+        """Forecast the duration and the distance. Override it if the two share their work.
+
+        Args:
+            arrays: from `encode`.
+
+        Returns:
+            What `forecast` and `forecast_distance` give.
+        """
+        return self.forecast(arrays), self.forecast_distance(arrays)
+
     def has_eta(self, arrays: Coded) -> Bool[Tensor, " trips"] | None:
         """Which trips' forecasts use the platform's own estimate, the column `eta_s`.
 
@@ -151,7 +162,8 @@ class Law(ABC):
 
         Returns:
             Counts by name. Those in use are "edges" and "unknown edges", "zones" and "unknown
-            zones", and "used ETAs", "missing ETAs", "implausible ETAs" and "unused ETAs".
+            zones", and "used ETAs", "missing ETAs", "implausible ETAs", "unused ETAs" and "unused
+            distances".
         """
         routes = routes_in(arrays)
         if routes is None or self.network is None:

@@ -28,11 +28,11 @@ from jaxprice.kernel import (
 )
 from jaxprice.laws.base import STATIC, Group, Law, Shapes, trips_for
 from jaxprice.laws.detours import Detour
+from jaxprice.laws.etas import plausible_etas, tally_of_etas
 from jaxprice.laws.network import zone_codes, zones_of
 from jaxprice.laws.tail import Tail, TailInputs, tail_shapes
 from jaxprice.tables import (
     DAY_MS,
-    FASTEST,
     WEEK_MS,
     Trips,
     Vocabulary,
@@ -44,7 +44,6 @@ from jaxprice.tables import (
 
 SHORTEST_TRIP = 50.0  # metres; anything shorter is timed as this
 FEATURES = 7
-_SLOWEST_ETA = 0.1  # metres a second
 Parts = TypeVar("Parts", Mixture, Distances)
 
 
@@ -59,14 +58,6 @@ class CodedTrips(NamedTuple):
     named: Int[Tensor, " trips"]  # how many of its two zones the table gave
     eta: PerTrip | None = None  # the platform's estimate in seconds; NaN where there is none
     implausible_eta: Bool[Tensor, " trips"] | None = None  # it gave one, which was set aside
-
-
-def _etas(trips: Trips) -> tuple[Float[np.ndarray, " trips"], Bool[np.ndarray, " trips"]]:
-    """A table's estimates, with NaN for any that its trip could not take; and which those are."""
-    eta, distance = trips["eta_s"], trips["distance_m"]
-    longest = np.minimum(np.maximum(distance, 1000) / _SLOWEST_ETA, DAY_MS / 1000)
-    plausible = (eta >= np.maximum(distance / FASTEST, 1)) & (eta <= longest)
-    return np.where(plausible, eta, np.nan), ~plausible & (eta > 0)
 
 
 @dataclass(frozen=True)
@@ -91,8 +82,9 @@ class Zones:
         for end in trips.columns.keys() & {"origin", "destination"}:
             named += values(trips[end].is_valid(), False) if trips[end].null_count else True
         start = week_clock(trips["start_time"])
-        etas = _etas(trips) if "eta_s" in trips.columns else ()
-        return CodedTrips(start, trips["distance_m"], origin, destination, pair, named, *etas)
+        metres = trips["distance_m"]
+        etas = plausible_etas(trips["eta_s"], metres) if "eta_s" in trips.columns else ()
+        return CodedTrips(start, metres, origin, destination, pair, named, *etas)
 
     def pair_keys(self, origin: np.ndarray, destination: np.ndarray) -> np.ndarray:
         """One id for each pair; −1 if either end is unknown."""
@@ -283,12 +275,8 @@ class DistanceLaw(Law):
         seen = sum(np.count_nonzero(end < len(self.zones.zones)) for end in trips[2:4])
         named = int(trips.named.sum()) if len(self.zones.zones) else 0
         found = {"zones": named, "unknown zones": named - int(seen)}
-        given = 0 if trips.eta is None else int(np.isfinite(trips.eta).sum())
-        wrong = 0 if trips.implausible_eta is None else int(trips.implausible_eta.sum())
-        if self.eta is None:
-            return found | {"unused ETAs": given + wrong}
-        missing = len(trips.distance) - given - wrong
-        return found | {"used ETAs": given, "implausible ETAs": wrong, "missing ETAs": missing}
+        used = self.eta is not None
+        return found | tally_of_etas(trips.eta, trips.implausible_eta, len(trips.start), used=used)
 
     def shapes(self) -> Shapes:
         """See `Law.shapes`."""

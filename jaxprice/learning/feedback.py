@@ -11,6 +11,7 @@ Each is a Gauss–Newton step on its own correction. So one that has lost its ef
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxprice.kernel import Gaussians, PerTrip, Tariff, Tensor, fuse_outputs, mean_deviation, total
+from jaxprice.kernel import (
+    Contract,
+    Gaussians,
+    Meter,
+    Metered,
+    PerTrip,
+    Tariff,
+    Tensor,
+    fuse_outputs,
+    mean_deviation,
+    metered_fare,
+    tail_mean,
+    total,
+)
 from jaxprice.learning.cells import Errors
 from jaxprice.learning.corrections import (
     DISTANCE,
@@ -32,7 +46,7 @@ from jaxprice.learning.corrections import (
     reshaped,
 )
 from jaxprice.learning.outcomes import Outcomes, Residuals, fare_of, premium_at
-from jaxprice.meters import ODDS
+from jaxprice.meters import ODDS, Charged, with_log_odds
 
 STRIKES = (1.5, 3.0)
 """The higher strikes, in mean deviations above the mean. For a normal, 1.2 and 2.4 SDs."""
@@ -83,12 +97,45 @@ class Settled(NamedTuple):
     outcomes: dict[str, Payouts]  # if the fare depends on the distance too
 
 
+def _as_charged(forecast: Joint, charged: Charged, meter: Meter, rates: Tariff) -> Payouts:
+    """The payouts on the fares really charged, in the units of `rates`."""
+    assert forecast.distance is not None
+    contract = Contract.of(Metered(forecast.distance, meter), 0.0, None)
+    weights, means, variances = metered_fare(forecast.duration, contract)
+
+    def beyond(strike: PerTrip) -> PerTrip:
+        return (weights * tail_mean(means - strike[:, None], variances, 0 * means)).sum(1)
+
+    mean = charged.least + beyond(charged.least)
+    premium = beyond(mean)
+    tail = jax.vmap(lambda k: beyond(mean + 2 * k * premium))(jnp.array(STRIKES)).sum(0)
+    typical = np.array([[0.5], [1.5]]) * jnp.array([meter.typical_pace, 1]) * meter.typical_distance
+    ours, its = (jnp.diff(x(*typical.T))[0] for x in (rates.fare, meter.reading))
+    scale = ours / jnp.maximum(its, 0.1 * meter.typical_fare)
+    return Payouts(
+        scale * jnp.maximum(charged.fare - mean, 0), scale * premium + 1e-3, scale * tail + 1e-3
+    )
+
+
 def settled(
-    forecast: Joint, corrections: Corrections, seen: Outcomes, rates: Tariff | None
+    forecast: Joint,
+    corrections: Corrections,
+    seen: Outcomes,
+    charged: Charged | None,
+    rates: Tariff | None,
+    meter: Meter | None,
 ) -> Settled:
-    """Trips against the law's forecasts under some corrections. See `fare_of` for the `rates`."""
+    """Trips against the law's forecasts under some corrections.
+
+    Those that were `charged` by the `meter` are settled on their fares. For the others, and for the
+    slopes, see the `rates` of `fare_of`.
+    """
     quoted = reshaped(forecast, corrections)
-    fare = Payouts.of(*fare_of(quoted, seen, rates))
+    paid = fare = Payouts.of(*fare_of(quoted, seen, rates))
+    if charged is not None and meter is not None and rates is not None:
+        meter = with_log_odds(meter, {k: x for k, x in corrections.items() if k in ODDS})
+        real = _as_charged(quoted, charged, meter, rates)
+        paid = jax.tree.map(partial(jnp.where, charged.fare > 0), real, fare)
     outcomes = [] if rates is None else [DURATION, DISTANCE]
     names = ["tail", "duration_spread", *["distance_spread"] * bool(outcomes)]
 
@@ -100,7 +147,7 @@ def settled(
 
     slopes = jax.jacfwd(moved)(jnp.zeros(len(names), seen.duration.dtype))
     return Settled(
-        fare,
+        paid,
         {name: jax.tree.map(lambda x, k=k: x[:, k], slopes) for k, name in enumerate(names)},
         {name: Payouts.of(quoted.marginal(name), seen.of(name)) for name in outcomes},
     )

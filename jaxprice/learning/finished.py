@@ -72,6 +72,11 @@ class Finished(NamedTuple):
         return self.map(np.asarray).take(np.asarray(self.seen.duration) > 0)
 
     @property
+    def metres(self) -> Float[np.ndarray, " trips"]:
+        """As planned, or else as driven. They tell apart trips of the same times and places."""
+        return np.where(self.planned > 0, self.planned, self.seen.distance)
+
+    @property
     def tick(self) -> Int[np.ndarray, " trips"]:
         """The first tick at which each is known."""
         return tick_after(np.asarray(self.end))

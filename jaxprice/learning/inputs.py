@@ -11,8 +11,8 @@ from jaxprice.arrays import Mixture
 from jaxprice.compute import compiled, padded_size
 from jaxprice.kernel import PerTrip, Tensor, clip, fuse_outputs, inverse_sqrt, log, on_circle
 from jaxprice.learning.clock import DAY_TICKS, TICK_MS
-from jaxprice.learning.corrections import Joint
-from jaxprice.learning.places import FORECAST_BINS, SIZES, Pickups, Places, codes_of
+from jaxprice.learning.corrections import DISTANCE, Joint
+from jaxprice.learning.places import FORECAST_BINS, SIZES, Pickups, Places, codes_of, half_bins
 
 COVARIATES, NUMBERS = 6, 11
 _LOG_METRES = 8.0  # about which sums of log distance are taken, to keep their digits in float32
@@ -128,8 +128,17 @@ def _located(
     return covariates, _rows(trips, codes, places), lasting, recent
 
 
+@compiled
+def _expected_distance(forecast: Joint) -> tuple[PerTrip, Int[Tensor, " trips"]]:
+    metres = forecast.marginal(DISTANCE).mean
+    return metres, half_bins(metres)
+
+
 def described(trips: Pickups, forecast: Joint, *, places: Places) -> Described:
     """Look trips up in a city. No later step depends on the city, but for its tables' sizes."""
+    if places.forecasts_distance:
+        distance, bins = _expected_distance(forecast)
+        trips = trips._replace(distance=distance, distance_bin=bins)
     return Described(trips, forecast, *_located(trips, forecast.duration, places=places))
 
 

@@ -26,7 +26,7 @@ def _sampled(trips: Finished) -> Int[np.ndarray, " kept"]:
     tick = trips.tick
     if np.unique(tick, return_counts=True)[1].max() <= MOST_IN_A_TICK:
         return np.arange(len(tick))
-    lot = (trips.start % 1e6 * 0.754877 + trips.planned * 56.984029) % 1
+    lot = (trips.start % 1e6 * 0.754877 + trips.metres * 56.984029) % 1
     order = np.lexsort([lot, tick])
     return np.sort(order[np.arange(len(tick)) - tick.searchsorted(tick) < MOST_IN_A_TICK])
 
@@ -97,7 +97,7 @@ class TripLog:
         table = self._read(self._held.get(day, []) + self._added.get(day, []))
         trips = self._unpacked(table)
         place = trips.places @ 30_011.0 ** np.arange(trips.places.shape[1])
-        keys = np.stack([place, trips.planned, trips.start, trips.end])
+        keys = np.stack([place, trips.metres, trips.start, trips.end])
         order = np.lexsort([(table == 0).sum(1), trips.is_new, *keys])
         order = order[np.diff(keys[:, order], prepend=np.nan).any(0)]
         self._repeats[day] = len(table) - len(order)

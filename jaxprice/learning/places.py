@@ -12,16 +12,27 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Bool, Float, Int, Real
 
-from jaxprice.kernel import PerTrip, Tensor
+from jaxprice.kernel import PerTrip, Tensor, clip, log
 from jaxprice.laws import zone_codes
 from jaxprice.learning.clock import DAY_TICKS, HOUR_TICKS, Time
 from jaxprice.learning.features import NO_FEATURES, Features
-from jaxprice.tables import Trips, Vocabulary, Weekend, is_weekend, values, whole_milliseconds
+from jaxprice.tables import (
+    Trips,
+    Vocabulary,
+    Weekend,
+    is_weekend,
+    planned_or_zero,
+    values,
+    whole_milliseconds,
+)
 
 STOPS = 4
 """A route is placed by the corridors of this many of its edges, evenly spaced."""
 
 ENDS = ("origin", "destination")
+EITHER_WAY = ("lower end", "higher end")
+"""The two zones in the order of their numbers, so that a pair shares a cell with its reverse."""
+
 SIZES = {
     "distance": 16,  # bins of log distance, from 400 m to 23 km
     "band": 8,  # pairs of those bins
@@ -43,16 +54,22 @@ FORECAST_BINS = {
 Cross: TypeAlias = tuple[str, ...]
 """A way to divide trips, with a cell for each combination of some codes.
 
-The codes are those of `SIZES` and `ENDS`; "corridor 0" and so on for a route's stops; and
-"feature 0" and so on for the user's features.
+The codes are those of `SIZES`, `ENDS` and `EITHER_WAY`; "corridor 0" and so on for a route's
+stops; and "feature 0" and so on for the user's features.
 """
+
+
+def half_bins(distance: PerTrip) -> Int[Tensor, " trips"]:
+    """Of the log distance, in NumPy or JAX."""
+    bins = log(clip(distance, 400, 40_000) / 400) / 0.135
+    return bins.astype(np.int32).clip(max=2 * SIZES["distance"] - 1)
 
 
 class Pickups(NamedTuple):
     """What the learner knows of trips before they start."""
 
     start: Time
-    distance: PerTrip  # metres
+    distance: PerTrip  # metres, as planned; zero if none were
     distance_bin: Int[Tensor, " trips"]  # in half bins, from the host so that float32 agrees
     places: Int[Tensor, "trips ends"]  # two zones, or a corridor for each stop
     blanks: Int[Tensor, " trips"]  # 1 if its origin is blank, plus 2 if its destination is
@@ -70,8 +87,7 @@ class Pickups(NamedTuple):
         weekend: Weekend,
     ) -> "Pickups":
         """From start times in milliseconds since 1970."""
-        bins = np.log(np.minimum(np.maximum(distance, 400), 40_000) / 400) / 0.135
-        bins, time = np.minimum(bins.astype(np.int32), 2 * SIZES["distance"] - 1), Time.of(start)
+        bins, time = half_bins(distance), Time.of(start)
         codes = places.astype(np.int32, copy=False), blanks.astype(np.int8, copy=False)
         return cls(time, distance, bins, *codes, is_weekend(time.weekday, weekend), features)
 
@@ -88,6 +104,7 @@ def codes_of(trips: Pickups) -> dict[str, Int[Tensor, " trips"]]:
         "day": trips.start.tick // DAY_TICKS % 7,
         "blanks": trips.blanks.astype(np.int32),
         **dict(zip(ENDS, trips.places.T, strict=False)),
+        **dict(zip(EITHER_WAY, (trips.places.min(1), trips.places.max(1)), strict=True)),
         **{f"corridor {k}": code for k, code in enumerate(trips.places.T)},
         **{f"feature {k}": code for k, code in enumerate(features)},
     }
@@ -117,12 +134,13 @@ class Places:
     features: Features = NO_FEATURES  # the user's, which are coded along with the places
     lasting_crosses: tuple[Cross, ...] = ()
     recent_crosses: tuple[Cross, ...] = ()
+    forecasts_distance: bool = False  # if so, the law's expected distance stands for a planned one
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
         corridors = None if self.corridor is None else self.corridor.astype(np.int32).tobytes()
         crosses = self.lasting_crosses, self.recent_crosses
-        return self.ids, corridors, self.most_cells, self.features, crosses
+        return self.ids, corridors, self.most_cells, self.features, crosses, self.forecasts_distance
 
     @cached_property
     def _hash(self) -> int:
@@ -192,7 +210,7 @@ class Places:
             places = self.corridor[self.ids.codes(edges)].reshape(-1, STOPS)
         start, features = whole_milliseconds(trips["start_time"]), self.features.positions(trips)
         return Pickups.of(
-            start, trips["distance_m"], places, blanks, features, self.features.weekend
+            start, planned_or_zero(trips), places, blanks, features, self.features.weekend
         )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxprice.kernel import Tensor
 from jaxprice.learning.cells import CellFilter
 from jaxprice.learning.city import Dynamics
-from jaxprice.learning.places import STOPS, Cross, Places
+from jaxprice.learning.places import EITHER_WAY, STOPS, Cross, Places
 from jaxprice.meters import ODDS
 
 Priors = dict[Cross, tuple[float, ...]]
@@ -40,6 +40,12 @@ _ZONES: Priors = {
     ("origin", "destination", "distance"): (0.04, 0.03, 0, 0),
     ("origin", "destination", "period"): (0.028, 0.03, 0, 0),
 }
+_UNPLANNED: Priors = {EITHER_WAY: (0.1, 0.08, 0, 0)}
+"""With no plan, the distance of a pair that has had few trips can be far from its forecast."""
+
+_ROUTE_CODES = {"band", "log_duration", "log_pace"}
+"""With no plan these follow from the zones, so crosses by them would only learn the same twice."""
+
 _CORRIDOR = 0.02, 0.04, 0.08, 0.35
 _FEATURE = (0.04, 0.06, 0.3, 0.7)
 _KIND_OF_DAY = (0.08, 0.06, 0.3, 0.7)
@@ -64,7 +70,11 @@ def lasting_crosses(places: Places) -> Priors:
     found = dict([overall, *own, *anywhere])
     if places.corridor is not None:
         return found | dict.fromkeys(_STOPS, _CORRIDOR)
-    return found | _ZONES if len(places.ids) else found
+    if not places.forecasts_distance:
+        return found | _ZONES if len(places.ids) else found
+    found |= _UNPLANNED | _ZONES
+    del found["origin", "destination", "distance"]
+    return {cross: sds for cross, sds in found.items() if _ROUTE_CODES.isdisjoint(cross)}
 
 
 def recent_crosses(places: Places) -> tuple[Cross, ...]:

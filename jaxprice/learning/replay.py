@@ -51,18 +51,29 @@ def _day_number(time: float | Float[Tensor, ""]) -> int:
 
 
 def day_of(
-    trips: Finished, kind: str, places: Places, chances: np.ndarray | None = None
+    trips: Finished,
+    kind: str,
+    places: Places,
+    fares: FollowedDay | None = None,
+    until: float = np.inf,
 ) -> Day | None:
-    """Those of a day's trips that have one kind of forecast, as `step` takes them."""
-    has = np.flatnonzero(trips.forecasts[kind].duration.weights.any(1))
+    """Those of a day's trips that have one kind of forecast and had ended, as `step` takes them."""
+    has = np.flatnonzero(trips.forecasts[kind].duration.weights.any(1) & (trips.end <= until))
     if not len(has):
         return None
-    index = pad(has, padded_size(len(has), HOST.policy.fewest_rows))
+    index = np.asarray(pad(has, padded_size(len(has), HOST.policy.fewest_rows)))
     own = trips._replace(forecasts={kind: trips.forecasts[kind]}, charges=None).take(index)
     asked = described(own.pickups(places), own.forecasts[kind], places=places)
-    chances = None if chances is None else chances[index]
-    size = np.array(len(has), np.int32)
-    return Day(size, own.tick.astype(np.int32), asked, own.seen, own.is_new, chances)
+    day = Day(np.array(len(has), np.int32), own.tick.astype(np.int32), asked, own.seen, own.is_new)
+    if fares is None or trips.charges is None:
+        return day
+    day = day._replace(chances=fares.chances(trips.charges)[index])
+    if not places.forecasts_distance:
+        return day
+    meter = jax.tree.map(lambda x: np.asarray(x, float), fares.before.meter)
+    return day._replace(
+        charged=trips.charges.take(index).charged(meter, fares.telling[index]), meter=meter
+    )
 
 
 def _looked_up(
@@ -147,12 +158,9 @@ class Replay:
     def _step(self, states: States, day: int, until: float = np.inf) -> tuple[States, Timelines]:
         """`step` for each learner, on those of a day's trips that had ended by some time."""
         trips, states, timelines = self._log.trips(day), dict(states), {}
-        chances = None if trips.charges is None else self.fares[day].chances(trips.charges)
-        ended = slice(np.searchsorted(trips.end, until, "right"))
-        trips, chances = jax.tree.map(itemgetter(ended), (trips, chances))
         with HOST.scope():
             for kind, learner in self.live.learners.items():
-                if own := day_of(trips, kind, self.live.places, chances):
+                if own := day_of(trips, kind, self.live.places, self.fares.get(day), until):
                     states[kind], timelines[kind] = step(learner.parameters, states[kind], own)
         return states, timelines
 

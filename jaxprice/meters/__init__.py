@@ -8,6 +8,7 @@ learner, which finds the trips that are often charged off the meter.
 from jaxprice.meters.charges import (
     FLAT,
     NO_FARE,
+    Charged,
     Charges,
     LearnedMeter,
     impossible_fares,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxprice.kernel import Meter
+from jaxprice.kernel import Meter, PerTrip
 from jaxprice.tables import Rules, Trips, driven, first_broken
 
 FARTHEST = 4.0
@@ -15,6 +15,13 @@ FARTHEST = 4.0
 
 NO_FARE, FLAT = "no fare", "a flat fare"
 _FEWEST_AT_MINIMUM = 10
+
+
+class Charged(NamedTuple):
+    """Some fares, with any surge divided out."""
+
+    fare: PerTrip  # zero for a trip that has none
+    least: PerTrip  # that it could have been
 
 
 class Charges(NamedTuple):
@@ -52,6 +59,11 @@ class Charges(NamedTuple):
         """The least that each could have been charged."""
         learned = meter.least(self.surge)
         return self.minimum if learned is None else np.where(self.minimum, self.minimum, learned)
+
+    def charged(self, meter: Meter, used: Bool[np.ndarray, " trips"]) -> Charged:
+        """With zeros for the trips that are not `used`."""
+        surge = np.where(used, self.surge, np.inf)
+        return Charged(self.fare / surge, self.floor(meter) / surge)
 
     def readings(self, meter: Meter) -> Float[np.ndarray, " trips"]:
         """What the meter would have charged each, but for its error."""

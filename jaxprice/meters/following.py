@@ -206,12 +206,17 @@ class FollowedDay(NamedTuple):
     used: Bool[np.ndarray, " trips"]  # those whose fares it learned from
     incredible: float  # the share of the fares that no meter explains, and that were passed over
 
+    @property
+    def telling(self) -> Bool[np.ndarray, " trips"]:
+        """The trips whose fares can judge the day's quotes. Around a new tariff, none can."""
+        return self.used & (self.before.day > self.after.changed_on)
+
     def chances(self, trips: Charges) -> Float[np.ndarray, "trips 2 components"]:
-        """The `component_chances` of the day's trips. They are zero around a new tariff."""
-        meter = self.before.posterior.meter
+        """The `component_chances` of the day's trips. They are zero unless it is `telling`."""
+        meter, used = self.before.posterior.meter, self.telling
         found = np.zeros((len(trips.fare), 2, len(meter.errors)))
-        if self.used.any() and self.before.day > self.after.changed_on:
-            found[self.used] = component_chances(meter, trips.take(self.used))
+        if used.any():
+            found[used] = component_chances(meter, trips.take(used))
         return found
 
 

@@ -18,5 +18,5 @@ from jaxprice.pricing.stream import (
     read_parts,
     stream,
 )
-from jaxprice.pricing.tallies import OLD, STALE, check_familiar, warn_of_quotes
+from jaxprice.pricing.tallies import OLD, STALE, check_familiar, known_at_quote, warn_of_quotes
 from jaxprice.pricing.terms import Terms, check_number, for_each

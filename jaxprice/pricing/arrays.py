@@ -20,7 +20,7 @@ from jaxprice.pricing.replaying import replayed
 from jaxprice.pricing.stream import read_for
 from jaxprice.pricing.tallies import tally_of, warn_of_quotes
 from jaxprice.pricing.terms import Terms, term_columns
-from jaxprice.tables import OnReject, ReadOptions
+from jaxprice.tables import NO_SCHEMA, OnReject, ReadOptions
 from jaxprice.terms import Amount
 
 _TILE_TRIPS = 8000  # in a caller's `jit`, which would otherwise take each step over all the trips
@@ -74,6 +74,7 @@ def price_arrays(
     tariff: Tariff | None = None,
     greeks: bool = False,
     quantiles: Sequence[float] = (),
+    fare_quantiles: Sequence[float] = (),
     components: bool = False,
     **terms: Amount,
 ) -> dict[str, PerTrip]:
@@ -91,6 +92,7 @@ def price_arrays(
             tariff.
         greeks: add each of the `Greeks`. It is static under `jit`.
         quantiles: probabilities, which each add a duration in seconds. They are static.
+        fare_quantiles: likewise, for the fare.
         components: add each forecast's mixture. It is static.
         **terms: `strike`, `strike_ratio`, `zeta` and the other terms of `price`. Each is one
             number, or an array `[trips]`. As there, the table's own columns come first. `lead` is
@@ -108,9 +110,9 @@ def price_arrays(
         (0.412, -0.5)
     """
     require(isinstance(batch, Batch), "price_arrays takes a batch from `encode`, not a table")
-    outputs = Outputs.checked(greeks, quantiles, components)
+    outputs = Outputs.checked(greeks, quantiles, components, fare_quantiles)
     contract_terms = _for_batch(batch, tariff, {k: x for k, x in terms.items() if x is not None})
-    contract_terms.check_given(law.schema.learned if law else (), batch.terms, "the batch")
+    contract_terms.check_given(law.schema if law else NO_SCHEMA, batch.terms, "the batch")
     lead = contract_terms.lead
     xp = jnp if isinstance(lead, jax.Array) or isinstance(batch.distance, jax.Array) else np
     batch = batch._replace(lead=xp.broadcast_to(lead, batch.distance.shape))

@@ -12,14 +12,14 @@ from jaxprice.kernel import Distances, PerComponent, PerTrip, Term
 from jaxprice.laws import Coded, Law, coded
 from jaxprice.learning import Known, Pickups, after_start, places_of
 from jaxprice.pricing.terms import term_columns
-from jaxprice.tables import COMPONENT_COLUMNS, MOST_COMPONENTS, Trips
+from jaxprice.tables import COMPONENT_COLUMNS, MOST_COMPONENTS, Trips, planned_or_zero
 
 
 class Batch(NamedTuple):
     """Trips as `price_arrays` takes them. All but an edge table's routes have trips on axis 0."""
 
     arrays: Coded  # from `Law.encode`; with no law, the table's `Mixture` and any `Distances`
-    distance: PerTrip  # metres, as planned
+    distance: PerTrip  # metres, as planned; zero for a trip whose law forecasts them instead
     lead: PerTrip  # seconds from the quote to the pickup
     terms: dict[str, PerTrip]  # from the table's own columns, by keyword
     pickups: Pickups | None = None  # if the law has a network, or follows traffic
@@ -64,7 +64,7 @@ def batch_of(
     arrays = _given_forecasts(trips) if law is None else coded(law, trips)
     lead, places = np.broadcast_to(np.asarray(lead, float), len(trips)), places_of(law)
     pickups = places.encode(trips) if places else None
-    batch = Batch(arrays, trips["distance_m"], lead, term_columns(trips), pickups)
+    batch = Batch(arrays, planned_or_zero(trips), lead, term_columns(trips), pickups)
     if law is None or law.live is None or pickups is None:
         return batch
     if quoted_at is None and (law.timezone or trips.timezone):

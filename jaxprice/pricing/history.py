@@ -16,12 +16,13 @@ from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.observing import end_days, has_fare, observe_trips, terms_in
 from jaxprice.pricing.stream import ReadSettings, read_parts
 from jaxprice.pricing.tallies import check_familiar
-from jaxprice.pricing.vetting import DailyTally
+from jaxprice.pricing.vetting import DailyTally, DistanceCheck
 from jaxprice.tables import OnReject, ReadOptions, Screened, Trips, screen
 from jaxprice.threads import in_order
 
 FED, IMPOSSIBLE, FARES = "finished trips", "impossible trips", "fares used"
 LATE, REPEATED, AHEAD = "late trips", "repeated trips", "future dated trips"
+_UNLIKE_THEIR_PLACES = "on a day whose distances or fares do not follow their places"
 
 
 class History:
@@ -66,7 +67,7 @@ class History:
     def _options(self, law: Law) -> ReadOptions:
         """With the header of the fares to follow, which is empty if there are none."""
         options = self.reading.options or ReadOptions()
-        if law.meter is not None and self.fares:
+        if law.meter is not None and (self.fares or law.schema.implied_tariff):
             return with_usual_fare(options, law.meter.column)
         if law.meter is None and options.columns.get("fare"):
             warn(
@@ -80,6 +81,7 @@ class History:
         replay = Replay(live)
         options = self._options(law)
         trips_by_day, fares_by_day, name = DailyTally("trips"), DailyTally("fares"), ""
+        distances = DistanceCheck()
 
         def observe(trips: Trips) -> tuple[Trips, Screened, Trips, Finished]:
             kept, _ = screened = screen(trips)
@@ -99,8 +101,11 @@ class History:
                 self.terms |= {*terms_in(usable)}
                 given[given] = metered
                 found = found._replace(charges=charges.only(given))
+            if live.places.forecasts_distance:
+                distances.add(found)
             self.tally.update({FED: len(trips), LATE: replay.add(found)})
         check_familiar(alone.tally)
+        trips_by_day.lose(dict.fromkeys(distances.bad_days, 1.0), _UNLIKE_THEIR_PLACES)
         trips_by_day.report(name)
         self.tally[IMPOSSIBLE] += trips_by_day.lost.total()
         for number in trips_by_day.bad_days:

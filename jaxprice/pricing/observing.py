@@ -4,18 +4,19 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxprice.laws import Law, coded
+from jaxprice.laws import Law, coded, without_estimates
 from jaxprice.learning import DAY_TICKS, PLAIN, WITH_ETA, Finished, Joint, Live, end_times
 from jaxprice.meters import Charges
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.replaying import joint
-from jaxprice.tables import Trips
+from jaxprice.tables import Trips, driven
 from jaxprice.terms import DECLARED, METER_TERMS
 
 
 def with_eta(law: Law, trips: Trips) -> np.ndarray:
     """Which trips the law forecasts around an ETA."""
-    found = law.has_eta(coded(law, trips)) if "eta_s" in trips.columns else None
+    has_some = len(without_estimates(law, trips).columns) < len(trips.columns)
+    found = law.has_eta(coded(law, trips)) if has_some else None
     return np.zeros(len(trips), bool) if found is None else np.asarray(found)
 
 
@@ -38,7 +39,7 @@ def observe_trips(trips: Trips, alone: Forecaster, live: Live, charges: Charges 
         forecasts[WITH_ETA] = only_for(used, forecasts[PLAIN])
     if used.any():
         untallied = Forecaster(alone.law, alone.hardware)
-        forecasts[PLAIN] = untallied.run(joint, trips.without("eta_s"))
+        forecasts[PLAIN] = untallied.run(joint, without_estimates(alone.law, trips))
     end = end_times(trips, float(live.start_rounding), alone.law.timezone or trips.timezone)
     return Finished.of(trips, live.places.encode(trips), end, forecasts, charges)
 
@@ -54,7 +55,7 @@ def end_days(
 
 def has_fare(trips: Trips, law: Law) -> Bool[np.ndarray, " trips"]:
     """Which trips have a fare, and any distance driven that the law's meter would read for it."""
-    given = np.isfinite(Charges.of(trips).fare)
+    given = np.isfinite(Charges.of(trips).fare + driven(trips))
     return given & with_distance(trips) if "driven_m" in law.schema.learned else given
 
 

@@ -29,14 +29,16 @@ from jaxprice.kernel import (
     all_greeks,
     expect,
     expected_fare,
+    fare_quantile,
     fuse_outputs,
     gaussian,
     in_tiles,
     mixture,
     quantile,
 )
-from jaxprice.laws import Coded, Law, law_alone
+from jaxprice.laws import Coded, Law, PickupLaw, law_alone
 from jaxprice.learning import (
+    DISTANCE,
     NO_PLACES,
     Corrected,
     Corrections,
@@ -72,7 +74,7 @@ class Forecast(NamedTuple):
 
     duration: Mixture
     distance: Distance  # as planned, or with the `Distances` and the meter that were learned
-    planned: PerTrip  # metres
+    planned: PerTrip  # metres; for a trip with no plan, those expected
     shared_sd: PerTrip | None = None  # see `learning.Corrected`; None with no traffic
 
 
@@ -82,18 +84,27 @@ class Outputs(NamedTuple):
     greeks: bool = False
     quantiles: tuple[float, ...] = ()
     components: bool = False
+    fare_quantiles: tuple[float, ...] = ()
 
     @classmethod
-    def checked(cls, greeks: bool, quantiles: Sequence[float], components: bool) -> "Outputs":
+    def checked(
+        cls,
+        greeks: bool,
+        quantiles: Sequence[float],
+        components: bool,
+        fare_quantiles: Sequence[float],
+    ) -> "Outputs":
         """From a caller's keywords."""
-        levels = tuple(map(float, quantiles))
-        require(all(0 < level < 1 for level in levels), "quantile levels must lie between 0 and 1")
-        return cls(bool(greeks), levels, bool(components))
+        levels, of_fares = (tuple(map(float, x)) for x in (quantiles, fare_quantiles))
+        require(
+            all(0 < x < 1 for x in levels + of_fares), "quantile levels must lie between 0 and 1"
+        )
+        return cls(bool(greeks), levels, bool(components), of_fares)
 
     @property
     def quantile_names(self) -> list[str]:
-        """The column for each level."""
-        return [f"q{level}_s" for level in self.quantiles]
+        """The column for each level, first of the duration and then of the fare."""
+        return [*(f"q{x}_s" for x in self.quantiles), *(f"q{x}_fare" for x in self.fare_quantiles)]
 
     def in_order(self, found: dict[str, Tree]) -> dict[str, Tree]:
         """The results of `quotes` in the order of the table's columns. JAX sorts a dict's keys."""
@@ -118,16 +129,14 @@ def _law_alone(
     law: Law, arrays: Coded, planned: PerTrip
 ) -> tuple[Joint, Bool[Tensor, " trips"] | None]:
     law, arrays = _in_precision_of(planned, (law, arrays))
-    duration = law.forecast(arrays)
+    duration, distance = law.forecast_both(arrays)
     require(
         isinstance(duration, Mixture),
         f"{type(law).__name__}.forecast must return a Mixture, not a {type(duration).__name__}",
     )
     # A law may give all trips one set of weights.
     shape = (*planned.shape, jnp.broadcast_shapes(*map(jnp.shape, duration))[-1])
-    found = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, shape), (duration, law.forecast_distance(arrays))
-    )
+    found = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (duration, distance))
     return Joint(*_in_precision_of(planned, found)), law.has_eta(arrays)
 
 
@@ -150,6 +159,11 @@ def _meters(fitted: Meter, live: Live | None, batch: Batch, log_odds: Correction
     return with_log_odds(jax.tree.map(operator.add, fitted, changes), log_odds)
 
 
+@compiled
+def _planned_or_expected(planned: PerTrip, forecast: Joint) -> PerTrip:
+    return jnp.where(planned > 0, planned, forecast.marginal(DISTANCE).mean)
+
+
 def forecasts(law: Law | None, batch: Batch) -> Forecast:
     """Each trip's forecast, from what was known at its quote."""
     planned, live, shared_sd, log_odds = batch.distance, live_of(law), None, Corrections()
@@ -168,6 +182,8 @@ def forecasts(law: Law | None, batch: Batch) -> Forecast:
         shared = law.refinement and law.refinement.correctors, live
         forecast, shared_sd, log_odds = _corrected(planned, rows, shared)
     distance = planned if forecast.distance is None else forecast.distance
+    if isinstance(law, PickupLaw):
+        planned = _planned_or_expected(planned, forecast)
     if law is None or law.meter is None:
         return Forecast(forecast.duration, distance, planned, shared_sd)
     meter = _meters(law.meter.fitted, live, batch._replace(arrays=None), log_odds)
@@ -197,10 +213,13 @@ def _quotes(
     else:
         found["premium"] = mixture.premium(duration, contract)
     found = fuse_outputs(found)
-    if outputs.quantiles:
-        levels = jnp.asarray(outputs.quantiles, fare.dtype)
-        each = jax.lax.map(lambda level: quantile(duration, level).clip(0), levels)
-        found |= dict(zip(outputs.quantile_names, each, strict=True))
+    quantiles: list[PerTrip] = []
+    for levels, at_level in (
+        (outputs.quantiles, lambda level: quantile(duration, level).clip(0)),
+        (outputs.fare_quantiles, lambda level: fare_quantile(duration, contract, level) + 0 * fare),
+    ):
+        quantiles += [*jax.lax.map(at_level, jnp.asarray(levels, fare.dtype))] if levels else []
+    found |= dict(zip(outputs.quantile_names, quantiles, strict=True))
     if outputs.components:
         parts = [
             *duration,

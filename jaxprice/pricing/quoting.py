@@ -100,6 +100,7 @@ def price(
     history: Source | None = None,
     greeks: bool = False,
     quantiles: Sequence[float] = (),
+    fare_quantiles: Sequence[float] = (),
     components: bool = False,
     device: str | None = None,
     precision: str = "float64",
@@ -125,6 +126,7 @@ def price(
             when it was made.
         greeks: add a column for each of the `Greeks`.
         quantiles: probabilities. Each adds a column of durations in seconds, such as `q0.9_s`.
+        fare_quantiles: likewise for the fare, such as `q0.9_fare`: the range to show a rider.
         components: add each forecast's mixture, so that the table can be priced again with no
             model.
         device: "cpu" or "gpu" for all such devices, or "gpu:1" for one. The default is JAX's.
@@ -156,7 +158,7 @@ def price(
         slower=slower,
         **fare,
     )
-    outputs = Outputs.checked(greeks, quantiles, components)
+    outputs = Outputs.checked(greeks, quantiles, components, fare_quantiles)
     pricing = Pricing(terms, outputs, Hardware(device, precision))
     forecaster = pricing.forecaster(
         law, History.of(history, options, on_reject, fares=not terms.has_tariff)

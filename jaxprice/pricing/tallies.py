@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxprice.errors import either, read_option, require, warn
-from jaxprice.laws import Law
+from jaxprice.laws import Law, PickupLaw
 from jaxprice.learning import (
     DAY_TICKS,
     DURATION,
@@ -17,6 +17,7 @@ from jaxprice.learning import (
     moment_known,
 )
 from jaxprice.pricing.batch import Batch
+from jaxprice.tables import POINTS
 
 STALE, OLD = "stale trips", "old trips"
 STALE_DAYS = 7
@@ -27,6 +28,23 @@ _FEWEST_FOR_A_CITY = {"edges": 2000, "zones": 200}
 _UNSEEN = "unseen values of "
 _HISTORY = either("the finished trips as `history`", "--history FINISHED")
 _UPDATE = either("`jaxprice.update`", "`jaxprice update MODEL FINISHED -o MODEL`")
+
+
+def known_at_quote(law: Law) -> str:
+    """In words, what a model reads of a trip that it prices."""
+    schema, by_places = law.schema, isinstance(law, PickupLaw)
+    estimates = law.estimates if isinstance(law, PickupLaw) else ()
+    reads = {
+        "its time": True,
+        "its route": law.finest_group == "edge",
+        "its distance": law.finest_group != "edge" and not by_places,
+        "its zones": {*POINTS} & {*schema.learned},
+        "its coordinates": schema.area,
+        "any planned distance": "distance_m" in estimates,
+        "any ETA": "eta_s" in estimates or getattr(law, "eta", None),
+    }
+    *first, last = [name for name, is_read in reads.items() if is_read] + features_of(law).names
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def tally_of(law: Law | None, batch: Batch) -> dict[str, int]:
@@ -58,6 +76,10 @@ def check_familiar(tally: Mapping[str, int]) -> None:
     counts = Counter(tally)
     if counts["unused ETAs"]:
         warn("the model was fitted without eta_s, so that column is not used. Refit it with one")
+    if counts["unused distances"]:
+        warn(
+            "the model was fitted without distance_m, so that column is not used. Refit it with one"
+        )
     if counts["implausible ETAs"]:
         warn(
             f"{counts['implausible ETAs']:,} ETAs are implausible for their distances, and are not "

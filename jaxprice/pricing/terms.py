@@ -24,7 +24,7 @@ from jaxprice.kernel import (
     slowed,
 )
 from jaxprice.laws import Law
-from jaxprice.tables import Trips
+from jaxprice.tables import Schema, Trips
 from jaxprice.terms import DECLARED, FARE_TERMS, METER_TERMS, Amount, DeclaredTerms, columns_of
 
 Scalars = TypeVar("Scalars")
@@ -90,10 +90,15 @@ class Terms(DeclaredTerms):
         """Whether a tariff was given, which takes the place of any learned meter."""
         return self.tariff is not None
 
-    def check_given(self, learned: Collection[str], columns: Collection[str], table: str) -> None:
-        """Refuse to price by a meter without a term whose column it `learned` from."""
+    def check_given(self, model: Schema, columns: Collection[str], table: str) -> None:
+        """Refuse a tariff that a model cannot price by, or its meter without a needed term."""
+        require(
+            not (self.has_tariff and model.implied_tariff),
+            "this model was fitted to fares with no distances, so it can price only by its own "
+            "meter. Leave out the tariff, or fit it to trips with driven_m",
+        )
         for name in METER_TERMS:
-            if name in learned and not (name in columns or self.has_tariff):
+            if name in model.learned and not (name in columns or self.has_tariff):
                 none = f"{DECLARED[name].blank:g}"
                 for_all = either(f"{name}={none}", f"--{name.replace('_', '-')} {none}")
                 require(
@@ -104,7 +109,7 @@ class Terms(DeclaredTerms):
                 )
 
     def _with_columns_of(self, trips: Trips) -> "Terms":
-        self.check_given(trips.schema.learned, trips.columns, trips.name)
+        self.check_given(trips.schema, trips.columns, trips.name)
         return self.with_columns(term_columns(trips))
 
     def uses_meter_of(self, law: Law | None) -> bool:

@@ -1,15 +1,18 @@
 """Judge a feed of finished trips day by day, so that a broken export teaches a model nothing."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxprice.errors import warn
+from jaxprice.learning import DAY_TICKS, DISTANCE, PLAIN, Finished
 from jaxprice.tables import is_mostly_lost, refuse_if_mostly_lost
 
 _SHOWN = 5
+_FLATTEST, _LARGEST_SHIFT = 0.5, 0.7  # of the log distance: in its slope, and in its mean
+_SURE = 6.0  # standard errors
 
 
 class DailyTally:
@@ -58,3 +61,39 @@ class DailyTally:
                 f"{name}: the {self.what} of {dates}{more} were passed over, as most of them "
                 "cannot be right"
             )
+
+
+class DistanceCheck:
+    """Finds the days whose distances driven do not follow their forecasts.
+
+    With no plan beside it, a wrong distance looks like a detour. But on the wrong rows, in the
+    wrong unit or implied by a placeholder fare, a whole day's are plainly off.
+    """
+
+    def __init__(self) -> None:
+        self._sums = defaultdict[int, np.ndarray](lambda: np.zeros(6))
+
+    def add(self, trips: Finished) -> None:
+        """Some more trips, beside the law's forecasts."""
+        trips = trips.take(np.asarray(trips.seen.distance) > 0)
+        forecast = trips.forecasts[PLAIN].marginal(DISTANCE)
+        x, error = np.log(forecast.mean), np.log(trips.seen.distance / forecast.mean)
+        terms = np.ones_like(x), x, x**2, error, x * error, forecast.variance / forecast.mean**2
+        days, day = np.unique(trips.tick // DAY_TICKS, return_inverse=True)
+        for number, sums in zip(
+            days, np.stack([np.bincount(day, x) for x in terms], 1), strict=True
+        ):
+            self._sums[int(number)] += sums
+
+    @property
+    def bad_days(self) -> list[int]:
+        """Those on which the log error has a large mean, or a steep slope in the log forecast."""
+        found = []
+        for day, sums in self._sums.items():
+            _, x, squared, error, crossed, variance = sums / sums[0]
+            spread, noise = max(squared - x**2, 1e-12), np.sqrt(variance / sums[0])
+            slope = (crossed - x * error) / spread
+            is_flat = -slope > max(_FLATTEST, _SURE * noise / spread**0.5)
+            is_shifted = abs(error) > max(_LARGEST_SHIFT, _SURE * noise)
+            found += [day] * bool(is_flat or is_shifted)
+        return found

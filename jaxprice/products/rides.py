@@ -33,7 +33,16 @@ from jaxprice.pricing import (
     read_for,
     warn_of_quotes,
 )
-from jaxprice.tables import DAY_MS, WEEK_MS, Moment, Trips, is_weekend, parse_moment, week_clock
+from jaxprice.tables import (
+    DAY_MS,
+    WEEK_MS,
+    Moment,
+    Trips,
+    is_weekend,
+    parse_moment,
+    planned_or_zero,
+    week_clock,
+)
 from jaxprice.terms import Amount
 
 Weights = Sequence[float] | np.ndarray
@@ -73,7 +82,7 @@ def _brought_forward(
     first = _next_weekly(start, opens)
     weeks = np.ceil((opens + days * DAY_MS - first) / WEEK_MS).clip(1)
     # Spread evenly over those weeks, by a number that does not depend on the order of the rows.
-    spread = _GOLDEN_RATIO * (start % WEEK_MS / 1000 + trips["distance_m"]) % 1
+    spread = _GOLDEN_RATIO * (start % WEEK_MS / 1000 + planned_or_zero(trips)) % 1
     past, moved = start < law.live.time, first + np.floor(spread * weeks) * WEEK_MS
     times = np.where(past, moved.astype("M8[ms]"), trips["start_time"])
     quoted_at = np.where(past, forecaster.now, quote_times(trips, law, leads))

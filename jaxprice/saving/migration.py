@@ -1,7 +1,8 @@
-"""Convert a model file of format versions 1 to 8. No code outside this folder knows of them.
+"""Convert a model file of format versions 1 to 9. No code outside this folder knows of them.
 
-Their traffic, network, feedback and odds become the learner's states. The days that they still
-held open are closed, so their first update takes only trips that end after their time.
+Up to version 8, their traffic, network, feedback and odds become the learner's states. The days
+that they still held open are closed, so their first update takes only trips that end after their
+time. Version 9 lacks only some fields of the schema.
 """
 
 from collections.abc import Mapping
@@ -48,7 +49,7 @@ from jaxprice.saving import old_meter, old_traffic
 from jaxprice.saving.entries import from_entries, to_entries
 from jaxprice.tables import NO_SCHEMA, WEEKEND, Vocabulary
 
-_FIRST_WITH_A_SCHEMA = 8
+_FIRST_WITH_A_SCHEMA, _FIRST_WITH_A_LEARNER = 8, 9
 _KINDS = {PLAIN: "duration", WITH_ETA: "eta"}  # and the names of their layers
 _OTHER_CROSS = 0.03, 0, 0, 0  # the prior SDs for a cross that new models do not have
 
@@ -223,7 +224,7 @@ def _live(entries: Entries, law: Law, places: Places, kinds: list[str]) -> Live:
 
 
 def _with_schema(law: Law, entries: Entries) -> Law:
-    """With the columns that a model can be seen to have learned from."""
+    """With the columns that a model can be seen to have learned from, read as they were then."""
     learned, schema = dict[str, object](), NO_SCHEMA
     if isinstance(law, DistanceLaw):
         origins, destinations = np.asarray(law.zone_visits).sum(1)
@@ -233,12 +234,16 @@ def _with_schema(law: Law, entries: Entries) -> Law:
         fares = Charges(*entries["live.meter.pending"].T[1:6])
         learned |= {"surge": (fares.surge != 1).any(), "minimum_fare": fares.minimum.any()}
     names = tuple(name for name, seen in learned.items() if seen)
-    return replace(law, schema=replace(schema, learned=names))
+    return replace(law, schema=replace(schema, learned=names, odometer_is_planned=True))
 
 
 def converted(kind: type[Law], entries: Entries, version: int) -> Law:
     """The model in an older file's entries."""
     later = to_entries(NO_SCHEMA, "schema", static=True)
+    if version == _FIRST_WITH_A_LEARNER:
+        later |= {f"{part}.places.forecasts_distance": False for part in ("live", "refinement")}
+        found: Law = from_entries(kind, later | entries)
+        return found
     later |= to_entries(WEEKEND, "weekend", static=True)
     later |= {name: None for name in ("eta", "detour", "meter") if not _under(entries, f"{name}.")}
     law: Law = from_entries(kind, later | entries | {"live": None, "refinement": None})

@@ -13,15 +13,23 @@ import numpy as np
 from jaxprice import limits
 from jaxprice.errors import InputError, require
 from jaxprice.files import PathLike, atomic, local, replace_only
-from jaxprice.laws import DistanceLaw, Law, MixtureLaw, PopulationLaw, RouteLaw, check_law
+from jaxprice.laws import (
+    DistanceLaw,
+    Law,
+    MixtureLaw,
+    PickupLaw,
+    PopulationLaw,
+    RouteLaw,
+    check_law,
+)
 from jaxprice.saving import migration, sparse
 from jaxprice.saving.consistency import check_consistent
 from jaxprice.saving.entries import from_entries, to_entries
 from jaxprice.tables import check_timezone
 
-FORMAT, VERSION = "jaxprice model", 9
+FORMAT, VERSION = "jaxprice model", 10
 BUILT_IN: dict[str, type[Law]] = {
-    law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw)
+    law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw, PickupLaw)
 }
 _COUNTS = {"statistics.count", "statistics.turn_count"}  # integers in a file, and floats in a law
 _MANIFEST = "manifest.json"

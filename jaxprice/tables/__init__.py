@@ -36,6 +36,17 @@ from jaxprice.tables.columns import (
     header_score,
     recognise,
 )
+from jaxprice.tables.coordinates import COORDINATES, POINTS, Area, north_and_east, points_of
+from jaxprice.tables.distances import (
+    as_its_model_reads,
+    driven,
+    goes_by_distance,
+    has_coordinates,
+    has_places,
+    planned,
+    planned_or_zero,
+    with_cells_for_zones,
+)
 from jaxprice.tables.features import FEATURE, FeatureKind, named_features
 from jaxprice.tables.grouping import run_starts
 from jaxprice.tables.ids import FORMULA, as_integers, fingerprints, join_ids, parse_ids
@@ -47,9 +58,9 @@ from jaxprice.tables.rows import Fault, Rows
 from jaxprice.tables.schema import NO_SCHEMA, Schema
 from jaxprice.tables.screening import (
     FASTEST,
+    NO_DISTANCE,
     Rules,
     Screened,
-    driven,
     first_broken,
     impossible,
     is_mostly_lost,

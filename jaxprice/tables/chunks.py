@@ -11,6 +11,7 @@ from jaxprice import limits
 from jaxprice.errors import require
 from jaxprice.tables.arrow import values
 from jaxprice.tables.columns import Purpose
+from jaxprice.tables.distances import as_its_model_reads
 from jaxprice.tables.grouping import edge_rows, run_starts, single_rows
 from jaxprice.tables.rejects import OnReject, report_faults
 from jaxprice.tables.rows import Fault, Rows
@@ -110,6 +111,7 @@ def checked_chunks(
             group = edge_rows if rows.layout.kind == "edge" else single_rows
             name = rows.origins[0][0].name
             trips = replace(group(rows, purpose, seen), schema=rows.schema, name=name)
+            trips = as_its_model_reads(trips)
             report_faults(rows, on_reject)
             if not number:
                 warn_of_units(trips)

@@ -8,6 +8,8 @@ from itertools import product
 from typing import Any, Literal, NamedTuple
 
 from jaxprice.errors import InputError, either, keyword, read_option, require
+from jaxprice.tables import coordinates
+from jaxprice.tables.coordinates import COORDINATES
 from jaxprice.tables.features import FEATURE_ROLES, refuse_outcome
 from jaxprice.tables.options import ReadOptions
 from jaxprice.tables.schema import Heading, Schema
@@ -80,6 +82,7 @@ ROLES |= {  # a term's column is in seconds if its standard name says so
     )
     for name in columns_of().values()
 }
+ROLES |= {name: Role("number", stems) for name, stems in coordinates.NAMES.items()}
 ROLES |= dict.fromkeys(FEATURE_ROLES, Role("feature", ""))
 MOST_COMPONENTS = 8
 COMPONENT_COLUMNS = (
@@ -105,11 +108,14 @@ TERMS = (
 _REQUIRED: dict[Kind, tuple[str, ...]] = {
     "edge": ("trip_id", "edge_id", "entry_time", "length_m"),
     "forecast": ("mean_s", "variance_s2", "distance_m"),
-    "trip": ("start_time", "distance_m"),
+    "trip": ("start_time",),
     "points": ("trip_id", "time", "edge_id", "offset_m", "length_m"),
 }
 _AUTHORS_UNITS = {"length": 1.0, "tt": 1.0, "traveltime": 1.0}
 _NEW_YORK_UNITS = {"tripdistance": METRES["mi"], "triptime": 1.0}
+_ODOMETERS = {"tripdistance", "tripmiles"}
+"""The published layouts' distances, which are read off the taximeter when a ride has ended."""
+
 _NEW_YORK = {
     "tpeppickupdatetime",
     "lpeppickupdatetime",
@@ -213,6 +219,15 @@ def _lacking(name: str, header: Sequence[str], role: str, what: str) -> InputErr
     )
 
 
+def _without_distances(schema: Schema | None) -> str:
+    """The other way to go on, for a trip table that has no planned distance."""
+    if schema is None:
+        return ". Or give each trip's origin and destination, as zones or as coordinates"
+    return ". Or to quote from places alone, fit a model with " + either(
+        'law="pickup"', "--law pickup"
+    )
+
+
 def _feature_column(
     name: str, header: Sequence[str], feature: str, options: ReadOptions, outcomes: set[str]
 ) -> Column:
@@ -257,7 +272,7 @@ def _unit(
         return units[unit]
     if holds != "number" or not units:
         return 1.0 if holds == "number" else None
-    if suffix := _suffix(role, header):
+    if suffix := _suffix(role, header) or (role == "driven_m" and _suffix("distance_m", header)):
         return units[suffix]
     if _plain(header) in implied:
         return implied[_plain(header)]
@@ -308,13 +323,13 @@ def _remembered(
 def _recognised(
     name: str, header: Sequence[str], kinds: Sequence[Kind], purpose: Purpose, options: ReadOptions
 ) -> Layout:
+    schema = options.schema
     mapped = {k: x for k, x in options.columns.items() if k in ROLES or k not in options.features}
     for role in (*mapped, *options.units):
         if role not in ROLES or role in FEATURE_ROLES:
             names = ", ".join(x for x in ROLES if x not in FEATURE_ROLES)
             raise InputError(f"{role!r} is not a standard column; they are {names}")
     found = dict(_candidates(tuple(header), tuple(mapped.items())))
-    outcomes = {cell for role in _OUTCOME_ROLES for cell in found[role]}
     plain = set(map(_plain, header))
     new_york = plain & _NEW_YORK or (
         plain >= {"pickupdatetime", "tripdistance"} and plain & _OLDER_NEW_YORK
@@ -331,6 +346,12 @@ def _recognised(
     publisher: Literal["New York", "Chicago"] | None = (
         "New York" if new_york else "Chicago" if "tripstarttimestamp" in plain else None
     )
+
+    if publisher and "distance_m" not in mapped and not (schema and schema.odometer_is_planned):
+        odometers = tuple(x for x in found["distance_m"] if _plain(x) in _ODOMETERS)
+        found["distance_m"] = tuple(x for x in found["distance_m"] if x not in odometers)
+        found["driven_m"] = found["driven_m"] or (() if "driven_m" in mapped else odometers)
+    outcomes = {cell for role in _OUTCOME_ROLES for cell in found[role]}
 
     def evidence(kind: Kind) -> float:
         telling = {"edge": "edge_id", "forecast": "mean_s", "trip": "start_time"}.get(kind)
@@ -357,7 +378,12 @@ def _recognised(
         optional += required[:2]
         required[:2] = [name for names in fields for name in names[:count]]
     if kind == "trip":
-        optional += ["origin", "destination", "eta_s", *["driven_m"] * (purpose != "price")]
+        located = bool(schema.area) if schema else all(found[x] for x in COORDINATES)
+        placed = located or found["origin"] or found["destination"]
+        needs_distance = schema.needs_distance if schema else not placed
+        (required if needs_distance else optional).append("distance_m")
+        optional += ["origin", "destination", *COORDINATES * located, "eta_s"]
+        optional += ["driven_m"] * (purpose != "price")
     if kind in ("trip", "forecast"):
         optional.insert(0, "trip_id")
     if kind != "forecast":  # for times of day; of two, which might differ, neither is taken
@@ -382,10 +408,11 @@ def _recognised(
         not missing,
         f"{name} has no {' or '.join(missing)} column, which this {kind} table needs. It has "
         f"{', '.join(header)[:400]}. If it has one by another name, pass "
-        + read_option("columns", dict.fromkeys(missing[:1], "HEADER")),
+        + read_option("columns", dict.fromkeys(missing[:1], "HEADER"))
+        + _without_distances(schema) * (kind == "trip" and missing == ["distance_m"]),
     )
     # A term may also be given for all trips, which `pricing.Terms` checks.
-    learned = {*(options.schema.learned if options.schema else ())} - {*TERMS * priced}
+    learned = {*(schema.learned if schema else ())} - {*TERMS * priced}
     for role in (*required, *optional):
         wanted = options.columns.get(role)
         if role in learned and wanted is None and not found[role]:

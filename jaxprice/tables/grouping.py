@@ -1,5 +1,7 @@
 """From rows to trips: order each trip's rows, check them, and leave out trips with a fault."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,15 +18,18 @@ from jaxprice.tables.columns import (
     WITH_OUTCOMES,
     Purpose,
 )
+from jaxprice.tables.coordinates import COORDINATES, POINTS
+from jaxprice.tables.distances import goes_by_distance, has_coordinates
 from jaxprice.tables.features import FEATURE
 from jaxprice.tables.rows import Fault, Rows
-from jaxprice.tables.screening import FASTEST_FORECAST, SHORTEST_M, SLOWEST_FORECAST
+from jaxprice.tables.screening import FASTEST_FORECAST, SHORTEST_M, SLOWEST_FORECAST, misplaced
 from jaxprice.tables.seen import SeenIds
 from jaxprice.tables.trips import UTC_OFFSET, Columns, Trips, spans
 from jaxprice.terms import DECLARED, columns_of
 
 _BLANK = np.iinfo(np.int64).min
 _MINUTE = 60_000_000
+_MISPLACED = (Fault.SWAPPED, Fault.NOWHERE, Fault.ELSEWHERE)
 
 
 def run_starts(ids: pa.Array) -> np.ndarray:
@@ -34,7 +39,7 @@ def run_starts(ids: pa.Array) -> np.ndarray:
     return np.flatnonzero(np.concatenate([[len(ids) > 0], changes]))
 
 
-def _check_numbers(rows: Rows, lenient: tuple[str, ...]) -> None:
+def _check_numbers(rows: Rows, lenient: Collection[str]) -> None:
     for role in rows.columns.keys() & ROLES.keys() - set(lenient):
         if ROLES[role].holds == "number":
             rows.flag_out_of_range(role)
@@ -74,9 +79,15 @@ def _check_components(rows: Rows) -> None:
                 rows.flag(~np.isclose(found[role], value, 0.01, 1), role, Fault.NOT_THE_MIXTURES)
 
 
-def _check_requests(rows: Rows) -> None:
+def _check_requests(rows: Rows, *, by_places: bool) -> None:
     """Flag the rows of a trip or forecast table that ask for a quote on no possible ride."""
-    found, metres = rows.columns, rows.columns["distance_m"]
+    found = rows.columns
+    if by_places and has_coordinates(found):
+        for end, each in misplaced(found, rows.schema).items():
+            for wrong, fault in zip(each, _MISPLACED, strict=True):
+                rows.flag(wrong, POINTS[end][0], fault)
+    if (metres := found.get("distance_m")) is None:
+        return
     if rows.layout.kind == "trip":
         rows.flag(metres <= SHORTEST_M, "distance_m", Fault.TOO_NEAR)
         rows.flag(metres > rows.schema.longest_m, "distance_m", Fault.TOO_FAR)
@@ -99,17 +110,23 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     # Fitting sets impossible records aside by its own rules, so they are let through to it.
     screened = purpose in ("fit", "follow") or (purpose == "read" and rows.layout.publisher)
     # A blank or impossible ETA is no estimate. Fares are screened by the meter.
-    lenient = ("duration_s", "driven_m", "eta_s", "fare", *["distance_m"] * bool(screened))
+    lenient = ["duration_s", "driven_m", "eta_s", "fare", *COORDINATES]
+    lenient += ["distance_m"] * bool(screened)
     _fill_blank_terms(rows, slice(None))
     columns = {name: x for name, x in rows.columns.items() if name in ROLES}
+    by_places = rows.layout.kind == "trip" and not (
+        goes_by_distance(columns)
+        if rows.schema.needs_distance is None
+        else rows.schema.needs_distance
+    )
     for role in columns:
-        if role not in (*lenient, "origin", "destination", *rows.layout.features):
+        if role not in (*lenient, *POINTS, *rows.layout.features, *["distance_m"] * by_places):
             rows.flag_missing(role)
     _check_numbers(rows, lenient)
     if "weight_1" in columns:
         _check_components(rows)
     if purpose in QUOTED:
-        _check_requests(rows)
+        _check_requests(rows, by_places=by_places)
     ids, fault = columns["trip_id"], rows.columns["fault"]
     if purpose != "follow":
         # A refund may have the id of the ride that it reverses.

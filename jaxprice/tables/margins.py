@@ -86,7 +86,9 @@ def _is_total(sheet: Sheet, layout: Layout) -> bool:
     ids = layout.columns.get("trip_id")
     if len(sheet) < 4 or (ids and str(sheet.table[ids.header][-1].as_py() or "").strip()):
         return False
-    size = layout.columns.get("distance_m") or layout.columns["length_m"]
+    sizes = (layout.columns.get(x) for x in ("distance_m", "length_m", "driven_m", "duration_s"))
+    if not (size := next(filter(None, sizes), None)):
+        return False
     last = parse_numbers(flat(sheet.table[size.header][-20:]), None)[0]
     if not last[-1] >= 0.999 * last[:-1].sum() > 0:
         return False

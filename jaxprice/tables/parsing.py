@@ -73,13 +73,14 @@ class _FileParser:
     @property
     def schema(self) -> Schema:
         """How the file has been read so far, with what any model asks of its trips."""
-        return Schema(
-            self.layout.headings,
-            self.calendar.order,
-            self.options.decimal,
-            self.wall_clock,
-            tuple(x for x in self.usual.learned if self.options.columns.get(x) != ""),
-            self.usual.longest_m,
+        return replace(
+            self.usual,
+            headings=self.layout.headings,
+            date_order=self.calendar.order,
+            decimal=self.options.decimal,
+            wall_clock=self.wall_clock,
+            learned=tuple(x for x in self.usual.learned if self.options.columns.get(x) != ""),
+            needs_distance=self.usual.needs_distance if self.options.schema else None,
         )
 
     def _find_marks(self, sheet: Sheet, numeric: dict[str, pa.Array], named: list[str]) -> None:

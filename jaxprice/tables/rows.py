@@ -45,6 +45,9 @@ class Fault(Enum):
     NO_LENGTH = "and the rest of its route add up to nothing"
     TOO_NEAR = f"is {SHORTEST_M:.0f} m or less, which is no ride"
     TOO_FAR = "makes the ride far longer than any that can be quoted"
+    SWAPPED = "and its longitude are swapped, as only then do they lie in the city"
+    NOWHERE = "and its longitude are (0, 0), or are not degrees"
+    ELSEWHERE = "and its longitude lie far outside the city"
     NO_SUCH_SPEED = (
         f"and the forecast give a speed outside {SLOWEST_FORECAST} to {FASTEST_FORECAST:.0f} m/s"
     )

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from jaxprice.tables.coordinates import Area
+
 LONGEST_M = 486_000.0
 """The longest ride: three hours at the highest speed that a record may have."""
 _EXTRAPOLATION = 10.0
@@ -27,6 +29,13 @@ class Schema:
         wall_clock: see `ReadOptions`.
         learned: the optional columns that the model learned from, and so cannot do without.
         longest_m: the longest ride that it can quote.
+        needs_distance: whether it can quote only a trip that has a planned distance. It is None
+            for trips that were read with no model.
+        odometer_is_planned: whether it takes a published layout's odometer for that distance.
+        area: where its coordinates lay, if it learned from any.
+        cells_for_zones: whether its zones are the cells of those coordinates.
+        implied_tariff: if its trips had fares but no distances, the charges by which each fare
+            implies a distance.
     """
 
     headings: tuple[Heading, ...] = ()
@@ -35,6 +44,11 @@ class Schema:
     wall_clock: bool | None = None
     learned: tuple[str, ...] = ()
     longest_m: float = LONGEST_M
+    needs_distance: bool | None = True
+    odometer_is_planned: bool = False
+    area: Area | None = None
+    cells_for_zones: bool = False
+    implied_tariff: tuple[float, ...] | None = None
 
     def reaching(self, metres: float) -> "Schema":
         """For a model whose own trips, but for one in a thousand, were no longer than this."""

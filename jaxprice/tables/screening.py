@@ -5,7 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxprice.errors import read_option, require, warn
-from jaxprice.tables.trips import AMBIGUOUS, Trips
+from jaxprice.tables.coordinates import POINTS, Area, Misplaced, points_of
+from jaxprice.tables.distances import driven, has_coordinates, planned
+from jaxprice.tables.schema import Schema
+from jaxprice.tables.trips import AMBIGUOUS, Columns, Trips
 
 SHORTEST_S, LONGEST_S = 60.0, 3 * 3600.0
 SHORTEST_M = 100.0
@@ -14,37 +17,42 @@ SLOWEST_FORECAST, FASTEST_FORECAST = 0.1, 100.0  # likewise, in a user's own for
 _FEWEST_JUDGED = 20
 """A table or a day of fewer records is never judged as a whole."""
 _LARGEST_DETOUR = 10.0
+NO_DISTANCE = "no distance"
+_MISPLACED = ("swapped coordinates", "at (0, 0) or off the globe", "far outside the city")
 Rules = dict[str, np.ndarray]
 """The trips that break each rule, by its wording. The first rule that a trip breaks counts."""
 Screened = tuple[np.ndarray, dict[str, int]]
 """Which trips broke no rule, and how many fell to each."""
 
 
-def driven(trips: Trips) -> np.ndarray:
-    """The metres really driven where the table gives them, and otherwise those planned."""
-    real = trips.columns.get("driven_m")
-    return (
-        trips["distance_m"] if real is None else np.where(np.isnan(real), trips["distance_m"], real)
-    )
+def misplaced(columns: Columns, schema: Schema) -> dict[str, Misplaced]:
+    """For each end. With no model to say where the city is, it is where most of the points lie."""
+    area = schema.area or Area.of(columns)
+    return {end: Misplaced.of(points_of(columns, end), area, schema.longest_m) for end in POINTS}
 
 
 def impossible(trips: Trips) -> Rules:
     """The rules for a finished trip. A map-matched one may be short, as it was surely driven."""
-    duration, planned, distance = trips["duration_s"], trips["distance_m"], driven(trips)
-    shortest, longest = np.minimum(planned, distance), np.maximum(planned, distance)
-    return {
+    duration, plan, distance = trips["duration_s"], planned(trips), driven(trips)
+    shortest, longest = np.fmin(plan, distance), np.fmax(plan, distance)
+    unplanned = np.isnan(plan) & bool(trips.schema.needs_distance)
+    rules = {
         "ambiguous across a change of the clocks": duration == AMBIGUOUS,
         "no duration": ~(np.isfinite(duration) & (duration > 0)),
-        "no distance": ~(np.isfinite(longest) & (shortest > 0)),
+        NO_DISTANCE: unplanned | np.isinf(longest) | (shortest <= 0),
         f"under {SHORTEST_S:.0f} s": (duration < SHORTEST_S) & (trips.kind == "trip"),
         f"over {LONGEST_S / 3600:.0f} h": duration > LONGEST_S,
         f"{SHORTEST_M:.0f} m or less": (shortest <= SHORTEST_M) & (trips.kind == "trip"),
         f"slower than {SLOWEST} m/s": distance < SLOWEST * duration,
         f"faster than {FASTEST:.0f} m/s": distance / FASTEST > duration,
-        "too long to quote": planned > trips.schema.longest_m,
+        "too long to quote": plan > trips.schema.longest_m,
         f"driven and planned {_LARGEST_DETOUR:.0f} times apart": longest / _LARGEST_DETOUR
         > shortest,
     }
+    if has_coordinates(trips.columns):
+        either_end = np.any([*misplaced(trips.columns, trips.schema).values()], 0)
+        rules |= dict(zip(_MISPLACED, either_end, strict=True))
+    return rules
 
 
 def screen(trips: Trips) -> Screened:
@@ -80,10 +88,8 @@ def warn_of_units(trips: Trips) -> None:
     """Warn if a table's typical speed is not a road's, or with no times, its typical distance."""
     if len(trips) < 5:
         return
-    distance, seconds = (
-        trips["distance_m"][:10_000],
-        trips.columns.get("duration_s", trips.columns.get("mean_s")),
-    )
+    distance = (planned if "distance_m" in trips.columns else driven)(trips)[:10_000]
+    seconds = trips.columns.get("duration_s", trips.columns.get("mean_s"))
     with np.errstate(all="ignore"):
         sizes = distance if seconds is None else 3.6 * distance / seconds[:10_000]
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice.tables.columns import Kind
+from jaxprice.tables.coordinates import COORDINATES
 from jaxprice.tables.features import FEATURE
 from jaxprice.tables.ids import as_integers, join_ids
 from jaxprice.tables.schema import NO_SCHEMA, Schema
@@ -24,7 +25,16 @@ AMBIGUOUS = -np.inf
 UTC_OFFSET = "utc_offset"
 """A column of seconds, where times had offsets. It tells a repeated hour's passes apart."""
 
-MAY_BE_ABSENT = ("origin", "destination", "eta_s", "driven_m", "fare", UTC_OFFSET)
+MAY_BE_ABSENT = (
+    "origin",
+    "destination",
+    "distance_m",
+    "eta_s",
+    "driven_m",
+    "fare",
+    UTC_OFFSET,
+    *COORDINATES,
+)
 """Columns that are blank for the trips of a file that lacks them."""
 
 

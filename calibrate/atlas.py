@@ -60,19 +60,21 @@ class Survey:
         self.ends = np.divmod(self.gazetteer.pairs.ids.to_numpy(), numbering.blank + 1)
         self.sums = self.table(origin, destination, pairs.sums)
 
-    def _pair(self, origin: np.ndarray, destination: np.ndarray) -> np.ndarray:
-        return self.gazetteer.pairs.integer_codes(self.gazetteer.pair_keys(origin, destination))
-
     def table(self, origin: np.ndarray, destination: np.ndarray, sums: np.ndarray) -> Table:
         """The `sums` of some rows, by pair."""
-        pair = self._pair(*_with_blanks(origin, destination, self.gazetteer.blank, self.hidden))
+        pair = self.gazetteer.pair_numbers(
+            *_with_blanks(origin, destination, self.gazetteer.blank, self.hidden)
+        )
         return summed(pair, np.tile(sums, (1 + len(self.hidden), 1)), len(self.gazetteer.pairs))
 
     def atlas(self, table: Table) -> Atlas:
         """From the sums over some of the trips."""
         (origin, destination), zones = self.ends, self.gazetteer.blank + 1
         table = np.where(table[:, :1] > 0.5, table, 0)  # A difference of sums leaves rounding.
-        back = table[self._pair(destination, origin)] * (origin != destination)[:, None]
+        back = (
+            table[self.gazetteer.pair_numbers(destination, origin)]
+            * (origin != destination)[:, None]
+        )
         own, both = Sums(*table.T), Sums(*(table + back).T)
         is_named = np.maximum(origin, destination) < self.gazetteer.unseen
         city = _city(Sums(*(table[is_named] if is_named @ own.trips else table).T))

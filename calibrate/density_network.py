@@ -19,7 +19,7 @@ _UNITS = 32  # in each hidden layer
 _BATCH, _STEPS_AT_ONCE = 256, 64
 _EPOCHS, _MOST_VISITS = 20, 3_000_000
 _RATE, _WARM_UP_STEPS = 6e-3, 30
-_DECAYS = Layers(embeddings=1.0, first=0.02, second=0.02, second_bias=0, last=0.02, last_bias=0)  # type: ignore[arg-type]
+_DECAYS = Layers(embeddings=2.0, first=0.1, second=0.1, second_bias=0, last=0.1, last_bias=0)  # type: ignore[arg-type]
 """Weight decay. The embeddings' is strong, as the atlas has already described each zone."""
 
 _JOINT_SHARE = 0.1

@@ -63,9 +63,11 @@ def zones_as_points(
 ) -> tuple[Float[np.ndarray, "zones dimensions"], Float[np.ndarray, " zones"]]:
     """Each zone's point and its squared radius, in metres.
 
-    Two zones are √(the squared distance between their points + both squared radii) apart.
+    Two zones are √(the squared distance between their points + both squared radii) apart. A zone
+    with no trips could be anywhere, so it is as large as the city.
     """
     spans = _fewer(spans, zones)
+    placed = np.isin(np.arange(zones), spans[:2])
     count, size = len(spans.first), padded_size(len(spans.first), 1024, 2)
     unit = spans.weight @ spans.log_distance / (spans.weight.sum() + 1e-30)
     spans = Spans(*(pad(x, size) for x in spans._replace(log_distance=spans.log_distance - unit)))
@@ -75,4 +77,11 @@ def zones_as_points(
     in_32_bits = jax.tree.map(lambda x: x.astype(x.dtype.kind + "4"), (start, spans))
     with HOST.scope():
         found = np.array(_descended(*in_32_bits), float)[:zones]
-    return found[:, :-1] * np.exp(unit), (_RADIUS * np.exp(unit + found[:, -1])) ** 2
+    points, radius_squared = (
+        found[:, :-1] * np.exp(unit),
+        (_RADIUS * np.exp(unit + found[:, -1])) ** 2,
+    )
+    if placed.any():
+        points[~placed] = points[placed].mean(0)
+        radius_squared[~placed] = points[placed].var(0).sum() + radius_squared[placed].mean()
+    return points, radius_squared

@@ -32,6 +32,10 @@ from jaxprice.threads import in_order
 
 _FOLDS = 6
 _HIDDEN_SHARE = 0.015  # of the trips, for each way to hide their ends
+_MOST_AS_NEW, _RARITY = 300, 1.75
+"""So many trips are also shown as if an end had never been seen. A new zone is most like a rare
+one, so their odds fall as this power of their zone's trips."""
+
 _FEWEST_ESTIMATES = 30
 
 Index = Int[np.ndarray, " chosen"]
@@ -73,13 +77,22 @@ def _views(
         first, second = np.array_split(random.permutation(everyone), 2)
         found += [View(coded._replace(plan=None), first), View(coded._replace(eta=None), second)]
     for way in survey.hidden:
-        ends = [end for end, is_hidden in zip(POINTS, way, strict=True) if is_hidden]
+        lost = [end for end, is_hidden in zip(POINTS, way, strict=True) if is_hidden]
         hidden = survey.gazetteer.encode(
-            trips.without(*ends, *(x for end in ends for x in POINTS[end]))
+            trips.without(*lost, *(x for end in lost for x in POINTS[end]))
         )
         for view in whole:
             chosen = everyone[random.random(len(trips)) < _HIDDEN_SHARE]
             found.append(View(view._replace(ends=hidden), chosen))
+    unseen, unseen_pair = survey.gazetteer.unseen, len(survey.gazetteer.pairs)
+    for end in POINTS:
+        zone = getattr(coded.ends, end)
+        ends = {end: np.full_like(zone, unseen), "pair": np.full_like(zone, unseen_pair)}
+        odds = np.bincount(zone)[zone] ** -_RARITY
+        count = min(_MOST_AS_NEW, int(_HIDDEN_SHARE * len(trips)))
+        for view in whole:
+            chosen = random.choice(everyone, count, p=odds / odds.sum())
+            found.append(View(view._replace(ends=view.ends._replace(**ends)), chosen))
     return found
 
 

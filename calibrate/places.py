@@ -37,14 +37,13 @@ def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " edges_and_uns
 
 def places_for(trips: Trips, law: Law, features: Features) -> Places:
     """Corridors for a law that reads routes, and zones for any other."""
+    gazetteer = law.gazetteer if isinstance(law, PickupLaw) else None
     if routes_in(coded(law, trips.part(slice(0, 1)))):
         ids = road_network(law)[0].edges
         corridor, most_cells = _corridors(trips, ids), _FEWEST_CELLS
     else:
-        zones, corridor = law.gazetteer if isinstance(law, PickupLaw) else Zones.of(trips), None
+        zones, corridor = gazetteer or Zones.of(trips), None
         ids, most_cells = zones.zones, min(max(12 * len(zones.pairs), _FEWEST_CELLS), 250_000) | 1
-    places = Places(
-        ids, corridor, most_cells, features, forecasts_distance=isinstance(law, PickupLaw)
-    )
+    places = Places(ids, corridor, most_cells, features, gazetteer=gazetteer)
     lasting, recent = tuple(priors.lasting_crosses(places)), priors.recent_crosses(places)
     return replace(places, lasting_crosses=lasting, recent_crosses=recent)

@@ -106,6 +106,10 @@ class Gazetteer:
         """One id for each pair."""
         return origin.astype(np.int64) * (self.blank + 1) + destination
 
+    def pair_numbers(self, origin: np.ndarray, destination: np.ndarray) -> np.ndarray:
+        """Of some pairs, from those of their zones."""
+        return self.pairs.integer_codes(self.pair_keys(origin, destination))
+
     def encode(self, trips: Trips) -> Ends:
         """Trips in these numbers.
 
@@ -113,9 +117,7 @@ class Gazetteer:
         and then from its origin to its destination. They are zero if any is blank.
         """
         origin, destination = self.numbers(trips)
-        ends = Ends(
-            origin, destination, self.pairs.integer_codes(self.pair_keys(origin, destination))
-        )
+        ends = Ends(origin, destination, self.pair_numbers(origin, destination))
         if self.area is None:
             return ends
         metres = np.full((len(trips), 4), np.nan)

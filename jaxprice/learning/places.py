@@ -13,7 +13,7 @@ import pyarrow as pa
 from jaxtyping import Bool, Float, Int, Real
 
 from jaxprice.kernel import PerTrip, Tensor, clip, log
-from jaxprice.laws import zone_codes
+from jaxprice.laws import Gazetteer, zone_codes
 from jaxprice.learning.clock import DAY_TICKS, HOUR_TICKS, Time
 from jaxprice.learning.features import NO_FEATURES, Features
 from jaxprice.tables import (
@@ -40,6 +40,7 @@ SIZES = {
     "period": 16,  # three such hours
     "day": 7,
     "blanks": 4,  # see `Pickups.blanks`
+    "new pair": 2,
     "log_spread": 40,  # see `FORECAST_BINS`
     "log_duration": 32,
     "log_pace": 32,
@@ -72,7 +73,7 @@ class Pickups(NamedTuple):
     distance: PerTrip  # metres, as planned; zero if none were
     distance_bin: Int[Tensor, " trips"]  # in half bins, from the host so that float32 agrees
     places: Int[Tensor, "trips ends"]  # two zones, or a corridor for each stop
-    blanks: Int[Tensor, " trips"]  # 1 if its origin is blank, plus 2 if its destination is
+    blanks: Int[Tensor, " trips"]  # 1 for a blank origin, plus 2 for a destination; or 4 if new
     at_weekend: Bool[Tensor, " trips"]
     features: Float[Tensor, "trips features"] | None = None  # see `Features.positions`
 
@@ -102,7 +103,8 @@ def codes_of(trips: Pickups) -> dict[str, Int[Tensor, " trips"]]:
         "hour": hour,
         "period": hour // 3,
         "day": trips.start.tick // DAY_TICKS % 7,
-        "blanks": trips.blanks.astype(np.int32),
+        "blanks": trips.blanks.astype(np.int32) & 3,
+        "new pair": trips.blanks.astype(np.int32) >> 2,
         **dict(zip(ENDS, trips.places.T, strict=False)),
         **dict(zip(EITHER_WAY, (trips.places.min(1), trips.places.max(1)), strict=True)),
         **{f"corridor {k}": code for k, code in enumerate(trips.places.T)},
@@ -134,13 +136,18 @@ class Places:
     features: Features = NO_FEATURES  # the user's, which are coded along with the places
     lasting_crosses: tuple[Cross, ...] = ()
     recent_crosses: tuple[Cross, ...] = ()
-    forecasts_distance: bool = False  # if so, the law's expected distance stands for a planned one
+    gazetteer: Gazetteer | None = None  # the law's, if it has one
+
+    @property
+    def forecasts_distance(self) -> bool:
+        """Whether the law does, so that its expected distance stands for a planned one."""
+        return self.gazetteer is not None
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
         corridors = None if self.corridor is None else self.corridor.astype(np.int32).tobytes()
         crosses = self.lasting_crosses, self.recent_crosses
-        return self.ids, corridors, self.most_cells, self.features, crosses, self.forecasts_distance
+        return self.ids, corridors, self.most_cells, self.features, crosses, self.gazetteer
 
     @cached_property
     def _hash(self) -> int:
@@ -204,6 +211,9 @@ class Places:
                 if end not in trips.columns or trips[end].null_count:
                     named = end in trips.columns and values(trips[end].is_valid(), False)
                     blanks += np.where(named, 0, bit).astype(np.int8)
+            if known := self.gazetteer:
+                is_new = known.pair_numbers(*places.T) == len(known.pairs)
+                blanks += np.int8(4) * (is_new & (blanks == 0))
         else:
             along = trips["edge_count"][:, None] * (2 * np.arange(STOPS) + 1) // (2 * STOPS)
             edges = trips.edges["edge_id"].take((trips.first[:, None] + along).ravel())

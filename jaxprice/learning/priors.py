@@ -40,7 +40,7 @@ _ZONES: Priors = {
     ("origin", "destination", "distance"): (0.04, 0.03, 0, 0),
     ("origin", "destination", "period"): (0.028, 0.03, 0, 0),
 }
-_UNPLANNED: Priors = {EITHER_WAY: (0.1, 0.08, 0, 0)}
+_UNPLANNED: Priors = {("new pair",): (0.02, 0.15, 0.3, 0.7), EITHER_WAY: (0.1, 0.08, 0, 0)}
 """With no plan, the distance of a pair that has had few trips can be far from its forecast."""
 
 _ROUTE_CODES = {"band", "log_duration", "log_pace"}

@@ -63,7 +63,7 @@ def _check_live(live: Live, law: Law) -> None:
     )
     if live.pending is None:
         return
-    pending, sizes = live.pending, [live.places.size_of("origin"), 4, *live.places.features.sizes]
+    pending, sizes = live.pending, [live.places.size_of("origin"), 5, *live.places.features.sizes]
     if (
         len({len(x) for x in jax.tree.leaves(pending)}) > 1
         or pending.forecasts.keys() != live.learners.keys()

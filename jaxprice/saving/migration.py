@@ -241,7 +241,7 @@ def converted(kind: type[Law], entries: Entries, version: int) -> Law:
     """The model in an older file's entries."""
     later = to_entries(NO_SCHEMA, "schema", static=True)
     if version == _FIRST_WITH_A_LEARNER:
-        later |= {f"{part}.places.forecasts_distance": False for part in ("live", "refinement")}
+        later |= {f"{part}.places.gazetteer": None for part in ("live", "refinement")}
         found: Law = from_entries(kind, later | entries)
         return found
     later |= to_entries(WEEKEND, "weekend", static=True)

@@ -94,6 +94,7 @@ class Backtest:
         features: the features that the trips can be grouped by.
         outcomes: for each trip, "ordinary" or what was odd about its record, such as a flat fare.
         quotes_knew: what the laws read of each trip, in words.
+        history: the replay of the `finished` trips, for a live law.
     """
 
     trips: Trips
@@ -110,6 +111,7 @@ class Backtest:
     features: Features = NO_FEATURES
     outcomes: pa.DictionaryArray | None = None
     quotes_knew: str = ""
+    history: History | None = None
 
     @cached_property
     def ordinary(self) -> np.ndarray:
@@ -118,10 +120,15 @@ class Backtest:
         return np.asarray(codes) == 0
 
     @cached_property
-    def history(self) -> History | None:
-        """The trips that a live law followed."""
-        finished = self.trips if self.finished is None else self.finished
-        return History.of(finished, fares=bool(self.fare))
+    def _ledgers(self) -> dict[str, Ledger]:
+        """Each law's at the backtest's own strikes, which every breakdown shares."""
+        return {law: self._settled(law, self.terms.for_trips(self.trips)) for law in self.forecasts}
+
+    def _settled(self, law: str, terms: Terms) -> Ledger:
+        predicted = self.forecasts[law], self.distances.get(law, planned(self.trips))
+        real = self.trips["duration_s"], driven(self.trips), self.trips.columns.get("fare")
+        found: Ledger = run(settle, (*predicted, terms, *real))
+        return found
 
     @property
     def meters(self) -> dict[str, Meter]:
@@ -139,13 +146,10 @@ class Backtest:
             Arrays `[trips]` of the `premium`, `payout`, `fare`, `strike`, `crps` in seconds, and
             `level`: the forecast's chance of a shorter trip.
         """
+        if strike_ratio is None:
+            return Ledger(*map(np.array, self._ledgers[law]))
         terms = self.terms.for_trips(self.trips)
-        if strike_ratio is not None:
-            terms = replace(terms, strike=None, strike_ratio=strike_ratio)
-        predicted = self.forecasts[law], self.distances.get(law, planned(self.trips))
-        real = self.trips["duration_s"], driven(self.trips), self.trips.columns.get("fare")
-        found: Ledger = run(settle, (*predicted, terms, *real))
-        return found
+        return self._settled(law, replace(terms, strike=None, strike_ratio=strike_ratio))
 
     def summary(self) -> "pd.DataFrame":
         """The figures over all the trips.
@@ -182,7 +186,7 @@ class Backtest:
         if self.outcomes is not None:
             codes, kinds = np.asarray(self.outcomes.indices), self.outcomes.dictionary.to_pylist()
             groups |= {f"odd: {kind}": codes == k for k, kind in enumerate(kinds) if k}
-        ledgers = {law: self.ledger(law) for law in self.forecasts}
+        ledgers = self._ledgers
         cases: list[Case] = [
             ({"outcome": name, "law": law}, ledger, np.flatnonzero(chosen))
             for name, chosen in groups.items()
@@ -223,7 +227,7 @@ class Backtest:
         Returns:
             A breakdown by `premium_decile`, from 1 for the cheapest tenth of the trips.
         """
-        ledgers = {law: self.ledger(law) for law in self.forecasts}
+        ledgers = self._ledgers
         deciles = {k: np.array_split(np.argsort(x.premium), 10) for k, x in ledgers.items()}
         return self._breakdown(
             ({"premium_decile": k + 1, "law": law}, ledger, deciles[law][k])
@@ -309,7 +313,7 @@ class Backtest:
         return self._split(name, [labels[k] for k in kept], rank[codes])
 
     def _split(self, name: str, labels: Sequence[str], group: np.ndarray) -> "pd.DataFrame":
-        ledgers = {law: self.ledger(law) for law in self.forecasts}
+        ledgers = self._ledgers
         return self._breakdown(
             ({name: labels[index], "law": law}, ledger, np.flatnonzero(group == index))
             for index in np.unique(group[group >= 0])
@@ -511,8 +515,9 @@ def backtest(
             for name, unfitted in names.items():
                 on_fit(len(fitted), len(names))
                 fitted[name] = fit_one(table.take(~held_out[0]), unfitted).law
+    history = History.of(test if live else None, fares=bool(header))
     if fitted:
-        history = History.of(test if live else None, fares=bool(header))
+        on_fit(len(fitted), len(fitted))
         predicted = forecast_each(test, fitted, history, lead, shuffled=split_at is None)
         knew = [known_at_quote(law) for law in fitted.values()]
     settled, unsettled, outcomes = sales(test, fitted.values(), header)
@@ -536,4 +541,5 @@ def backtest(
         groups,
         outcomes,
         "; or ".join(dict.fromkeys(knew)),
+        history,
     )

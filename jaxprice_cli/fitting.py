@@ -1,7 +1,8 @@
 """Commands that fit laws and judge them."""
 
 import shutil
-from itertools import product
+from collections.abc import Callable
+from itertools import count, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -177,10 +178,13 @@ def _briefly(row: dict[str, Any]) -> dict[str, Any]:
     return {name: row[name] for name in (*labels, *brief)} | mark
 
 
-def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
+def backtest_summary(
+    result: "Backtest", facts: dict[str, Any], on_stage: Callable[[str], None] = lambda stage: None
+) -> Summary:
     """A backtest's tables. A terminal gets the laws side by side, and brief breakdowns."""
     from calibrate.backtesting import bands_held
 
+    on_stage("Settling")
     frames = {
         "laws": result.summary(),
         "by_outcome": result.by_outcome(),
@@ -210,6 +214,7 @@ def backtest_summary(result: "Backtest", facts: dict[str, Any]) -> Summary:
     } | ({"settled_on": f"the fares in {result.fare!r}"} if result.fare else {})
     shown = dict(zip(tables, [side_by_side, *brief], strict=True))
     for law, period in product(result.live, ("day", "week")):
+        on_stage(f"Drawing the book's risk by {period}")
         book = result.book(law, "day" if period == "day" else "week")
         labels = {"law": law, "by": period}
         tables.setdefault("book", []).extend(labels | x for x in records(book))
@@ -257,7 +262,7 @@ def backtest(
     from jaxprice_cli.settings import describe, job
 
     require(not (model and law), "give models with -m or laws to fit with --law, not both")
-    with job(trips, reading, [report], model or []) as run, progress("Fitting") as advance:
+    with job(trips, reading, [report], model or []) as run, progress("Reading") as advance:
         replace_only("report", report)
         contract_terms = run.terms(terms, strike)
         fitted = {str(path): load_model(path) for path in model or ()}
@@ -275,16 +280,21 @@ def backtest(
             holidays=holidays,
             refine=refine,
             seed=seed,
-            on_fit=advance,
+            on_fit=lambda done, total: advance(
+                done, total, "Fitting" if done < total else "Pricing"
+            ),
             **contract_terms.keywords,
             **run.reading,
         )
-    facts = (
-        run.account() | describe(contract_terms, learned=bool(result.meters)) | {"report": report}
-    )
-    summary = backtest_summary(result, facts)
-    if report:
-        from jaxprice_cli.report import write_report
+    facts = run.account() | describe(contract_terms, learned=bool(result.meters))
+    with progress("Settling") as advance:
+        steps, total = count(), 1 + 2 * len(result.live) + bool(report)
+        summary = backtest_summary(
+            result, facts | {"report": report}, lambda stage: advance(next(steps), total, stage)
+        )
+        if report:
+            from jaxprice_cli.report import write_report
 
-        write_report(result, summary.tables, ", ".join(Path(x).name for x in trips), report)
+            advance(next(steps), total, "Writing the report")
+            write_report(result, summary.tables, ", ".join(Path(x).name for x in trips), report)
     return summary

@@ -16,12 +16,12 @@ from matplotlib.figure import Figure
 from calibrate import Backtest
 from calibrate.holding_out import FROZEN
 from jaxprice import products
-from jaxprice.compute import Hardware
+from jaxprice.compute import Hardware, run
 from jaxprice.files import atomic
 from jaxprice.kernel import Meter, Tensor
 from jaxprice.meters import Charges
-from jaxprice.pricing import forecaster_for
-from jaxprice.risk import Ledger, ratio, slopes_by_group
+from jaxprice.pricing import Forecaster
+from jaxprice.risk import Ledger, ratio, slopes, slopes_by_group
 from jaxprice.tables import period_of
 from jaxprice.terms import Amount
 from jaxprice_cli import plots
@@ -29,6 +29,7 @@ from jaxprice_cli.display import Records, cell
 from jaxprice_cli.exploring import surface_terms
 
 _FAN_DAYS, _MOST_DOTS = 120, 5000
+_SAMPLE = 50_000  # trips, for the frontier
 _FEW_TRIPS = 0.02  # of those in a usual period
 _COLUMNS = {  # a heading and a format
     "outcome": ("Outcome", ""),
@@ -230,12 +231,14 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
     """Write the page. The law with the best CRPS gets the headline, the frontier and the Greeks."""
     best = min(tables["laws"], key=lambda row: row["crps_s"])
     ledgers = {law: result.ledger(law) for law in result.forecasts}
-    book = (
-        result.forecasts[best["law"]],
-        result.distances[best["law"]],
+    chosen = np.sort(np.random.default_rng(result.seed).permutation(len(result.trips))[:_SAMPLE])
+    whole, some = (
+        (result.forecasts[best["law"]], result.distances[best["law"]]),
+        result.trips.take(chosen),
     )
-    terms, own = result.terms, result.terms.on_table(result.trips, book[1])
-    lead: Amount = result.trips.columns.get("lead_s", terms.lead)
+    book = jax.tree.map(lambda x: x[chosen], whole)
+    terms, own = result.terms, result.terms.on_table(some, book[1])
+    lead: Amount = some.columns.get("lead_s", terms.lead)
     frontier = products.frontier(*book, lead=lead, seed=result.seed, **own)
     surface = products.greeks_surface(*book, **surface_terms(own, terms))
     figures = {
@@ -259,8 +262,9 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
             ]
         )
         law = result.live[name]
-        forecaster = forecaster_for(law, Hardware(), result.history, terms.lead)
-        drivers = slopes_by_group([result.trips], forecaster, terms, law.finest_group)
+        given = result.forecasts[name], result.distances[name], terms.for_trips(result.trips)
+        sloped = result.trips, run(slopes, given)
+        drivers = slopes_by_group([sloped], Forecaster(law, Hardware()), law.finest_group)
         figures["book"] = partial(_fan, days[-_FAN_DAYS:], drivers)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxprice_cli", "."),
@@ -274,6 +278,7 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         tariff=own["tariff"],
         best=best,
         learned=learned,
+        sampled=len(some),
         set_aside=cell(result.set_aside),
         tables={name: _table(rows) for name, rows in tables.items() if name != "book"},
         figures={name: _pictures(draw) for name, draw in figures.items()},

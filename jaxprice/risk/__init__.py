@@ -18,5 +18,11 @@ from jaxprice.risk.scores import (
     score_draws,
     settle,
 )
-from jaxprice.risk.sensitivities import SLOPES, book_sensitivity, sensitivity, slopes_by_group
+from jaxprice.risk.sensitivities import (
+    SLOPES,
+    book_sensitivity,
+    sensitivity,
+    slopes,
+    slopes_by_group,
+)
 from jaxprice.risk.totals import Noise

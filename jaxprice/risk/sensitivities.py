@@ -99,18 +99,18 @@ def _by_edge(each: Changes, trips: Trips, forecaster: Forecaster) -> Changes:
 
 
 def slopes_by_group(
-    parts: Iterable[Trips], forecaster: Forecaster, terms: Terms, by: Group | str
+    parts: Iterable[tuple[Trips, Changes]], forecaster: Forecaster, by: Group | str
 ) -> "pd.DataFrame":
-    """See `sensitivity`. `parts` are checked trips."""
+    """See `sensitivity`. `parts` are checked trips, each with their `slopes`."""
     labels, sums = Labels(), np.zeros((1 + len(SLOPES), 0))
     features, standard = features_of(forecaster.law), get_args(Group)
     choices = (*standard, *features.names)
     require(by in choices, f"groups are by {', '.join(choices)}, not {by!r}")
-    for trips in parts:
-        each = forecaster.run(_slopes_stage, trips, terms.for_trips(trips))
+    for trips, by_trip in parts:
+        each = by_trip
         if by == "edge":
             require(trips.kind == "edge", "groups by edge need an edge table")
-            group, each = labels.codes(trips.edges["edge_id"]), _by_edge(each, trips, forecaster)
+            group, each = labels.codes(trips.edges["edge_id"]), _by_edge(by_trip, trips, forecaster)
             visits = np.sort(group * len(trips) + trips.trip_of_edge)
             counted = visits[np.diff(visits, prepend=-1) > 0] // len(trips)
         elif by in standard:
@@ -138,7 +138,9 @@ def book_sensitivity(
     """See `sensitivity`."""
     law = forecaster.law
     by = by or (law.finest_group if law else "edge")
-    found = slopes_by_group(read_parts(source, law, reading), forecaster, terms, by)
+    parts = read_parts(source, law, reading)
+    sloped = ((x, forecaster.run(_slopes_stage, x, terms.for_trips(x))) for x in parts)
+    found = slopes_by_group(sloped, forecaster, by)
     warn_of_quotes(forecaster.tally)
     return found
 

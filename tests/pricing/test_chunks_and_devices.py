@@ -20,9 +20,10 @@ from calibrate import paper, tail
 from calibrate.estimation import MeanLoss
 from jaxprice import products
 from jaxprice.compute import descent, options
-from jaxprice.kernel import Contract, slowing_slope
+from jaxprice.kernel import Contract
 from jaxprice.kernel.tariff import QUEBEC
-from jaxprice.risk import Noise, smooth_losses, totals
+from jaxprice.pricing import Terms
+from jaxprice.risk import Noise, slopes, smooth_losses, totals
 from jaxprice.risk.rides import CASES, ExposedRides, payout_moments, payout_range
 from jaxprice.sampling import (
     EdgeSampler,
@@ -162,7 +163,7 @@ def test_programs_lower_for_accelerators(city, taxi_trips, law_of, platform, dou
         (smooth_losses, forecast, contract, shocks, noise),
         (lambda rides: (payout_moments(rides), payout_range(rides)), rides),
         (partial(totals._drawn, with_parts=True), jax.tree.map(lambda x: x[None], book), noise),
-        (slowing_slope, forecast, contract),
+        (slopes, forecast, ones, Terms(QUEBEC).with_columns({})),
         (partial(products.strike_for, tariff=QUEBEC, share=0.01), forecast, ones),
         (partial(products.strike_for, tariff=QUEBEC, premium=0.0, band=0.1), forecast, ones),
         (partial(products.implied_variance, tariff=QUEBEC), ones, ones, ones, ones),

@@ -14,8 +14,10 @@ import jaxprice
 from jaxprice.saving.model_file import VERSION
 
 RELEASED = Path(__file__).parents[1] / "released"
-MODELS = sorted(RELEASED.glob("v[2-9]/*.model"))
-QUICK = ("v2/distance", "v7/many_zones", "v9/zones")  # as each compiles a pass of its own
+MODELS = sorted(RELEASED.glob("v*/*.model"), key=lambda x: (int(x.parent.name[1:]), x))
+MODELS = [x for x in MODELS if x.parent.name != "v1"]  # which share their files
+FIRST_WITH_A_LEARNER = 9
+QUICK = ("v2/distance", "v7/many_zones", "v10/pickup")  # as each compiles a pass of its own
 NAMES = [f"{x.parent.name}/{x.stem}" for x in MODELS]
 
 
@@ -47,7 +49,7 @@ def test_later_models_quote_as_their_release_did(name, tmp_path):
     model = RELEASED / f"{name}.model"
     law, expected = jaxprice.load_model(model), pd.read_csv(model.with_suffix(".quotes.csv"))
     found = jaxprice.price(model.with_suffix(".trips.csv"), law)
-    is_converted = law.live is not None and model.parent.name != f"v{VERSION}"
+    is_converted = law.live is not None and int(model.parent.name[1:]) < FIRST_WITH_A_LEARNER
     found["sd_s"], expected["sd_s"] = (x.pop("variance_s2") ** 0.5 for x in (found, expected))
     assert_frame_equal(found, expected, rtol=0.01 if is_converted else 1e-9)
     assert_saves_whole(law, tmp_path)

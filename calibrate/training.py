@@ -48,8 +48,9 @@ def for_pickup_law(trips: Trips) -> Trips:
     """With the zones and the distances that it can derive, and a schema that says how."""
     require(
         trips.kind == "trip" and has_places(trips.columns),
-        "the pickup law needs a trip table with each trip's origin and destination, as zones or as "
-        "coordinates",
+        f"to quote with no planned distance, {trips.name} must be a trip table with each trip's "
+        "origin and destination, as zones or as coordinates. If a distance in it was known at the "
+        f"quote, pass {read_option('columns', {'distance_m': 'HEADER'})}",
     )
     trips = with_cells_for_zones(replace(trips, schema=replace(trips.schema, needs_distance=False)))
     if np.isfinite(driven(trips)).any():

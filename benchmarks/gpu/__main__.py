@@ -95,7 +95,7 @@ def _run_all(output: Path, scratch: str) -> bool:
         deadline = since + 3600 if small else min(since + seconds, began + BUDGET_S)
         _in_a_process(step, output, ["--small"] * small, deadline)
 
-    versions = ["v9"] if small else sorted(x.name for x in RELEASED.glob("v*"))
+    versions = ["v10"] if small else sorted(x.name for x in RELEASED.glob("v*"))
     checks = [*(f"saved_models:{x}" for x in versions), *CHECKS]
     list(in_order(lambda x: attempt(f"checks.{x}", _CHECKS_S, began), checks, CORES - 1))
     for name, seconds in SPEEDS.items():

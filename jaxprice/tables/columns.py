@@ -380,7 +380,7 @@ def _recognised(
     if kind == "trip":
         located = bool(schema.area) if schema else all(found[x] for x in COORDINATES)
         placed = located or found["origin"] or found["destination"]
-        needs_distance = schema.needs_distance if schema else not placed
+        needs_distance = schema.needs_distance if schema else not (placed or found["driven_m"])
         (required if needs_distance else optional).append("distance_m")
         optional += ["origin", "destination", *COORDINATES * located, "eta_s"]
         optional += ["driven_m"] * (purpose != "price")

@@ -300,7 +300,7 @@ def test_published_layouts(tmp_path, text):
         pd.Timestamp("2024-01-02 17:00"),
         1200,
     )
-    assert (trip.distance_m, float(trip.origin), pd.isna(trip.destination)) == (3218.688, 8, True)
+    assert (trip.driven_m, float(trip.origin), pd.isna(trip.destination)) == (3218.688, 8, True)
 
 
 @pytest.mark.parametrize("start", ["2024-03-10 06:58", "2024-11-03 05:58", "2024-04-08 03:58"])

@@ -142,6 +142,41 @@ def test_sensitivities_add_up_to_slowing_everything(city, taxi_trips, law_of, na
     assert_allclose(found.sort_values("hour")[["d_slower", "trips"]], by_hour, rtol=1e-4)
 
 
+def test_sensitivities_to_routes_and_rates_are_finite_differences(taxi_trips, law_of):
+    law, trips = law_of("distance"), taxi_trips.assign(surge=1.5)
+    found = jaxprice.sensitivity(trips, law, tariff=QUEBEC).sum()
+    duration, strike = jaxprice.forecast(trips, law), jaxprice.price(trips, law).strike.to_numpy()
+
+    def total(longer=1.0, **more):
+        tariff = QUEBEC._replace(**{k: getattr(QUEBEC, k) + x for k, x in more.items()})
+        stretched = duration._replace(
+            means=longer * duration.means, variances=longer**2 * duration.variances
+        )
+        metres = longer * trips.distance_m.to_numpy()
+        with jax.enable_x64(True):
+            return (
+                jaxprice.mixture_premium(stretched, metres, strike, tariff=tariff, surge=1.5)
+                .sum()
+                .item()
+            )
+
+    assert found.d_longer == pytest.approx((total(1 + 1e-7) - total()) / 1e-7, rel=1e-4)
+    for name in QUEBEC._fields:
+        assert found[f"d_{name}"] == pytest.approx(
+            (total(**{name: 1e-7}) - total()) / 1e-7, rel=1e-4
+        )
+
+
+def test_a_cap_at_a_fares_quantile_is_passed_as_often_as_it_should_be(taxi_trips, law_of):
+    law, trips = law_of("distance"), taxi_trips.assign(surge=1.5)
+    quotes = jaxprice.price(trips, law, fare_quantiles=[0.2, 0.9], minimum_fare=9.0)
+    assert quotes["q0.2_fare"].min() == 9
+    for level in (0.2, 0.9):
+        caps = quotes[f"q{level}_fare"].to_numpy()
+        chance = jaxprice.price(trips.assign(strike=caps), law).exercise_probability
+        assert_allclose(chance[caps > 9], 1 - level, rtol=1e-6)
+
+
 def test_an_edges_sensitivity_is_that_of_slowing_it_in_the_law(city, law_of):
     law = replace(law_of("route"), live=None)
     top = jaxprice.sensitivity(city, law).iloc[0]

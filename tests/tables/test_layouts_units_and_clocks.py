@@ -61,7 +61,7 @@ FAULTS = {
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_shared_faults(shared, name):
     clean, found = read(shared("faults/clean.csv")), read(shared(f"faults/{name}"), **FAULTS[name])
-    same(found, clean)
+    same(found.rename(columns={"driven_m": "distance_m"} if "tlc" in name else {}), clean)
     assert "tlc" in name or set(found) == set(clean)
 
 
@@ -285,7 +285,7 @@ def test_new_yorks_layouts_mix_in_one_folder(tmp_path):
     for year, header in enumerate(headers):
         (tmp_path / f"{year}.csv").write_text(f"{header}\n{row}\n")
     found = read(tmp_path).fillna(-1)
-    assert found[["trip_id", "distance_m", "duration_s", "origin"]].to_numpy().tolist() == [
+    assert found[["trip_id", "driven_m", "duration_s", "origin"]].to_numpy().tolist() == [
         [k, 3218.688, 600, origin] for k, origin in enumerate([-1, -1, 7])
     ]
 

@@ -1,5 +1,7 @@
 """Train the `pickup` law's mixture density network, mainly on the loss of a typical fare."""
 
+from collections.abc import Sequence
+from functools import partial
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
@@ -7,17 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from jaxprice.arrays import Mixture
-from jaxprice.compute import compiled, single_threaded
+from jaxprice.compute import Hardware, compiled, run, single_threaded
 from jaxprice.kernel import Contract, Distances, PerTrip, Tariff, Tensor, metered_fare
 from jaxprice.laws import Layers, Sketch, forecast_loss, joint_forecast
 from jaxprice.learning import Outcomes
+from jaxprice.threads import in_order
+
+PARTS = 3
+"""For cross-validation."""
 
 _UNITS = 32  # in each hidden layer
 _BATCH, _STEPS_AT_ONCE = 256, 64
-_EPOCHS, _MOST_VISITS = 20, 3_000_000
+_EPOCHS, _MOST_VISITS = (3, 7, 18), 2_500_000  # the lengths of training to try
+_MOST_LOSS = 10.0  # of one held-out example
 _RATE, _WARM_UP_STEPS = 6e-3, 30
 _DECAYS = Layers(embeddings=2.0, first=0.1, second=0.1, second_bias=0, last=0.1, last_bias=0)  # type: ignore[arg-type]
 """Weight decay. The embeddings' is strong, as the atlas has already described each zone."""
@@ -37,6 +44,7 @@ _START = np.array(
     ]
 )
 
+Index: TypeAlias = Int[np.ndarray, " _"]
 Training: TypeAlias = tuple[Layers, optax.OptState]
 
 
@@ -57,13 +65,13 @@ def _log_likelihood(duration: Mixture, distance: Distances, seen: Outcomes) -> P
     return jax.nn.logsumexp(jnp.log(duration.weights) - 0.5 * (squares + sizes), 1)
 
 
-def _loss(layers: Layers, batch: Examples, rates: Tariff) -> Tensor:
+def _losses(batch: Examples, layers: Layers, rates: Tariff) -> PerTrip:
     """The `forecast_loss` of the fare under `rates`, less a share of the joint log likelihood."""
     (trips, seen), (duration, distance) = batch, joint_forecast(batch.trips, layers)
     fares = metered_fare(duration, Contract.of(distance, 0.0, rates))
     usual = rates.fare(jnp.exp(trips.log_duration), jnp.exp(trips.log_distance))
     found = forecast_loss(fares, rates.fare(*seen), 0.15 * jnp.sqrt(usual))
-    return (found - _JOINT_SHARE * _log_likelihood(duration, distance, seen)).mean()
+    return found - _JOINT_SHARE * _log_likelihood(duration, distance, seen)
 
 
 def _optimizer(steps: Tensor) -> optax.GradientTransformation:
@@ -89,9 +97,8 @@ def _optimizer(steps: Tensor) -> optax.GradientTransformation:
 def _stepped(start: Training, batches: Examples, rates: Tariff, steps: Tensor) -> Training:
     def step(before: Training, batch: Examples) -> tuple[Training, None]:
         layers, state = before
-        moves, state = _optimizer(steps).update(
-            jax.grad(_loss)(layers, batch, rates), state, layers
-        )
+        slopes = jax.grad(lambda x: _losses(batch, x, rates).mean())(layers)
+        moves, state = _optimizer(steps).update(slopes, state, layers)
         return (optax.apply_updates(layers, moves), state), None
 
     return jax.lax.scan(step, start, batches)[0]
@@ -115,19 +122,44 @@ def _in_float32(tree: PyTree) -> PyTree:
     )
 
 
-def trained(examples: Examples, rows: int) -> Layers:
-    """A network with so many `rows` of embeddings. It trains in float32, for speed."""
-    count, at_once = len(examples.seen.duration), _BATCH * _STEPS_AT_ONCE
-    calls = -(-min(_EPOCHS * count, _MOST_VISITS) // at_once)
-    random = np.random.default_rng(0)
-    order = np.concatenate([random.permutation(count) for _ in range(-(-calls * at_once // count))])
+def _trained(examples: Examples, used: Index, epochs: int, start: Layers, rates: Tariff) -> Layers:
+    steps, random = -(-epochs * len(used) // _BATCH), np.random.default_rng(0)
+    order = np.concatenate([random.permutation(used) for _ in range(epochs)])
+    # The last call is filled up with steps at a rate of zero.
+    order = np.resize(order, (-(-steps // _STEPS_AT_ONCE), _STEPS_AT_ONCE, _BATCH))
+    last_step = np.array(steps, np.float32)
+    found = start, _optimizer(last_step).init(start)
+    for index in order:
+        batches = jax.tree.map(itemgetter(index), examples)
+        found = single_threaded(_stepped)(found, batches, rates, last_step)
+    return found[0]
+
+
+def fit_layers(examples: Examples, part: Index, rows: int) -> tuple[Layers, list[Layers]]:
+    """A network with so many `rows` of embeddings, and one that did not see each `part`.
+
+    Those others decide how long to train. All train in float32, for speed.
+    """
     seconds, metres = (x.mean() for x in examples.seen)
     rates = Tariff(0.0, 60 * (1 - _DISTANCE_SHARE) / seconds, 1000 * _DISTANCE_SHARE / metres)
-    start, steps = _random_layers(rows, len(examples.trips.numbers)), calls * _STEPS_AT_ONCE
-    start, examples, rates, last_step = _in_float32((start, examples, rates, float(steps)))
+    start = _random_layers(rows, len(examples.trips.numbers))
+    start, examples, rates = _in_float32((start, examples, rates))
+
+    def without(epochs: int, held: int) -> tuple[float, Layers]:
+        layers = _trained(examples, np.flatnonzero(part != held), epochs, start, rates)
+        own = jax.tree.map(itemgetter(np.flatnonzero(part == held)), examples)
+        losses = run(_losses, (own,), (layers, rates), Hardware("cpu", "float32"))
+        return float(np.minimum(losses, _MOST_LOSS).sum(dtype=float)), layers
+
+    best: tuple[float, int, Sequence[Layers]] = np.inf, 0, ()
     with jax.enable_x64(False):
-        found = start, _optimizer(last_step).init(start)
-        for index in order[: calls * at_once].reshape(calls, _STEPS_AT_ONCE, _BATCH):
-            batches = jax.tree.map(itemgetter(index), examples)
-            found = single_threaded(_stepped)(found, batches, rates, last_step)
-    return Layers(*(np.asarray(x, float) for x in found[0]))
+        for epochs in np.unique(np.minimum(_EPOCHS, max(_MOST_VISITS // len(part), 1))).tolist():
+            losses, others = zip(*in_order(partial(without, epochs), range(PARTS), 2), strict=True)
+            if sum(losses) > best[0]:
+                break
+            best = sum(losses), epochs, others
+        whole = _trained(examples, np.arange(len(part)), best[1], start, rates)
+    found: tuple[Layers, list[Layers]] = jax.tree.map(
+        lambda x: np.asarray(x, float), (whole, list(best[2]))
+    )
+    return found

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from calibrate.atlas import Survey
-from calibrate.density_network import Examples, trained
+from calibrate.density_network import PARTS, Examples, Index, fit_layers
 from calibrate.edges import CommonFields
 from calibrate.estimation import Estimator
 from calibrate.pair_sums import PairSums, Sums
@@ -17,6 +17,7 @@ from jaxprice.errors import warn
 from jaxprice.laws import (
     ESTIMATES,
     CodedPickups,
+    Layers,
     PickupLaw,
     Sketch,
     coded_pickups,
@@ -25,7 +26,7 @@ from jaxprice.laws import (
     sketch,
     standardised,
 )
-from jaxprice.learning import Joint, Outcomes
+from jaxprice.learning import DISTANCE, DURATION, Joint, Outcomes, reshaped
 from jaxprice.pricing import check_familiar
 from jaxprice.tables import POINTS, Area, Trips, driven, has_coordinates, planned
 from jaxprice.threads import in_order
@@ -37,8 +38,6 @@ _MOST_AS_NEW, _RARITY = 300, 1.75
 one, so their odds fall as this power of their zone's trips."""
 
 _FEWEST_ESTIMATES = 30
-
-Index = Int[np.ndarray, " chosen"]
 
 
 class View(NamedTuple):
@@ -97,10 +96,9 @@ def _views(
 
 
 def _out_of_fold(
-    trips: Trips, views: list[View], survey: Survey, plan_sd: np.ndarray, **static: Any
+    trips: Trips, fold: Index, views: list[View], survey: Survey, plan_sd: np.ndarray, **static: Any
 ) -> list[tuple[Index, Sketch]]:
     """Each view's trips in some order, sketched by an atlas of the other folds."""
-    fold = np.random.default_rng(1).permutation(len(trips)) % _FOLDS
     ends, each = np.stack(views[0].trips.ends[:2]), np.stack(Sums.of(trips), 1)
 
     def in_fold(number: int) -> list[tuple[Index, Sketch]]:
@@ -116,10 +114,23 @@ def _out_of_fold(
     return [concatenate(x) for x in zip(*in_order(in_fold, range(_FOLDS), 2), strict=True)]
 
 
+def _held_out(trips: Sketch, unseen: Layers, final: Layers) -> Joint:
+    """Forecasts by a network that did not see these trips, at the final one's overall levels."""
+    own, kept = (Joint(*run(joint_forecast, (trips,), (x,))) for x in (unseen, final))
+    levels = {
+        f"{name}_level": np.log(kept.marginal(name).mean.sum() / own.marginal(name).mean.sum())
+        for name in (DURATION, DISTANCE)
+    }
+    found: Joint = run(
+        reshaped, (own, {k: np.full(len(trips.log_distance), x) for k, x in levels.items()})
+    )
+    return found
+
+
 def fit_pickup(
     trips: Trips, pairs: PairSums, estimator: Estimator, common: CommonFields
 ) -> tuple[PickupLaw, Joint, Joint]:
-    """The law, and each trip's forecast by an atlas of other trips, with and without its estimates.
+    """The law, and each trip's forecast by a law of other trips, with and without its estimates.
 
     Args:
         pairs: the sums over these trips, and over any others that they are a sample of.
@@ -130,8 +141,9 @@ def fit_pickup(
     coded, plan_sd = coded_pickups(trips, gazetteer, atlas), _plan_sd(trips)
     estimates = _usable_estimates(trips, coded)
     views = _views(trips, coded, estimates, survey)
+    fold = np.random.default_rng(1).permutation(len(trips)) % _FOLDS
     by_view = _out_of_fold(
-        trips, views, survey, plan_sd, estimates=estimates, weekend=common["weekend"]
+        trips, fold, views, survey, plan_sd, estimates=estimates, weekend=common["weekend"]
     )
 
     estimator.on_stage("fitting the law's network")
@@ -139,6 +151,7 @@ def fit_pickup(
     centre, sd = np.transpose([(x.mean(), x.std()) for x in sketches.numbers])
     scale, seen = 1 / (sd + 0.05), Outcomes(trips["duration_s"][index], driven(trips)[index])
     examples = Examples(standardised(sketches, centre, scale), seen)
+    layers, others = fit_layers(examples, fold[index] % PARTS, embedding_rows(gazetteer))
     law = PickupLaw(
         **common,
         gazetteer=gazetteer,
@@ -147,13 +160,19 @@ def fit_pickup(
         plan_sd=plan_sd,
         centre=centre,
         scale=scale,
-        layers=trained(examples, embedding_rows(gazetteer)),
+        layers=layers,
     )
     check_familiar({"implausible ETAs": law.tally(coded).get("implausible ETAs", 0)})
 
     def forecasts(index: Index, own: Sketch) -> Joint:
-        own = standardised(jax.tree.map(itemgetter(np.argsort(index)), own), centre, scale)
-        return Joint(*run(joint_forecast, (own,), (law.layers,)))
+        own = standardised(own, centre, scale)
+        parts = [np.flatnonzero(fold[index] % PARTS == k) for k in range(PARTS)]
+        found = [
+            _held_out(jax.tree.map(itemgetter(rows), own), unseen, layers)
+            for rows, unseen in zip(parts, others, strict=True)
+        ]
+        order = np.argsort(index[np.concatenate(parts)])
+        return Joint(*jax.tree.map(itemgetter(order), concatenate(found)))
 
     as_given = forecasts(*by_view[0])
     return law, as_given, forecasts(*by_view[1]) if estimates else as_given

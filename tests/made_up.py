@@ -77,7 +77,7 @@ def unplanned(count, days, *, seed=0, first=MONDAY, side=7, bridge=1.0):
     corners = [0, side * (side - 1)] == np.sort([origin, destination], 0).T
     metres *= np.where(corners.all(1), bridge, 1)
     second = np.sort(random.integers(0, days * 86_400, count))
-    rush = 1 + 0.4 * np.exp(-((second / 3600 % 24 - 17) ** 2) / 4)
+    rush = 1 + 0.4 * np.exp(-(((first.hour + second / 3600) % 24 - 17) ** 2) / 4)
     expected = (60 + metres / 8) * rush
     seconds = (expected * random.lognormal(0, 0.15, count)).round()
     degrees = 1500 * (np.hstack([start, end]) - side / 2) / 111_200

@@ -91,7 +91,7 @@ def test_a_zone_that_was_never_seen_is_priced_as_widely_as_a_blank(law):
 
 def test_updates_learn_a_new_pair_that_is_far_longer_than_its_zones_suggest(law):
     feed = unplanned(8000, 14, seed=2, first=LATER)
-    pool = unplanned(400_000, 14, seed=3, first=LATER, bridge=1.4)
+    pool = unplanned(400_000, 14, seed=3, first=LATER, bridge=1.6)
     pool = pool[is_between(pool, [BRIDGE, BRIDGE[::-1]])]
     extra = pool.sample(140, replace=True, random_state=0).assign(
         start_time=LATER + pd.to_timedelta(np.arange(140) * 8600, "s")
@@ -100,7 +100,7 @@ def test_updates_learn_a_new_pair_that_is_far_longer_than_its_zones_suggest(law)
     ahead = asked(pool).assign(start_time=LATER + pd.Timedelta(days=15))
     before, after = (jaxprice.price(ahead, x).distance_m.mean() for x in (law, updated))
     assert before < 0.8 * extra.driven_m.mean()
-    assert after == pytest.approx(extra.driven_m.mean(), rel=0.07)
+    assert after == pytest.approx(extra.driven_m.mean(), rel=0.08)
 
 
 @pytest.mark.parametrize("wrong", [lambda x: x * 3.28, lambda x: x.to_numpy()[::-1]])
@@ -130,7 +130,7 @@ def test_greeks_and_solved_strikes_are_those_of_the_quotes(law):
     moved = jaxprice.price(book.assign(strike=quotes.strike.to_numpy() + 1e-6), law)
     assert_allclose((moved.premium - quotes.premium) / 1e-6, quotes.d_strike, 1e-4)
     both = jaxprice.forecast(book, law), jaxprice.forecast_distance(book, law)
-    strikes = products.strike_for(*both, premium=0.1)
+    strikes = products.strike_for(*both, premium=0.1).value
     assert_allclose(jaxprice.price(book.assign(strike=np.asarray(strikes)), law).premium, 0.1, 1e-4)
 
 

@@ -51,6 +51,7 @@ nav:
       - tutorials/gradients.md
       - tutorials/strikes.md
   - Guides:
+      - pickup.md
       - meter.md
       - fares.md
       - learning.md

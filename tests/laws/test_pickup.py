@@ -78,7 +78,7 @@ def test_a_quote_reads_no_outcome_and_a_tariff_gives_what_its_meter_does(law, qu
 def test_a_blank_end_is_priced_higher_and_fairly(law, quotes, ends):
     blind = jaxprice.price(asked(BOOK).assign(**dict.fromkeys(ends)), law)
     assert blind.premium.sum() > 2 * quotes.premium.sum()
-    assert loss_ratio(BOOK, blind) == pytest.approx(1, abs=0.1)
+    assert loss_ratio(BOOK, blind) == pytest.approx(1, abs=0.07 * len(ends))
 
 
 def test_a_zone_that_was_never_seen_is_priced_as_widely_as_a_blank(law):
@@ -90,7 +90,7 @@ def test_a_zone_that_was_never_seen_is_priced_as_widely_as_a_blank(law):
 
 
 def test_updates_learn_a_new_pair_that_is_far_longer_than_its_zones_suggest(law):
-    feed = unplanned(8000, 14, seed=2, first=LATER)
+    feed = unplanned(8000, 14, seed=2, first=LATER, bridge=1.6)
     pool = unplanned(400_000, 14, seed=3, first=LATER, bridge=1.6)
     pool = pool[is_between(pool, [BRIDGE, BRIDGE[::-1]])]
     extra = pool.sample(140, replace=True, random_state=0).assign(

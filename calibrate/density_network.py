@@ -25,9 +25,9 @@ _UNITS = 32  # in each hidden layer
 _BATCH, _STEPS_AT_ONCE = 256, 64
 _EPOCHS, _MOST_VISITS = (3, 7, 18), 2_500_000  # the lengths of training to try
 _MOST_LOSS = 10.0  # of one held-out example
-_RATE, _WARM_UP_STEPS = 6e-3, 30
-_DECAYS = Layers(embeddings=2.0, first=0.1, second=0.1, second_bias=0, last=0.1, last_bias=0)  # type: ignore[arg-type]
-"""Weight decay. The embeddings' is strong, as the atlas has already described each zone."""
+_RATE, _WARM_UP_STEPS = 0.015, 30
+_DECAYS = Layers(embeddings=20.0, first=0.1, second=0.1, second_bias=0, last=0.1, last_bias=0)  # type: ignore[arg-type]
+"""Weight decay. The embeddings' is strong, as they would otherwise learn single trips by heart."""
 
 _JOINT_SHARE = 0.1
 """The weight of the joint likelihood, as the fare alone cannot tell duration from distance."""

@@ -114,7 +114,8 @@ def test_mixture_is_sharp_and_fair_on_quebec(quebec):
 
 @pytest.mark.slow
 def test_distance_is_sharp_and_fair_on_green_taxis(shared):
-    trips = jaxprice.read_trips(shared("data/green_tripdata_2025-11.parquet"))
+    planned = jaxprice.ReadOptions(columns={"distance_m": "trip_distance"})
+    trips = jaxprice.read_trips(shared("data/green_tripdata_2025-11.parquet"), options=planned)
     with pytest.warns(jaxprice.DataWarning, match="7 trips are dated well after"):  # in December
         fitted = calibrate.fit(trips[trips.trip_id % 5 != 0])
     assert fitted.trips + sum(fitted.set_aside.values()) == (trips.trip_id % 5 != 0).sum()

@@ -219,8 +219,13 @@ def test_the_synthetic_city_multiplies_by_its_known_traffic():
 
 @pytest.mark.slow
 def test_live_prices_are_fair_on_green_taxis(shared):
+    planned = jaxprice.ReadOptions(columns={"distance_m": "trip_distance"})
     result = calibrate.backtest(
-        shared("data/green_2023"), split_at="2023-03-01", live=True, on_reject=lambda rows: None
+        shared("data/green_2023"),
+        options=planned,
+        split_at="2023-03-01",
+        live=True,
+        on_reject=lambda rows: None,
     )
     live, frozen = result.by_outcome().query("outcome == 'ordinary'").itertuples()
     assert live.crps_s <= 125 < frozen.crps_s

@@ -109,7 +109,8 @@ def test_an_overflowing_quote_is_a_fault():
 def test_new_york_files_fit_and_price_as_they_are(cli, shared, name):
     path = shared(f"data/{name}")
     rows = len(pd.read_csv(path) if path.suffix == ".csv" else pd.read_parquet(path))
-    fitted = json.loads(cli("fit", path, "-o", "model", "--json").stdout)
+    planned = "--column", "distance_m=trip_distance"
+    fitted = json.loads(cli("fit", path, *planned, "-o", "model", "--json").stdout)
     assert fitted["trips"] + fitted["trips_set_aside"] == rows
     cli("price", path, "-m", "model", "-o", "quotes.parquet", "--greeks", "--on-error", "skip")
     quotes, rejects = pd.read_parquet("quotes.parquet"), pd.read_csv("quotes.rejects.csv")

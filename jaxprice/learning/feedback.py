@@ -106,9 +106,11 @@ def _as_charged(forecast: Joint, charged: Charged, meter: Meter, rates: Tariff) 
     def beyond(strike: PerTrip) -> PerTrip:
         return (weights * tail_mean(means - strike[:, None], variances, 0 * means)).sum(1)
 
-    mean = charged.least + beyond(charged.least)
+    mean = charged.least + beyond(charged.least)  # of the fare once it is raised to any minimum
     premium = beyond(mean)
     tail = jax.vmap(lambda k: beyond(mean + 2 * k * premium))(jnp.array(STRIKES)).sum(0)
+    # One unit of money is worth the ratio of the two fares' slopes, from half a typical trip to one
+    # and a half.
     typical = np.array([[0.5], [1.5]]) * jnp.array([meter.typical_pace, 1]) * meter.typical_distance
     ours, its = (jnp.diff(x(*typical.T))[0] for x in (rates.fare, meter.reading))
     scale = ours / jnp.maximum(its, 0.1 * meter.typical_fare)

@@ -73,7 +73,8 @@ class Pickups(NamedTuple):
     distance: PerTrip  # metres, as planned; zero if none were
     distance_bin: Int[Tensor, " trips"]  # in half bins, from the host so that float32 agrees
     places: Int[Tensor, "trips ends"]  # two zones, or a corridor for each stop
-    blanks: Int[Tensor, " trips"]  # 1 for a blank origin, plus 2 for a destination; or 4 if new
+    # Bits: 1 if its origin is blank, 2 if its destination is, 4 if the fit never saw their pair.
+    blanks: Int[Tensor, " trips"]
     at_weekend: Bool[Tensor, " trips"]
     features: Float[Tensor, "trips features"] | None = None  # see `Features.positions`
 

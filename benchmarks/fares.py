@@ -16,6 +16,7 @@ from benchmarks.boosting import weekly
 from benchmarks.forward import END, SPLIT, UNSEEN, payouts_under, print_scores, score
 from benchmarks.harness import KNOWN_DISTANCE, Row, race, shared_file
 from calibrate.holding_out import FROZEN
+from calibrate.meter import is_near
 from jaxprice.files import load, with_fare
 from jaxprice.kernel import Contract, Distance, Tariff, Tensor, draw_trips
 from jaxprice.meters import Charges, linear_design
@@ -94,7 +95,7 @@ def run(scale: float) -> Iterator[Row]:
     )
     assert law.meter is not None
     result = calibrate.backtest(future, law, live=True, on_reject=lambda rows: None)
-    by_meter = past.take(law.meter.screen(Charges.of(past))[0])
+    by_meter = past.take(is_near(law.meter.card.meters[0], Charges.of(past)))
     scores = {"Learned meter": score_fares(result, law.name)}
     scores["Learned meter, all frozen"] = score_fares(result, law.name + FROZEN)
     scores |= {k: score_fares(result, law.name, x) for k, x in _linear_tariffs(by_meter).items()}

@@ -13,6 +13,7 @@ from benchmarks.fares import green_records, score_fares, score_peers
 from benchmarks.forward import SPLIT, UNSEEN, green_year, print_scores
 from benchmarks.harness import COMMAND, Row, process, shared_file
 from benchmarks.trips import asked
+from calibrate.backtesting import bands_held
 from calibrate.holding_out import FROZEN
 from jaxprice.files import load, with_fare
 from jaxprice.tables import Trips, period_of, screen
@@ -62,6 +63,7 @@ def _fairness(*, with_peers: bool) -> None:
     outcomes = result.by_outcome().query("law == @law.name")
     shown = outcomes[["outcome", "trips", "premium", "payout", "loss_ratio"]]
     print(shown.round(3).to_string(), end="\n\n")
+    print(bands_held(result.book(law.name)).round(3).to_string(), end="\n\n")
 
 
 def _speed(folder: Path, scale: float) -> Iterator[Row]:

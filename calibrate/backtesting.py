@@ -16,6 +16,7 @@ from calibrate.holding_out import cross_validate, forecast_each, splits
 from calibrate.recipes import recipe_for
 from calibrate.settling import ORDINARY, for_settling, sales
 from calibrate.training import for_pickup_law
+from calibrate.wording import Rates
 from jaxprice.arrays import Mixture
 from jaxprice.compute import Hardware, run
 from jaxprice.errors import either, keyword, require
@@ -95,6 +96,7 @@ class Backtest:
         outcomes: for each trip, "ordinary" or what was odd about its record, such as a flat fare.
         quotes_knew: what the laws read of each trip, in words.
         history: the replay of the `finished` trips, for a live law.
+        rates: those of the first model that learned from fares, as they stood at the end.
     """
 
     trips: Trips
@@ -112,6 +114,7 @@ class Backtest:
     outcomes: pa.DictionaryArray | None = None
     quotes_knew: str = ""
     history: History | None = None
+    rates: Rates | None = None
 
     @cached_property
     def ordinary(self) -> np.ndarray:
@@ -520,7 +523,7 @@ def backtest(
         on_fit(len(fitted), len(fitted))
         predicted = forecast_each(test, fitted, history, lead, shuffled=split_at is None)
         knew = [known_at_quote(law) for law in fitted.values()]
-    settled, unsettled, outcomes = sales(test, fitted.values(), header)
+    settled, unsettled, outcomes, rates = sales(test, fitted.values(), header, history)
     predicted = {k: jax.tree.map(lambda x: x[settled], own) for k, own in predicted.items()}
     forecasts = {label: duration for label, (duration, _) in predicted.items()}
     distances = {label: distance for label, (_, distance) in predicted.items()}
@@ -542,4 +545,5 @@ def backtest(
         outcomes,
         "; or ".join(dict.fromkeys(knew)),
         history,
+        rates,
     )

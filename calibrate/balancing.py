@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from calibrate.estimation import padded
 from jaxprice.compute import HOST, compiled, run
-from jaxprice.kernel import Meter, PerTrip, Tensor
+from jaxprice.kernel import PerTrip, Tensor
 from jaxprice.learning import (
     CellFilter,
     Corrections,
@@ -91,7 +91,6 @@ def feature_priors(model: CellFilter, grid: Grid) -> CellFilter:
 
 def balanced(
     parameters: Parameters,
-    meter: Meter | None,
     model: CellFilter,
     grid: Grid,
     sample: Sample,
@@ -112,7 +111,7 @@ def balanced(
     for _ in range(_ROUNDS):
         by_cells = Corrector(None, table, model.channels).by_cells(trips)
         given = trips.forecast, added(others, by_cells), seen
-        paid = run(settled, (*given, charged), (parameters.rates, meter), HOST)
+        paid = run(settled, (*given, charged), (parameters.rates,), HOST)
         levels = run(residuals, given, (), HOST, staged=True, outcomes=outcomes)
         rows = padded((trips.lasting_rows, paid, levels, seen))
         used = 1.0 * (np.arange(len(rows[-1].duration)) < count)

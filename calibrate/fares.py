@@ -1,14 +1,13 @@
-"""Find the meter that a fit's trips were charged by, as it stood at their end."""
+"""Find the rates that a fit's trips were charged by, as they stood at their end."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from calibrate.meter import MeterFit, fit_meter, nearest_tariff
+from calibrate.rates import fit_rates
+from calibrate.wording import Rates
 from jaxprice.arrays import elementwise
-from jaxprice.errors import require
 from jaxprice.kernel import (
     Contract,
     Meter,
@@ -20,19 +19,22 @@ from jaxprice.kernel import (
     unmetered,
 )
 from jaxprice.laws import Law
-from jaxprice.learning import DAY_TICKS, iso_time, tick_after
+from jaxprice.learning import DAY_TICKS, Finished, Places, iso_time
 from jaxprice.meters import (
     FLAT,
     NO_FARE,
-    Charges,
+    Fares,
     FollowedMeter,
     LearnedMeter,
     MeterState,
-    Tilt,
+    OffMeter,
+    RatesState,
+    RateTables,
+    Vector,
     follow_fares,
 )
 from jaxprice.pricing import forecast_trips
-from jaxprice.tables import DAY_MS, Trips, refuse_if_mostly_lost
+from jaxprice.tables import DAY_MS, Trips, first_broken, refuse_if_mostly_lost
 
 _SLICES = (1, 3, 5, 9, 15, 25)
 _CLOSE_ENOUGH = 0.005  # the mean error of a premium, as a share of the mean premium
@@ -45,8 +47,9 @@ class FareFit(NamedTuple):
 
     used: int
     set_aside: dict[str, int]  # how many fell to each rule
-    nearest_tariff: Tariff
+    nearest_tariff: Tariff  # to the first meter
     new_tariff_on: str | None  # the day of the latest change, if there was one
+    rates: list[dict[str, Any]]  # see `Rates.rows`
 
 
 def _fewest_slices(meter: Meter, trips: Trips, law: Law) -> int:
@@ -70,58 +73,82 @@ def _fewest_slices(meter: Meter, trips: Trips, law: Law) -> int:
     return next(close, _SLICES[-1])
 
 
-class FittedMeter(NamedTuple):
-    """A fit's meter."""
+def _busiest(state: RatesState, fares: Fares) -> list[Meter]:
+    """The few meters with the most trips."""
+    card = state.card(tilted=False)
+    trips = np.bincount(card.placed(fares).rate)
+    return [card.meters[k] for k in np.argsort(-trips)[:3] if trips[k] >= 0.1 * trips.max()]
 
-    learned: LearnedMeter  # as it stood at the end of the trips
+
+class FittedMeter(NamedTuple):
+    """A fit's rates."""
+
+    learned: LearnedMeter  # as they stood at the end of the trips
     facts: FareFit
-    followed: FollowedMeter  # before the first of the `charges`
-    charges: Charges  # with zeros for those that it is not to follow
+    followed: FollowedMeter  # before the first of the `trips`
+    trips: Finished  # with no fares for those that it is not to follow
+
+
+def _fitted(fares: Fares, day: np.ndarray, column: str, until: float) -> tuple[RatesState, Vector]:
+    is_sound = fares.charges.duration > 0
+    first = day[fares.charges.fare > 0].min(initial=day.max())
+    return fit_rates(fares.take(is_sound), column, int(first), until)
 
 
 def _followed(
-    fit: MeterFit, day: np.ndarray, charges: Charges, until: float
-) -> tuple[MeterState, MeterState]:
-    """The meter before some fares, as it was fitted; and after following them up to some day."""
-    used = np.flatnonzero((charges.fare > 0) & (day <= max(until, day[charges.fare > 0].min())))
+    start: RatesState, sizes: Vector, fares: Fares, day: np.ndarray, until: float
+) -> RatesState:
+    """The rates after following some fares up to a day."""
+    given = fares.charges.fare > 0
+    used = np.flatnonzero(given & (day <= max(until, day[given].min())))
     used = used[np.argsort(day[used], kind="stable")]
     days, first = np.unique(day[used], return_index=True)
-    start = MeterState.starting(
-        fit.posterior, fit.sizes, Tilt.none(charges.take(used)), days[0], until
-    )
-    each = zip(days.tolist(), map(charges.take, np.split(used, first[1:])), strict=True)
-    return start, follow_fares(start, fit.sizes, each)[days[-1]].after
+    each = zip(days.tolist(), map(fares.take, np.split(used, first[1:])), strict=True)
+    return follow_fares(start, sizes, each)[days[-1]].after
 
 
-def fit_fares(law: Law, trips: Trips, column: str, end: np.ndarray, until: float) -> FittedMeter:
-    """The meter of these trips, whose fares were read from `column`. Times are in milliseconds."""
-    require("fare" in trips.columns, f"these trips were read without their fares in {column!r}")
-    charges, day, last_day = Charges.of(trips), tick_after(end) // DAY_TICKS, until / DAY_MS
-    fit = fit_meter(charges, column)
-    changed_on = float(
-        _followed(fit, day, charges.only(fit.learned.screen(charges)[0]), last_day)[1].changed_on
-    )
-    changed = changed_on > np.quantile(end, 0.001) / DAY_MS + 1
+def _sliced(state: RatesState, slices: int) -> RatesState:
+    def own(meter: MeterState) -> MeterState:
+        sliced = replace(meter.posterior.meter, slices=slices)
+        return meter._replace(posterior=meter.posterior._replace(meter=sliced))
 
-    # The form of the meter, such as its minimum and flat fares, is best taken from one tariff.
-    since = day > changed_on
-    if not changed or np.count_nonzero(charges.fare[since] > 0) < _ENOUGH_FOR_A_NEW_FIT:
-        since[:] = True
-    if not since.all():
-        fit = fit_meter(charges.take(since), column)
-    sliced = replace(fit.posterior.meter, slices=_fewest_slices(fit.posterior.meter, trips, law))
-    fit = fit._replace(posterior=fit.posterior._replace(meter=sliced))
+    return state._replace(meters=[*map(own, state.meters)])
 
-    kept, set_aside = fit.learned.screen(charges)
+
+def fit_fares(
+    law: Law, table: Trips, trips: Finished, places: Places, column: str, until: float
+) -> FittedMeter:
+    """The rates of some trips, whose fares were read from `column`, up to a time in milliseconds.
+
+    Those of the `table` come first among them.
+    """
+    fares, day, last_day = trips.fares(places), trips.tick // DAY_TICKS, until / DAY_MS
+    sound, given = fares.take(trips.is_sound), np.isfinite(fares.charges.fare)
+    start, sizes = _fitted(fares, day, column, last_day)
+    last = _followed(start, sizes, fares._replace(charges=fares.charges.only(given)), day, last_day)
+    changed_on = float(last.meters[0].changed_on)
+    changed = changed_on > np.quantile(trips.end, 0.001) / DAY_MS + 1
+
+    # The form of the rates, such as their minimums and scopes, is best taken from one tariff.
+    since = (day > changed_on) & given
+    if changed and np.count_nonzero(fares.charges.fare[since] > 0) >= _ENOUGH_FOR_A_NEW_FIT:
+        given = since
+        start, sizes = _fitted(fares.take(since), day[since], column, last_day)
+        last = _followed(start, sizes, fares.take(since), day[since], last_day)
+    slices = max(_fewest_slices(x, table, law) for x in _busiest(start, sound))
+    start, card = _sliced(start, slices), _sliced(last, slices).card()
+
+    kept, set_aside = first_broken(start.card(tilted=False).unmetered(sound))
     # Flat fares are real, however many there are, and blank ones say nothing of the rest.
     wrong = {rule: count for rule, count in set_aside.items() if rule not in (NO_FARE, FLAT)}
-    given = len(trips) - set_aside.get(NO_FARE, 0)
-    refuse_if_mostly_lost(f"{trips.name}, column {column!r}", "fares", given, wrong)
-    start, last = _followed(fit, day, charges.only(kept & since), last_day)
-    meter = jax.tree.map(np.asarray, last.meter)
+    count = len(table) - set_aside.get(NO_FARE, 0)
+    refuse_if_mostly_lost(f"{table.name}, column {column!r}", "fares", count, wrong)
     date = iso_time(changed_on * DAY_MS)[:10] if changed else None
-    facts = FareFit(int(kept.sum()), set_aside, nearest_tariff(meter, charges.take(kept)), date)
-    followed = FollowedMeter.of(meter, fit.sizes, [start] * 3)
+    rates = Rates.of(card, places, sound).rows
+    tariff = Tariff(*(rates[0][name] for name in Tariff._fields))
     return FittedMeter(
-        replace(fit.learned, fitted=meter), facts, followed, charges.only(kept & since)
+        LearnedMeter(column, RateTables.of([card])),
+        FareFit(int(kept.sum()), set_aside, tariff, date, rates),
+        FollowedMeter.of(card, sizes, [start._replace(off_meter=OffMeter.none())] * 3),
+        trips._replace(charges=fares.charges.only(given)),
     )

@@ -10,8 +10,9 @@ import optax
 from calibrate.estimation import Convergence, Estimate, Estimator
 from calibrate.fares import FareFit, fit_fares
 from calibrate.features import features_from
-from calibrate.learner import Timing, with_learner
+from calibrate.learner import Timing, finished_trips, with_learner
 from calibrate.network import FEWEST_FOR_A_NETWORK
+from calibrate.places import places_for
 from calibrate.recipes import RECIPES, Training, recipe_for
 from calibrate.traffic import start_rounding
 from calibrate.training import training_trips
@@ -58,7 +59,7 @@ class Fit:
         set_aside: how many impossible records fell to each rule.
         usable: how many trips were left after that. Of over a million, an even sample is used.
         fares: if it was given fares: the counts `used` and `set_aside`, the `nearest_tariff` to the
-            meter, and the date of any `new_tariff_on`.
+            first meter, the date of any `new_tariff_on`, and the `rates` as rows of a table.
     """
 
     law: Law
@@ -175,7 +176,7 @@ def fit(
         "features and holidays act in the network, so they cannot go with "
         + either("refine=False", "--no-refine"),
     )
-    table, set_aside, usable, pairs = training_trips(
+    table, odd, set_aside, usable, pairs = training_trips(
         trips,
         options,
         on_reject,
@@ -205,14 +206,28 @@ def fit(
             Training.of(table, bins, known.weekend, by_bin, estimator)._replace(pairs=pairs)
         )
         fitted, timing = found.law, _timing(table, found.law)
-        if column := options.columns.get("fare"):
-            on_stage("meter")
-            meter = fit_fares(fitted, table, column, timing.end, timing.until)
-        if refine or traffic:
-            own = replace(estimator, optimizer=LBFGS)
-            fitted = with_learner(
-                table, found, known, timing, meter, own, refine=refine, traffic=traffic
+        column = options.columns.get("fare")
+        require(
+            not column or "fare" in table.columns,
+            f"these trips were read without their fares in {column!r}",
+        )
+        if column or refine or traffic:
+            places = places_for(table, fitted, known, has_meter=bool(column))
+            odd = odd if column else odd.part(slice(0, 0))
+            finished = finished_trips(table, odd, found, places, timing, has_fares=bool(column))
+            if column:
+                on_stage("meter")
+                meter = fit_fares(fitted, table, finished, places, column, timing.until)
+            given = (
+                table,
+                finished,
+                fitted,
+                places,
+                timing,
+                meter,
+                replace(estimator, optimizer=LBFGS),
             )
+            fitted = with_learner(*given, refine=refine, traffic=traffic)
     fitted = replace(fitted, meter=meter and meter.learned)
     fitted, fares = replace(fitted, schema=_schema(table, fitted)), meter and meter.facts
     return Fit(

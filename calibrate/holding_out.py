@@ -12,12 +12,12 @@ from jaxprice.compute import Hardware, concatenate
 from jaxprice.errors import InputError, either, keyword, require, warn
 from jaxprice.kernel import (
     Distance,
-    Meter,
     Metered,
     unmetered,
 )
 from jaxprice.laws import Law
 from jaxprice.learning import milliseconds
+from jaxprice.meters import of_one_form
 from jaxprice.pricing import (
     STALE,
     Forecast,
@@ -135,11 +135,5 @@ def _alike(parts: list[tuple[Mixture, Distance]]) -> list[tuple[Mixture, Distanc
     meters = [x.meter for _, x in parts if isinstance(x, Metered)]
     if not meters:
         return parts
-    slices, surges = max(x.slices for x in meters), any(x.surges_minimum for x in meters)
-
-    def formed(meter: Meter) -> Meter:
-        minimum = 0 * meter.typical_fare if meter.minimum is None else meter.minimum
-        return replace(meter, minimum=minimum, slices=slices, surges_minimum=surges)
-
-    pairs = zip(parts, meters, strict=True)
-    return [(forecast, Metered(unmetered(x), formed(meter))) for (forecast, x), meter in pairs]
+    pairs = zip(parts, of_one_form(meters), strict=True)
+    return [(forecast, Metered(unmetered(x), meter)) for (forecast, x), meter in pairs]

@@ -17,7 +17,7 @@ from calibrate.balancing import Sample, balanced, feature_priors, shape_priors
 from calibrate.estimation import Estimator
 from calibrate.fares import FittedMeter
 from calibrate.network import fit_network
-from calibrate.places import places_for
+from calibrate.odds import fitted_odds
 from calibrate.recipes import Fitted
 from calibrate.traffic import (
     even_response,
@@ -28,19 +28,20 @@ from calibrate.traffic import (
 )
 from calibrate.unknowns import fair_to_unknowns
 from jaxprice.arrays import Mixture
-from jaxprice.compute import HOST, Hardware, run
-from jaxprice.kernel import QUEBEC, Meter, Tariff, Tensor
+from jaxprice.compute import HOST, Hardware, concatenate, run
+from jaxprice.kernel import QUEBEC, Tariff, Tensor
 from jaxprice.laws import Law, without_estimates
 from jaxprice.learning import (
     DISTANCE,
     DURATION,
+    NEW_PAIR,
     PLAIN,
     WITH_ETA,
+    CellFilter,
     Conditions,
     Corrections,
     Corrector,
     Described,
-    Features,
     Finished,
     Grid,
     Joint,
@@ -60,11 +61,13 @@ from jaxprice.learning import (
     cells,
     described,
     priors,
+    rate_codes,
     residuals,
     response_to,
     usual,
 )
-from jaxprice.pricing import Forecaster, joint, only_for, warn_if_ahead, with_eta
+from jaxprice.meters import ODDS, Chances, Charges, Kinds
+from jaxprice.pricing import Forecaster, joint, observe_fares, only_for, warn_if_ahead, with_eta
 from jaxprice.tables import Trips
 
 _SAMPLE = 1 << 16  # trips that judge the network, and that prices are made fair on
@@ -99,7 +102,6 @@ class Kind(NamedTuple):
     corrector: Corrector
     sample: Sample
     held_out: Corrections  # for the sample, by the lasting cells and a network that did not see it
-    meter: Meter | None  # by which the sample was `charged`
 
 
 def _forecasts(trips: Trips, fitted: Fitted) -> dict[str, Joint]:
@@ -152,7 +154,7 @@ def _prior(
         outcomes.append(DISTANCE)
         rates = _rates(meter.facts.nearest_tariff if meter else QUEBEC, seen)
     scales = {name: _prior_scale(trips.forecast, name) for name in outcomes}
-    crosses = priors.lasting_crosses(places)
+    crosses = priors.lasting_crosses(places, has_meter=meter is not None)
     traffic = {
         name: TrafficModel(
             priors.CITY._replace(sd=scale * priors.CITY.sd),
@@ -163,6 +165,15 @@ def _prior(
     response = even_response(trips.covariates)
     lasting = priors.lasting_filter(crosses, scales, has_meter=meter is not None)
     return Parameters(lasting, traffic, dict.fromkeys(scales, response), rates)
+
+
+def _odds(model: CellFilter, places: Places, meter: FittedMeter | None) -> Tensor:
+    """The lasting cells' means, with only the log odds of the unusual fares fitted."""
+    if meter is None:
+        return model.initial(places.lasting.cells).mean
+    trips, rows = meter.trips, _described(meter.trips, PLAIN, places).lasting_rows
+    chances = Chances.of(meter.learned.card, trips.fares(places), np.ones(len(trips.end), bool))
+    return fitted_odds(model, places.lasting, rows, chances)
 
 
 def _fit_kind(
@@ -179,20 +190,21 @@ def _fit_kind(
     own = finished if kind == PLAIN else finished.take(used)
     trips = _described(own, kind, places)
     chosen = np.sort(np.random.default_rng(0).permutation(len(used))[:_SAMPLE])
-    charged, fitted_meter = None, None
-    if meter and own.charges and places.forecasts_distance:
-        fitted_meter = meter.learned.fitted
-        charged = own.charges.charged(fitted_meter, own.charges.fare > 0)
-    sample: Sample = jax.tree.map(itemgetter(chosen), Sample(trips, own.seen, charged))
+    sample: Sample = jax.tree.map(itemgetter(chosen), Sample(trips, own.seen, None))
+    if meter and places.forecasts_distance:
+        card, fares = meter.learned.card, own.take(chosen).fares(places)
+        sample = sample._replace(charged=card.charged(fares, Kinds.of(card, fares).is_metered))
     parameters, network, held_out = _prior(*sample[:2], places, meter), None, Corrections()
-    balance = partial(balanced, parameters, fitted_meter)
+    balance = partial(balanced, parameters)
     if refine:
         network, outputs = fit_network(places, trips, own.seen, parameters.rates, chosen)
         held_out = run(as_corrections, (outputs,), (), HOST)
     model, grid = parameters.lasting, places.lasting
     # With no network, a law's bias by distance or hour would be taken for the city's level.
     levels = [()] if refine else priors.PLACELESS
-    lasting = balance(shape_priors(model, grid, levels), grid, sample, held_out)
+    odds = _odds(model, places, meter)
+    others = added(held_out, Corrector(None, odds, model.channels).by_cells(sample.trips))
+    lasting = odds + balance(shape_priors(model, grid, levels), grid, sample, others)
     corrector = Corrector(network and network.network, lasting, parameters.lasting.channels)
     held_out = added(held_out, corrector.by_cells(sample.trips))
     if places.features.sizes:
@@ -204,7 +216,7 @@ def _fit_kind(
         network = network._replace(network=network.network.with_routes())
     examples = table.take(used) if kind == WITH_ETA else without_estimates(law, table)
     corrector = fair_to_unknowns(corrector, examples, law, places)
-    return Kind(used, own, parameters, network, corrector, sample, held_out, fitted_meter)
+    return Kind(used, own, parameters, network, corrector, sample, held_out)
 
 
 def _errors(
@@ -260,7 +272,7 @@ def _responding(
     by_traffic = run(response_to, (known, trips.covariates), (parameters,), HOST)
     others = added(fitted.held_out, by_traffic)
     model = shape_priors(parameters.lasting, grid)
-    change = balanced(parameters, fitted.meter, model, grid, fitted.sample, others)
+    change = balanced(parameters, model, grid, fitted.sample, others)
     return Learner.at(parameters, _with_means(learner.closed, means + change))
 
 
@@ -281,12 +293,13 @@ def _fit_live(
     estimator.on_stage("following the traffic")
     followed = meter.followed if meter else None
     replay = Replay(Live.starting(places, learners, timing.rounding, exposure, followed))
-    for first in range(0, len(timing.end), _TRIPS_FED_AT_ONCE):
-        replay.add(kinds[PLAIN].trips.take(slice(first, first + _TRIPS_FED_AT_ONCE)))
+    trips = meter.trips if meter else kinds[PLAIN].trips
+    for first in range(0, len(trips.end), _TRIPS_FED_AT_ONCE):
+        replay.add(trips.take(slice(first, first + _TRIPS_FED_AT_ONCE)))
     known = {}
     for kind, own in kinds.items():
-        trips, no_lead = own.sample.trips, np.zeros_like(own.sample.seen.duration)
-        known[kind] = replay.known(trips.pickups, trips.forecast, no_lead).conditions[kind]
+        asked, no_lead = own.sample.trips, np.zeros_like(own.sample.seen.duration)
+        known[kind] = replay.known(asked.pickups, asked.forecast, no_lead).conditions[kind]
     found = replay.caught_up()
     warn_if_ahead(found)
     # The days that are still open are then learned again, under the fitted response.
@@ -295,10 +308,35 @@ def _fit_live(
     return Replay(replace(found.live, learners=learners)).caught_up().live
 
 
+def _as_familiar(odd: Finished, sound: Finished, places: Places) -> Finished:
+    """With no pair, zone or category that is new to the model.
+
+    The model was made from the sound trips. So only odd ones could be new to it, and whatever was
+    new later would be taken for a sure sign of a fare off the meter.
+    """
+    own, seen = (rate_codes(x.pickups(places)) for x in (odd, sound))
+    is_known = np.all([np.isin(own[name], x) for name, x in seen.items()], 0)
+    return odd._replace(blanks=odd.blanks % NEW_PAIR).take(is_known)
+
+
+def finished_trips(
+    table: Trips, odd: Trips, fitted: Fitted, places: Places, timing: Timing, *, has_fares: bool
+) -> Finished:
+    """The trips of a table beside their forecasts, and then any that are kept for their fares."""
+    charges = Charges.of(table) if has_fares else None
+    found = Finished.of(table, places.encode(table), timing.end, _forecasts(table, fitted), charges)
+    if len(odd):
+        alone = Forecaster(fitted.law, Hardware())
+        more = observe_fares(odd, alone, places, found.forecasts)
+        found = concatenate([found, _as_familiar(more, found, places)])
+    return found._replace(is_new=0 * found.is_new)
+
+
 def with_learner(
-    trips: Trips,
-    fitted: Fitted,
-    features: Features,
+    table: Trips,
+    trips: Finished,
+    law: Law,
+    places: Places,
     timing: Timing,
     meter: FittedMeter | None,
     estimator: Estimator,
@@ -307,18 +345,22 @@ def with_learner(
     traffic: bool,
 ) -> Law:
     """A fitted law under its network and its traffic, as far as those are wanted."""
-    law, places = fitted.law, places_for(trips, fitted.law, features)
-    finished = Finished.of(
-        trips, places.encode(trips), timing.end, _forecasts(trips, fitted), meter and meter.charges
-    )
-    finished, kinds = finished._replace(is_new=0 * finished.is_new), {}
-    for kind in finished.forecasts:
+    sound, kinds = (meter.trips if meter else trips).take(slice(len(table))), {}
+    for kind in sound.forecasts if refine or traffic else ():
         estimator.on_stage(f"fitting the {'network' if refine else 'cells'}{_STAGES[kind]}")
-        kinds[kind] = _fit_kind(kind, trips, finished, law, places, meter, refine=refine)
+        kinds[kind] = _fit_kind(kind, table, sound, law, places, meter, refine=refine)
     if traffic:
         law = replace(law, live=_fit_live(kinds, places, timing, meter, estimator))
     if refine:
-        law = replace(
-            law, refinement=Refinement(places, {k: x.corrector for k, x in kinds.items()})
+        correctors = {kind: x.corrector for kind, x in kinds.items()}
+    elif meter:  # whose odds differ from trip to trip even with no traffic
+        model = priors.lasting_filter(
+            priors.lasting_crosses(places, has_meter=True), {}, has_meter=True
         )
-    return law
+        model = model._replace(sd={name: model.sd[name] for name in ODDS})
+        correctors = dict.fromkeys(
+            sound.forecasts, Corrector(None, _odds(model, places, meter), model.channels)
+        )
+    else:
+        return law
+    return replace(law, refinement=Refinement(places, correctors))

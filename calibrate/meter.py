@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxprice.errors import require
 from jaxprice.kernel import Bend, Error, Meter, Tariff
 from jaxprice.meters import (
+    FARTHEST,
     LEAST_SD,
     USUAL,
     Charges,
-    LearnedMeter,
     Posterior,
     impossible_fares,
     linear_design,
@@ -42,9 +42,8 @@ _FEWEST_FLAT, _OFF_THE_METER = 10, 2.0  # trips, and SDs of the usual error
 
 
 class MeterFit(NamedTuple):
-    """A learned meter, and what is known about its fit."""
+    """One meter, and what is known about its fit."""
 
-    learned: LearnedMeter
     posterior: Posterior
     sizes: Float[np.ndarray, " coefficients"]  # see `FollowedMeter`
 
@@ -136,6 +135,12 @@ def _flat_fares(meter: Meter, trips: Charges) -> Float[np.ndarray, " fares"]:
     return values[(missed >= _FEWEST_FLAT) & (missed > 0.5 * np.bincount(group))]
 
 
+def is_near(meter: Meter, trips: Charges) -> Bool[np.ndarray, " trips"]:
+    """Which fares are within a factor of `FARTHEST` of their readings."""
+    reading = trips.readings(meter)
+    return (trips.fare <= FARTHEST * reading) & (trips.fare >= reading / FARTHEST)
+
+
 def fit_meter(charges: Charges, column: str) -> MeterFit:
     """The meter that made these fares, which were read from `column`."""
     possible, set_aside = first_broken(impossible_fares(charges.fare))
@@ -148,23 +153,22 @@ def fit_meter(charges: Charges, column: str) -> MeterFit:
     trips = charges.take(np.sort(chosen))
     prior, sizes = _start(trips)
     meter = replace(prior.meter, tariff=_robust_tariff(prior.meter, trips))
-    learned = LearnedMeter(column, meter, np.zeros(0))
+    flat_fares = np.zeros(0)
     for sd_floors in [_ANNEALED_SD_FLOORS] * 3 + [np.zeros(5)] * 6:
-        kept = trips.take(learned.screen(trips)[0])
+        kept = trips.take(is_near(meter, trips) & ~np.isin(trips.fare.round(2), flat_fares))
         require(len(kept.fare), f"the fares in {column!r} do not follow duration or distance")
         found = regress(
             prior, kept, sd_floors, start=_with_odds(_with_exponents(meter, kept), kept)
         )
         meter = jax.tree.map(lambda x: np.asarray(x, float), found.meter)
-        learned = LearnedMeter(column, meter, _flat_fares(meter, trips))
-    return MeterFit(learned, found._replace(meter=meter), sizes)
+        flat_fares = _flat_fares(meter, trips)
+    return MeterFit(found._replace(meter=meter), sizes)
 
 
 def nearest_tariff(meter: Meter, trips: Charges) -> Tariff:
-    """The tariff with no negative charge that is nearest, in least squares, to the mean fare."""
+    """The tariff with no negative charge that is nearest, in least squares, to the readings."""
     from scipy.optimize import nnls
 
-    above = trips.surge * meter.fare(*trips[:2]) > trips.floor(meter)  # where it could be seen
+    above = trips.readings(meter) > trips.floor(meter)  # where it could be seen
     trips = trips.take(above) if above.any() else trips
-    design = linear_design(trips).T
-    return Tariff(*map(float, nnls(design, meter.fare(*trips[:2]))[0]))
+    return Tariff(*map(float, nnls(linear_design(trips).T, meter.reading(*trips[:2]))[0]))

@@ -35,7 +35,7 @@ def _corridors(trips: Trips, ids: Vocabulary) -> Int[np.ndarray, " edges_and_uns
     return np.append(nearest, size)
 
 
-def places_for(trips: Trips, law: Law, features: Features) -> Places:
+def places_for(trips: Trips, law: Law, features: Features, *, has_meter: bool) -> Places:
     """Corridors for a law that reads routes, and zones for any other."""
     gazetteer = law.gazetteer if isinstance(law, PickupLaw) else None
     if routes_in(coded(law, trips.part(slice(0, 1)))):
@@ -45,5 +45,8 @@ def places_for(trips: Trips, law: Law, features: Features) -> Places:
         zones, corridor = gazetteer or Zones.of(trips), None
         ids, most_cells = zones.zones, min(max(12 * len(zones.pairs), _FEWEST_CELLS), 250_000) | 1
     places = Places(ids, corridor, most_cells, features, gazetteer=gazetteer)
-    lasting, recent = tuple(priors.lasting_crosses(places)), priors.recent_crosses(places)
+    lasting, recent = (
+        tuple(priors.lasting_crosses(places, has_meter=has_meter)),
+        priors.recent_crosses(places),
+    )
     return replace(places, lasting_crosses=lasting, recent_crosses=recent)

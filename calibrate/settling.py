@@ -9,9 +9,13 @@ from jaxtyping import Bool
 
 from calibrate.meter import fit_meter
 from calibrate.training import unfit
+from calibrate.wording import Rates
+from jaxprice.compute import Hardware
 from jaxprice.errors import require
-from jaxprice.laws import Law
-from jaxprice.meters import Charges
+from jaxprice.laws import Law, law_alone
+from jaxprice.learning import places_of, rate_codes
+from jaxprice.meters import FLAT, Charges, Fares, RateCard
+from jaxprice.pricing import Forecaster, History, joint
 from jaxprice.tables import (
     Rules,
     Trips,
@@ -31,6 +35,7 @@ class Sales(NamedTuple):
     settled: Bool[np.ndarray, " trips"]
     unsettled: dict[str, int]  # how many were not, by the reason
     outcomes: pa.DictionaryArray  # of those settled: `ORDINARY`, or what was odd about them
+    rates: Rates | None  # of the first model that has a meter, beside those settled
 
 
 def _refunded(trips: Trips) -> Bool[np.ndarray, " trips"]:
@@ -69,25 +74,38 @@ def _unrecorded(trips: Trips, laws: Collection[Law]) -> Rules:
     return found | {"no distance driven": ~(np.isfinite(metres) & (metres >= 0))}
 
 
-def _oddities(trips: Trips, laws: Collection[Law], column: str | None) -> Rules:
-    """The rules by which a model would not learn from a ride. They only label it here."""
-    if column is None:
-        return unfit(trips)
-    learned = next((law.meter for law in laws if law.meter), None)
-    learned = (
-        learned or fit_meter(Charges.of(trips.take(first_broken(unfit(trips))[0])), column).learned
-    )
-    with np.errstate(invalid="ignore"):  # for rides with no duration
-        return unfit(trips) | learned.unmetered(Charges.of(trips))
+def _beside_rates(
+    trips: Trips, laws: Collection[Law], column: str, history: History | None
+) -> tuple[Rules, Rates | None]:
+    """The rules by which a fare is not by the first model's meter, and its rates at the end."""
+    law = next((law for law in laws if law.meter), None)
+    fares = Fares(Charges.of(trips), {}, trips["duration_s"], planned_or_zero(trips))
+    is_sound, places = first_broken(unfit(trips))[0], law and places_of(law)
+    if not (law and law.meter):
+        meter = fit_meter(fares.charges.take(is_sound), column).posterior.meter
+        return RateCard.of(meter).unmetered(fares), None
+    if not places:
+        return law.meter.card.unmetered(fares), None
+    alone = Forecaster(law_alone(law), Hardware()).run(joint, trips)
+    fares = fares._replace(codes=rate_codes(places.expecting(places.encode(trips), alone)))
+    card = law.live.meter.tables.card(-1) if law.live and law.live.meter else law.meter.card
+    last = history.replay(law, Hardware()).rates_before(np.inf).card() if history else card
+    rates = Rates.of(last, places, fares._replace(charges=fares.charges.only(is_sound)))
+    return card.unmetered(fares) | {FLAT: rates.row >= len(last.meters)}, rates
 
 
-def sales(trips: Trips, laws: Collection[Law], column: str | None) -> Sales:
+def sales(
+    trips: Trips, laws: Collection[Law], column: str | None, history: History | None
+) -> Sales:
     """Sort quoted rides by their outcomes, which are the fares from any `column`."""
     settled, unsettled = first_broken(_unrecorded(trips, laws))
     require(settled.any(), f"{trips.name} has no outcome to settle on: {unsettled}")
-    rules = _oddities(trips, laws, column)
+    with np.errstate(invalid="ignore"):  # for rides with no duration
+        by_fare, rates = _beside_rates(trips, laws, column, history) if column else ({}, None)
+    rules = unfit(trips) | by_fare  # which only label a ride here
     first = np.select([*rules.values()], np.arange(1, len(rules) + 1), 0)[settled]
-    return Sales(settled, unsettled, pa.DictionaryArray.from_arrays(first, [ORDINARY, *rules]))
+    outcomes = pa.DictionaryArray.from_arrays(first, [ORDINARY, *rules])
+    return Sales(settled, unsettled, outcomes, rates and rates._replace(row=rates.row[settled]))
 
 
 def for_settling(trips: Trips) -> Trips:

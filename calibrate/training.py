@@ -26,6 +26,7 @@ from jaxprice.tables import (
     goes_by_distance,
     has_places,
     impossible,
+    only_charged,
     refuse_if_mostly_lost,
     screen,
     with_cells_for_zones,
@@ -39,6 +40,7 @@ class TrainingTrips(NamedTuple):
     """What is left of a table."""
 
     held: Trips
+    odd: Trips  # a like sample of those that are `only_charged`
     set_aside: dict[str, int]  # how many fell to each rule
     usable: int  # how many were sampled from
     pairs: PairSums | None  # over all of those, if the law is to go by places
@@ -106,22 +108,29 @@ def training_trips(
     """
     set_aside: Counter[str] = Counter()
     random, held, priorities, usable = np.random.default_rng(0), None, np.zeros(0), 0
-    pairs: list[PairSums] = []
+    pairs, is_sound = list[PairSums](), np.zeros(0, bool)
     for trips in _prepared(_parts(source, options or ReadOptions(), on_reject), by_places):
         kept, counts = first_broken(unfit(trips))
         set_aside.update(counts)
-        trips, usable = trips.take(kept) if counts else trips, usable + int(kept.sum())
         if not trips.schema.needs_distance:
-            pairs = [PairSums.joined([*pairs, PairSums.of(trips)])]
+            pairs = [PairSums.joined([*pairs, PairSums.of(trips.take(kept))])]
+        wanted, usable = kept | only_charged(trips, impossible(trips)), usable + int(kept.sum())
+        trips, is_sound = (
+            trips if wanted.all() else trips.take(wanted),
+            np.append(is_sound, kept[wanted]),
+        )
         held = trips if held is None else Trips.join([held, trips])
         priorities = np.append(priorities, random.random(len(trips)))
         if len(held) > MOST_TRIPS_HELD:
             chosen = np.sort(np.argpartition(priorities, MOST_TRIPS_HELD)[:MOST_TRIPS_HELD])
-            held, priorities = held.take(chosen), priorities[chosen]
+            held, priorities, is_sound = held.take(chosen), priorities[chosen], is_sound[chosen]
         on_rows(usable + set_aside.total())
     assert held is not None
     refuse_if_mostly_lost(held.name, "trips", usable + set_aside.total(), set_aside)
-    return TrainingTrips(held, dict(set_aside), usable, pairs[0] if pairs else None)
+    sound = held if is_sound.all() else held.take(is_sound)
+    return TrainingTrips(
+        sound, held.take(~is_sound), dict(set_aside), usable, pairs[0] if pairs else None
+    )
 
 
 def _parts(source: Source, options: ReadOptions, on_reject: OnReject | None) -> Iterator[Trips]:

@@ -50,14 +50,15 @@ def _feature_facts(fitted: "Fit") -> dict[str, Any]:
 
 def _fare_facts(fitted: "Fit") -> dict[str, Any]:
     """What a fit learned of the meter, if it was given fares."""
-    if fitted.fares is None or fitted.law.meter is None:
+    if fitted.fares is None:
         return {}
-    minimum, flat = fitted.law.meter.fitted.minimum, fitted.law.meter.flat_fares.tolist()
+    rates = fitted.fares.rates
+    flat = sorted({x["flat_fare"] for x in rates if x["flat_fare"]})
     return {
         "fares_used": fitted.fares.used,
         "fares_set_aside": fitted.fares.set_aside,
         "nearest_tariff": fitted.fares.nearest_tariff._asdict(),
-        "minimum_fare": None if minimum is None else float(minimum),
+        "minimum_fare": rates[0]["minimum"],
         "flat_fares": flat or None,
         "new_tariff_on": fitted.fares.new_tariff_on,
     }
@@ -127,6 +128,7 @@ def fit(
     }
     tables: dict[str, Records] = {
         "set_aside": [{"rule": rule, "trips": count} for rule, count in fitted.set_aside.items()],
+        **({"rates": fitted.fares.rates} if fitted.fares else {}),
         "estimates": [{"parameter": name} | x._asdict() for name, x in fitted.estimates.items()],
         "convergence": [{"stage": name} | x._asdict() for name, x in fitted.convergence.items()],
     }
@@ -166,8 +168,13 @@ def update(
                 shutil.copyfileobj(old, copy)
             shutil.copymode(model, previous)
         save_model(law, output)
-    files = {"model": output, "previous_model": previous}
-    return Summary({"law": law.name, **run.account(), **traffic_facts(law), **files})
+    files, rates = {"model": output, "previous_model": previous}, None
+    if law.meter:
+        from calibrate.wording import latest_rates
+
+        rates = latest_rates(law)
+    facts = {"law": law.name, **run.account(), **traffic_facts(law), **files}
+    return Summary(facts, {"rates": rates.rows} if rates else {})
 
 
 def _briefly(row: dict[str, Any]) -> dict[str, Any]:
@@ -213,6 +220,8 @@ def backtest_summary(
         "cvar_95_is": RIDE_CVAR,
     } | ({"settled_on": f"the fares in {result.fare!r}"} if result.fare else {})
     shown = dict(zip(tables, [side_by_side, *brief], strict=True))
+    if result.rates:
+        tables["rates"] = shown["rates"] = result.rates.rows
     for law, period in product(result.live, ("day", "week")):
         on_stage(f"Drawing the book's risk by {period}")
         book = result.book(law, "day" if period == "day" else "week")

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from matplotlib.figure import Figure
 
 from calibrate import Backtest
 from calibrate.holding_out import FROZEN
+from calibrate.wording import Rates
 from jaxprice import products
 from jaxprice.compute import Hardware, run
 from jaxprice.files import atomic
@@ -32,6 +34,8 @@ _FAN_DAYS, _MOST_DOTS = 120, 5000
 _SAMPLE = 50_000  # trips, for the frontier
 _FEW_TRIPS = 0.02  # of those in a usual period
 _COLUMNS = {  # a heading and a format
+    "rate": ("Rate", ""),
+    "applies_to": ("Applies to", ""),
     "outcome": ("Outcome", ""),
     "law": ("Law", ""),
     "strike_ratio": ("Cap ÷ expected fare", ".3f"),
@@ -49,6 +53,12 @@ _COLUMNS = {  # a heading and a format
     "feature": ("Feature", ""),
     "value": ("Value", ""),
     "trips": ("Trips", ","),
+    "base": ("Base", ".2f"),
+    "per_minute": ("A minute", ".3f"),
+    "per_km": ("A km", ".3f"),
+    "minimum": ("Minimum", ".2f"),
+    "flat_fare": ("Flat fare", ".2f"),
+    "chance": ("Its chance", ".0%"),
     "premium": ("Premiums", ",.0f"),
     "payout": ("Payouts", ",.0f"),
     "premium_over_fare": ("Premium ÷ fare", ".2%"),
@@ -173,7 +183,8 @@ def _meter(result: Backtest, meter: Meter, columns: int) -> Figure:
     """The fares charged beside the meter that each quote knew, with any surge divided out."""
     labels = ("The meter's mean fare", "Fare charged"), ("Pace (minutes a km)", "Fare for each km")
     figure, (left, right) = plots.panels(*labels, columns=columns)
-    trips, meter = jax.tree.map(lambda x: x[result.ordinary], (Charges.of(result.trips), meter))
+    given = Charges.of(result.trips), replace(meter, fixed={})
+    trips, meter = jax.tree.map(lambda x: x[result.ordinary], given)
     km, fare = trips.distance / 1000, trips.unsurged
     mean = np.maximum(meter.fare(*trips[:2]), trips.floor(meter) / trips.surge)
     some, pace = slice(None, None, 1 + len(km) // _MOST_DOTS), trips.duration / 60 / km
@@ -198,6 +209,34 @@ def _meter(result: Backtest, meter: Meter, columns: int) -> Figure:
     return figure
 
 
+def _rates(rates: Rates, trips: Charges, columns: int) -> Figure:
+    """The busiest rates, numbered as in their table: each as a line, with its latest fares."""
+    labels = ("Kilometres, at the usual pace", "Fare"), ("Minutes, at the usual distance", "Fare")
+    figure, (left, right) = plots.panels(*labels, columns=columns)
+    known, (meters, _, flats, *_) = trips.take(rates.row >= 0), rates.card
+    metres, pace = np.median(known.distance), np.median(known.duration / known.distance)
+    far = np.linspace(0, 1.2 * np.quantile(known.distance, 0.995), 200)
+    long, top = np.linspace(0.4, 3, 200) * pace * metres, 0.0
+    busiest = np.argsort([-x["trips"] for x in rates.rows], kind="stable")[: len(plots.COLOURS)]
+    for k, colour in zip(sorted(busiest), plots.COLOURS, strict=False):
+        own = trips.take(np.flatnonzero(rates.row == k)[-_MOST_DOTS // len(busiest) :])
+        left.plot(own.distance / 1000, own.unsurged, ".", ms=2, alpha=0.25, color=colour)
+        for axes, x, trip in (
+            (left, far / 1000, (pace * far, far)),
+            (right, long / 60, (long, metres)),
+        ):
+            if k < len(meters):
+                fare, style = np.maximum(meters[k].reading(*trip), meters[k].minimum or 0), "-"
+            else:
+                fare, style = 0 * x + flats[k - len(meters)].mean, "--"
+            axes.plot(x, fare, style, lw=1.2, color=colour, label=f"rate {k + 1}")
+            top = max(top, fare.max())
+    left.set(xlim=(0, far[-1] / 1000), ylim=(0, 1.1 * top))
+    right.set_ylim(0)
+    plots.legend(left, ncols=2)
+    return figure
+
+
 def _pictures(draw: Callable[[int], Figure]) -> dict[str, str]:
     """A figure side by side for wide screens, and stacked for narrow ones."""
     found = {}
@@ -213,7 +252,7 @@ def _table(rows: Records) -> dict[str, Any]:
     names = [*names[: names.index("payout") + 1], "loss_ratio"] if "outcome" in names else names
 
     def text(row: dict[str, Any], name: str) -> str:
-        shown = format(row[name], _COLUMNS[name][1]) if row[name] == row[name] else "–"
+        shown = format(row[name], _COLUMNS[name][1]) if pd.notna(row[name]) else "–"
         return (
             f"{shown} ({row['loss_ratio_low']:.2f}–{row['loss_ratio_high']:.2f})"
             + " *" * row.get("unfair", False)
@@ -251,6 +290,9 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
     learned = best["law"] in result.meters and not terms.has_tariff
     if result.fare and best["law"] in result.meters:
         figures["meter"] = partial(_meter, result, result.meters[best["law"]])
+    if result.rates and (result.rates.row >= 0).any():
+        figures["rates"] = partial(_rates, result.rates, Charges.of(result.trips))
+        tables = tables | {"rates": [{"rate": k} | x for k, x in enumerate(tables["rates"], 1)]}
     if "by_week" in tables:
         figures["time"] = partial(_over_time, result, ledgers, best["law"])
         name = best["law"].removesuffix(FROZEN)

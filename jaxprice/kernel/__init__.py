@@ -1,6 +1,6 @@
 """Pure array mathematics: the normal tail, the premium, its Greeks, mixtures and roots."""
 
-from jaxprice.kernel import fares, gaussian, mixture
+from jaxprice.kernel import fares, gaussian, mixture, pieces
 from jaxprice.kernel.contract import (
     Contract,
     Distance,
@@ -21,6 +21,7 @@ from jaxprice.kernel.cpu import (
     on_circle,
     product,
     running_total,
+    tiled,
     total_of_rows,
     unfused,
 )
@@ -35,7 +36,7 @@ from jaxprice.kernel.elementary import (
     total,
     zero_with_gradient,
 )
-from jaxprice.kernel.meter import Bend, Error, Meter, excess
+from jaxprice.kernel.meter import Bend, Error, Fixed, Meter, excess
 from jaxprice.kernel.mixture import (
     Component,
     Gaussians,

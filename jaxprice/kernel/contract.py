@@ -58,6 +58,14 @@ def unmetered(distance: Distance) -> Term | Distances:
     return distance.distance if isinstance(distance, Metered) else distance
 
 
+class NormalFare(NamedTuple):
+    """One piece of a meter's fare. Within that piece, it takes the meter's place."""
+
+    mean: PerTrip
+    variance: PerTrip
+    covariance: PerTrip  # with the duration
+
+
 def _charged_by(distance: Distance, tariff: Tariff | None) -> Tariff | Meter:
     """A tariff that was given, or else a learned meter."""
     if tariff is not None:
@@ -140,7 +148,7 @@ class Contract(NamedTuple):
 
     distance: Term | Distances
     strike: Term  # K
-    tariff: Tariff | Meter  # with any surge in it
+    tariff: Tariff | Meter | NormalFare  # with any surge in it
     zeta: Term  # ζ
     rate: Term | None  # continuous, per year; None spares the kernel an `exp`
     lead: Term  # seconds until pickup
@@ -148,7 +156,6 @@ class Contract(NamedTuple):
     max_payout: Term | None = None
     band: Term | None = None
     rate_probe: Term | None = None  # a zero, for the derivative in a rate that is None
-    error_variance: Term | None = None  # about the tariff, in a piece of a `Meter`
 
     @classmethod
     def of(
@@ -203,6 +210,7 @@ class Contract(NamedTuple):
 
     def fare(self, duration: Term) -> PerTrip:
         """P, for a trip that took `duration` seconds."""
+        assert not isinstance(self.tariff, NormalFare)
         metered = self.tariff.fare(duration, self.metres)
         return (
             metered

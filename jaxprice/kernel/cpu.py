@@ -115,10 +115,10 @@ def materialised(arrays: In) -> In:
     return unfused(_identity, arrays)
 
 
-def in_tiles(function: Callable[..., Out], rows: PyTree, shared: PyTree, most: int) -> Out:
-    """A row-wise `function(rows, shared)`. A CPU takes `most` rows at a time, to stay in cache.
+def tiled(function: Callable[..., Out], rows: PyTree, shared: PyTree, most: int) -> Out:
+    """A row-wise `function(rows, shared)`, on at most so many rows at a time.
 
-    A scalar among the `rows` goes to every tile. As in `unfused`, nothing traced is closed over.
+    A scalar among the `rows` goes to every tile. The loop has a fixed length.
     """
     count = next(x.shape[0] for x in jax.tree.leaves(rows) if np.ndim(x))
     if jax.export.is_symbolic_dim(count) or count <= most:
@@ -127,21 +127,26 @@ def in_tiles(function: Callable[..., Out], rows: PyTree, shared: PyTree, most: i
     size = -(-count // tiles)
     firsts = np.minimum(size * np.arange(tiles), count - size).astype(np.uint32)
 
-    def tiled(rows: PyTree, shared: PyTree) -> Out:
-        @jax.jit
-        def tile(first: Array) -> Out:
-            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
-            return function(jax.tree.map(lambda x: cut(x) if np.ndim(x) else x, rows), shared)
+    @jax.jit
+    def tile(first: Array) -> Out:
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+        return function(jax.tree.map(lambda x: cut(x) if np.ndim(x) else x, rows), shared)
 
-        def step(found: Out, first: Array) -> tuple[Out, None]:
-            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-            return jax.tree.map(put, found, tile(first)), None
+    def step(found: Out, first: Array) -> tuple[Out, None]:
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(put, found, tile(first)), None
 
-        one = jax.eval_shape(tile, firsts[0])
-        empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), one)
-        return jax.lax.scan(step, empty, firsts)[0]
+    one = jax.eval_shape(tile, firsts[0])
+    empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), one)
+    return jax.lax.scan(step, empty, firsts)[0]
 
-    return _on_cpu(tiled, function, rows, shared)
+
+def in_tiles(function: Callable[..., Out], rows: PyTree, shared: PyTree, most: int) -> Out:
+    """`tiled` on a CPU alone, to stay in cache. As in `unfused`, nothing traced is closed over."""
+    count = next(x.shape[0] for x in jax.tree.leaves(rows) if np.ndim(x))
+    if jax.export.is_symbolic_dim(count) or count <= most:
+        return function(rows, shared)
+    return _on_cpu(partial(tiled, function, most=most), function, rows, shared)
 
 
 def total_of_rows(terms: Sequence[Tensor]) -> Tensor:

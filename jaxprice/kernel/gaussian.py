@@ -1,11 +1,15 @@
 """A fare guarantee when the trip's duration is normal. Every closed form is a sum of these."""
 
+from functools import partial
+
 import jax.numpy as jnp
 
 from jaxprice.kernel.contract import Contract
 from jaxprice.kernel.elementary import zero_with_gradient
-from jaxprice.kernel.fares import fare_moments, is_valid, piecewise
+from jaxprice.kernel.fares import Normal, fare_moments, is_valid
+from jaxprice.kernel.meter import Meter
 from jaxprice.kernel.normal import tail_mean
+from jaxprice.kernel.pieces import piecewise
 from jaxprice.kernel.shapes import PerTrip, Term
 
 YEAR = 365 * 86_400
@@ -30,9 +34,11 @@ def discounted(
     return factor, fare - contract.strike, fare_variance
 
 
-@piecewise
 def payout_moment(mean: PerTrip, variance: PerTrip, contract: Contract, power: int) -> PerTrip:
     """The mean of a power of the discounted payout."""
+    if isinstance(contract.tariff, Meter):
+        whole = Normal(mean, variance, contract)
+        return piecewise(partial(payout_moment, power=power), [(1.0, whole)])
     if power != 1:
         contract = contract._replace(rate=None if contract.rate is None else power * contract.rate)
     factor, overrun, fare_variance = discounted(mean, variance, contract)
@@ -49,7 +55,6 @@ def exercise_probability(mean: PerTrip, variance: PerTrip, contract: Contract) -
     return payout_moment(mean, variance, contract._replace(rate=None), 0)
 
 
-@piecewise
 def payout_beyond(mean: PerTrip, variance: PerTrip, contract: Contract, kept: PerTrip) -> PerTrip:
     """E[(payout − kept)⁺] for the discounted payout, where `kept` is at least 0."""
     factor, overrun, fare_variance = discounted(mean, variance, contract)
@@ -62,7 +67,6 @@ def shortfall(mean: PerTrip, variance: PerTrip, level: Term) -> PerTrip:
     return tail_mean(level - mean, variance, jnp.zeros_like(variance))
 
 
-@piecewise
 def rebate(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
     """The discounted mean of min(K, P): what it costs to take K off the fare."""
     factor, overrun, fare_variance = discounted(mean, variance, contract)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxprice.kernel.cpu import exp, log
+from jaxprice.kernel.elementary import clip
 from jaxprice.kernel.numbers import namespace
 from jaxprice.kernel.shapes import PerTrip, Tensor, Term
 from jaxprice.kernel.tariff import Tariff, scaled
@@ -19,6 +21,8 @@ _PACE_RANGE = 3.0
 
 _LONGEST = 25.0
 """The weights of the error's components follow the distance up to this many typical distances."""
+
+_CERTAIN = 1e30  # as odds
 
 
 class Bend(NamedTuple):
@@ -52,6 +56,14 @@ class Error(NamedTuple):
     odds_slope: Term = 0.0  # of the weight's logarithm, in the trip's `length`
 
 
+class Fixed(NamedTuple):
+    """A normal fare that owes nothing to how the trip goes, such as a flat one."""
+
+    odds: Term  # against a fare by the meter
+    mean: Term
+    sd: Term
+
+
 class Growth(NamedTuple):
     """The size of a trip's fare error, relative to that of a typical trip."""
 
@@ -64,7 +76,8 @@ class Growth(NamedTuple):
 class Meter:
     """The fare as a linear tariff, plus some bends, plus an error from a mixture of normals.
 
-    Each number is one for all trips, or an array with one for each.
+    Or else, by its odds, the fare is one of those that are `fixed`. Each number is one for all
+    trips, or an array with one for each.
     """
 
     tariff: Tariff
@@ -74,8 +87,15 @@ class Meter:
     typical_pace: Term  # seconds a metre
     typical_distance: Term
     minimum: Term | None = None  # the least that is charged
+    fixed: dict[str, Fixed] = field(default_factory=dict)
+    mix_sd: Term | None = None  # of a factor on all their odds, which a day's trips share
     surges_minimum: bool = field(default=False, metadata={"static": True})
-    slices: int = field(default=1, metadata={"static": True})  # see `kernel.fares`
+    slices: int = field(default=1, metadata={"static": True})  # see `kernel.pieces`
+
+    @property
+    def chance(self) -> Term:
+        """That the fare is by the meter, and not `fixed`."""
+        return 1 / (1 + sum(self.fixed[name].odds for name in sorted(self.fixed)))
 
     def reading(self, duration: Term, distance: Term) -> PerTrip:
         """The fare without its error, for `duration` seconds and `distance` metres."""
@@ -92,19 +112,21 @@ class Meter:
     def errors_at(self, distance: Term) -> list[Error]:
         """The error's components, in order of name, with their weights for these distances."""
         errors, length = [self.errors[name] for name in sorted(self.errors)], self.length(distance)
-        odds = [x.weight * namespace(length, *x).exp(x.odds_slope * length) for x in errors]
-        return [x._replace(weight=own / sum(odds)) for x, own in zip(errors, odds, strict=True)]
+        odds = [x.weight * exp(x.odds_slope * length) for x in errors]
+        return [
+            x._replace(weight=own * (1 / sum(odds))) for x, own in zip(errors, odds, strict=True)
+        ]
 
     def growth(self, duration: Term, distance: Term, reading: PerTrip, error: Error) -> Growth:
         """The factor by which one error component scales, for trips with these meter readings."""
         xp, least = namespace(reading, *error), _LEAST_READING * self.typical_fare
         floored = xp.maximum(reading, least)
         pace = duration / (self.typical_pace * xp.maximum(distance, 1))
-        factor = xp.exp(
-            error.exponent * xp.log(floored / self.typical_fare)
-            + error.pace_exponent * xp.log(xp.clip(pace, 1 / _PACE_RANGE, _PACE_RANGE))
+        factor = exp(
+            error.exponent * log(floored / self.typical_fare)
+            + error.pace_exponent * log(clip(pace, 1 / _PACE_RANGE, _PACE_RANGE))
         )
-        return Growth(factor, xp.where(reading > least, error.exponent * factor / floored, 0))
+        return Growth(factor, error.exponent * factor * xp.where(reading > least, 1 / floored, 0))
 
     def fare(self, duration: Term, distance: Term) -> PerTrip:
         """The mean fare of trips that took `duration` seconds over `distance` metres."""
@@ -112,23 +134,40 @@ class Meter:
         for error in self.errors_at(distance):
             growth = self.growth(duration, distance, reading, error).factor
             found = found + error.weight * error.mean * growth
-        return found
+        return self.chance * found + sum(self.chance * x.odds * x.mean for x in self.fixed.values())
 
     def drawn(self, distance: Term, uniform: Tensor, score: Tensor) -> "Meter":
-        """The meter with one random draw of its error.
+        """The meter with one random draw of its error, or of a fixed fare.
 
-        `uniform` chooses the error's component, and `score` is a standard normal within it.
+        `uniform` chooses the component, and `score` is a standard normal within it.
         """
         chosen, *others = self.errors_at(distance)
-        passed = chosen.weight
+        passed = self.chance * chosen.weight
         for error in others:
             chosen = jax.tree.map(partial(jnp.where, uniform >= passed), error, chosen)
-            passed = passed + error.weight
+            passed = passed + self.chance * error.weight
         certain = chosen._replace(weight=1.0, mean=chosen.mean + chosen.sd * score, sd=0.0)
-        return replace(self, errors={"drawn": certain})
+        fixed = Fixed(0.0, 0.0, 0.0)
+        for _, (odds, mean, sd) in sorted(self.fixed.items()):
+            own = Fixed(_CERTAIN, jnp.maximum(mean + sd * score, 0), 0.0)
+            fixed = jax.tree.map(partial(jnp.where, (uniform >= passed) & (odds > 0)), own, fixed)
+            passed = passed + self.chance * odds
+        return replace(self, errors={"drawn": certain}, fixed={"drawn": fixed})
+
+    def given_mix(self, score: Tensor) -> "Meter":
+        """On a day whose mix of rates is so many SDs from the usual.
+
+        The chance of a fixed fare is linear in that score, so that its mean stays as it was.
+        """
+        if self.mix_sd is None:
+            return self
+        shift = self.mix_sd * score
+        factor = (1 + shift * self.chance) / jnp.maximum(1 - shift * (1 - self.chance), 1e-6)
+        fixed = {name: x._replace(odds=factor * x.odds) for name, x in self.fixed.items()}
+        return replace(self, fixed=fixed)
 
     def times(self, factor: Term) -> "Meter":
-        """With every charge but the minimum multiplied by `factor`."""
+        """With every charge but the minimum and the `fixed` fares multiplied by `factor`."""
         return replace(
             self,
             tariff=scaled(self.tariff, factor),

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -14,27 +13,42 @@ from jaxtyping import Float
 
 from jaxprice.kernel import gaussian
 from jaxprice.kernel.contract import Contract, Distance, Distances, unmetered
-from jaxprice.kernel.elementary import all_non_negative
-from jaxprice.kernel.fares import Normal, fare_moments, pieces, piecewise
+from jaxprice.kernel.elementary import all_non_negative, total
+from jaxprice.kernel.fares import Normal, fare_moments
 from jaxprice.kernel.meter import Meter
 from jaxprice.kernel.normal import inverse_sd_of, tail_mean
 from jaxprice.kernel.numbers import as_floats, namespace
+from jaxprice.kernel.pieces import Weighted, all_pieces, piecewise
 from jaxprice.kernel.shapes import PerComponent, PerTrip, Tensor, Term
+from jaxprice.kernel.tariff import Tariff
 
+Out = TypeVar("Out")
 Component = tuple[PerTrip, PerTrip, PerTrip]  # weight, mean, variance
 
 
 _WEIGHT_ERROR = 0.004  # in their sum; half precision rounds by this much
 
 
-def weighted_sum(parts: list[Component], kernel: Callable[..., PerTrip], *terms: object) -> PerTrip:
-    """Σ weight · kernel(mean, variance, *terms), with each component's part of a contract."""
-    summands = (
-        weight
-        * kernel(mean, var, *(x.component(k) if isinstance(x, Contract) else x for x in terms))
-        for k, (weight, mean, var) in enumerate(parts)
-    )
-    return reduce(operator.add, summands)
+def weighted(parts: list[Component], contract: Contract) -> Weighted:
+    """Each component's weight, and the component with its part of a contract."""
+    return [(x[0], Normal(*x[1:], contract.component(k))) for k, x in enumerate(parts)]
+
+
+def weighted_sum(parts: list[Component], kernel: Callable[..., Out], *terms: object) -> Out:
+    """Σ weight · kernel(mean, variance, *terms), with each component's part of a contract.
+
+    A contract comes first among the terms. If it has a meter, the sum is over the fare's pieces.
+    """
+    if terms and isinstance(terms[0], Contract):
+        each, terms = weighted(parts, terms[0]), terms[1:]
+        if isinstance(each[0][1].contract.tariff, Meter):
+            return piecewise(lambda *piece: kernel(*piece, *terms), each)
+        values = [kernel(*own, *terms) for _, own in each]
+    else:
+        values = [kernel(mean, variance, *terms) for _, mean, variance in parts]
+    weights = [weight for weight, *_ in parts]
+    found: Out = jax.tree.map(lambda *x: total(map(operator.mul, weights, x)), *values)
+    return found
 
 
 def moments(parts: list[Component]) -> tuple[PerTrip, PerTrip]:
@@ -71,14 +85,14 @@ def components(forecast: Gaussians) -> list[Component]:
     weights, means, variances = (
         [*namespace(x).unstack(x, axis=-1)] * (1 if x.shape[-1] > 1 else size) for x in fields
     )
-    total: Tensor = reduce(operator.add, weights)
-    valid = (total > 1 - _WEIGHT_ERROR) & (total < 1 + _WEIGHT_ERROR)
+    whole = total(weights)
+    valid = (whole > 1 - _WEIGHT_ERROR) & (whole < 1 + _WEIGHT_ERROR)
     valid = valid & all_non_negative([*weights, *variances])
     weights[0] = namespace(*fields).where(valid, weights[0], math.nan)
     return list(zip(weights, means, variances, strict=True))
 
 
-def expect(forecast: Gaussians, kernel: Callable[..., PerTrip], *terms: object) -> PerTrip:
+def expect(forecast: Gaussians, kernel: Callable[..., Out], *terms: object) -> Out:
     """The mean of `kernel(mean, variance, *terms)` over components."""
     return weighted_sum(components(forecast), kernel, *terms)
 
@@ -208,7 +222,6 @@ def mean_distance(forecast: Gaussians, distance: Distance) -> Term:
     return (forecast.weights * own.means).sum(-1) if isinstance(own, Distances) else own
 
 
-@piecewise
 def _above_minimum(mean: PerTrip, variance: PerTrip, contract: Contract) -> PerTrip:
     """The mean of the fare less any minimum."""
     fare, fare_variance, _ = fare_moments(mean, variance, contract)
@@ -222,7 +235,7 @@ def expected_fare(forecast: Gaussians, contract: Contract) -> PerTrip:
     if contract.minimum_fare is not None:
         # In this form no rounding can take it under the minimum, where a guarantee always pays.
         return contract.minimum_fare + expect(forecast, _above_minimum, contract)
-    if isinstance(contract.tariff, Meter):
+    if not isinstance(contract.tariff, Tariff):
         fare = expect(forecast, _above_minimum, contract)
         # A meter can turn negative far beyond the trips that it learned from.
         return fare * jnp.where(fare < 0, jnp.nan, 1)
@@ -231,13 +244,9 @@ def expected_fare(forecast: Gaussians, contract: Contract) -> PerTrip:
 
 def metered_fare(forecast: Gaussians, contract: Contract) -> Gaussians:
     """The fare's distribution before any minimum. A `Meter` gives a component for each piece."""
-    parts = [Normal(*own[1:], contract.component(k)) for k, own in enumerate(components(forecast))]
+    parts = weighted(components(forecast), contract)
     if not isinstance(contract.tariff, Meter):
-        each = zip(*(fare_moments(*part)[:2] for part in parts), strict=True)
+        each = zip(*(fare_moments(*part)[:2] for _, part in parts), strict=True)
         return Gaussians(forecast.weights, *(jnp.stack(jnp.broadcast_arrays(*x), -1) for x in each))
-    found = []
-    for (weight, *_), part in zip(components(forecast), parts, strict=True):
-        share, (mean, variance, _) = pieces(fare_moments, part)
-        share = jax.vmap(partial(jnp.multiply, weight))(share)
-        found.append(jax.vmap(jnp.broadcast_arrays)(share, mean, variance))
-    return Gaussians(*(jnp.moveaxis(jnp.concatenate(x), 0, -1) for x in zip(*found, strict=True)))
+    found = zip(*((x.weight, *x.fare[:2]) for x in all_pieces(parts)), strict=True)
+    return Gaussians(*(jnp.moveaxis(jnp.concatenate(x), 0, -1) for x in found))

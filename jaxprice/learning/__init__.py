@@ -7,7 +7,7 @@ host, `replay` runs the steps through a feed, whose trips wait in a `log`.
 """
 
 from jaxprice.learning import cells, city, priors
-from jaxprice.learning.calendar import Calendar
+from jaxprice.learning.calendar import KINDS_OF_DAY, Calendar
 from jaxprice.learning.cells import CellFilter, Cells
 from jaxprice.learning.city import Belief, Dynamics, News, level_covariance, stationary
 from jaxprice.learning.clock import (
@@ -34,8 +34,8 @@ from jaxprice.learning.corrections import (
     reshaped,
 )
 from jaxprice.learning.features import NO_FEATURES, Feature, Features
-from jaxprice.learning.feedback import Settled, feedback, settled, stacked
-from jaxprice.learning.finished import Finished, end_times
+from jaxprice.learning.feedback import Settled, daily_sds, feedback, odds_errors, settled, stacked
+from jaxprice.learning.finished import PLAIN, WITH_ETA, Finished, end_times
 from jaxprice.learning.inputs import (
     COVARIATES,
     Covariates,
@@ -48,8 +48,6 @@ from jaxprice.learning.inputs import (
     table_sizes,
 )
 from jaxprice.learning.models import (
-    PLAIN,
-    WITH_ETA,
     Learner,
     Live,
     Refinement,
@@ -66,9 +64,21 @@ from jaxprice.learning.perceptron import (
     Perceptron,
     as_corrections,
 )
-from jaxprice.learning.places import ENDS, NO_PLACES, STOPS, Cross, Grid, Pickups, Places, codes_of
+from jaxprice.learning.places import (
+    ENDS,
+    NEW_PAIR,
+    NO_PLACES,
+    STOPS,
+    Cross,
+    Grid,
+    Pickups,
+    Places,
+    bin_edge,
+    codes_of,
+    rate_codes,
+)
 from jaxprice.learning.progress import REMEMBERED, feed_time
-from jaxprice.learning.quoting import Corrected, Known, corrected, meter_changes
+from jaxprice.learning.quoting import Corrected, Known, card_known, corrected
 from jaxprice.learning.replay import CaughtUp, Replay
 from jaxprice.learning.response import Response
 from jaxprice.learning.step import Corrector, Parameters, State, residuals, response_to, usual

@@ -23,11 +23,9 @@ from jaxtyping import Float
 from jaxprice.kernel import (
     Contract,
     Gaussians,
-    Meter,
     Metered,
     PerTrip,
     Tariff,
-    Tensor,
     fuse_outputs,
     mean_deviation,
     metered_fare,
@@ -46,7 +44,7 @@ from jaxprice.learning.corrections import (
     reshaped,
 )
 from jaxprice.learning.outcomes import Outcomes, Residuals, fare_of, premium_at
-from jaxprice.meters import ODDS, Charged, with_log_odds
+from jaxprice.meters import ERROR_ODDS, FIXED_ODDS, Chances, Charged, with_log_odds
 
 STRIKES = (1.5, 3.0)
 """The higher strikes, in mean deviations above the mean. For a normal, 1.2 and 2.4 SDs."""
@@ -57,7 +55,7 @@ _DAILY_SD = {
     "spread": (0.04, 0.04),
     "contrast": (0.05, 0),
     "tail": (0.15, 0.15),
-    "odds": (0, 0.1),
+    "odds": (0.3, 0.1),
 }
 """Of an error on one day, however many trips it has: that of them all, and that of one cell's."""
 
@@ -97,9 +95,10 @@ class Settled(NamedTuple):
     outcomes: dict[str, Payouts]  # if the fare depends on the distance too
 
 
-def _as_charged(forecast: Joint, charged: Charged, meter: Meter, rates: Tariff) -> Payouts:
+def _as_charged(forecast: Joint, charged: Charged, rates: Tariff) -> Payouts:
     """The payouts on the fares really charged, in the units of `rates`."""
     assert forecast.distance is not None
+    meter = charged.meter
     contract = Contract.of(Metered(forecast.distance, meter), 0.0, None)
     weights, means, variances = metered_fare(forecast.duration, contract)
 
@@ -111,8 +110,9 @@ def _as_charged(forecast: Joint, charged: Charged, meter: Meter, rates: Tariff) 
     tail = jax.vmap(lambda k: beyond(mean + 2 * k * premium))(jnp.array(STRIKES)).sum(0)
     # One unit of money is worth the ratio of the two fares' slopes, from half a typical trip to one
     # and a half.
-    typical = np.array([[0.5], [1.5]]) * jnp.array([meter.typical_pace, 1]) * meter.typical_distance
-    ours, its = (jnp.diff(x(*typical.T))[0] for x in (rates.fare, meter.reading))
+    metres = meter.typical_distance
+    short, long = ((size * meter.typical_pace * metres, size * metres) for size in (0.5, 1.5))
+    ours, its = (fare(*long) - fare(*short) for fare in (rates.fare, meter.reading))
     scale = ours / jnp.maximum(its, 0.1 * meter.typical_fare)
     return Payouts(
         scale * jnp.maximum(charged.fare - mean, 0), scale * premium + 1e-3, scale * tail + 1e-3
@@ -125,18 +125,17 @@ def settled(
     seen: Outcomes,
     charged: Charged | None,
     rates: Tariff | None,
-    meter: Meter | None,
 ) -> Settled:
     """Trips against the law's forecasts under some corrections.
 
-    Those that were `charged` by the `meter` are settled on their fares. For the others, and for the
+    Those that were `charged` by a meter are settled on their fares. For the others, and for the
     slopes, see the `rates` of `fare_of`.
     """
     quoted = reshaped(forecast, corrections)
     paid = fare = Payouts.of(*fare_of(quoted, seen, rates))
-    if charged is not None and meter is not None and rates is not None:
-        meter = with_log_odds(meter, {k: x for k, x in corrections.items() if k in ODDS})
-        real = _as_charged(quoted, charged, meter, rates)
+    if charged is not None and rates is not None:
+        meter = with_log_odds(charged.meter, corrections)
+        real = _as_charged(quoted, charged._replace(meter=meter), rates)
         paid = jax.tree.map(partial(jnp.where, charged.fare > 0), real, fare)
     outcomes = [] if rates is None else [DURATION, DISTANCE]
     names = ["tail", "duration_spread", *["distance_spread"] * bool(outcomes)]
@@ -189,7 +188,10 @@ def feedback(
     weight, tail_weight = (used * x / mean(x) for x in (premium, tail_premium))
     error, overall = overrun / premium - 1, jnp.maximum(mean(overrun) / mean(premium), 0.3)
     by_outcome = {k: _capped(x, used) / x.premium - 1 for k, x in trips.outcomes.items()}
-    unexplained = error - sum(elasticities(f"{k}_spread")[0] * x for k, x in by_outcome.items())
+    # The outcomes' shares add up to 1, so the spreads can rest only where the fare has no error.
+    shares = {k: elasticities(f"{k}_spread")[0] for k in by_outcome}
+    explained = sum(shares[k] * x for k, x in by_outcome.items()) / (sum(shares.values()) + 1e-30)
+    unexplained = error - explained
 
     found = ByChannel()
     for name, own in levels.items():
@@ -226,21 +228,18 @@ def credence(levels: Iterable[Residuals]) -> Float[Array, ""]:
     return found
 
 
-def odds_errors(
-    chances: Float[Tensor, "trips 2 components"], corrections: Corrections
-) -> ByChannel:
-    """The errors in the log odds of each unusual component of the fare's error.
-
-    `chances` are from `meters.component_chances`, before and after each fare was seen.
-    """
-    odds = chances[..., 1:] * jnp.exp(jnp.stack([corrections[name] for name in ODDS], 1))[:, None]
-    before, after = jnp.unstack(
-        odds / (chances[..., :1] + odds.sum(2, keepdims=True) + 1e-300), axis=1
-    )
-    # A rare component's first few fares would otherwise move its odds far too much.
-    weight = jnp.maximum(before, _LEAST_INFORMATION * after) * (1 - before)
-    error = (after - before) / (weight + 1e-30)
-    return {name: (error[:, k], weight[:, k]) for k, name in enumerate(ODDS)}
+def odds_errors(chances: Chances, corrections: Corrections) -> ByChannel:
+    """The errors in the log odds of each unusual kind of fare."""
+    found = ByChannel()
+    for names, own in zip((ERROR_ODDS, FIXED_ODDS), chances, strict=True):
+        odds = own[..., 1:] * jnp.exp(jnp.stack([corrections[name] for name in names], 1))[:, None]
+        chance = odds / (own[..., :1] + odds.sum(2, keepdims=True) + 1e-300)
+        before, after = jnp.unstack(chance, axis=1)
+        # A rare kind's first few fares would otherwise move its odds far too much.
+        weight = jnp.maximum(before, _LEAST_INFORMATION * after) * (1 - before)
+        error = (after - before) / (weight + 1e-30)
+        found |= {name: (error[:, k], weight[:, k]) for k, name in enumerate(names)}
+    return found
 
 
 def daily_sds(channels: tuple[str, ...]) -> Float[np.ndarray, "2 channels"]:

@@ -5,16 +5,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxprice.compute import padded_size
 from jaxprice.kernel import Tensor
 from jaxprice.learning.clock import after_start, tick_after
 from jaxprice.learning.corrections import Joint
 from jaxprice.learning.outcomes import Outcomes
-from jaxprice.learning.places import Pickups, Places
-from jaxprice.meters import Charges
+from jaxprice.learning.places import Pickups, Places, rate_codes
+from jaxprice.meters import Charges, Fares
 from jaxprice.tables import Trips
+
+PLAIN, WITH_ETA = "plain", "eta"
+"""The kinds of forecast. Each has a learner of its own, as an ETA may already see the traffic."""
 
 
 def end_times(trips: Trips, rounding: float, zone: str | None) -> Float[np.ndarray, " trips"]:
@@ -31,7 +34,7 @@ class Finished(NamedTuple):
     places: Float[Tensor, "trips ends"]
     blanks: Float[Tensor, " trips"]
     features: Float[Tensor, "trips features"] | None
-    seen: Outcomes
+    seen: Outcomes  # all zero if its record cannot be right, and it is kept only for its fare
     is_new: Float[Tensor, " trips"]  # 0 if the fit has learned from it, and otherwise 1
     forecasts: dict[str, Joint]  # by the law alone, for each kind of forecast
     charges: Charges | None  # if the model has a meter
@@ -69,7 +72,12 @@ class Finished(NamedTuple):
 
     def unpadded(self) -> "Finished":
         """The inverse of `padded`, in NumPy."""
-        return self.map(np.asarray).take(np.asarray(self.seen.duration) > 0)
+        return self.map(np.asarray).take(np.asarray(self.end) != 0)
+
+    @property
+    def is_sound(self) -> Bool[np.ndarray, " trips"]:
+        """Whether its duration can be learned from."""
+        return np.asarray(self.seen.duration) > 0
 
     @property
     def metres(self) -> Float[np.ndarray, " trips"]:
@@ -85,3 +93,11 @@ class Finished(NamedTuple):
         """What was known of each at its quote."""
         known = self.start, self.planned, self.places, self.blanks, self.features
         return Pickups.of(*known, city.features.weekend)  # type: ignore[arg-type]
+
+    def fares(self, city: Places) -> Fares:
+        """Their `charges`, as the rates are learned from them."""
+        assert self.charges is not None
+        forecast = self.forecasts[PLAIN]
+        pickups = city.expecting(self.pickups(city), forecast)
+        usual = np.asarray(forecast.duration.mean), np.asarray(pickups.distance)
+        return Fares(self.charges, rate_codes(pickups), *usual)

@@ -24,7 +24,7 @@ Table = Float[np.ndarray, "_trips columns"]
 def _sampled(trips: Finished) -> Int[np.ndarray, " kept"]:
     """Those trips to learn from. It does not depend on the order in which they came."""
     tick = trips.tick
-    if np.unique(tick, return_counts=True)[1].max() <= MOST_IN_A_TICK:
+    if np.unique(tick, return_counts=True)[1].max(initial=0) <= MOST_IN_A_TICK:
         return np.arange(len(tick))
     lot = (trips.start % 1e6 * 0.754877 + trips.metres * 56.984029) % 1
     order = np.lexsort([lot, tick])

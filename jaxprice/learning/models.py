@@ -14,15 +14,12 @@ from jaxprice.learning.city import Dynamics, News
 from jaxprice.learning.clock import TICK_MS, Time
 from jaxprice.learning.corrections import DURATION
 from jaxprice.learning.features import Features
-from jaxprice.learning.finished import Finished
+from jaxprice.learning.finished import PLAIN, Finished
 from jaxprice.learning.places import NO_PLACES, Places
 from jaxprice.learning.step import Corrector, Parameters, State
 from jaxprice.learning.traffic import Traffic
 from jaxprice.learning.training import TrainState
 from jaxprice.meters import FollowedMeter
-
-PLAIN, WITH_ETA = "plain", "eta"
-"""The kinds of forecast. Each has a learner of its own, as an ETA may already see the traffic."""
 
 
 @jax.tree_util.register_dataclass

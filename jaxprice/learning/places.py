@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int, Real
 from jaxprice.kernel import PerTrip, Tensor, clip, log
 from jaxprice.laws import Gazetteer, zone_codes
 from jaxprice.learning.clock import DAY_TICKS, HOUR_TICKS, Time
+from jaxprice.learning.corrections import DISTANCE, Joint
 from jaxprice.learning.features import NO_FEATURES, Features
 from jaxprice.tables import (
     Trips,
@@ -41,6 +42,7 @@ SIZES = {
     "day": 7,
     "blanks": 4,  # see `Pickups.blanks`
     "new pair": 2,
+    "same zone": 2,
     "log_spread": 40,  # see `FORECAST_BINS`
     "log_duration": 32,
     "log_pace": 32,
@@ -66,6 +68,15 @@ def half_bins(distance: PerTrip) -> Int[Tensor, " trips"]:
     return bins.astype(np.int32).clip(max=2 * SIZES["distance"] - 1)
 
 
+def bin_edge(number: int) -> float:
+    """The metres at which a bin of the "distance" begins. The outer two have no end."""
+    return {0: 0, SIZES["distance"]: np.inf}.get(number, 400 * np.exp(2 * 0.135 * number))
+
+
+NEW_PAIR = 4
+"""The bit of `Pickups.blanks` for two zones that the fit never saw together."""
+
+
 class Pickups(NamedTuple):
     """What the learner knows of trips before they start."""
 
@@ -73,7 +84,7 @@ class Pickups(NamedTuple):
     distance: PerTrip  # metres, as planned; zero if none were
     distance_bin: Int[Tensor, " trips"]  # in half bins, from the host so that float32 agrees
     places: Int[Tensor, "trips ends"]  # two zones, or a corridor for each stop
-    # Bits: 1 if its origin is blank, 2 if its destination is, 4 if the fit never saw their pair.
+    # Bits: 1 if its origin is blank, 2 if its destination is, and `NEW_PAIR`.
     blanks: Int[Tensor, " trips"]
     at_weekend: Bool[Tensor, " trips"]
     features: Float[Tensor, "trips features"] | None = None  # see `Features.positions`
@@ -106,10 +117,22 @@ def codes_of(trips: Pickups) -> dict[str, Int[Tensor, " trips"]]:
         "day": trips.start.tick // DAY_TICKS % 7,
         "blanks": trips.blanks.astype(np.int32) & 3,
         "new pair": trips.blanks.astype(np.int32) >> 2,
+        "same zone": (trips.places[:, 0] == trips.places[:, -1]).astype(np.int32),
         **dict(zip(ENDS, trips.places.T, strict=False)),
         **dict(zip(EITHER_WAY, (trips.places.min(1), trips.places.max(1)), strict=True)),
         **{f"corridor {k}": code for k, code in enumerate(trips.places.T)},
         **{f"feature {k}": code for k, code in enumerate(features)},
+    }
+
+
+def rate_codes(trips: Pickups) -> dict[str, Int[Tensor, " trips"]]:
+    """The codes that a rate's scope may go by. A route's ends are its first and last corridors."""
+    codes = codes_of(trips)
+    return {
+        "half hour": trips.start.tick // (HOUR_TICKS // 2) % 48,
+        "day": trips.start.weekday,
+        **dict(zip(ENDS, (trips.places[:, 0], trips.places[:, -1]), strict=True)),
+        **{name: x for name, x in codes.items() if name.startswith(("feature", "distance"))},
     }
 
 
@@ -203,6 +226,13 @@ class Places:
             found.append(offset + (cell % size if stride > size else cell))
         return found
 
+    def expecting(self, trips: Pickups, forecast: Joint) -> Pickups:
+        """With the distances that the law expects in place of any plans, if it forecasts them."""
+        if not self.forecasts_distance:
+            return trips
+        metres = forecast.marginal(DISTANCE).mean
+        return trips._replace(distance=metres, distance_bin=half_bins(metres))
+
     def encode(self, trips: Trips) -> Pickups:
         """What is known of trips before they start, with their places numbered."""
         blanks = np.zeros(len(trips), np.int8)
@@ -214,7 +244,7 @@ class Places:
                     blanks += np.where(named, 0, bit).astype(np.int8)
             if known := self.gazetteer:
                 is_new = known.pair_numbers(*places.T) == len(known.pairs)
-                blanks += np.int8(4) * (is_new & (blanks == 0))
+                blanks += np.int8(NEW_PAIR) * (is_new & (blanks == 0))
         else:
             along = trips["edge_count"][:, None] * (2 * np.arange(STOPS) + 1) // (2 * STOPS)
             edges = trips.edges["edge_id"].take((trips.first[:, None] + along).ravel())

@@ -16,7 +16,7 @@ _DRIFT_HOURS = 8 * 365 * 24.0
 # The SD of a cell's lasting error in level, in spread, in the tail and in the fare's log odds.
 # Coarse crosses come first, since each learns from the errors that those before it leave.
 _ANYWHERE: Priors = {
-    (): (0, 0.2, 0.9, 0),
+    (): (0, 0.2, 0.9, 0.7),
     ("day",): (0.04, 0.03, 0.08, 0.7),
     ("distance",): (0.04, 0.15, 0.45, 0.7),
     ("hour",): (0.04, 0.06, 0.15, 0.7),
@@ -36,12 +36,15 @@ _ZONES: Priors = {
     ("destination", "band"): (0.04, 0.03, 0, 0),
     ("origin", "period"): (0.03, 0.03, 0, 0),
     ("destination", "period"): (0.03, 0.03, 0, 0),
-    ("origin", "destination"): (0.04, 0.04, 0, 0),
+    ("origin", "destination"): (0.04, 0.04, 0, 0.7),
     ("origin", "destination", "distance"): (0.04, 0.03, 0, 0),
     ("origin", "destination", "period"): (0.028, 0.03, 0, 0),
 }
 _UNPLANNED: Priors = {("new pair",): (0.02, 0.15, 0.3, 0.7), EITHER_WAY: (0.1, 0.08, 0, 0)}
 """With no plan, the distance of a pair that has had few trips can be far from its forecast."""
+
+_WITH_FARES: Priors = {("same zone",): (0, 0, 0, 2.0)}
+"""A record that cannot be right often ends where it began."""
 
 _ROUTE_CODES = {"band", "log_duration", "log_pace"}
 """With no plan these follow from the zones, so crosses by them would only learn the same twice."""
@@ -62,7 +65,7 @@ CITY = Dynamics(np.array([1.5, 8, 72, 8760.0]), np.array([0.02, 0.02, 0.015, 0.1
 _STOPS = tuple((f"corridor {k}",) for k in range(STOPS))
 
 
-def lasting_crosses(places: Places) -> Priors:
+def lasting_crosses(places: Places, *, has_meter: bool = False) -> Priors:
     """The crosses that a city's trips allow, each with its prior SDs."""
     features, (overall, *anywhere) = places.features, _ANYWHERE.items()
     by_feature = [*[_FEATURE] * len(features.columns), _KIND_OF_DAY, _HOLIDAY]
@@ -70,6 +73,7 @@ def lasting_crosses(places: Places) -> Priors:
     found = dict([overall, *own, *anywhere])
     if places.corridor is not None:
         return found | dict.fromkeys(_STOPS, _CORRIDOR)
+    found |= _WITH_FARES if has_meter and len(places.ids) else {}
     if not places.forecasts_distance:
         return found | _ZONES if len(places.ids) else found
     found |= _UNPLANNED | _ZONES

@@ -14,8 +14,9 @@ from jaxprice.kernel import Meter, PerTrip, Tensor, clip, exp, materialised
 from jaxprice.learning.clock import DAY_TICKS, moment_known
 from jaxprice.learning.conditions import Conditions
 from jaxprice.learning.corrections import DURATION, Corrections, Joint, added, reshaped
+from jaxprice.learning.finished import PLAIN, WITH_ETA
 from jaxprice.learning.inputs import Described, Rows
-from jaxprice.learning.models import PLAIN, WITH_ETA, Live
+from jaxprice.learning.models import Live
 from jaxprice.learning.perceptron import Perceptron
 from jaxprice.learning.places import Pickups
 from jaxprice.learning.step import Corrector, conditions_for, response_to
@@ -31,7 +32,7 @@ class Known(NamedTuple):
     applies: Bool[Tensor, " trips"]  # see `moment_known`
     corrections: dict[str, Corrections]  # by the network and the lasting cells
     conditions: dict[str, dict[str, Conditions]]
-    meter_changes: Meter | None  # since the fit
+    meter: Meter | None  # see `RateTables.meters_of`
 
 
 class Corrected(NamedTuple):
@@ -39,7 +40,7 @@ class Corrected(NamedTuple):
 
     forecast: Joint
     shared_sd: PerTrip | None  # see `Response.shared_sd`; NaN for a trip that gets no traffic
-    log_odds: Corrections  # of the unusual components of the fare's error
+    log_odds: Corrections  # of the unusual kinds of fare
 
 
 def _one_of(
@@ -180,13 +181,9 @@ def corrected(
     return Corrected(reshaped(trips.forecast, own), shared_sd, log_odds)
 
 
-def meter_changes(live: Live, pickups: Pickups, lead: PerTrip) -> Meter:
-    """How each trip's meter was known to differ from the fitted one, at its quote."""
+def card_known(live: Live, pickups: Pickups, lead: PerTrip) -> Int[Tensor, " trips"]:
+    """Which of the `FollowedMeter.tables` each quote knew."""
     assert live.meter is not None
     tick, applies = moment_known(live.now, pickups.start, lead)
     applies = applies | live.meter.has_moved_on(pickups.start.tick / DAY_TICKS)
-    later = _is_past_midnight(live, tick)
-    found: Meter = jax.tree.map(
-        lambda x: applies * jnp.where(later, x[1], x[0]), live.meter.changes
-    )
-    return found
+    return applies * (1 + _is_past_midnight(live, tick).astype(np.int32))

@@ -17,16 +17,23 @@ from jaxprice.learning.city import News
 from jaxprice.learning.clock import DAY_TICKS, TICK_MS, Time, moment_known, tick_after
 from jaxprice.learning.conditions import Conditions
 from jaxprice.learning.corrections import DURATION, Corrections, Joint
-from jaxprice.learning.finished import Finished
+from jaxprice.learning.finished import PLAIN, Finished
 from jaxprice.learning.inputs import described
 from jaxprice.learning.log import TripLog
-from jaxprice.learning.models import PLAIN, Live
-from jaxprice.learning.places import Pickups, Places
+from jaxprice.learning.models import Live
+from jaxprice.learning.places import Pickups, Places, rate_codes
 from jaxprice.learning.progress import REMEMBERED, feed_time, first_open_day
 from jaxprice.learning.quoting import Known
 from jaxprice.learning.step import Corrector, Day, Parameters, State, conditions_for, step, usual
 from jaxprice.learning.traffic import Timeline, Traffic
-from jaxprice.meters import FollowedDay, FollowedMeter, MeterState, changes_from, follow_fares
+from jaxprice.meters import (
+    Chances,
+    FollowedDay,
+    FollowedMeter,
+    RatesState,
+    RateTables,
+    follow_fares,
+)
 from jaxprice.tables import DAY_MS
 from jaxprice.threads import in_order
 
@@ -59,7 +66,7 @@ def day_of(
 ) -> Day | None:
     """Those of a day's trips that have one kind of forecast and had ended, as `step` takes them."""
     has = np.flatnonzero(trips.forecasts[kind].duration.weights.any(1) & (trips.end <= until))
-    if not len(has):
+    if not trips.is_sound[has].any():
         return None
     index = np.asarray(pad(has, padded_size(len(has), HOST.policy.fewest_rows)))
     own = trips._replace(forecasts={kind: trips.forecasts[kind]}, charges=None).take(index)
@@ -67,13 +74,12 @@ def day_of(
     day = Day(np.array(len(has), np.int32), own.tick.astype(np.int32), asked, own.seen, own.is_new)
     if fares is None or trips.charges is None:
         return day
-    day = day._replace(chances=fares.chances(trips.charges)[index])
+    charged, card = trips.fares(places).take(index), fares.before.card(tilted=False)
+    chances = Chances.of(card, charged, fares.telling[index] & (np.arange(len(index)) < len(has)))
     if not places.forecasts_distance:
-        return day
-    meter = jax.tree.map(lambda x: np.asarray(x, float), fares.before.meter)
-    return day._replace(
-        charged=trips.charges.take(index).charged(meter, fares.telling[index]), meter=meter
-    )
+        return day._replace(chances=chances)
+    is_metered = np.asarray(chances.fixed[:, 1, 0] > 0)
+    return day._replace(chances=chances, charged=fares.before.card().charged(charged, is_metered))
 
 
 def _looked_up(
@@ -104,7 +110,7 @@ class Replay:
         last_tick = float(self._closed[PLAIN].traffic[DURATION].news.tick)
         self._closed_at = min(float(live.closed_until), last_tick * TICK_MS)
         self._fresh, self._fed = np.zeros(0), 0
-        self._ends = np.unique(held.end if held else [])[-REMEMBERED:]
+        self._ends = np.unique(held.end[held.is_sound] if held else [])[-REMEMBERED:]
         self._checkpoints: dict[int, States] = {}  # before each of some days
         self._closing: dict[int, States] = {}
         self._at_hand: dict[int, States] = {}  # before the day that was last asked about, and after
@@ -115,10 +121,11 @@ class Replay:
         """Take in some trips, and count those that are too late to be used."""
         timely = trips.take(trips.end > self.live.closed_until)
         self._log.add(timely)
-        self._ends = np.union1d(self._ends, timely.end)[-REMEMBERED:]
-        self._fresh = np.sort(np.append(self._fresh, timely.end))[-REMEMBERED:]
-        self._fed += len(timely.end)
-        return len(trips.end) - len(timely.end)
+        ends = timely.end[timely.is_sound]
+        self._ends = np.union1d(self._ends, ends)[-REMEMBERED:]
+        self._fresh = np.sort(np.append(self._fresh, ends))[-REMEMBERED:]
+        self._fed += len(ends)
+        return int(trips.is_sound.sum()) - len(ends)
 
     def pass_over(self, day: int, *, only_fares: bool = False) -> None:
         """Forget the trips that were added for a day since 1970, or only their fares."""
@@ -140,16 +147,23 @@ class Replay:
 
     # From one midnight to the next.
 
+    def _trips(self, day: int) -> Finished:
+        """A day's. A record that cannot be right waits until the feed has passed its end."""
+        trips = self._log.trips(day)
+        due = trips.is_sound | (trips.end <= self.time)
+        return trips if due.all() else trips.take(due)
+
     @cached_property
     def fares(self) -> dict[int, FollowedDay]:
-        """The meter through each day, if the model has one."""
+        """The rates through each day, if the model has one."""
         if self.live.meter is None:
             return {}
         with self._lock:
-            days = ((day, x) for day in self._log.days if (x := self._log.trips(day).charges))
+            days = ((day, self._trips(day).fares(self.live.places)) for day in self._log.days)
             return follow_fares(self.live.meter.closed, self.live.meter.sizes, days)
 
-    def _meter_before(self, day: float) -> MeterState:
+    def rates_before(self, day: float) -> RatesState:
+        """What was known of the rates as a day since 1970 began."""
         assert self.live.meter is not None
         earlier = [x for x in self.fares if x < day]
         return self.fares[earlier[-1]].after if earlier else self.live.meter.closed
@@ -157,7 +171,7 @@ class Replay:
     @single_threaded
     def _step(self, states: States, day: int, until: float = np.inf) -> tuple[States, Timelines]:
         """`step` for each learner, on those of a day's trips that had ended by some time."""
-        trips, states, timelines = self._log.trips(day), dict(states), {}
+        trips, states, timelines = self._trips(day), dict(states), {}
         with HOST.scope():
             for kind, learner in self.live.learners.items():
                 if own := day_of(trips, kind, self.live.places, self.fares.get(day), until):
@@ -250,22 +264,22 @@ class Replay:
         if (np.diff(order) < 0).any():
             parts = jax.tree.map(itemgetter(np.argsort(order)), parts)
         corrections, traffic = ({kind: x[k] for kind, x in parts.items()} for k in range(2))
-        return Known(applies, corrections, traffic, self._meter_changes(trips, tick, applies))
+        return Known(applies, corrections, traffic, self._meters(trips, forecast, tick, applies))
 
     @cached_property
-    def _meter_table(self) -> Meter:
-        """The meter's changes before any day, and after each."""
+    def _rate_tables(self) -> RateTables:
+        """The rates as fitted, before any day, and after each."""
         assert self.live.meter is not None
         states = [self.live.meter.closed, *(x.after for x in self.fares.values())]
-        return changes_from(self.live.meter.origin, states)
+        return RateTables.of([self.live.meter.tables.card(0), *(x.card() for x in states)])
 
-    def _meter_changes(self, trips: Pickups, tick: Tensor, applies: Tensor) -> Meter | None:
+    def _meters(self, trips: Pickups, alone: Joint, tick: Tensor, applies: Tensor) -> Meter | None:
         if self.live.meter is None:
             return None
         days = np.searchsorted(list(self.fares), tick // DAY_TICKS)
         applies = applies | self.live.meter.has_moved_on(trips.start.tick / DAY_TICKS)
-        found: Meter = jax.tree.map(lambda x: applies * x[days], self._meter_table)
-        return found
+        codes = rate_codes(self.live.places.expecting(trips, alone))
+        return self._rate_tables.meters_of(applies * (1 + days), codes)
 
     def news_at(self, moment: float) -> News:
         """What a quote knew of the city at a time, in milliseconds."""
@@ -297,8 +311,8 @@ class Replay:
         }
         closing = [0.0, *((x + 1) * DAY_MS - TICK_MS for x in self._log.days if x < open_from)]
         if meter := live.meter:
-            states = [self._meter_before(day) for day in (open_from, today, today + 1)]
-            meter = FollowedMeter.of(meter.origin, meter.sizes, states)
+            states = [self.rates_before(day) for day in (open_from, today, today + 1)]
+            meter = FollowedMeter.of(meter.tables.card(0), meter.sizes, states)
         found = replace(
             live.at(time),
             learners=learners,

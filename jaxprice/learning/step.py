@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxprice.compute import compiled
-from jaxprice.kernel import Meter, PerTrip, Tariff, Tensor, in_tiles, total
+from jaxprice.kernel import PerTrip, Tariff, Tensor, in_tiles, total
 from jaxprice.learning import cells
 from jaxprice.learning.cells import CellFilter, Cells
 from jaxprice.learning.city import FAST_FACTORS, News
@@ -40,7 +40,7 @@ from jaxprice.learning.response import Response
 from jaxprice.learning.traffic import Timeline, Traffic, TrafficModel, follow
 from jaxprice.learning.training import Examples, Rates, TrainState, train
 from jaxprice.learning.volatility import next_volatility
-from jaxprice.meters import Charged
+from jaxprice.meters import Chances, Charged
 
 RATES = Rates(standard=0.05, centring=1.0)
 _TAUGHT_TO_NETWORK = ("level", "spread")  # by updates. The contrast is left to its one cell
@@ -77,14 +77,14 @@ class Day(NamedTuple):
     trips: Described
     seen: Outcomes
     is_new: PerTrip  # 0 if the fit has learned from it, and otherwise 1
-    chances: Float[Tensor, "trips 2 components"] | None = None  # see `odds_errors`
+    chances: Chances | None = None
     charged: Charged | None = None  # if quotes are to be settled on those; see `settled`
-    meter: Meter | None = None  # by which they were quoted
 
     @property
     def used(self) -> PerTrip:
-        """1 for a trip, and 0 for padding."""
-        return (jnp.arange(len(self.tick)) < self.size).astype(self.is_new.dtype)
+        """1 for a trip, and 0 for padding or for a record that is kept only for its fare."""
+        is_sound = (jnp.arange(len(self.tick)) < self.size) & (self.seen.duration > 0)
+        return is_sound.astype(self.is_new.dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -194,7 +194,7 @@ def _errors(
     share = day.is_new * credence(levels.values())
     errors = {name: (share * value, weight) for name, (value, weight) in errors.items()}
     if day.chances is not None:
-        errors |= odds_errors(day.used[:, None, None] * day.chances, quoted)
+        errors |= odds_errors(day.chances, quoted)
     return errors
 
 
@@ -244,9 +244,7 @@ def step(parameters: Parameters, state: State, day: Day) -> tuple[State, dict[st
 
     at_pickup = compiled(conditions_for)(parameters, timelines, trips, trips.pickups.start.tick)
     quoted = _quoted(parameters, corrections, at_pickup, trips.covariates)
-    paid = compiled(settled)(
-        trips.forecast, quoted, day.seen, day.charged, parameters.rates, day.meter
-    )
+    paid = compiled(settled)(trips.forecast, quoted, day.seen, day.charged, parameters.rates)
     slow = {name: x.news.city.mean for name, x in state.traffic.items()}
     errors = _errors(parameters, slow, day, corrections, quoted, left, paid)
 

@@ -41,7 +41,7 @@ def next_volatility(
     expected = total(expected_level(dynamics, news.city, hours)[0]).mean()
     beyond = trips.ratio * jnp.exp(-expected) - 1 - USUAL_STRIKE * trips.deviation
     payout = jnp.clip(beyond, 0, _LARGEST_PAYOUT * trips.deviation)
-    seconds = trips.mean * (jnp.arange(len(tick)) < count)
+    seconds = trips.mean * ((jnp.arange(len(tick)) < count) & (trips.weight > 0))
     overpaid = seconds @ (payout - trips.premium)
     slope = seconds @ (exposure * (payout > 0))
     shared = (news.volatility * slope) ** 2 * level_covariance(dynamics, news.city, hours).mean()

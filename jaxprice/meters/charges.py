@@ -1,6 +1,6 @@
 """The fares of finished trips, and the rules that say which of them the meter did not make."""
 
-from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxprice.kernel import Meter, PerTrip
-from jaxprice.tables import Rules, Trips, driven, first_broken
+from jaxprice.meters.scopes import Codes
+from jaxprice.tables import Rules, Trips, driven
 
 FARTHEST = 4.0
 """A fare is taken for a mistake if it is over so many times the meter, or under such a part."""
 
 NO_FARE, FLAT = "no fare", "a flat fare"
 _FEWEST_AT_MINIMUM = 10
+_NONE = (0.0, 0.0, 0.0, 1.0, 0.0)  # as `Charges`
 
 
 class Charged(NamedTuple):
@@ -22,12 +24,13 @@ class Charged(NamedTuple):
 
     fare: PerTrip  # zero for a trip that has none
     least: PerTrip  # that it could have been
+    meter: Meter  # each trip's own
 
 
 class Charges(NamedTuple):
     """What some trips were charged, and for what."""
 
-    duration: Float[np.ndarray, " trips"]  # seconds
+    duration: Float[np.ndarray, " trips"]  # seconds; zero if the trip's record cannot be right
     distance: Float[np.ndarray, " trips"]  # metres driven
     fare: Float[np.ndarray, " trips"]  # as charged
     surge: Float[np.ndarray, " trips"]
@@ -47,8 +50,8 @@ class Charges(NamedTuple):
         return Charges(*(x[index] for x in self))
 
     def only(self, kept: Bool[np.ndarray, " trips"]) -> "Charges":
-        """With zeros for the other trips."""
-        return Charges(*(np.where(kept, x, 0.0) for x in self))
+        """With no fare for the other trips."""
+        return Charges(*(np.where(kept, x, none) for x, none in zip(self, _NONE, strict=True)))
 
     @property
     def unsurged(self) -> Float[np.ndarray, " trips"]:
@@ -63,11 +66,25 @@ class Charges(NamedTuple):
     def charged(self, meter: Meter, used: Bool[np.ndarray, " trips"]) -> Charged:
         """With zeros for the trips that are not `used`."""
         surge = np.where(used, self.surge, np.inf)
-        return Charged(self.fare / surge, self.floor(meter) / surge)
+        return Charged(self.fare / surge, self.floor(meter) / surge, meter)
 
     def readings(self, meter: Meter) -> Float[np.ndarray, " trips"]:
         """What the meter would have charged each, but for its error."""
         return np.maximum(self.surge * meter.reading(*self[:2]), self.floor(meter))
+
+
+class Fares(NamedTuple):
+    """Finished trips' charges, beside what was known at their quotes."""
+
+    charges: Charges
+    codes: Codes
+    seconds: Float[np.ndarray, " trips"]  # that the law alone expected
+    metres: Float[np.ndarray, " trips"]  # likewise, or as planned
+
+    def take(self, index: np.ndarray) -> "Fares":
+        """Those at some positions, or under a mask."""
+        found: Fares = jax.tree.map(itemgetter(index), self)
+        return found
 
 
 def minimum_fare_spike(fares: Float[np.ndarray, " trips"]) -> tuple[float, int] | None:
@@ -86,26 +103,3 @@ def minimum_fare_spike(fares: Float[np.ndarray, " trips"]) -> tuple[float, int] 
 def impossible_fares(fare: Float[np.ndarray, " trips"]) -> Rules:
     """The rules that need no meter, each with the trips that break it."""
     return {NO_FARE: ~np.isfinite(fare), "refunded": fare < 0, "a fare of zero": fare == 0}
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class LearnedMeter:
-    """What a fit learned of the fares."""
-
-    column: str = field(metadata={"static": True})  # the header that they were read from
-    fitted: Meter
-    flat_fares: Float[np.ndarray, " fares"]  # which were charged whatever the meter read
-
-    def unmetered(self, charges: Charges) -> Rules:
-        """The rules by which a fare is not the meter's."""
-        reading = charges.readings(jax.tree.map(np.asarray, self.fitted))
-        return impossible_fares(charges.fare) | {
-            FLAT: np.isin(charges.fare.round(2), self.flat_fares),
-            f"over {FARTHEST:.0f} times the meter": charges.fare > FARTHEST * reading,
-            f"under 1/{FARTHEST:.0f} of the meter": charges.fare < reading / FARTHEST,
-        }
-
-    def screen(self, charges: Charges) -> tuple[Bool[np.ndarray, " trips"], dict[str, int]]:
-        """Which fares are the meter's, and how many fell to each rule."""
-        return first_broken(self.unmetered(charges))

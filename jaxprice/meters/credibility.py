@@ -7,8 +7,6 @@ do fares that have been joined to the wrong rows.
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxprice.kernel import Meter
-from jaxprice.meters.charges import Charges
 from jaxprice.tables import is_mostly_lost
 
 _FEWEST_FARES = 5
@@ -31,15 +29,19 @@ def _placeholders(
     return (common & (at_either_end >= 0.1 * count))[group]
 
 
-def credible(meter: Meter, trips: Charges, *, surprising: bool) -> Bool[np.ndarray, " trips"]:
-    """The fares to learn from. They are `surprising` if too few are near this meter's readings."""
-    reading = trips.readings(meter).clip(1e-9)
+def credible(
+    fare: Float[np.ndarray, " trips"], reading: Float[np.ndarray, " trips"], *, surprising: bool
+) -> Bool[np.ndarray, " trips"]:
+    """The fares to learn from. They are `surprising` if too few are near their meters' readings."""
+    if len(fare) < _FEWEST_FARES:
+        return np.ones(len(fare), bool)
+    reading = reading.clip(1e-9)
     low, high = np.quantile(reading, [0.25, 0.75])
-    if len(reading) < _FEWEST_FARES or high < _LEAST_SPREAD * low:
-        return np.ones(len(reading), bool)
-    kept = ~_placeholders(trips.fare, reading)
+    if high < _LEAST_SPREAD * low:
+        return np.ones(len(fare), bool)
+    kept = ~_placeholders(fare, reading)
     if not kept.any() or is_mostly_lost(int((~kept).sum()), len(kept)):
         return np.zeros_like(kept)
-    x, y = (np.log(own[kept]) - np.log(own[kept]).mean() for own in (reading, trips.fare))
+    x, y = (np.log(own[kept]) - np.log(own[kept]).mean() for own in (reading, fare))
     follows = x @ y > _LEAST_CORRELATION * np.sqrt((x @ x) * (y @ y)) + 1e-12
     return kept & (follows or not surprising)

@@ -2,21 +2,17 @@
 
 Each day's fares are one step of a Kalman filter on the meter's coefficients. A CUSUM test watches
 how many fares are near their readings. When too few are, the tariff has changed, and the filter
-starts afresh from that day's fares. Fares that no tariff would charge are passed over.
+starts afresh from that day's fares.
 """
 
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxprice.kernel import Error, Meter, Tensor
+from jaxprice.kernel import Error, Meter, PerTrip
 from jaxprice.meters.charges import Charges, minimum_fare_spike
-from jaxprice.meters.credibility import credible
-from jaxprice.meters.odds import component_chances
 from jaxprice.meters.regression import (
     Matrix,
     Posterior,
@@ -32,8 +28,10 @@ _DAILY_DRIFT, _NEW_TARIFF = np.array([0.0002, 0.0007]), np.array([0.15, 0.15])
 
 _ERROR_DAYS, _ERROR_TRIPS = 7, 3000  # the error's memory, which is the longer of the two
 _ERROR_TRIPS_KEPT = 500  # through a new tariff
+_ERROR_TRIPS_BORROWED, _FEWEST_FOR_A_RATE = 50, 20
 _ALARM = 9.0  # the log odds at which the test decides that the tariff has changed
 _LEAST_CHANGE = 0.002  # in the mean fare, below which the daily filter can follow it
+LEAST_RATE_CHANGE = 0.02  # likewise, below which two rates count as one
 _NEAR = 1.5  # SDs of the usual error
 _NO_SD_FLOORS, _ANNEALED_SD_FLOORS = np.zeros(2), np.geomspace(0.1, 1e-4, 30)  # see `regress`
 
@@ -68,50 +66,6 @@ class MeterState(NamedTuple):
         return self.tilt.applied(self.posterior.meter)
 
 
-def changes_from(origin: Meter, states: Sequence[MeterState]) -> Meter:
-    """How the meter of each state differs from another, stacked."""
-    meters = (state.meter for state in states)
-    found: Meter = jax.tree.map(lambda x, *each: np.array(each) - x, origin, *meters)
-    return found
-
-
-class FollowedMeter(NamedTuple):
-    """A model's meter as it is followed. Days are counted from 1970, and zero stands for none."""
-
-    origin: Meter  # as fitted
-    sizes: Vector  # the typical size of each of the `coefficients`
-    closed: MeterState  # before the days that are still open to late trips
-    changes: Meter  # from the origin: at the last midnight, and after the fares since then
-    changed_on: Scalar  # the day of the last new tariff since the fit
-    moved_on: Scalar  # that of the first, or else the end of the fit
-
-    @classmethod
-    def of(cls, origin: Meter, sizes: Vector, states: Sequence[MeterState]) -> "FollowedMeter":
-        """From three states: the `closed` one, that at the last midnight, and the latest."""
-        (closed, _, latest), changes = states, changes_from(origin, states[1:])
-        changed_on = latest.changed_on * (latest.first_changed_on > 0)
-        moved_on = latest.first_changed_on or latest.fitted_until
-        found = cls(origin, sizes, closed, changes, changed_on, moved_on)
-        return cast(FollowedMeter, jax.tree.map(np.asarray, found))
-
-    @property
-    def new_tariff_on(self) -> str | None:
-        """The date of the last new tariff."""
-        return str(np.datetime64(int(self.changed_on), "D")) if self.changed_on else None
-
-    def has_moved_on(self, day: Float[Tensor, " trips"]) -> Bool[Tensor, " trips"]:
-        """Which rides from before the model's time get its latest meter, and not the fitted one.
-
-        They are those from the day that the fitted tariff ended, or if it has not, from the fit on.
-        """
-        return day >= self.moved_on
-
-    def for_quotes(self) -> "FollowedMeter":
-        """With None for each array that only learning reads."""
-        nothing: Any = None
-        return self._replace(origin=nothing, sizes=nothing, closed=nothing)
-
-
 def _widened_covariance(
     posterior: Posterior, sizes: Vector, variances: Float[np.ndarray, "2"]
 ) -> Matrix:
@@ -125,7 +79,7 @@ def _widened_covariance(
     )
 
 
-def _log_odds(meter: Meter, trips: Charges) -> float:
+def new_tariff_log_odds(meter: Meter, trips: Charges) -> float:
     """The log likelihood ratio of a new tariff on one day's fares, for the CUSUM test.
 
     Under the old tariff, the usual share of fares lies near the meter's readings. Under a new one,
@@ -177,16 +131,22 @@ def _after_new_tariff(
     return state._replace(posterior=found, earlier_errors=found.meter.errors, alarm=0.0)
 
 
-def _differs(old: Meter, new: Meter, trips: Charges) -> bool:
-    """Whether two meters' readings are further apart than these fares are from the new one's."""
-    before, after = trips.readings(old), trips.readings(new)
-    noise = max(float(np.median(np.abs(trips.fare - after))), _LEAST_CHANGE * after.mean())
+def differ(before: PerTrip, after: PerTrip, fare: PerTrip, least: float) -> bool:
+    """Whether two readings are further apart than the fares are from the second.
+
+    They must also be the share `least` apart.
+    """
+    noise = max(float(np.median(np.abs(fare - after))), least * float(after.mean()))
     return bool(np.abs(after - before).mean() > noise)
+
+
+def _differs(old: Meter, new: Meter, trips: Charges, least: float = _LEAST_CHANGE) -> bool:
+    return differ(trips.readings(old), trips.readings(new), trips.fare, least)
 
 
 def next_day(state: MeterState, sizes: Vector, day: int, trips: Charges) -> MeterState:
     """The state after one more day's fares."""
-    alarm = max(state.alarm + _log_odds(state.posterior.meter, trips), 0.0)
+    alarm = max(state.alarm + new_tariff_log_odds(state.posterior.meter, trips), 0.0)
     if state.day == state.changed_on:  # which had the fares of both tariffs
         return _after_new_tariff(state, sizes, trips, learn_errors=False)._replace(day=float(day))
     if alarm >= _ALARM:  # If it comes again at once, the errors may have changed too.
@@ -198,39 +158,27 @@ def next_day(state: MeterState, sizes: Vector, day: int, trips: Charges) -> Mete
     return _ordinary_day(state, sizes, day, trips)._replace(day=float(day), alarm=alarm)
 
 
-class FollowedDay(NamedTuple):
-    """The meter through one day."""
+def borrowed(parent: MeterState, sizes: Vector, trips: Charges) -> MeterState | None:
+    """A meter for trips that were taken for another's; None if their fares do not call for one.
 
-    before: MeterState
-    after: MeterState
-    used: Bool[np.ndarray, " trips"]  # those whose fares it learned from
-    incredible: float  # the share of the fares that no meter explains, and that were passed over
-
-    @property
-    def telling(self) -> Bool[np.ndarray, " trips"]:
-        """The trips whose fares can judge the day's quotes. Around a new tariff, none can."""
-        return self.used & (self.before.day > self.after.changed_on)
-
-    def chances(self, trips: Charges) -> Float[np.ndarray, "trips 2 components"]:
-        """The `component_chances` of the day's trips. They are zero unless it is `telling`."""
-        meter, used = self.before.posterior.meter, self.telling
-        found = np.zeros((len(trips.fare), 2, len(meter.errors)))
-        if used.any():
-            found[used] = component_chances(meter, trips.take(used))
-        return found
-
-
-def follow_fares(
-    state: MeterState, sizes: Vector, days: Iterable[tuple[int, Charges]]
-) -> dict[int, FollowedDay]:
-    """The meter through some days, in order. A fare of zero stands for none."""
-    found = {}
-    for day, trips in days:
-        before, used, share = state, trips.fare > 0, 0.0
-        if used.any():
-            meter, given = state.posterior.meter, trips.take(used)
-            kept = credible(meter, given, surprising=_log_odds(meter, given) > 0)
-            used[used], share = kept, float(1 - kept.mean())
-            state = next_day(state, sizes, day, given.take(kept)) if kept.any() else state
-        found[day] = FollowedDay(before, state, used, share)
-    return found
+    It starts from the other, as a new tariff does. So a few trips move little more than its level.
+    """
+    meter = replace(parent.posterior.meter, minimum=None)
+    spike = minimum_fare_spike(trips.fare)
+    above = trips.take(trips.fare.round(2) > round(spike[0], 2)) if spike else trips
+    if len(above.fare) < _FEWEST_FOR_A_RATE:
+        return None
+    factor = float(np.median(above.fare / above.readings(meter).clip(1e-9)))
+    least = parent.posterior.meter.minimum
+    least = np.float64(spike[0]) if spike else None if least is None else min(factor, 1) * least
+    prior = Posterior(
+        replace(meter.times(factor), minimum=least),
+        factor**2 * _widened_covariance(parent.posterior, sizes, _NEW_TARIFF**2),
+        np.minimum(parent.posterior.trips, _ERROR_TRIPS_BORROWED),
+    )
+    found = regress(prior, trips, _ANNEALED_SD_FLOORS, learn_errors=False)
+    found = regress(prior, trips, np.zeros(10), start=found.meter)
+    if not _differs(parent.posterior.meter, found.meter, above, LEAST_RATE_CHANGE):
+        return None
+    tilt = Tilt(parent.tilt.delay, *np.zeros(3))
+    return parent._replace(posterior=found, earlier_errors=found.meter.errors, tilt=tilt, alarm=0.0)

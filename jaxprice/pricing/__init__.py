@@ -5,7 +5,7 @@ from jaxprice.pricing.batch import quote_times
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.forecasts import forecast, forecast_distance, forecast_trips
 from jaxprice.pricing.history import History, forecaster_for, update, updated, warn_if_ahead
-from jaxprice.pricing.observing import only_for, terms_in, with_distance, with_eta
+from jaxprice.pricing.observing import observe_fares, only_for, terms_in, with_distance, with_eta
 from jaxprice.pricing.pure import Forecast, Outputs, quotes
 from jaxprice.pricing.quoting import Pricing, price, totals
 from jaxprice.pricing.replaying import joint

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jaxprice.compute import Blocks, Hardware, inside_jit, tracing
 from jaxprice.errors import require
 from jaxprice.files import Source
-from jaxprice.kernel import PerTrip, Tariff, as_numbers, in_tiles
+from jaxprice.kernel import PerTrip, Tariff, as_numbers, in_tiles, tiled
 from jaxprice.laws import Law, check_law, routes_in
 from jaxprice.pricing.batch import Batch, batch_of
 from jaxprice.pricing.blocks import blocks_of, for_quotes, run_pass
@@ -24,6 +25,7 @@ from jaxprice.tables import NO_SCHEMA, OnReject, ReadOptions
 from jaxprice.terms import Amount
 
 _TILE_TRIPS = 8000  # in a caller's `jit`, which would otherwise take each step over all the trips
+_METERED_TRIPS = 1 << 16  # likewise on any device, as a meter's pieces take kilobytes a trip
 
 
 def encode(
@@ -127,9 +129,12 @@ def price_arrays(
         return quotes(forecasts(law, rows[0]), rows[1], outputs=outputs)
 
     given = (batch, contract_terms), for_quotes(law)
-    if law is not None and routes_in(batch.arrays) is None and inside_jit():
-        return outputs.in_order(in_tiles(priced, *given, _TILE_TRIPS))
-    return outputs.in_order(priced(*given))
+    if law is None or routes_in(batch.arrays) is not None or not inside_jit():
+        return outputs.in_order(priced(*given))
+    in_cache = partial(in_tiles, priced, most=_TILE_TRIPS)
+    if contract_terms.uses_meter_of(law):
+        return outputs.in_order(tiled(in_cache, *given, _METERED_TRIPS))
+    return outputs.in_order(in_cache(*given))
 
 
 def _for_batch(batch: Batch, tariff: Tariff | None, given: dict[str, Amount]) -> Terms:

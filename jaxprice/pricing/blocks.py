@@ -94,8 +94,10 @@ def _pass(
     law: Law | None,
     *,
     finish: Callable[..., Out],
+    with_meter: bool = True,
     **static: Hashable,
 ) -> Out:
+    law = law if with_meter or law is None else replace(law, meter=None)
     if len(batch.distance) <= FEWEST_ROWS:  # for which starting a step takes longer than its work
         found: Forecast = compiled(forecasts)(law, batch)
     else:
@@ -112,7 +114,8 @@ def run_pass(
 ) -> Any:
     """`run` for `finish(forecasts(law, batch), *arguments)`, on the `blocks_of` some batches.
 
-    `finish` works trip by trip, and only calls `compiled` steps.
+    `finish` works trip by trip, and only calls `compiled` steps. If it needs no learned meter,
+    `with_meter=False` spares looking those up.
     """
     shared = _shared(law, hardware)
     return run(_pass, blocks, shared, hardware, staged=True, finish=finish, **settings)

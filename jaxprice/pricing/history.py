@@ -11,13 +11,21 @@ from jaxprice.errors import A_MODEL, A_NEW_FIT, InputError, keyword, warn
 from jaxprice.files import Source, with_usual_fare
 from jaxprice.laws import Law, law_alone
 from jaxprice.learning import CaughtUp, Finished, Live, Replay, iso_time
-from jaxprice.meters import NO_FARE, Charges
+from jaxprice.meters import FLAT, NO_FARE, Charges
 from jaxprice.pricing.forecaster import Forecaster
-from jaxprice.pricing.observing import end_days, has_fare, observe_trips, terms_in
+from jaxprice.pricing.observing import end_days, has_fare, observe_fares, observe_trips, terms_in
 from jaxprice.pricing.stream import ReadSettings, read_parts
 from jaxprice.pricing.tallies import check_familiar
 from jaxprice.pricing.vetting import DailyTally, DistanceCheck
-from jaxprice.tables import OnReject, ReadOptions, Screened, Trips, screen
+from jaxprice.tables import (
+    OnReject,
+    ReadOptions,
+    Screened,
+    Trips,
+    first_broken,
+    impossible,
+    only_charged,
+)
 from jaxprice.threads import in_order
 
 FED, IMPOSSIBLE, FARES = "finished trips", "impossible trips", "fares used"
@@ -83,24 +91,31 @@ class History:
         trips_by_day, fares_by_day, name = DailyTally("trips"), DailyTally("fares"), ""
         distances = DistanceCheck()
 
-        def observe(trips: Trips) -> tuple[Trips, Screened, Trips, Finished]:
-            kept, _ = screened = screen(trips)
+        def observe(trips: Trips) -> tuple[Trips, Screened, Trips, Finished, Finished | None]:
+            rules, odd = impossible(trips), None
+            kept, _ = screened = first_broken(rules)
+            if options.columns["fare"] and (charged := only_charged(trips, rules)).any():
+                untallied = Forecaster(alone.law, hardware)
+                odd = observe_fares(trips.take(charged), untallied, live.places, live.learners)
             usable = trips if kept.all() else trips.take(kept)
             no_fares = Charges.of(usable).only(np.zeros(len(usable), bool)) if law.meter else None
-            return trips, screened, usable, observe_trips(usable, alone, live, no_fares)
+            return trips, screened, usable, observe_trips(usable, alone, live, no_fares), odd
 
         parts = read_parts(self.source, law, self.reading._replace(options=options), "follow")
-        for trips, (kept, set_aside), usable, found in in_order(observe, parts, 2):
+        for trips, (kept, set_aside), usable, found, odd in in_order(observe, parts, 2):
             name, day = name or trips.name, end_days(trips, found.tick, kept)
             trips_by_day.add(day, kept, set_aside)
             if law.meter is not None and options.columns["fare"]:
-                charges, given = Charges.of(usable), has_fare(usable, law)
-                metered, set_aside = law.meter.screen(charges.take(given))
+                given = has_fare(usable, law)
+                found = found._replace(charges=Charges.of(usable).only(given))
+                rules = law.meter.card.unmetered(found.fares(live.places).take(given))
+                del rules[FLAT]
+                metered, set_aside = first_broken(rules)
                 fares_by_day.add(day[kept][given], metered, set_aside)
                 self.fares_set_aside[NO_FARE] += int((~given).sum())
                 self.terms |= {*terms_in(usable)}
-                given[given] = metered
-                found = found._replace(charges=charges.only(given))
+            if odd is not None:
+                replay.add(odd)
             if live.places.forecasts_distance:
                 distances.add(found)
             self.tally.update({FED: len(trips), LATE: replay.add(found)})

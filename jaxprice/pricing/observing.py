@@ -1,16 +1,30 @@
 """Finished trips beside the law's forecasts for them, as the learner takes them."""
 
+from collections.abc import Collection
+
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxprice.laws import Law, coded, without_estimates
-from jaxprice.learning import DAY_TICKS, PLAIN, WITH_ETA, Finished, Joint, Live, end_times
+from jaxprice.learning import (
+    DAY_TICKS,
+    PLAIN,
+    WITH_ETA,
+    Finished,
+    Joint,
+    Live,
+    Outcomes,
+    Places,
+    end_times,
+)
 from jaxprice.meters import Charges
 from jaxprice.pricing.forecaster import Forecaster
 from jaxprice.pricing.replaying import joint
 from jaxprice.tables import Trips, driven
 from jaxprice.terms import DECLARED, METER_TERMS
+
+_LATEST_END_S = 2 * 86_400  # after its start, by when any ride has been charged
 
 
 def with_eta(law: Law, trips: Trips) -> np.ndarray:
@@ -42,6 +56,20 @@ def observe_trips(trips: Trips, alone: Forecaster, live: Live, charges: Charges 
         forecasts[PLAIN] = untallied.run(joint, without_estimates(alone.law, trips))
     end = end_times(trips, float(live.start_rounding), alone.law.timezone or trips.timezone)
     return Finished.of(trips, live.places.encode(trips), end, forecasts, charges)
+
+
+def observe_fares(
+    trips: Trips, alone: Forecaster, places: Places, kinds: Collection[str]
+) -> Finished:
+    """Trips whose records cannot be right, with nothing of their outcomes but their fares."""
+    assert alone.law is not None
+    seconds = np.nan_to_num(trips["duration_s"]).clip(0, _LATEST_END_S)
+    end = end_times(trips.with_columns(duration_s=seconds), 0, alone.law.timezone or trips.timezone)
+    forecast, zero = alone.run(joint, without_estimates(alone.law, trips)), np.zeros(len(trips))
+    forecasts = {kind: only_for(zero == (kind != PLAIN), forecast) for kind in kinds}
+    charges = Charges.of(trips)._replace(duration=zero, distance=zero)
+    found = Finished.of(trips, places.encode(trips), end, forecasts, charges)
+    return found._replace(seen=Outcomes(zero, zero))
 
 
 def end_days(

@@ -5,7 +5,6 @@
 Every function of a table runs these in blocks, so no two can disagree.
 """
 
-import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, PyTree
 
 from jaxprice.arrays import Mixture, elementwise
@@ -33,7 +33,6 @@ from jaxprice.kernel import (
     fuse_outputs,
     gaussian,
     in_tiles,
-    mixture,
     quantile,
 )
 from jaxprice.laws import Coded, Law, PickupLaw, law_alone
@@ -44,19 +43,21 @@ from jaxprice.learning import (
     Corrections,
     Joint,
     Live,
+    card_known,
     corrected,
     described,
     live_of,
-    meter_changes,
     places_of,
+    rate_codes,
 )
-from jaxprice.meters import with_log_odds
+from jaxprice.meters import RateTables, for_quotes, with_log_odds
 from jaxprice.pricing.batch import Batch
 from jaxprice.pricing.terms import Terms
 from jaxprice.tables import COMPONENT_COLUMNS
 
 Tree = TypeVar("Tree")
 _TILE_TRIPS = 4096  # for which the memory of the corrections is small enough to be reused
+_METERED_TILE_TRIPS = 1024
 
 COLUMNS = (
     "mean_s",
@@ -147,16 +148,26 @@ def _corrected(planned: PerTrip, rows: PyTree, shared: PyTree) -> Corrected:
 
 
 @compiled
-def _meters(fitted: Meter, live: Live | None, batch: Batch, log_odds: Corrections) -> Meter:
-    """Each trip's meter, as it was known at the quote."""
+def _meters(
+    fitted: RateTables,
+    live: Live | None,
+    batch: Batch,
+    alone: Mixture,
+    log_odds: Corrections,
+) -> Meter:
+    """Each trip's meter, as it was known at the quote. `alone` is by the law alone."""
     fitted, live, batch = _in_precision_of(batch.distance, (fitted, live, batch))
+    pickups, first = batch.pickups, jnp.zeros(batch.distance.shape, np.int32)
     if batch.known is not None:
-        changes = batch.known.meter_changes
-    elif live is not None and batch.pickups is not None:
-        changes = meter_changes(live, batch.pickups, batch.lead_on_clock)
+        meter = batch.known.meter
+    elif live is not None and live.meter is not None and pickups is not None:
+        card = card_known(live, pickups, batch.lead_on_clock)
+        meter = live.meter.tables.meters_of(card, rate_codes(pickups))
     else:
-        changes = jax.tree.map(lambda _: jnp.zeros_like(batch.distance), fitted)
-    return with_log_odds(jax.tree.map(operator.add, fitted, changes), log_odds)
+        meter = fitted.meters_of(first, rate_codes(pickups) if pickups else {})
+    assert meter is not None
+    metres = pickups.distance if pickups else batch.distance
+    return with_log_odds(for_quotes(meter, alone.mean, metres), log_odds)
 
 
 @compiled
@@ -173,11 +184,13 @@ def forecasts(law: Law | None, batch: Batch) -> Forecast:
         forecast, has_eta = _law_alone(
             replace(law_alone(law), statistics=None), batch.arrays, planned
         )
+    alone = forecast.duration
     if law is not None and (places := places_of(law)):
         require(batch.pickups, "this batch was encoded for a law alone; encode it again")
         assert batch.pickups is not None
         live = live and replace(live.for_quotes(), places=NO_PLACES)
         trips = described(batch.pickups, forecast, places=places)
+        batch = batch._replace(pickups=trips.pickups)
         rows = trips, has_eta, batch.lead_on_clock, batch.known
         shared = law.refinement and law.refinement.correctors, live
         forecast, shared_sd, log_odds = _corrected(planned, rows, shared)
@@ -186,7 +199,7 @@ def forecasts(law: Law | None, batch: Batch) -> Forecast:
         planned = _planned_or_expected(planned, forecast)
     if law is None or law.meter is None:
         return Forecast(forecast.duration, distance, planned, shared_sd)
-    meter = _meters(law.meter.fitted, live, batch._replace(arrays=None), log_odds)
+    meter = _meters(law.meter.tables, live, batch._replace(arrays=None), alone, log_odds)
     return Forecast(forecast.duration, Metered(distance, meter), planned, shared_sd)
 
 
@@ -206,12 +219,13 @@ def _quotes(
         "variance_s2": duration.variance,
         "expected_fare": fare,
         "strike": jnp.broadcast_to(contract.strike, fare.shape),
-        "exercise_probability": expect(duration, gaussian.exercise_probability, contract),
     }
+    formulas = {"exercise_probability": gaussian.exercise_probability}
     if outputs.greeks:
         found |= all_greeks(duration, contract)._asdict()
     else:
-        found["premium"] = mixture.premium(duration, contract)
+        formulas["premium"] = gaussian.premium
+    found |= expect(duration, lambda *own: {k: x(*own) for k, x in formulas.items()}, contract)
     found = fuse_outputs(found)
     quantiles: list[PerTrip] = []
     for levels, at_level in (
@@ -230,10 +244,21 @@ def _quotes(
     return found
 
 
+def _in_cache(
+    duration: Mixture, distance: Distance, terms: Terms, outputs: Outputs
+) -> dict[str, PerTrip]:
+    """`_quotes`, for few enough trips at a time that a meter's pieces stay in a CPU's cache."""
+    if not isinstance(distance, Metered) or terms.has_tariff:
+        return _quotes(duration, distance, terms, outputs)
+    given = duration, distance, terms
+    quoted = partial(_quotes, outputs=outputs)
+    return in_tiles(lambda own, _: quoted(*own), given, (), _METERED_TILE_TRIPS)
+
+
 def quotes(forecast: Forecast, terms: Terms, *, outputs: Outputs) -> dict[str, PerTrip]:
     """The numbers in a quotes table, for terms from `Terms.with_columns`."""
     given = forecast.duration, forecast.distance, terms
     # Row by row under a caller's `grad`, an invalid trip spoils no other's gradient.
-    each = partial(elementwise, _quotes) if tracing(given) else compiled(_quotes)
+    each = partial(elementwise, _quotes) if tracing(given) else compiled(_in_cache)
     found = each(*given, outputs=outputs)
     return found | {"distance_m": forecast.planned}

@@ -62,7 +62,8 @@ class Pricing:
 
     def numbers(self, forecaster: Forecaster, trips: Trips) -> dict[str, np.ndarray]:
         """The quotes for checked trips, column by column."""
-        found = forecaster.run(quotes, trips, self.terms.for_trips(trips), outputs=self.outputs)
+        terms, by_meter = self.terms.for_trips(trips), not self.terms.has_tariff
+        found = forecaster.run(quotes, trips, terms, outputs=self.outputs, with_meter=by_meter)
         return {name: np.asarray(x) for name, x in self.outputs.in_order(found).items()}
 
     def table(self, forecaster: Forecaster, trips: Trips) -> pa.Table:

@@ -29,7 +29,7 @@ def joint(forecast: Forecast) -> Joint:
 @lru_cache(maxsize=4)
 def _first_future_end(live: Live) -> float:
     """The end of the first trip that a model holds beyond its own time, or infinity."""
-    ends = np.asarray(live.pending.end if live.pending else [])
+    ends = np.asarray(live.pending.end * live.pending.is_sound if live.pending else [])
     return float(ends.min(initial=np.inf, where=ends > live.time))
 
 

@@ -57,7 +57,7 @@ def smooth_losses(
     """
     each = payout_moments(ExposedRides(forecast, contract, jnp.asarray(shocks.sd)))
     sums = jax.ops.segment_sum(each, shocks.slot, len(shocks.root))
-    given = PayoutMoments(*pooled_moments(sums, noise.volatile, scores_of(shocks.root, noise)).T)
+    given = PayoutMoments(*pooled_moments(sums, noise, scores_of(shocks.root, noise)).T)
     own = given.variance * inverse_sd_of(given.variance) * noise.own.duration[0].astype(sums.dtype)
     return given.mean + own - PayoutMoments(*sums[:, -1].T).mean.sum()
 

@@ -21,6 +21,8 @@ from jaxprice.kernel import (
     fuse_outputs,
     gaussian,
     materialised,
+    mixture,
+    pieces,
     total,
     trip_at,
 )
@@ -34,8 +36,10 @@ REGIMES = np.array([_CALM, _CALM * VOLATILE_OVER_CALM])
 SCORES = np.array([-4.5, -2.4, -1.2, -0.3, 0.6, 1.5, 2.4, 3.4, 4.5])
 """The city's scores at which moments are tabulated. They are closest where rides begin to pay."""
 
-CASES = len(REGIMES) * len(SCORES) + 1
-"""Each regime at each score, and last of all the ride's own forecast, with no shock known."""
+CASES = len(REGIMES) * len(SCORES) + 2
+BY_MIX = -2
+"""The cases are each regime at each score; the change for one SD of the day's mix of rates; and
+last of all the ride's own forecast, with no shock known."""
 
 _MOST_SHARED = 0.9
 """The largest correlation of a ride with the city. It keeps moments smooth between two `SCORES`."""
@@ -93,17 +97,17 @@ class _Piece(NamedTuple):
 
     @classmethod
     def each_of(cls, mean: PerTrip, variance: PerTrip, contract: Contract) -> "_Piece":
-        """All of a component's, along a new first axis."""
-
-        def describe(*own: Any) -> tuple[PerTrip, PerTrip, _Fare]:
-            unit = inverse_sd(variance)
-            return (own[0] - mean) * unit, own[1] * inverse_sd(own[1]) * unit, _Fare.of(*own)
-
-        share, (centre, width, fare) = fares.pieces(
-            describe, fares.Normal(mean, variance, contract)
-        )
+        """All of a component's that are by the meter, along a new first axis."""
+        unit = inverse_sd(variance)
         valid = jnp.where(fares.is_valid(mean, variance, contract), 1, jnp.nan)
-        return cls(share * valid[None], centre, width, fare)
+
+        def describe(own: pieces.Pieces) -> _Piece:
+            fare = _Fare.of(own.mean, own.variance, contract._replace(tariff=own.fare))
+            sd = own.variance * inverse_sd(own.variance)
+            return cls(own.weight * valid, (own.mean - mean) * unit, sd * unit, fare)
+
+        by_error = pieces.metered_pieces([(1.0, fares.Normal(mean, variance, contract))])
+        return jax.vmap(describe)(jax.tree.map(lambda *x: jnp.concatenate(x), *by_error))
 
     def powers(self, window: Window, correlation: Tensor, score: Tensor) -> list[PerTrip]:
         """`_Fare.powers` for all the pieces together. The score also tells which is likelier."""
@@ -117,6 +121,31 @@ class _Piece(NamedTuple):
 
         chance, *powers = (x.sum(0) for x in materialised(jax.vmap(one)(self)))
         return [x / chance for x in powers]
+
+
+def _with_fixed(rides: ExposedRides, metered: list[Tensor]) -> list[tuple[Tensor, PerTrip]]:
+    """The mean of a payout's powers 0 to 2, from those by the meter, `[trips, cases]`.
+
+    Each comes with its slope in the score of `Meter.given_mix`, when no other shock is known.
+    """
+    forecast, contract, _ = rides
+    meter = contract.tariff
+    if not isinstance(meter, Meter) or not meter.fixed:
+        return [(x, jnp.zeros_like(rides.shared_sd)) for x in metered]
+
+    def powers(*piece: Any) -> list[PerTrip]:
+        discount, mean, variance = gaussian.discounted(*piece)
+        return [
+            discount**power * contract.window.expect(mean, variance, power) for power in range(3)
+        ]
+
+    fixed = pieces.fixed_pieces(mixture.weighted(components(forecast), contract), rides.shared_sd)
+    chance = jnp.broadcast_to(meter.chance, rides.shared_sd.shape)
+    mix_sd = 0.0 if meter.mix_sd is None else meter.mix_sd
+    return [
+        (chance[:, None] * x + own[:, None], mix_sd * chance * (own - (1 - chance) * x[:, -1]))
+        for x, own in zip(metered, (y.sum(0) for y in fixed.map(powers, contract)), strict=True)
+    ]
 
 
 def payout_moments(rides: ExposedRides) -> Float[Array, "trips cases 4"]:
@@ -155,8 +184,12 @@ def payout_moments(rides: ExposedRides) -> Float[Array, "trips cases 4"]:
     typed: list[Tensor] = [x.astype(rides.shared_sd.dtype) for x in cases]
     # A meter's many pieces take one case at a time, to spare memory.
     found = jax.lax.map(given, typed) if learned else jax.vmap(given)(typed)
-    chance, mean, square = (x.T for x in materialised(found))
-    return jnp.stack(PayoutMoments(chance, mean, jnp.maximum(square - mean**2, 0), mean**2), -1)
+    powers = _with_fixed(rides, [x.T for x in materialised(found)])
+    (chance, d_chance), (mean, d_mean), (square, d_square) = powers
+    moments = jnp.stack(PayoutMoments(chance, mean, jnp.maximum(square - mean**2, 0), mean**2), -1)
+    d_squared_mean = 2 * mean[:, -1] * d_mean
+    by_mix = jnp.stack([d_chance, d_mean, d_square - d_squared_mean, d_squared_mean], -1)
+    return jnp.concatenate([moments[:, :-1], by_mix[:, None], moments[:, -1:]], 1)
 
 
 def payout_range(rides: ExposedRides) -> tuple[PerTrip, PerTrip]:
@@ -185,10 +218,13 @@ def draw_rides(
     rides: ExposedRides,
     volatile: Bool[Tensor, " draws"] | None,
     score: Float[Tensor, "rides draws"],
+    mix: Float[Tensor, "rides draws"],
     noise: RideNoise,
 ) -> Float[Array, "rides draws"]:
-    """Payouts under the draws of each ride's score, or with no shocks if `volatile` is None."""
+    """Payouts under each ride's score and mix of rates, or with no shocks if `volatile` is None."""
     forecast, contract, shared_sd = jax.tree.map(lambda x: x[:, None], rides)
+    if volatile is not None and isinstance(contract.tariff, Meter):
+        contract = contract._replace(tariff=contract.tariff.given_mix(mix))
     regimes = REGIMES.astype(score.dtype)
     shared_sd *= 0 if volatile is None else jnp.where(volatile, regimes[1], regimes[0])[None]
 

@@ -1,9 +1,10 @@
 """Draws of a book's total payout, by one method for a single ride and for millions.
 
-Each draw first takes the city's scores, given which rides are independent. The riskiest rides are
-then drawn one by one. The others' moments add up, and their total is compound: a binomial count of
-those that pay, and a beta or gamma sum of that many payouts. So the total has the right mean and
-variance, is exactly zero when nothing pays, and stays within what can be paid.
+Each draw first takes the city's scores and each day's mix of rates, given which rides are
+independent. The riskiest rides are then drawn one by one. The others' moments add up, and their
+total is compound: a binomial count of those that pay, and a beta or gamma sum of that many payouts.
+So the total has the right mean and variance, is exactly zero when nothing pays, and stays within
+what can be paid.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +24,7 @@ from jaxprice.compute import Block, Blocks, Hardware, Rows, Shared, pad, padded_
 from jaxprice.kernel import Tensor, namespace, take_rows
 from jaxprice.risk.exposure import KEPT_RIDES, Exposure, Pool
 from jaxprice.risk.rides import (
+    BY_MIX,
     CASES,
     REGIMES,
     SCORES,
@@ -36,6 +38,7 @@ from jaxprice.risk.scores import TAIL_LEVEL
 
 Out = TypeVar("Out")
 _FINE = 181  # scores at which sums are interpolated
+_MIX_SLOTS = 48  # which share a mix of rates: a day, or a seventh of a period over a week long
 _NEGLIGIBLE = 1e-30  # beside a sum's largest value
 _UNBOUNDED = 1e9  # payouts, in SDs, that a range can exceed before it is taken as endless
 
@@ -46,6 +49,7 @@ class Noise(NamedTuple):
     city: Float[Tensor, "slots draws"]  # normal
     volatile: Bool[Tensor, " draws"]
     own: RideNoise
+    mix: Float[Tensor, "days draws"]  # of mean 0 and variance 1; skewed, and never under −2
 
     @classmethod
     def of(cls, seed: int, slots: int, draws: int) -> "Noise":
@@ -56,7 +60,9 @@ class Noise(NamedTuple):
             random.random(shape, np.float32),
         )
         own = RideNoise(component, *random.standard_normal((2, *shape), np.float32))
-        return cls(random.standard_normal((slots, draws), np.float32), volatile, own)
+        city = random.standard_normal((slots, draws), np.float32)
+        mix = random.standard_gamma(4, (-(-slots // _MIX_SLOTS), draws), np.float32) / 2 - 2
+        return cls(city, volatile, own, mix)
 
 
 class Totals(NamedTuple):
@@ -85,7 +91,7 @@ def _fine_tables(sums: Float[Tensor, "cells cases 4"]) -> Float[Tensor, "cells f
     mean may be negative, so it is taken relative to the most that it could be.
     """
     xp, shape = namespace(sums), (len(sums), len(REGIMES), len(SCORES), 4)
-    chance, mean, variance, squared = xp.moveaxis(sums[:, :-1].reshape(shape), -1, 0)
+    chance, mean, variance, squared = xp.moveaxis(sums[:, :BY_MIX].reshape(shape), -1, 0)
     chance, variance, squared = (
         x + _NEGLIGIBLE * x.max(-1, keepdims=True) + xp.finfo(x.dtype).tiny ** 0.4
         for x in (chance, variance, squared)
@@ -109,7 +115,7 @@ def _fine_rows(volatile: Bool[Tensor, " draws"], scores: Float[Tensor, "cells dr
 
 def pooled_moments(
     by_slot: Float[Tensor, "slots cases 4"],
-    volatile: Bool[Tensor, " draws"],
+    noise: Noise,
     scores: Float[Tensor, "slots draws"],
 ) -> Float[Array, "draws 4"]:
     """The sum of all slots' `PayoutMoments` in each draw."""
@@ -117,8 +123,11 @@ def pooled_moments(
     def add(total: Array, slot: tuple[Tensor, Tensor]) -> tuple[Array, None]:
         return total + take_rows(*slot), None
 
-    slots = _fine_tables(jnp.asarray(by_slot)), _fine_rows(volatile, scores)
-    return jax.lax.scan(add, jnp.zeros((len(volatile), 4), slots[0].dtype), slots)[0]
+    day = np.arange(len(by_slot)) // _MIX_SLOTS
+    by_day = jax.ops.segment_sum(by_slot[:, BY_MIX], day, len(noise.mix))
+    by_mix = (noise.mix[..., None].astype(by_day.dtype) * by_day[:, None]).sum(0)
+    slots = _fine_tables(jnp.asarray(by_slot)), _fine_rows(noise.volatile, scores)
+    return jax.lax.scan(add, by_mix, slots)[0]
 
 
 def scores_of(root: Float[Tensor, "slots slots"], noise: Noise) -> Float[Array, "slots draws"]:
@@ -149,15 +158,14 @@ def _drawn(books: _Book, noise: Noise, *, with_parts: bool) -> tuple[list[Array]
 
     def one(book: _Book) -> tuple[list[Array], Array]:
         scores = scores_of(book.root, noise)
-        score, own = jax.tree.map(
-            lambda x: x.astype(book.root.dtype), (scores[book.slot], noise.own)
-        )
+        given = scores[book.slot], take_rows(noise.mix, book.slot // _MIX_SLOTS), noise.own
+        given = jax.tree.map(lambda x: x.astype(book.root.dtype), given)
         shared, independent = (
-            jnp.where(book.is_kept[:, None], draw_rides(book.rides, volatile, score, own), 0)
+            jnp.where(book.is_kept[:, None], draw_rides(book.rides, volatile, *given), 0)
             for volatile in (noise.volatile, None)
         )
         totals = [shared.sum(0), independent.sum(0), *(shared, scores) * with_parts]
-        return totals, pooled_moments(book.by_slot, noise.volatile, scores)
+        return totals, pooled_moments(book.by_slot, noise, scores)
 
     return jax.vmap(one)(books)
 
@@ -261,6 +269,8 @@ def cvar_parts(book: Exposure, totals: Totals, noise: Noise) -> tuple[np.ndarray
         some = slice(first, first + step)
         rows = np.asarray(_fine_rows(volatile[some], scores[cells % len(scores), some]))
         _, mean, variance, _ = np.moveaxis(np.take_along_axis(tables, rows[..., None], 1), -1, 0)
+        mix = np.asarray(noise.mix)[:, tail[some]][cells % len(scores) // _MIX_SLOTS]
+        mean = mean + sums[:, BY_MIX, 1:2] * mix
         excess = totals.shared[tail[some]] - kept[:, some].sum(0) - mean.sum(0)
         parts += (mean + variance / variance.sum(0) * excess).sum(1) / len(tail)
     return np.append(cells, book.kept.cell), np.append(parts, kept.mean(1))

@@ -20,6 +20,7 @@ from jaxprice.learning import (
     TrainState,
     table_sizes,
 )
+from jaxprice.meters import RateTables
 
 
 def _require_like(found: Any, model: Any, name: str, stack: tuple[int, ...] = ()) -> None:
@@ -53,14 +54,23 @@ def _check_learner(learner: Learner, places: Places) -> None:
     _require_like(latest, state, "the learner's latest state", (2,))
 
 
+def _check_tables(tables: RateTables, cards: int) -> None:
+    fits = {np.shape(x) for x in jax.tree.leaves((tables.off_meter, tables.mix_sd))} == {(cards,)}
+    for rows, scopes in ((tables.meters, tables.scopes), (tables.flats, tables.flat_scopes)):
+        shapes = {np.shape(x) for x in jax.tree.leaves(rows)}
+        shapes |= {(len(x), x.shape[1] + 1) for x in scopes.values()} or {(cards, 1)}
+        fits &= len(shapes) == 1 and shapes.pop()[0] == cards
+    if not fits:
+        raise ValueError("the rates do not fit one another")
+
+
 def _check_live(live: Live, law: Law) -> None:
     for learner in (live.learners[PLAIN], *live.learners.values()):
         _check_learner(learner, live.places)
-    _require_like(
-        live.meter and live.meter.origin,
-        law.meter and law.meter.fitted,
-        "the meter that is followed",
-    )
+    if bool(live.meter) != bool(law.meter):
+        raise ValueError("the meter that is followed does not fit the rest of the model")
+    if live.meter:
+        _check_tables(live.meter.tables, 3)
     if live.pending is None:
         return
     pending, sizes = live.pending, [live.places.size_of("origin"), 5, *live.places.features.sizes]
@@ -91,8 +101,8 @@ def _check_refinement(refinement: Refinement, live: Live | None) -> None:
 
 def check_consistent(law: Law) -> None:
     """Raise `ValueError` or `KeyError` unless the parts over a law fit one another."""
-    if law.meter is not None and any(map(np.ndim, jax.tree.leaves(law.meter.fitted))):
-        raise ValueError("the meter holds an array where a number belongs")
+    if law.meter is not None:
+        _check_tables(law.meter.tables, 1)
     if law.live is not None:
         _check_live(law.live, law)
     if law.refinement is not None:

@@ -1,8 +1,8 @@
-"""Convert a model file of format versions 1 to 9. No code outside this folder knows of them.
+"""Convert a model file of format versions 1 to 10. No code outside this folder knows of them.
 
 Up to version 8, their traffic, network, feedback and odds become the learner's states. The days
 that they still held open are closed, so their first update takes only trips that end after their
-time. Version 9 lacks only some fields of the schema.
+time. Version 9 lacks some fields of the schema, and versions 9 and 10 have only one meter.
 """
 
 from collections.abc import Mapping
@@ -44,7 +44,7 @@ from jaxprice.learning import (
     embedding_blocks,
     priors,
 )
-from jaxprice.meters import ODDS, Charges
+from jaxprice.meters import ERROR_ODDS, Charges
 from jaxprice.saving import old_meter, old_traffic
 from jaxprice.saving.entries import from_entries, to_entries
 from jaxprice.tables import NO_SCHEMA, WEEKEND, Vocabulary
@@ -164,7 +164,7 @@ def _lasting(
             # With no zones, all trips had the same row for each end.
             rows = grid.span((name,) if (name,) in grid.crosses else ())
             own = odds[:, np.arange(first, last)[: rows.stop - rows.start] % odds.shape[1]]
-            mean[:, rows, 0, [*map(channel, ODDS)]] += own
+            mean[:, rows, 0, [*map(channel, ERROR_ODDS)]] += own
     variance = np.stack([model.sd[name] for name in model.channels], -1) ** 2
     explained = np.zeros(mean.shape[1:])
     for cross, prior in zip(grid.crosses, variance, strict=True):
@@ -240,10 +240,16 @@ def _with_schema(law: Law, entries: Entries) -> Law:
 def converted(kind: type[Law], entries: Entries, version: int) -> Law:
     """The model in an older file's entries."""
     later = to_entries(NO_SCHEMA, "schema", static=True)
-    if version == _FIRST_WITH_A_LEARNER:
+    entries = old_meter.with_rate_card(entries)
+    if version >= _FIRST_WITH_A_LEARNER:
         later |= {f"{part}.places.gazetteer": None for part in ("live", "refinement")}
-        found: Law = from_entries(kind, later | entries)
-        return found
+        found: Law = from_entries(
+            kind, (later if version == _FIRST_WITH_A_LEARNER else {}) | entries
+        )
+        if found.meter is None or found.live is None:
+            return found
+        learners = {k: old_meter.with_fixed_odds(x) for k, x in found.live.learners.items()}
+        return replace(found, live=replace(found.live, learners=learners))
     later |= to_entries(WEEKEND, "weekend", static=True)
     later |= {name: None for name in ("eta", "detour", "meter") if not _under(entries, f"{name}.")}
     law: Law = from_entries(kind, later | entries | {"live": None, "refinement": None})

@@ -27,7 +27,7 @@ from jaxprice.saving.consistency import check_consistent
 from jaxprice.saving.entries import from_entries, to_entries
 from jaxprice.tables import check_timezone
 
-FORMAT, VERSION = "jaxprice model", 10
+FORMAT, VERSION = "jaxprice model", 11
 BUILT_IN: dict[str, type[Law]] = {
     law.name: law for law in (PopulationLaw, RouteLaw, MixtureLaw, DistanceLaw, PickupLaw)
 }

@@ -64,6 +64,7 @@ from jaxprice.tables.screening import (
     first_broken,
     impossible,
     is_mostly_lost,
+    only_charged,
     refuse_if_mostly_lost,
     screen,
     warn_of_clock,

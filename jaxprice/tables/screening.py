@@ -55,6 +55,17 @@ def impossible(trips: Trips) -> Rules:
     return rules
 
 
+def only_charged(trips: Trips, rules: Rules) -> np.ndarray:
+    """The rides that would have been quoted, and have a fare, but that break these `rules`."""
+    if trips.kind != "trip" or "fare" not in trips.columns:
+        return np.zeros(len(trips), bool)
+    plan, schema = planned(trips), trips.schema
+    is_quoted = (plan > SHORTEST_M) & (plan <= schema.longest_m)
+    is_quoted |= np.isnan(plan) & (not schema.needs_distance)
+    is_quoted &= ~np.any([rules[x] for x in _MISPLACED if x in rules], 0)
+    return is_quoted & np.any([*rules.values()], 0) & (trips["fare"] > 0) & (trips["fare"] < np.inf)
+
+
 def screen(trips: Trips) -> Screened:
     """Which trips are possible, and how many fell to each rule."""
     return first_broken(impossible(trips))

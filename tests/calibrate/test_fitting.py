@@ -184,7 +184,7 @@ def test_folds_never_see_their_own_trips(city):
 def test_a_large_table_is_sampled_evenly(monkeypatch, shocked):
     monkeypatch.setattr(training, "MOST_TRIPS_HELD", 3000)
     monkeypatch.setattr(training, "_CHUNK_ROWS", 2000)
-    trips, set_aside, usable, _ = training.training_trips(
+    trips, _, set_aside, usable, _ = training.training_trips(
         shocked, None, None, lambda rows: None, by_places=False
     )
     assert (len(trips), usable + sum(set_aside.values())) == (3000, len(shocked))

@@ -120,21 +120,31 @@ def trips(shocked):
 @pytest.mark.slow
 def test_the_pure_function_has_gradients_in_the_meter_and_runs_in_float32(x64, law, trips):
     batch, quotes = jaxprice.encode(trips, law), jaxprice.price(trips, law)
+    followed = law.live.meter
+    tables = followed.tables
 
     def total(fitted):
-        own = replace(law, meter=replace(law.meter, fitted=fitted))
+        meter = followed._replace(tables=tables._replace(meters=fitted))
+        own = replace(law, live=replace(law.live, meter=meter))
         return jaxprice.price_arrays(own, batch, strike=quotes.strike.values)["premium"].sum()
 
-    value, slope = jax.jit(jax.value_and_grad(total))(law.meter.fitted)
+    value, slope = jax.jit(jax.value_and_grad(total))(tables.meters)
     assert_allclose(value, quotes.premium.sum(), rtol=1e-9)
-    fitted, tariff = law.meter.fitted, law.meter.fitted.tariff
+    fitted, tariff = tables.meters, tables.meters.tariff
     low, high = (
         total(replace(fitted, tariff=tariff._replace(base=tariff.base + x))) for x in (-1e-4, 1e-4)
     )
-    assert_allclose(slope.tariff.base, (high - low) / 2e-4, rtol=1e-5)
+    assert_allclose(slope.tariff.base.sum(), (high - low) / 2e-4, rtol=1e-5)
     narrow = jaxprice.price(trips, law, precision="float32")
     assert_allclose(narrow.premium, quotes.premium, rtol=2e-3, atol=1e-5)
-    jax.export.export(jax.jit(total), platforms=("cpu", "cuda", "tpu"))(law.meter.fitted)
+    jax.export.export(jax.jit(total), platforms=("cpu", "cuda", "tpu"))(fitted)
+
+
+@pytest.mark.slow
+def test_a_callers_jit_takes_many_trips_in_tiles_with_the_same_quotes(x64, law, trips, monkeypatch):
+    monkeypatch.setattr("jaxprice.pricing.arrays._METERED_TRIPS", 47)
+    found = jax.jit(jaxprice.price_arrays)(law, jaxprice.encode(trips, law))
+    assert_allclose(found["premium"], jaxprice.price(trips, law).premium, rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -56,7 +56,11 @@ def law(past):
 def test_a_linear_meter_is_recovered_with_no_error(past, future):
     law, found = learn(past.assign(charged=linear(past)))
     assert_allclose(found.nearest_tariff, TARIFF, rtol=1e-6)
-    assert (found.set_aside, found.new_tariff_on, law.meter.fitted.minimum) == ({}, None, None)
+    assert (found.set_aside, found.new_tariff_on, law.meter.card.meters[0].minimum) == (
+        {},
+        None,
+        None,
+    )
     history = future.assign(charged=linear(future))
     ours = jaxprice.price(future, law, history=history, strike_ratio=1.05)
     given = jaxprice.price(future, law, history=future, strike_ratio=1.05, tariff=TARIFF)
@@ -74,21 +78,24 @@ def dirtied(trips):
     return trips.assign(charged=fare, surge=surge)
 
 
-ASIDE = {"no fare": 50, "refunded": 50, "a fare of zero": 50, "over 4 times the meter": 50}
+ASIDE = {"no fare": 50, "refunded": 50, "a fare of zero": 50}
 
 
 @pytest.mark.slow
-def test_dirty_fares_are_counted_and_change_nothing(past, future):
+def test_dirty_fares_are_counted_and_leave_the_meter_alone(past, future):
     law, found = learn(dirtied(past))
     assert found.set_aside.items() >= ASIDE.items()
-    assert 50 <= found.set_aside["a flat fare"] < 55
     assert found.used + sum(found.set_aside.values()) == len(past)
     assert_allclose(found.nearest_tariff, TARIFF, atol=0.005)  # fares were rounded to a cent
-    assert (law.meter.fitted.minimum, list(law.meter.flat_fares)) == (11, [52])
+    assert [x["minimum"] for x in found.rates] == [11]
+
+    # The premium covers the stray fares of 52, but not the mistakes of a hundred times the fare.
     finished = dirtied(future)
     ours = jaxprice.price(finished, law, history=finished)
     given = jaxprice.price(finished, law, history=future, tariff=TARIFF, minimum_fare=11)
-    assert_allclose(ours.premium, given.premium, rtol=5e-3, atol=5e-4)
+    # They are twice as common as they were, and the premium is catching up.
+    paid = (52 - ours.strike[finished.charged == 52]).clip(0).sum()
+    assert paid * len(future) / len(past) < (ours.premium - given.premium).sum() < paid
 
     result = calibrate.backtest(finished, law, live=True)
     assert result.set_aside == {"no fare": 50, "a refund": 50}
@@ -97,8 +104,8 @@ def test_dirty_fares_are_counted_and_change_nothing(past, future):
         finished.charged[result.trips["trip_id"].to_numpy() - future.trip_id[0]],
     )
     by_outcome = result.by_outcome().query("law == 'distance'").set_index("outcome")
-    assert by_outcome.loss_ratio["ordinary"] == pytest.approx(1, abs=0.08)
-    assert by_outcome.trips["odd: over 4 times the meter"] == 50
+    assert by_outcome.payout["odd: over 4 times the meter"] > 50 * 1100 - 50 * 52
+    assert by_outcome.trips["odd: over 4 times the meter"] in range(50, 101)
 
 
 @pytest.mark.slow
@@ -204,9 +211,9 @@ def test_records_closed_late_tilt_the_meter(past):
         error = trips.charged - meter.fare(trips.duration_s.values, trips.distance_m.values)
         return error[slow].mean() - error[~slow].mean()
 
-    likeliest = slow_less_fast(law.live.meter.closed.posterior.meter)
+    likeliest = slow_less_fast(law.live.meter.closed.meters[0].posterior.meter)
     assert likeliest < -0.05
-    assert abs(slow_less_fast(law.meter.fitted)) < 0.5 * abs(likeliest)
+    assert abs(slow_less_fast(law.meter.card.meters[0])) < 0.5 * abs(likeliest)
 
 
 @pytest.mark.slow
@@ -293,8 +300,9 @@ def test_one_fare_for_every_trip_is_a_meter_too(past, future):
 
 @pytest.mark.slow
 def test_a_damaged_meter_is_refused(law, tmp_path):
-    wrong = replace(law.meter.fitted, typical_fare=np.ones(2))
-    jaxprice.save_model(replace(law, meter=replace(law.meter, fitted=wrong)), tmp_path / "model")
+    tables = law.meter.tables
+    wrong = tables._replace(meters=replace(tables.meters, typical_fare=np.ones(2)))
+    jaxprice.save_model(replace(law, meter=replace(law.meter, tables=wrong)), tmp_path / "model")
     with pytest.raises(InputError, match="damaged"):
         jaxprice.load_model(tmp_path / "model")
 
@@ -302,7 +310,9 @@ def test_a_damaged_meter_is_refused(law, tmp_path):
 @pytest.mark.slow
 def test_from_a_file_to_a_backtest_and_its_report(cli, tmp_path):
     trips = taxis(6000, 28)
-    trips = dirtied(trips).rename(columns={"charged": "Fare ($)"})
+    trips = dirtied(trips).replace({"charged": {52: np.nan}})
+    trips.loc[(trips.origin == 0) & (trips.destination == 5), "charged"] = 52
+    trips = trips.rename(columns={"charged": "Fare ($)"})
     trips[:4000].to_csv("past.csv", index=False)
     trips[4000:].to_csv("new.csv", index=False)
 

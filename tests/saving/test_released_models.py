@@ -42,6 +42,7 @@ def test_version_1_models_open_whole(name, tmp_path):
     assert_saves_whole(law, tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*that the fit did not see")  # which an update has learned
 @pytest.mark.parametrize(
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in NAMES]
 )
@@ -76,7 +77,7 @@ def test_a_converted_model_follows_a_slowdown(name):
 def test_a_meter_of_version_4_still_follows_its_fares():
     law = jaxprice.load_model(RELEASED / "v4" / "followed_meter.model")
     trips = taxis(1500, 5, first=pd.Timestamp("2024-04-13"))
-    charged = 1.5 * law.meter.fitted.fare(trips.duration_s.values, trips.distance_m.values)
+    charged = 1.5 * law.meter.card.meters[0].fare(trips.duration_s.values, trips.distance_m.values)
     trips["surge"] = 1.0
     quotes = jaxprice.price(trips, law, history=trips.assign(**{law.meter.column: charged}))
     assert quotes.expected_fare[-300:].sum() == pytest.approx(charged[-300:].sum(), rel=0.02)

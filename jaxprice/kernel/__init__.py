@@ -12,6 +12,7 @@ from jaxprice.kernel.contract import (
 )
 from jaxprice.kernel.cpu import (
     FEWEST_ROWS,
+    ends_kernel,
     exp,
     fuse_outputs,
     in_tiles,

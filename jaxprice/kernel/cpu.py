@@ -1,6 +1,7 @@
 """Equivalent ways to say things that XLA's CPU backend would otherwise do slowly.
 
-Other platforms get the plain form. `python -m benchmarks choices` times what each saves.
+Other platforms get the plain form, but for `ends_kernel`. `python -m benchmarks choices` times
+what each saves.
 """
 
 import math
@@ -115,6 +116,11 @@ def materialised(arrays: In) -> In:
     return unfused(_identity, arrays)
 
 
+def ends_kernel(arrays: In) -> In:
+    """`materialised` for an accelerator alone, where a long kernel runs out of registers."""
+    return jax.lax.platform_dependent(arrays, cpu=_identity, default=jax.lax.optimization_barrier)
+
+
 def tiled(function: Callable[..., Out], rows: PyTree, shared: PyTree, most: int) -> Out:
     """A row-wise `function(rows, shared)`, on at most so many rows at a time.
 
@@ -203,7 +209,13 @@ def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:
 @jax.custom_jvp
 def inverse_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """1/√x. XLA does not vectorise a loop with a float64 `rsqrt` in it on a CPU with AVX2 alone."""
-    return jnp.sqrt(1 / x) if x.dtype == jnp.float64 else jax.lax.rsqrt(x)
+    if x.dtype != jnp.float64:
+        return jax.lax.rsqrt(x)
+    return _by_platform(_root_of_inverse, jax.lax.rsqrt, x)
+
+
+def _root_of_inverse(x: Array) -> Array:
+    return jnp.sqrt(1 / x)
 
 
 inverse_sqrt.defjvps(lambda dx, value, x: dx * (-0.5 * (value / x)))

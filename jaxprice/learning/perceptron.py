@@ -4,11 +4,12 @@ A law adds up effects. The network learns what depends on several things at once
 that is too short for its two zones, and it is where a user's features act.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxprice.kernel import (
     PerTrip,
@@ -156,6 +157,32 @@ def forward(
     by_half = product(first[:, :half], dense.second[:half]) + dense.second_bias[None]
     second = unfused(second_layer, by_half, first, dense.second)
     return first[:, HIDDEN:] + product(second, dense.last)
+
+
+def forward_by_choice(
+    stacked: Dense,
+    which: Int[Tensor, " trips"],
+    numbers: list[PerTrip],
+    embedded: Float[Tensor, "trips width"],
+    route: Float[Tensor, "trips route_width"] | None,
+) -> Float[Tensor, "trips outputs"]:
+    """`forward` through one of some stacked networks for each trip, at the cost of one.
+
+    XLA joins each look-up of weights to the sum that uses it, so no trip gets a copy of a matrix.
+    """
+    own = partial(take_rows, row=which)
+    inputs = [*numbers, *(() if route is None else route.T)]
+
+    def first_layer(units: slice) -> Tensor:
+        sums = total(x[:, None] * own(stacked.first[:, k, units]) for k, x in enumerate(inputs))
+        return sums + own(stacked.first_bias[:, units]) + embedded[:, units]
+
+    def layer(x: Tensor, weights: Tensor) -> Tensor:
+        return (x[..., None] * own(weights)).sum(1)
+
+    first = _rectified(first_layer(slice(HIDDEN)))
+    second = _rectified(layer(first, stacked.second) + own(stacked.second_bias))
+    return first_layer(slice(HIDDEN, None)) + layer(second, stacked.last)
 
 
 def as_corrections(outputs: Float[Tensor, "trips outputs"]) -> Corrections:

@@ -31,16 +31,21 @@ class Policy(NamedTuple):
     most_draws: int  # for all the trips of a block together
     staged: bool  # whether each `compiled` step of a function is a program of its own
     stops_early: bool  # whether a loop may end at a length that only the device knows
+    pins_results: bool  # whether they come back through page-locked memory, which is quicker
 
 
-CPU = Policy(256, 4, 1 << 17, (1 << 15) + 48, 1 << 14, staged=True, stops_early=True)
+CPU = Policy(
+    256, 4, 1 << 17, (1 << 15) + 48, 1 << 14, staged=True, stops_early=True, pins_results=False
+)
 """A block fits in one core's cache, and sizes are few, as compiling costs more than padding.
 
 `most_trips` is not a power of two. A loop reads dozens of arrays that lie end to end, and their
 rows would then all compete for one set of the cache.
 """
 
-ACCELERATOR = Policy(1024, 4 / 3, 1 << 20, 1 << 18, 1 << 20, staged=False, stops_early=False)
+ACCELERATOR = Policy(
+    1024, 4 / 3, 1 << 20, 1 << 18, 1 << 20, staged=False, stops_early=False, pins_results=True
+)
 """A block fills the device, yet the host can prepare others meanwhile. The two never wait on each
 other within one, and from 3,072 rows on at most a quarter of it is padding."""
 

@@ -68,15 +68,17 @@ def _even_blocks(
 class _Gathered:
     """NumPy arrays of `total` rows, which several threads fill in from padded blocks."""
 
-    def __init__(self, total: int) -> None:
-        self.total = total
+    def __init__(self, total: int, *, pinned: bool) -> None:
+        self.total, self.pinned = total, pinned
         self.result: PyTree = None
         self._lock = threading.Lock()
 
     def store(self, rows: Rows, block: PyTree) -> None:
         parts, tree = jax.tree.flatten(block)
         is_large = self.total >= _MANY_ROWS
-        if is_large:
+        if self.pinned and sum(x.size for x in parts) >= _MANY_ROWS:
+            parts = jax.device_put(parts, parts[0].sharding.with_memory_kind("pinned_host"))
+        elif is_large:
             jax.copy_to_host_async(parts)
         empty = aligned if is_large else np.empty
         with self._lock:
@@ -123,7 +125,8 @@ def run(
     count = len(blocks) if isinstance(blocks, Sized) else math.inf
     if not isinstance(shared, Shared):  # A lone block is quicker to send along with its arguments.
         shared = Shared(*hardware.cast(shared)) if count > 1 else hardware.cast(shared)
-    gathered, in_stages = _Gathered(total), staged and hardware.policy.staged
+    gathered = _Gathered(total, pinned=hardware.policy.pins_results)
+    in_stages = staged and hardware.policy.staged
     call = single_threaded(partial(function if in_stages else compiled(function), **static))
     store: Callable[[Rows, PyTree], object] = reduce or gathered.store
     recycles = may_recycle and count >= _MANY_BLOCKS

@@ -18,12 +18,14 @@ SHORT_TRIP_BINS = 3  # the time bins that `short_trip_lookup` covers
 def general_lookup(bins: TimeBins, start: Tensor, *tables: Tensor) -> Lookup:
     """A `Lookup` in tables `[edges, bins]`, for a route that begins at `start` in the week."""
     minute, into_minute = jnp.divmod(start, MINUTE_MS)
-    by_minute = jnp.roll(bins.by_minute, -minute.astype(jnp.int32))
+    by_minute = jnp.asarray(bins.by_minute)
 
     def lookup(edge: Tensor, elapsed: Tensor) -> tuple[Tensor, ...]:
         minutes = jnp.floor((elapsed + into_minute.astype(elapsed.dtype) / 1000) / 60)
+        minutes = minutes + minute.astype(elapsed.dtype)
         minutes = minutes - len(by_minute) * jnp.floor(minutes / len(by_minute))
-        return tuple(x[edge][by_minute[minutes.astype(jnp.int32)]] for x in tables)
+        reached = by_minute[minutes.astype(jnp.int32)]
+        return tuple(x[edge][reached] for x in tables)
 
     return lookup
 

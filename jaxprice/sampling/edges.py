@@ -17,7 +17,7 @@ from jaxprice.laws import SHORTEST_EDGE, STATIC, Law, lognormal_moments, road_ne
 from jaxprice.sampling import dependence as recursion
 from jaxprice.sampling.clock import general_lookup, short_trip_lookup
 from jaxprice.sampling.dependence import Dependence, Step
-from jaxprice.sampling.normals import four_normals
+from jaxprice.sampling.normals import Four, four_normals
 from jaxprice.sampling.paths import Paths, trip_key
 from jaxprice.tables import TimeBins
 
@@ -130,7 +130,7 @@ class EdgeSampler:
 
         Normals are `[draws]`, or `[2, draws]` with their negatives if `mirrored`. Only so many
         `edges` are driven; if that number is traced, there are no reverse-mode derivatives.
-        `unroll` trades compile time for speed on `short_trips`.
+        `unroll` trades compile time for speed.
         """
         dtype = self.location.dtype
         table = recursion.steps(jnp.asarray(self.correlation, dtype), self.dependence, self.memory)
@@ -154,16 +154,20 @@ class EdgeSampler:
             visit = Visit(i, i < path.count, step, known, z, partial(lookup, i))
             return self._remember(history, z, noise), update(state, visit)
 
-        def drive_four(group: Array, carry: Carry[State]) -> Carry[State]:
-            noise = four_normals(words, group, draws, dtype)
-            if not (unroll and self.short_trips):
-                stacked = jnp.stack(noise)
-                return jax.lax.fori_loop(
-                    0, 4, lambda k, c: drive(4 * group + k, stacked[k], c), carry
-                )
+        def in_a_loop(first: Array, noise: Four, carry: Carry[State]) -> Carry[State]:
+            stacked = jnp.stack(noise)
+            return jax.lax.fori_loop(0, 4, lambda k, c: drive(first + k, stacked[k], c), carry)
+
+        def written_out(first: Array, noise: Four, carry: Carry[State]) -> Carry[State]:
             for k in range(4):
-                carry = drive(4 * group + k, noise[k], carry)
+                carry = drive(first + k, noise[k], carry)
             return carry
+
+        def drive_four(group: Array, carry: Carry[State]) -> Carry[State]:
+            given = 4 * group, four_normals(words, group, draws, dtype), carry
+            if unroll and not self.short_trips:  # which a CPU could not vectorise anyway
+                return jax.lax.platform_dependent(*given, cpu=in_a_loop, default=written_out)
+            return (written_out if unroll else in_a_loop)(*given)
 
         words = jax.random.bits(key, (4,), jnp.uint32)
         history = (jnp.zeros((2, draws) if mirrored else draws, dtype),) * self.memory

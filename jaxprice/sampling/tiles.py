@@ -53,6 +53,10 @@ class Tiles:
                     found[name][long] = again
         return found
 
+    def durations(self, sampler: EdgeSampler, seed: int) -> np.ndarray:
+        """`trip_times` for the whole table."""
+        return self.map(_durations, None, seed, sampler, draws=self.width)["durations"]
+
     def _draw(
         self,
         function: Callable[..., PyTree],
@@ -65,7 +69,8 @@ class Tiles:
         routes, named, policy = self.routes, names(self.trips["trip_id"]), self.hardware.policy
         count = np.asarray(routes.count) if routes else np.ones(len(named), int)
         rows = self.trips.columns.get("edge_count", count)
-        size = max(policy.most_draws // max(self.width, 64), 1)
+        is_second_try = sampler and not sampler.short_trips  # which few trips need
+        size = max(policy.most_draws // max(self.width, 64) // (8 if is_second_try else 1), 1)
         # A loop that stops early does no work on padding, so few lengths will do.
         lengths = (512, 8) if policy.stops_early else (32, 2)
 
@@ -116,5 +121,6 @@ def draw_durations(
 ) -> np.ndarray:
     """`trip_times` for a whole table, with no work spent on padding."""
     check_draws(draws)
-    tiles = Tiles(trips, routes_of(law, trips), draws, hardware or Hardware())
-    return tiles.map(_durations, None, seed, sampler, draws=draws)["durations"]
+    return Tiles(trips, routes_of(law, trips), draws, hardware or Hardware()).durations(
+        sampler, seed
+    )

@@ -8,6 +8,7 @@ import argparse
 import importlib
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -16,12 +17,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from benchmarks.gpu.inputs import RELEASED
-from jaxprice.threads import CORES, in_order
+from benchmarks.gpu.inputs import BY_METER, BY_TARIFF, RELEASED
+from jaxprice.threads import CORES, on_every_core
 
 BUDGET_S = 570
-_CHECKS_S = 270  # of that, at most
-CHECKS = ("gradients", "sampler", "repeated", "precisions", "devices", "fitting")
+_CHECKS_S = 330  # of that, at most
 SPEEDS = {"copy": 30, "kernel": 60, "whole_pass": 90, "sampler": 90, "files": BUDGET_S}
 """The seconds that each may take. They run alone, and in this order."""
 
@@ -31,13 +31,24 @@ _DESCRIBE = (
 )
 
 
+def checks(small: bool) -> list[str]:
+    """The steps that check correctness. Several run at once, and the longest start first."""
+    models = [BY_TARIFF] if small else [BY_METER, BY_TARIFF]
+    saved = sorted(RELEASED.glob("v*/*.model"), key=lambda x: -int(x.parent.name[1:]))
+    return [
+        *(f"{check}:{name}" for check in ("gradients", "whole_pass") for name in models),
+        *("precisions", "fitting", "devices", "repeated", "sampler"),
+        *(f"saved_model:{x.parent.name}/{x.stem}" for x in saved[: 1 if small else None]),
+    ]
+
+
 def _record(output: Path, entry: Mapping[str, object]) -> None:
     with (output / "results.jsonl").open("a") as stream:
         stream.write(json.dumps(entry) + "\n")
 
 
 def _perform(step: str, output: Path, small: bool) -> None:
-    """A step such as `checks.saved_models:v1`, in this process."""
+    """A step such as `checks.saved_model:v1/route`, in this process."""
     module, _, call = step.partition(".")
     name, *arguments = call.split(":")
     function = getattr(importlib.import_module(f"benchmarks.gpu.{module}"), name)
@@ -55,8 +66,8 @@ def _in_a_process(step: str, output: Path, flags: list[str], deadline: float) ->
             said = process.communicate(timeout=max(deadline - began, 0))[1]
             failure = process.returncode and f"exit code {process.returncode}: {said[-3000:]}"
         except subprocess.TimeoutExpired:
-            os.killpg(process.pid, 9)  # with any command that it started
-            failure = "out of time"
+            os.killpg(process.pid, signal.SIGABRT)  # with any command that it started
+            failure = f"out of time: {process.communicate()[1][-6000:]}"
     seconds = round(time.monotonic() - began, 1)
     _record(output, {"step": step, "seconds": seconds, "failure": failure or None})
     print(f"{step}: {'FAILED' if failure else 'ran'} in {seconds} s", file=sys.stderr, flush=True)
@@ -80,6 +91,7 @@ def _summary(heading: str, entries: list[dict[str, Any]]) -> tuple[str, bool]:
 def _run_all(output: Path, scratch: str) -> bool:
     began = time.monotonic()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # as checks share the card
+    os.environ.setdefault("PYTHONFAULTHANDLER", "1")  # so that a stopped step says where it was
     os.environ.setdefault("JAXPRICE_CACHE", scratch)
     compiled = Path(os.environ["JAXPRICE_CACHE"], "compiled")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(compiled))
@@ -95,9 +107,7 @@ def _run_all(output: Path, scratch: str) -> bool:
         deadline = since + 3600 if small else min(since + seconds, began + BUDGET_S)
         _in_a_process(step, output, ["--small"] * small, deadline)
 
-    versions = ["v10"] if small else sorted(x.name for x in RELEASED.glob("v*"))
-    checks = [*(f"saved_models:{x}" for x in versions), *CHECKS]
-    list(in_order(lambda x: attempt(f"checks.{x}", _CHECKS_S, began), checks, CORES - 1))
+    on_every_core(lambda x: attempt(f"checks.{x}", _CHECKS_S, began), checks(small))
     for name, seconds in SPEEDS.items():
         attempt(f"speed.{name}", seconds, time.monotonic())
     entries = [*map(json.loads, (output / "results.jsonl").read_text().splitlines())]

@@ -13,8 +13,17 @@ import pandas as pd
 from jaxtyping import PyTree
 
 import jaxprice
-from benchmarks.gpu.inputs import BY_METER, BY_TARIFF, RELEASED, requests, routes, saved
+from benchmarks.gpu.inputs import (
+    BY_TARIFF,
+    FULL_BLOCKS,
+    RELEASED,
+    on_the_device,
+    requests,
+    routes,
+    saved,
+)
 from benchmarks.harness import COMMAND
+from jaxprice.threads import Task
 
 
 class Check(NamedTuple):
@@ -40,40 +49,47 @@ def _on_the_cpu(work: Callable[[], PyTree]) -> PyTree:
         return work()
 
 
-def saved_models(small: bool, version: str) -> Iterator[Check]:
-    """Each model of a format version, against its release's quotes and the CPU's."""
-    folder = RELEASED / version
-    for path in sorted(folder.glob("*.model"))[-1 if small else 0 :]:
-        if version == "v1":
-            trips = folder / ("trips.csv" if path.stem == "distance" else "edges.csv")
-            expected = pd.read_csv(folder / "quotes.csv").query("law == @path.stem")
-        else:
-            trips = path.with_suffix(".trips.csv")
-            expected = pd.read_csv(path.with_suffix(".quotes.csv"))
-        work, name = (
-            partial(jaxprice.price, trips, jaxprice.load_model(path)),
-            f"{version}/{path.name}",
-        )
-        yield Check(f"{name} against its quotes", _error(work(), expected), 0.02)
-        yield Check(f"{name} against the CPU's", _error(work(), _on_the_cpu(work)), 1e-9)
+def saved_model(small: bool, name: str) -> Iterator[Check]:
+    """A model that a release saved, against that release's quotes and the CPU's."""
+    path = RELEASED / f"{name}.model"
+    if path.parent.name == "v1":
+        trips = path.with_name("trips.csv" if path.stem == "distance" else "edges.csv")
+        expected = pd.read_csv(path.with_name("quotes.csv")).query("law == @path.stem")
+    else:
+        trips = path.with_suffix(".trips.csv")
+        expected = pd.read_csv(path.with_suffix(".quotes.csv"))
+    work = partial(jaxprice.price, trips, saved(name))
+    yield Check(f"{name} against its quotes", _error(work(), expected), 0.02)
+    yield Check(f"{name} against the CPU's", _error(work(), _on_the_cpu(work)), 1e-9)
 
 
-def gradients(small: bool) -> Iterator[Check]:
+def gradients(small: bool, name: str) -> Iterator[Check]:
     """Of a book's premium in every number of a model, and in the strike ratio."""
 
     def total(law: jaxprice.Law, ratio: float, batch: PyTree) -> PyTree:
         return jaxprice.price_arrays(law, batch, strike_ratio=ratio)["premium"].sum()
 
-    for name in [BY_TARIFF] if small else [BY_TARIFF, BY_METER]:
-        law, slopes = saved(name), jax.jit(jax.grad(total, (0, 1)))
-        work = partial(slopes, law, 1.05, jaxprice.encode(requests(name, 1000), law))
-        with jax.enable_x64(True):
-            found, expected = jax.device_get((work(), _on_the_cpu(work)))
-        yield Check(f"Gradients through {name} against the CPU's", _error(found, expected), 1e-6)
+    law, slopes = saved(name), jax.jit(jax.grad(total, (0, 1)))
+    trips = requests(name, 1000)
+    trips["start_time"] -= pd.Timedelta(hours=12)  # so that some get the network as it was fitted
+    work = partial(slopes, law, 1.05, jaxprice.encode(trips, law))
+    with jax.enable_x64(True):
+        expected = Task(_on_the_cpu, work)  # as compiling both takes minutes
+        error = _error(*jax.device_get((work(), expected.result())))
+    yield Check(f"Gradients through {name} against the CPU's", error, 1e-6)
+
+
+def whole_pass(small: bool, name: str) -> Iterator[Check]:
+    """`price_arrays` in a caller's `jit`, against `price` on the CPU for some of its trips."""
+    with jax.enable_x64(True):
+        found = pd.DataFrame(jax.device_get(on_the_device(name, small)()))
+    trips = requests(name, len(found))[::41]
+    expected = jaxprice.price(trips, saved(name), greeks=True, device="cpu")
+    yield Check(f"The pass of {name} against the CPU's", _error(found[::41], expected), 1e-9)
 
 
 def _jobs(small: bool) -> dict[str, Callable[..., pd.DataFrame]]:
-    trips, law = requests(BY_TARIFF, 200 if small else 300_000), saved(BY_TARIFF)
+    trips, law = requests(BY_TARIFF, 200 if small else FULL_BLOCKS), saved(BY_TARIFF)
     roads = routes(20 if small else 2000, 12), saved("v1/route")
     return {
         "price": partial(jaxprice.price, trips, law, greeks=True),
@@ -105,15 +121,17 @@ def precisions(small: bool) -> Iterator[Check]:
 
 def devices(small: bool) -> Iterator[Check]:
     """The command on one device and then on another, with the programs that each run kept."""
-    model = RELEASED / f"{BY_TARIFF}.model"
-    expected = pd.read_csv(model.with_suffix(".quotes.csv"))
+    trips = requests(BY_TARIFF, 200 if small else FULL_BLOCKS)
+    expected = jaxprice.price(trips, saved(BY_TARIFF), greeks=True, device="cpu")
     with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "quotes.csv")
-        price = [*COMMAND, "price", model.with_suffix(".trips.csv"), "-m", model, "-o", output]
+        source, output = Path(folder, "trips.parquet"), Path(folder, "quotes.parquet")
+        trips.to_parquet(source)
+        model = RELEASED / f"{BY_TARIFF}.model"
+        price = [*COMMAND, "price", source, "-m", model, "--greeks", "-o", output]
         for turn, flags in enumerate([[], ["--device", "cpu"]] * (2 - small), 1):
             subprocess.run([*map(str, price), *flags], check=True, stdout=subprocess.DEVNULL)
             name = " ".join(["jaxprice price", *flags])
-            yield Check(f"Run {turn}: `{name}`", _error(pd.read_csv(output), expected), 1e-9)
+            yield Check(f"Run {turn}: `{name}`", _error(pd.read_parquet(output), expected), 1e-9)
 
 
 def fitting(small: bool) -> Iterator[Check]:

@@ -1,7 +1,10 @@
 """Models that releases saved, and made-up trips for them."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,8 @@ import jaxprice
 
 RELEASED = Path(__file__).parents[2] / "tests" / "released"
 BY_TARIFF, BY_METER = "v9/zones", "v9/meter"
+FULL_BLOCKS = 1_000_000
+"""Trips enough to run the programs of any larger job, so that the checks compile those once."""
 
 
 def saved(name: str) -> "jaxprice.Law":
@@ -28,10 +33,18 @@ def requests(name: str, count: int, seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame({"start_time": start, "distance_m": metres, **zones})
 
 
-def routes(count: int, edges: int) -> pd.DataFrame:
-    """Ragged routes of about so many edges, all through a week, on the roads of `v1/route`."""
+def on_the_device(name: str, small: bool) -> Callable[[], dict[str, jax.Array]]:
+    """A call of the whole pass with Greeks, in a caller's `jit`, on `requests` already there."""
+    law, trips = saved(name), requests(name, 200 if small else 1 << 22)
+    given = jax.device_put((law, jaxprice.encode(trips, law)))
+    return partial(jax.jit(partial(jaxprice.price_arrays, greeks=True)), *given)
+
+
+def routes(count: int, edges: int, *, ragged: bool = True) -> pd.DataFrame:
+    """Routes of so many edges on average, all through a week, on the roads of `v1/route`."""
     roads, random = pd.read_csv(RELEASED / "v1" / "edges.csv"), np.random.default_rng(0)
     lengths = np.ceil(random.gamma(2.5, edges / 2.5, count)).astype(int)
+    lengths = lengths if ragged else np.full(count, edges)
     start = np.datetime64("2024-04-01") + random.integers(0, 7 * 86_400, count).astype("m8[s]")
     trip, road = np.arange(count).repeat(lengths), random.integers(0, len(roads), lengths.sum())
     entered = start[trip] + (np.arange(len(trip)) - trip.searchsorted(trip)).astype("m8[s]")

@@ -67,13 +67,18 @@ def compile_for_an_h100(arrays: Sequence[np.ndarray]) -> None:
     cuda.compile_ptx(_kernel(arrays[6].shape[1]), types, cc=(9, 0), abi="numba")
 
 
-def durations(arrays: Sequence[np.ndarray], draws: int) -> Callable[[], np.ndarray]:
-    """A call that draws `[trips, draws]`, from and to the host. See `drive` for the arrays."""
-    kernel, trips = cuda.jit(_kernel(arrays[6].shape[1])), len(arrays[0])
+def durations(arrays: Sequence[np.ndarray], draws: int, *, from_host: bool) -> Callable[[], Any]:
+    """A call that draws `[trips, draws]`. See `drive` for the arrays.
 
-    def call() -> np.ndarray:
-        out = cuda.device_array((trips, draws))
-        kernel[(trips, -(-draws // _THREADS)), _THREADS](*map(cuda.to_device, arrays), out)
-        return np.asarray(out.copy_to_host())
+    Unless it goes from and to the host, its inputs and the memory for its result are ready.
+    """
+    trips = len(arrays[0])
+    kernel = cuda.jit(_kernel(arrays[6].shape[1]))[(trips, -(-draws // _THREADS)), _THREADS]
+    given, out = [*map(cuda.to_device, arrays)], cuda.device_array((trips, draws))
+
+    def call() -> Any:
+        kernel(*(map(cuda.to_device, arrays) if from_host else given), out)
+        cuda.synchronize()
+        return out.copy_to_host() if from_host else out
 
     return call

@@ -5,9 +5,11 @@ A peer that is not installed is left out. With no GPU, one that is installed is 
 
 import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +19,23 @@ import pyarrow.parquet as pq
 
 import jaxprice
 from benchmarks.books import THREE, book, skewed
-from benchmarks.gpu.inputs import BY_METER, BY_TARIFF, RELEASED, requests, routes, saved
+from benchmarks.gpu.inputs import (
+    BY_METER,
+    BY_TARIFF,
+    FULL_BLOCKS,
+    RELEASED,
+    on_the_device,
+    requests,
+    routes,
+    saved,
+)
 from benchmarks.harness import COMMAND, Row, process, race, timed_script
+from jaxprice.compute import Hardware
 from jaxprice.kernel import QUEBEC
 from jaxprice.laws import routes_of
 from jaxprice.pricing import read_for
-from jaxprice.sampling import EdgeSampler, dependence, draw_durations
+from jaxprice.sampling import EdgeSampler, Paths, dependence, trip_times
+from jaxprice.sampling.tiles import Tiles
 
 jax.config.update("jax_enable_x64", True)
 _ZETA, _DRAWS = 0.02, 1024
@@ -41,62 +54,74 @@ def copy(small: bool) -> Iterator[Row]:
 
 
 def kernel(small: bool) -> Iterator[Row]:
-    """A mixture's premium with three Greeks, on arrays that are already there."""
+    """A mixture's premium with three Greeks, on arrays and terms that are already there.
+
+    XLA gives each thread four trips if their number divides by four, and one if it is odd.
+    """
     trips = 1 << (12 if small else 25)
     mean, variance, distance, strike = book(trips)
     given = skewed(mean, variance), distance, strike
-    greeks = partial(jaxprice.mixture_greeks, tariff=QUEBEC, zeta=_ZETA, only=THREE)
+    terms = jax.device_put({"tariff": QUEBEC, "zeta": _ZETA})
+    greeks = partial(jaxprice.mixture_greeks, **terms, only=THREE)
     ours = partial(greeks, *jax.device_put(given))
-    runners: dict[str, Callable[[], object]] = {"ours": ours}
-    runners["copying its bytes"] = _copying(_BYTES_A_TRIP * trips)
+    odd = partial(greeks, *jax.device_put(jax.tree.map(lambda x: x[1:], given)))
+    peers = {"copying its bytes": _copying(_BYTES_A_TRIP * trips)}
     if find_spec("cupy"):
         from benchmarks.gpu import cupy_peer
 
         cupy_peer.compile_for_an_h100()
         if not small:
-            theirs = runners["CUDA"] = cupy_peer.greeks(jax.tree.leaves(given), QUEBEC, _ZETA)
+            theirs = peers["CUDA"] = cupy_peer.greeks(jax.tree.leaves(given), QUEBEC, _ZETA)
             some = [x[:9999] for x in ours()[:4]]
             np.testing.assert_allclose(theirs()[:, :9999].get(), some, rtol=1e-7, atol=1e-12)
-    ns = {name: time / trips * 1e9 for name, time in race(runners).items()}
-    for peer in list(ns)[1:]:
-        yield Row("A mixture's premium with three Greeks", "ns/trip", ns["ours"], peer, ns[peer])
+    own = {"A mixture's premium with three Greeks": ours, "The same, for an odd number": odd}
+    ns = {name: time / trips * 1e9 for name, time in race(own | peers).items()}
+    yield from (Row(name, "ns/trip", ns[name], peer, ns[peer]) for name in own for peer in peers)
 
 
 def whole_pass(small: bool) -> Iterator[Row]:
     """From a batch that is already there to quotes with Greeks, and from a frame to a frame."""
     for name, by in [(BY_TARIFF, "a tariff")] + [(BY_METER, "a learned meter")] * (not small):
-        law, trips = saved(name), requests(name, 200 if small else 1 << 21)
-        given = jax.device_put((law, jaxprice.encode(trips, law)))
-        work = partial(jax.jit(partial(jaxprice.price_arrays, greeks=True)), *given)
-        yield Row(f"The pass by {by}", "ns/trip", race({"": work})[""] / len(trips) * 1e9)
-        if name == BY_TARIFF:
-            price = partial(jaxprice.price, trips, law, greeks=True)
-            best = race({"ours": price, "cpu": partial(price, device="cpu")}, 3)
-            ours, cpu = (time / len(trips) * 1e9 for time in best.values())
-            yield Row("`price` on a frame", "ns/trip", ours, "all the CPU's cores", cpu)
+        work = on_the_device(name, small)
+        ns = race({"": work})[""] / len(work()["premium"]) * 1e9
+        yield Row(f"The pass by {by}, on the device", "ns/trip", ns)
+    trips = requests(BY_TARIFF, 200 if small else 4 * FULL_BLOCKS)
+    price = partial(jaxprice.price, trips, saved(BY_TARIFF), greeks=True)
+    best = race({"ours": price, "cpu": partial(price, device="cpu")}, 3)
+    ours, cpu = (time / len(trips) * 1e9 for time in best.values())
+    yield Row("`price` on a frame", "ns/trip", ours, "all the CPU's cores", cpu)
 
 
 def sampler(small: bool) -> Iterator[Row]:
-    """Ragged routes' durations, from and to the host. Padding counts for nothing."""
-    law = saved("v1/route")
-    trips, edges = read_for(routes(20 if small else 20_000, 75), law), EdgeSampler.of(law)
-    coded, ours = routes_of(law, trips), partial(draw_durations, trips, law, edges, _DRAWS, 0)
-    runners: dict[str, Callable[[], object]] = {"ours": ours}
-    if find_spec("numba_cuda"):
-        from benchmarks.gpu import numba_peer
+    """Durations of routes whose edges are already numbered. Padding counts for nothing."""
+    law, count = saved("v1/route"), 20 if small else 20_000
+    edges = EdgeSampler.of(law)
+    steps = dependence.steps(jnp.asarray(edges.correlation), "full", edges.memory)
+    tables = edges.location, edges.scale, steps.weights, steps.scale, law.bins.by_minute
+    for from_host in (False, True):
+        trips = read_for(routes(count, 76, ragged=from_host), law)
+        coded = routes_of(law, trips)
+        ours: Callable[[], Any] = partial(
+            Tiles(trips, coded, _DRAWS, Hardware()).durations, edges, 0
+        )
+        if not from_host:
+            given = jax.random.key(0), replace(edges, short_trips=True), Paths.of(law, trips)
+            ours = partial(trip_times, *jax.device_put(given), _DRAWS)
+        runners = {"ours": ours}
+        if find_spec("numba_cuda"):
+            from benchmarks.gpu import numba_peer
 
-        steps = dependence.steps(jnp.asarray(edges.correlation), "full", edges.memory)
-        tables = edges.location, edges.scale, steps.weights, steps.scale, law.bins.by_minute
-        arrays = [np.array(x) for x in (coded.start, coded.first, coded.count, coded.edge, *tables)]
-        numba_peer.compile_for_an_h100(arrays)
-        if not small:
-            theirs = runners["numba-cuda"] = numba_peer.durations(arrays, _DRAWS)
-            moments = [(x.mean(), np.median(x.std(1))) for x in (ours(), theirs())]
-            np.testing.assert_allclose(moments[0], moments[1], rtol=0.02)
-    ps = {
-        name: t * 1e12 / (_DRAWS * int(coded.count.sum())) for name, t in race(runners, 3).items()
-    }
-    yield Row("A correlated edge draw", "ps", ps["ours"], "numba-cuda", ps.get("numba-cuda"))
+            arrays = [*map(np.array, (coded.start, coded.first, coded.count, coded.edge, *tables))]
+            numba_peer.compile_for_an_h100(arrays)
+            if not small:
+                runners["numba-cuda"] = numba_peer.durations(arrays, _DRAWS, from_host=from_host)
+                drawn = [np.asarray(x()) for x in runners.values()]
+                moments = [(x.mean(), np.median(x.std(1))) for x in drawn]
+                np.testing.assert_allclose(moments[0], moments[1], rtol=0.02)
+        draws = _DRAWS * int(coded.count.sum())
+        ps = {name: time * 1e12 / draws for name, time in race(runners, 5).items()}
+        where = "ragged routes, host to host" if from_host else "on the device"
+        yield Row(f"An edge draw, {where}", "ps", ps["ours"], "numba-cuda", ps.get("numba-cuda"))
 
 
 def files(small: bool) -> Iterator[Row]:

@@ -19,7 +19,7 @@ def test_it_runs_small_on_a_cpu_and_says_so(tmp_path, monkeypatch):
     assert "There is no GPU" in (tmp_path / "summary.md").read_text()
     entries = [*map(json.loads, (tmp_path / "results.jsonl").read_text().splitlines())]
     with_figures = {x["step"] for x in entries if "seconds" not in x}
-    assert len(with_figures) == 1 + len(driver.CHECKS) + len(driver.SPEEDS)
+    assert len(with_figures) == len(driver.checks(small=True)) + len(driver.SPEEDS)
 
 
 @pytest.mark.parametrize(

@@ -88,8 +88,8 @@ def whole_pass(small: bool, name: str) -> Iterator[Check]:
     yield Check(f"The pass of {name} against the CPU's", _error(found[::41], expected), 1e-9)
 
 
-def _jobs(small: bool) -> dict[str, Callable[..., pd.DataFrame]]:
-    trips, law = requests(BY_TARIFF, 200 if small else FULL_BLOCKS), saved(BY_TARIFF)
+def _jobs(small: bool, count: int = 300_000) -> dict[str, Callable[..., pd.DataFrame]]:
+    trips, law = requests(BY_TARIFF, 200 if small else count), saved(BY_TARIFF)
     roads = routes(20 if small else 2000, 12), saved("v1/route")
     return {
         "price": partial(jaxprice.price, trips, law, greeks=True),
@@ -106,7 +106,7 @@ def sampler(small: bool) -> Iterator[Check]:
 
 def repeated(small: bool) -> Iterator[Check]:
     """A GPU adds in no fixed order, which may move only the last digits."""
-    for name, work in _jobs(small).items():
+    for name, work in _jobs(small, FULL_BLOCKS).items():
         yield Check(f"`{name}` run again", _error(work(), work()), 1e-9)
 
 
@@ -117,6 +117,13 @@ def precisions(small: bool) -> Iterator[Check]:
         for precision, limit in (("float64", 1e-6), ("float32", 2e-3)):
             error = _error(work(precision=precision), expected)
             yield Check(f"`{name}` in {precision} against the CPU's", error, limit)
+
+
+def single_precision(small: bool) -> Iterator[Check]:
+    """On any device, rounding puts a few trips in a million in the learner's next cell."""
+    work = _jobs(small, FULL_BLOCKS)["price"]
+    error = np.abs(work(precision="float32").premium / work().premium - 1)
+    yield Check("The share of premiums that float32 moves by 0.01%", np.mean(~(error < 1e-4)), 1e-5)
 
 
 def devices(small: bool) -> Iterator[Check]:

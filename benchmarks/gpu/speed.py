@@ -4,6 +4,7 @@ A peer that is not installed is left out. With no GPU, one that is installed is 
 """
 
 import tempfile
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -38,7 +39,7 @@ from jaxprice.sampling import EdgeSampler, Paths, dependence, trip_times
 from jaxprice.sampling.tiles import Tiles
 
 jax.config.update("jax_enable_x64", True)
-_ZETA, _DRAWS = 0.02, 1024
+_ZETA, _DRAWS, _QUEUED = 0.02, 1024, 20
 _BYTES_A_TRIP = 8 * (3 * 3 + 2 + 4)  # that the premium and three Greeks read and write
 
 
@@ -47,10 +48,20 @@ def _copying(size: int) -> Callable[[], object]:
     return partial(jax.jit(jnp.negative), jnp.ones(size // 16))
 
 
+def _in_a_queue(runners: dict[str, Callable[[], object]]) -> dict[str, float]:
+    """Seconds a call, for calls of a millisecond or two. JAX's wait for one is half as long."""
+
+    def queued(call: Callable[[], object]) -> object:
+        return deque((call() for _ in range(_QUEUED)), maxlen=1).pop()
+
+    best = race({name: partial(queued, call) for name, call in runners.items()})
+    return {name: time / _QUEUED for name, time in best.items()}
+
+
 def copy(small: bool) -> Iterator[Row]:
     """The bandwidth of the device's memory, counting reads and writes."""
     size = 1 << (22 if small else 33)
-    yield Row("Copy bandwidth", "GB/s", size / race({"copy": _copying(size)})["copy"] / 1e9)
+    yield Row("Copy bandwidth", "GB/s", size / _in_a_queue({"copy": _copying(size)})["copy"] / 1e9)
 
 
 def kernel(small: bool) -> Iterator[Row]:
@@ -75,7 +86,7 @@ def kernel(small: bool) -> Iterator[Row]:
             some = [x[:9999] for x in ours()[:4]]
             np.testing.assert_allclose(theirs()[:, :9999].get(), some, rtol=1e-7, atol=1e-12)
     own = {"A mixture's premium with three Greeks": ours, "The same, for an odd number": odd}
-    ns = {name: time / trips * 1e9 for name, time in race(own | peers).items()}
+    ns = {name: time / trips * 1e9 for name, time in _in_a_queue(own | peers).items()}
     yield from (Row(name, "ns/trip", ns[name], peer, ns[peer]) for name in own for peer in peers)
 
 

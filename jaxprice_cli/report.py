@@ -54,8 +54,8 @@ _COLUMNS = {  # a heading and a format
     "value": ("Value", ""),
     "trips": ("Trips", ","),
     "base": ("Base", ".2f"),
-    "per_minute": ("A minute", ".3f"),
-    "per_km": ("A km", ".3f"),
+    "per_minute": ("Per minute", ".3f"),
+    "per_km": ("Per km", ".3f"),
     "minimum": ("Minimum", ".2f"),
     "flat_fare": ("Flat fare", ".2f"),
     "chance": ("Its chance", ".0%"),
@@ -211,18 +211,22 @@ def _meter(result: Backtest, meter: Meter, columns: int) -> Figure:
 
 def _rates(rates: Rates, trips: Charges, columns: int) -> Figure:
     """The busiest rates, numbered as in their table: each as a line, with its latest fares."""
-    labels = ("Kilometres, at the usual pace", "Fare"), ("Minutes, at the usual distance", "Fare")
+    labels = ("Kilometres, in their usual time", "Fare"), ("Minutes, at the usual distance", "Fare")
     figure, (left, right) = plots.panels(*labels, columns=columns)
-    known, (meters, _, flats, *_) = trips.take(rates.row >= 0), rates.card
-    metres, pace = np.median(known.distance), np.median(known.duration / known.distance)
+    meters, _, flats, *_ = rates.card
+    known = trips.take((rates.row >= 0) & (trips.duration > 0) & (trips.distance > 0))
+    metres, seconds = np.median(known.distance), np.median(known.duration)
     far = np.linspace(0, 1.2 * np.quantile(known.distance, 0.995), 200)
-    long, top = np.linspace(0.4, 3, 200) * pace * metres, 0.0
+    length, time = np.log(known.distance / metres), np.log(known.duration / seconds)
+    power = max(length @ time / (length @ length + 1e-9), 0)  # under 1, as long trips go faster
+    usual = seconds * (far / metres) ** power
+    long, top = np.linspace(0.4, 3, 200) * seconds, 0.0
     busiest = np.argsort([-x["trips"] for x in rates.rows], kind="stable")[: len(plots.COLOURS)]
     for k, colour in zip(sorted(busiest), plots.COLOURS, strict=False):
         own = trips.take(np.flatnonzero(rates.row == k)[-_MOST_DOTS // len(busiest) :])
         left.plot(own.distance / 1000, own.unsurged, ".", ms=2, alpha=0.25, color=colour)
         for axes, x, trip in (
-            (left, far / 1000, (pace * far, far)),
+            (left, far / 1000, (usual, far)),
             (right, long / 60, (long, metres)),
         ):
             if k < len(meters):
@@ -233,7 +237,7 @@ def _rates(rates: Rates, trips: Charges, columns: int) -> Figure:
             top = max(top, fare.max())
     left.set(xlim=(0, far[-1] / 1000), ylim=(0, 1.1 * top))
     right.set_ylim(0)
-    plots.legend(left, ncols=2)
+    plots.legend(left, ncols=2, loc="upper left")
     return figure
 
 

@@ -105,11 +105,8 @@ def run(scale: float) -> Iterator[Row]:
         scores["LightGBM, weekly"] = _score_peer(Trips.join([past, future]))
     print_scores("Green taxis, March to December", scores)
     print_scores("July to December alone", {k: x[x.time >= UNSEEN] for k, x in scores.items()})
-    for period in ("day", "week"):
-        held = bands_held(now.book(law.name, period))
-        print(
-            f"Payouts by {period} inside their bands:\n\n{held.round(3).to_string(index=False)}\n"
-        )
+    held = bands_held(now.book(law.name, ("day", "week")))
+    print(f"Payouts inside their bands:\n\n{held.round(3).to_string(index=False)}\n")
     quebec = calibrate.backtest(shared_file("quebec_trips.rda"), split_at="2014-05-12", live=True)
     print_scores(
         "Quebec, third week",

@@ -37,7 +37,7 @@ from jaxprice.pricing import (
     known_at_quote,
     options_for,
 )
-from jaxprice.risk import Ledger, Periods, distributions, figures, settle
+from jaxprice.risk import Ledger, Period, Periods, distributions, figures, settle
 from jaxprice.tables import (
     COORDINATES,
     RUSH_HOURS,
@@ -149,9 +149,9 @@ class Backtest:
             Arrays `[trips]` of the `premium`, `payout`, `fare`, `strike`, `crps` in seconds, and
             `level`: the forecast's chance of a shorter trip.
         """
-        if strike_ratio is None:
-            return Ledger(*map(np.array, self._ledgers[law]))
         terms = self.terms.for_trips(self.trips)
+        if strike_ratio is None or strike_ratio == terms.strike_ratio:
+            return Ledger(*map(np.array, self._ledgers[law]))
         return self._settled(law, replace(terms, strike=None, strike_ratio=strike_ratio))
 
     def summary(self) -> "pd.DataFrame":
@@ -277,16 +277,16 @@ class Backtest:
         first, group = np.unique(period_of(self.trips["start_time"], period), return_inverse=True)
         return self._split(period, list(map(str, first)), group)
 
-    def book(self, law: str, period: Literal["day", "week"] = "day") -> "pd.DataFrame":
+    def book(self, law: str, period: Period | Sequence[Period] = "day") -> "pd.DataFrame":
         """A live model's `jaxprice.risk` in each period, beside what was really paid.
 
         Args:
             law: the label of a law, as in `forecasts`.
-            period: the length of a period.
+            period: "day" or "week". A list of both takes less time than a call for each.
 
         Returns:
             The columns of `jaxprice.risk` and `paid`, for each period and for a `strike_ratio` of 1
-            and of 1.05 times the fare that was expected when the period began.
+            and of 1.05 times the fare that was expected when the period began. `by` is its length.
         """
         import pandas as pd
 
@@ -296,13 +296,15 @@ class Backtest:
         )
         cases = [replace(self.terms, strike=None, strike_ratio=x) for x in BOOK_STRIKES]
         forecaster = forecaster_for(self.live[law], Hardware(), self.history, self.terms.lead)
-        book = Periods(forecaster, period, None, None, cases)
+        lengths: Sequence[Period] = [period] if isinstance(period, str) else period
+        book = Periods(forecaster, lengths, None, None, cases)
         book.add(trips)
-        found = distributions(book, (0.025, 0.25, 0.75, 0.975), 4000, self.seed)
-        return pd.concat(
-            [x.periods.assign(strike_ratio=k) for k, x in zip(BOOK_STRIKES, found, strict=True)],
-            ignore_index=True,
-        )
+        frames = []
+        for by in lengths:
+            found = distributions(book, by, (0.025, 0.25, 0.75, 0.975), 4000, self.seed)
+            each = zip(BOOK_STRIKES, found, strict=True)
+            frames += [x.periods.assign(strike_ratio=k, by=by) for k, x in each]
+        return pd.concat(frames, ignore_index=True)
 
     def _largest(self, name: str, ids: pa.Array, most: int) -> "pd.DataFrame":
         """The figures for the commonest ids, by size. Ids coded by a dictionary keep its order."""
@@ -349,7 +351,8 @@ def bands_held(book: "pd.DataFrame") -> "pd.DataFrame":
         **{k: book.paid.between(book[low], book[high]) for k, (low, high) in bands.items()}
     )
     shares = {name: (name, "mean") for name in bands}
-    return held.groupby("strike_ratio", as_index=False).agg(periods=("paid", "size"), **shares)
+    groups = held.groupby(["by", "strike_ratio"], as_index=False)
+    return groups.agg(periods=("paid", "size"), **shares)
 
 
 def _options_for(laws: Mapping[str, Law], terms: Terms, options: ReadOptions) -> ReadOptions:

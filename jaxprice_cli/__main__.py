@@ -29,6 +29,10 @@ def main() -> None:
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which enlarge programs
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or its idle threads keep a core busy
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    if sys.argv[1:2] == ["backtest"]:
+        from jaxprice_cli.memory import keep_freed_memory
+
+        keep_freed_memory()
     from jaxprice_cli.app import app
 
     try:

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Callable
-from itertools import count, product
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -222,13 +222,12 @@ def backtest_summary(
     shown = dict(zip(tables, [side_by_side, *brief], strict=True))
     if result.rates:
         tables["rates"] = shown["rates"] = result.rates.rows
-    for law, period in product(result.live, ("day", "week")):
-        on_stage(f"Drawing the book's risk by {period}")
-        book = result.book(law, "day" if period == "day" else "week")
-        labels = {"law": law, "by": period}
-        tables.setdefault("book", []).extend(labels | x for x in records(book))
+    for law in result.live:
+        on_stage("Drawing the book's risk")
+        book = result.book(law, ("day", "week"))
+        tables.setdefault("book", []).extend({"law": law} | x for x in records(book))
         shown["bands_held"] = tables.setdefault("bands_held", [])
-        tables["bands_held"] += [labels | x for x in records(bands_held(book))]
+        tables["bands_held"] += [{"law": law} | x for x in records(bands_held(book))]
     return Summary(held_out | facts, tables, shown)
 
 
@@ -297,7 +296,7 @@ def backtest(
         )
     facts = run.account() | describe(contract_terms, learned=bool(result.meters))
     with progress("Settling") as advance:
-        steps, total = count(), 1 + 2 * len(result.live) + bool(report)
+        steps, total = count(), 1 + len(result.live) + bool(report)
         summary = backtest_summary(
             result, facts | {"report": report}, lambda stage: advance(next(steps), total, stage)
         )

@@ -307,11 +307,16 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
                 if (x["law"], x["by"], x["strike_ratio"]) == (name, "day", 1)
             ]
         )
-        law = result.live[name]
-        given = result.forecasts[name], result.distances[name], terms.for_trips(result.trips)
-        sloped = result.trips, run(slopes, given)
+        law, days = result.live[name], days[-_FAN_DAYS:]
+        latest = result.trips["start_time"] >= days.period.to_numpy()[0]
+        trips, forecasts = (
+            result.trips.take(latest),
+            (result.forecasts[name], result.distances[name]),
+        )
+        given = *jax.tree.map(lambda x: x[latest], forecasts), terms.for_trips(trips)
+        sloped = trips, run(slopes, given)
         drivers = slopes_by_group([sloped], Forecaster(law, Hardware()), law.finest_group)
-        figures["book"] = partial(_fan, days[-_FAN_DAYS:], drivers)
+        figures["book"] = partial(_fan, days, drivers)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxprice_cli", "."),
         autoescape=True,

@@ -74,14 +74,16 @@ def _parts(book: PeriodBook, totals: Totals, noise: Noise) -> tuple[np.ndarray, 
     return segments, premium, tail
 
 
-def distributions(book: Periods, levels: Sequence[float], draws: int, seed: int) -> list[Risk]:
+def distributions(
+    book: Periods, by: Period, levels: Sequence[float], draws: int, seed: int
+) -> list[Risk]:
     """The risk of each of a book's cases. Periods have the column `paid`, if only of NaN."""
     import pandas as pd
 
     require(all(0 < q < 1 for q in levels), "quantile levels must lie between 0 and 1")
     require(400 <= draws <= 1_000_000, f"draws must be from 400 to 1,000,000, not {draws:,}")
-    require(all(periods for _, periods in book.cases), "there are no trips")
-    noise, ids = Noise.of(seed, book.span(0).slots, draws), book.labels.ids
+    require(all(cases := book.books(by)), "there are no trips")
+    noise, ids = Noise.of(seed, book.span(by, 0).slots, draws), book.labels.ids
 
     def risk_of(by_day: dict[int, PeriodBook]) -> Risk:
         days, periods = zip(*sorted(by_day.items()), strict=True)
@@ -104,7 +106,7 @@ def distributions(book: Periods, levels: Sequence[float], draws: int, seed: int)
         rows, parts = zip(*found, strict=True)
         return Risk(pd.DataFrame(rows), pd.concat(parts, ignore_index=True))
 
-    return [risk_of(periods) for _, periods in book.cases]
+    return list(map(risk_of, cases))
 
 
 def _extent(parts: Iterable[Trips]) -> Span:
@@ -139,13 +141,13 @@ def book_risk(
         source = source if files(source) else read_for(source, law, *reading[:2])
         quietly = ReadSettings(reading.options, reading.on_reject and (lambda rows: None))
         extent = _extent(read_parts(source, law, quietly))
-    book = Periods(forecaster, by, extent, segments, [terms])
+    book = Periods(forecaster, [by], extent, segments, [terms])
     for trips in read_parts(source, law, reading):
         book.add(trips)
     if book.traffic is None:
         warn("a forecast table has no shared shocks, so its rides count as independent")
     warn_of_quotes(forecaster.tally)
-    periods, contributions = distributions(book, tuple(map(float, quantiles)), draws, seed)[0]
+    periods, contributions = distributions(book, by, tuple(map(float, quantiles)), draws, seed)[0]
     return Risk(periods.drop(columns="paid"), contributions)
 
 

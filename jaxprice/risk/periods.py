@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
-from jaxprice.compute import Rows, compiled
+from jaxprice.compute import Rows, compiled, concatenate
 from jaxprice.errors import either, require
 from jaxprice.kernel import PerTrip, Term, gaussian
 from jaxprice.learning import Live, milliseconds
@@ -88,66 +88,89 @@ def _each_case(forecast: Forecast, cases: list[Terms], *rest: PyTree) -> list[Py
     return [_measured(forecast, terms, *rest) for terms in cases]
 
 
+class _Placed(NamedTuple):
+    """Where each of some trips goes, for one length of period."""
+
+    book: Int[np.ndarray, " trips"]  # the period's first day × the lengths + that length's position
+    cell: Int[np.ndarray, " trips"]
+    sold_at: Float[np.ndarray, " trips"]
+
+
 class Periods:
-    """The book of each period, forecast with what was known when it began."""
+    """The book of each period, forecast with what was known when it began.
+
+    Periods of several lengths, and several cases of the terms, share one replay of any history.
+    """
 
     def __init__(
         self,
         forecaster: Forecaster,
-        by: Period,
+        lengths: Sequence[Period],
         extent: Span | None,
         segments: Segment | None,
         cases: Sequence[Terms],
     ) -> None:
-        require(by in get_args(Period), f"periods are by {', '.join(get_args(Period))}, not {by!r}")
-        self.forecaster, self.by, self.extent, self.segments = forecaster, by, extent, segments
-        self.labels = Labels()
-        self.cases: list[tuple[Terms, dict[int, PeriodBook]]] = [(terms, {}) for terms in cases]
+        for by in lengths:
+            choices = get_args(Period)
+            require(by in choices, f"periods are by {', '.join(choices)}, not {by!r}")
+        self.forecaster, self.lengths, self.extent = forecaster, lengths, extent
+        self.segments, self.labels, self.cases = segments, Labels(), cases
+        self._books: list[dict[int, PeriodBook]] = [{} for _ in cases]  # see `_Placed.book`
 
     @property
     def traffic(self) -> Live | None:
         """The traffic, whose shocks the rides share."""
         return self.forecaster.law.live if self.forecaster.law else None
 
+    def books(self, by: Period) -> list[dict[int, PeriodBook]]:
+        """For each case, the periods of one length by their first days since 1970."""
+        count, position = len(self.lengths), self.lengths.index(by)
+        return [{k // count: x[k] for k in x if k % count == position} for x in self._books]
+
     def add(self, trips: Trips) -> None:
         """Some more trips, in any order."""
+        placed = concatenate([self._placed(trips, by) for by in self.lengths])
+        order = np.lexsort((placed.cell, placed.book))  # so that a block holds few cells
+        for first in range(0, len(order), _PIECE_ROWS):
+            rows = order[first : first + _PIECE_ROWS]
+            self._add_in_order(trips.take(rows % len(trips)), *(x[rows] for x in placed))
+
+    def _placed(self, trips: Trips, by: Period) -> _Placed:
         timed = "start_time" in trips.columns
         require(
-            timed or self.by == "all",
+            timed or by == "all",
             "a forecast table has no times, so it takes " + either('by="all"', "--by all"),
         )
         times = trips["start_time"] if timed else np.zeros(len(trips), "M8[us]")
         began = (
-            period_of(times, self.by)
+            period_of(times, by)
             if self.extent is None
             else np.full(len(trips), int(self.extent.start), "M8[ms]")
         )
         day, start = began.astype("M8[D]").view(np.int64), milliseconds(times)
         sold_at = milliseconds(began) - 1000 * self.forecaster.leads(trips)
-        span = self.span(0)  # every period has its shape
+        span = self.span(by, 0)  # every period has its shape
         cell = ((start - milliseconds(began)) // span.width).astype(np.int64)
         if self.segments:
             cell += span.slots * self.labels.codes(groups(trips, self.segments))
-        order = np.lexsort((cell, day))  # so that a block holds few cells
-        for first in range(0, len(order), _PIECE_ROWS):
-            rows = order[first : first + _PIECE_ROWS]
-            self._add_in_order(trips.take(rows), day[rows], cell[rows], sold_at[rows])
+        return _Placed(day * len(self.lengths) + self.lengths.index(by), cell, sold_at)
 
     def _add_in_order(
-        self, trips: Trips, day: np.ndarray, cell: np.ndarray, sold_at: np.ndarray
+        self, trips: Trips, book: np.ndarray, cell: np.ndarray, sold_at: np.ndarray
     ) -> None:
         def books(rows: Rows, block: Measured, paid: PerTrip | None) -> dict[int, PeriodBook]:
             found, each = {}, np.full(len(block.own), np.nan) if paid is None else np.asarray(paid)
-            for number, exposure in exposures(block, day[rows], cell[rows]).items():
-                own = np.flatnonzero(day[rows] == number)
+            for number, exposure in exposures(block, book[rows], cell[rows]).items():
+                own = np.flatnonzero(book[rows] == number)
                 facts = sold_at[rows][own].max(), each[own].sum(dtype=float)
-                found[number] = PeriodBook(self.span(number), exposure, *facts)
+                day, length = divmod(number, len(self.lengths))
+                found[number] = PeriodBook(self.span(self.lengths[length], day), exposure, *facts)
             return found
 
         outcome = None
         if "duration_s" in trips.columns:
             outcome = trips["duration_s"], driven(trips), trips.columns.get("fare")
-        given = [terms.for_trips(trips) for terms, _ in self.cases], usual_sd(self.traffic), outcome
+        given = [terms.for_trips(trips) for terms in self.cases], usual_sd(self.traffic), outcome
         blocks = self.forecaster.run(
             _each_case,
             trips,
@@ -156,11 +179,11 @@ class Periods:
             reduce=lambda rows, cases: [books(rows, *case) for case in cases],
         )
         for cases in blocks:
-            for (_, periods), more in zip(self.cases, cases, strict=True):
-                for number, book in more.items():
-                    periods[number] = periods[number].joined(book) if number in periods else book
+            for periods, more in zip(self._books, cases, strict=True):
+                for number, own in more.items():
+                    periods[number] = periods[number].joined(own) if number in periods else own
 
-    def span(self, day: int) -> Span:
+    def span(self, by: Period, day: int) -> Span:
         """The slots of the period that begins on a day since 1970."""
-        days = 7 if self.by == "week" else 1
+        days = 7 if by == "week" else 1
         return self.extent or Span.between(day * DAY_MS, (day + days) * DAY_MS)

@@ -13,6 +13,8 @@ from jaxprice.files.paths import PathLike, local
 
 _SIGNATURES = {
     "model": rb"PK\x03\x04.{26}manifest\.json",
+    "demand": rb'\{"format": "jaxprice demand"',
+    "plot": rb"\x89PNG.*Software\x00jaxprice",
     "report": rb"<!doctype html>.*<title>jaxprice",
     "table of rejected rows": rb'"?file"?,"?row"?,"?column"?,"?reason',
 }

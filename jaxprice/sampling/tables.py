@@ -197,4 +197,5 @@ def simulate(
     hardware = Hardware(device, precision)
     job = Simulation(terms, draws, seed, sampler, correlation, antithetic, control, hardware)
     past = History.of(history, options, on_reject, fares=not terms.has_tariff)
-    return collect(trips, job.stream(trips, law, ReadSettings(options, on_reject, 0), past))
+    reading = ReadSettings(terms.reading(options), on_reject, 0)
+    return collect(trips, job.stream(trips, law, reading, past))

@@ -30,6 +30,7 @@ from jaxprice.tables.chunks import Chunk, checked_chunks
 from jaxprice.tables.columns import (
     COMPONENT_COLUMNS,
     MOST_COMPONENTS,
+    OFFER_COLUMNS,
     TERMS,
     Kind,
     Purpose,

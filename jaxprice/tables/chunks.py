@@ -113,6 +113,6 @@ def checked_chunks(
             trips = replace(group(rows, purpose, seen), schema=rows.schema, name=name)
             trips = as_its_model_reads(trips)
             report_faults(rows, on_reject)
-            if not number:
+            if not (number or (rows.by_time_alone and trips.kind == "forecast")):
                 warn_of_units(trips)
             yield Chunk(trips, rows)

@@ -24,13 +24,18 @@ from jaxprice.tables.units import (
 )
 from jaxprice.terms import DECLARED, columns_of
 
-Kind = Literal["edge", "trip", "forecast", "points"]
-Purpose = Literal["price", "settle", "fit", "follow", "read"]
-"""Pricing never looks at durations, and reading takes any that are there. Settling needs them for
-the rides that pricing accepts. Fitting and following traffic screen records by their own rules."""
+Kind = Literal["edge", "trip", "forecast", "points", "price test"]
+Purpose = Literal["price", "sell", "log", "settle", "fit", "follow", "read"]
+"""Pricing never looks at durations, and reading takes any that are there. Selling is pricing with
+any `OFFER_COLUMNS`. A log must have some of those, and may have outcomes. Settling needs durations
+for the rides that pricing accepts. Fitting and following screen records by their own rules."""
 WITH_OUTCOMES = ("settle", "fit", "follow")
-QUOTED = ("price", "settle")
-_OUTCOME_ROLES = ("duration_s", "end_time", "end_date", "driven_m", "fare")
+QUOTED = ("price", "sell", "log", "settle")
+OFFER_COLUMNS = ("fee", "bought", "take_up", "expected_payout", "fee_jitter")
+"""What was offered on a ride besides its strike, and who buys. A blank fee is no offer."""
+
+_BEFORE_THE_RIDE, _WITH_OFFERS = ("price", "sell"), ("sell", "log", "settle", "read")
+_OUTCOME_ROLES = ("duration_s", "end_time", "end_date", "driven_m", "fare", "bought")
 
 
 class Role(NamedTuple):
@@ -82,6 +87,7 @@ ROLES |= {  # a term's column is in seconds if its standard name says so
     )
     for name in columns_of().values()
 }
+ROLES |= {name: Role("number", name.replace("_", "")) for name in OFFER_COLUMNS}
 ROLES |= {name: Role("number", stems) for name, stems in coordinates.NAMES.items()}
 ROLES |= dict.fromkeys(FEATURE_ROLES, Role("feature", ""))
 MOST_COMPONENTS = 8
@@ -110,6 +116,7 @@ _REQUIRED: dict[Kind, tuple[str, ...]] = {
     "forecast": ("mean_s", "variance_s2", "distance_m"),
     "trip": ("start_time",),
     "points": ("trip_id", "time", "edge_id", "offset_m", "length_m"),
+    "price test": (),
 }
 _AUTHORS_UNITS = {"length": 1.0, "tt": 1.0, "traveltime": 1.0}
 _NEW_YORK_UNITS = {"tripdistance": METRES["mi"], "triptime": 1.0}
@@ -351,6 +358,8 @@ def _recognised(
         odometers = tuple(x for x in found["distance_m"] if _plain(x) in _ODOMETERS)
         found["distance_m"] = tuple(x for x in found["distance_m"] if x not in odometers)
         found["driven_m"] = found["driven_m"] or (() if "driven_m" in mapped else odometers)
+    if purpose == "log" and "fare" not in mapped:
+        found["fare"] = tuple(_called("fare", header))
     outcomes = {cell for role in _OUTCOME_ROLES for cell in found[role]}
 
     def evidence(kind: Kind) -> float:
@@ -359,6 +368,8 @@ def _recognised(
         return 10 * bool(told) + sum(bool(found[r]) for r in _REQUIRED[kind])
 
     kind = max(kinds, key=evidence)
+    if "price test" in kinds and not any(found[x] for x in ("strike", "mean_s", "mean_1_s")):
+        kind = "price test"
     if kind != "points" and found["offset_m"] and found["edge_id"] and not found["duration_s"]:
         raise InputError(
             f"{name} holds matched points; turn them into trips with "
@@ -383,14 +394,22 @@ def _recognised(
         needs_distance = schema.needs_distance if schema else not (placed or found["driven_m"])
         (required if needs_distance else optional).append("distance_m")
         optional += ["origin", "destination", *COORDINATES * located, "eta_s"]
-        optional += ["driven_m"] * (purpose != "price")
+        optional += ["driven_m"] * (purpose not in _BEFORE_THE_RIDE)
     if kind in ("trip", "forecast"):
         optional.insert(0, "trip_id")
-    if kind != "forecast":  # for times of day; of two, which might differ, neither is taken
+    if purpose == "log":
+        required += ["fee", "bought", *["strike"] * (kind != "price test")]
+        optional += ["fare", "start_time"] * (kind == "forecast")
+    if purpose in _WITH_OFFERS:
+        optional += OFFER_COLUMNS
+    if kind not in (
+        "forecast",
+        "price test",
+    ):  # for times of day; of two, which might differ, neither is taken
         optional += [
             x for x in ("start_date", "end_date") if len(found[x]) == 1 or x in options.columns
         ]
-    if kind in ("edge", "trip") and purpose != "price":
+    if kind in ("edge", "trip") and purpose not in _BEFORE_THE_RIDE:
         ends = kind == "trip" and found["end_time"] and not found["duration_s"]
         (required if purpose in WITH_OUTCOMES else optional).append(
             "end_time" if ends else "duration_s"
@@ -413,6 +432,7 @@ def _recognised(
     )
     # A term may also be given for all trips, which `pricing.Terms` checks.
     learned = {*(schema.learned if schema else ())} - {*TERMS * priced}
+    learned -= {"driven_m"} if purpose == "log" else set()  # whose fares may be all that it has
     for role in (*required, *optional):
         wanted = options.columns.get(role)
         if role in learned and wanted is None and not found[role]:

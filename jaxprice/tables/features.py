@@ -50,13 +50,13 @@ def refuse_outcome(name: str, is_outcome: bool = False) -> None:
     )
 
 
-def flags_as_numbers(column: pa.Array) -> pa.Array:
+def flags_as_numbers(column: pa.Array, true: str = "true", false: str = "false") -> pa.Array:
     """A column with 1 for true and 0 for false, however its file spells them."""
     if pa.types.is_boolean(column.type):
         return column.cast("int64")
     if is_text(column):
-        for word, digit in (("true", "1"), ("false", "0")):
-            column = pc.replace_substring_regex(column, f"(?i)^ *{word} *$", digit)
+        for word, digit in ((true, "1"), (false, "0")):
+            column = pc.replace_substring_regex(column, f"(?i)^ *({word}) *$", digit)
     return column
 
 

@@ -12,6 +12,7 @@ from jaxprice.tables.arrow import values
 from jaxprice.tables.columns import (
     COMPONENT_COLUMNS,
     MOST_COMPONENTS,
+    OFFER_COLUMNS,
     QUOTED,
     ROLES,
     TERMS,
@@ -63,6 +64,31 @@ def _fill_blank_terms(rows: Rows, where: np.ndarray | slice) -> None:
             filled[where] = np.where(np.isnan(column[where]), none, column[where])
 
 
+def _check_offers(rows: Rows, where: np.ndarray | slice) -> None:
+    """Check the `OFFER_COLUMNS` of some rows. Where the fee is blank, the others may be too."""
+    found = rows.columns
+    if not (given := [x for x in OFFER_COLUMNS if x in found]):
+        return
+    is_own = np.zeros(len(rows), bool)
+    is_own[where] = True
+    is_made = is_own & ~np.isnan(found["fee"]) if "fee" in found else is_own
+    for role in given:
+        rows.flag(is_made & np.isnan(found[role]), role, Fault.MISSING)
+        rows.flag(np.abs(found[role]) > limits.LARGEST_NUMBER, role, Fault.INFINITE)
+    for role, is_wrong, fault in (
+        ("fee", lambda x: x < 0, Fault.NEGATIVE),
+        ("take_up", lambda x: (x < 0) | (x > 1), Fault.NOT_A_CHANCE),
+        ("bought", lambda x: np.abs(x * (x - 1)) > 0, Fault.NOT_YES_OR_NO),
+    ):
+        rows.flag(is_wrong(found[role]) if role in found else None, role, fault)
+    if "bought" in found:
+        rows.flag(is_own & ~is_made & (found["bought"] == 1), "fee", Fault.MISSING)
+    if "strike" in found:
+        found["strike"] = np.where(
+            is_own & ~is_made & np.isnan(found["strike"]), 0, found["strike"]
+        )
+
+
 def _check_components(rows: Rows) -> None:
     """A forecast table's weights must add up, and agree with any mean and variance beside them."""
     found = rows.columns
@@ -91,7 +117,8 @@ def _check_requests(rows: Rows, *, by_places: bool) -> None:
     if rows.layout.kind == "trip":
         rows.flag(metres <= SHORTEST_M, "distance_m", Fault.TOO_NEAR)
         rows.flag(metres > rows.schema.longest_m, "distance_m", Fault.TOO_FAR)
-    elif (seconds := found.get("mean_s", found.get("mean_1_s"))) is not None:
+    elif not rows.by_time_alone:
+        seconds = found["mean_s" if "mean_s" in found else "mean_1_s"]
         possible = (metres >= SLOWEST_FORECAST * seconds) & (metres <= FASTEST_FORECAST * seconds)
         # A distance of 0 suits a fare that is by time alone.
         rows.flag(~possible & (metres > 0), "distance_m", Fault.NO_SUCH_SPEED)
@@ -110,9 +137,10 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     # Fitting sets impossible records aside by its own rules, so they are let through to it.
     screened = purpose in ("fit", "follow") or (purpose == "read" and rows.layout.publisher)
     # A blank or impossible ETA is no estimate. Fares are screened by the meter.
-    lenient = ["duration_s", "driven_m", "eta_s", "fare", *COORDINATES]
+    lenient = ["duration_s", "driven_m", "eta_s", "fare", *COORDINATES, *OFFER_COLUMNS]
     lenient += ["distance_m"] * bool(screened)
     _fill_blank_terms(rows, slice(None))
+    _check_offers(rows, slice(None))
     columns = {name: x for name, x in rows.columns.items() if name in ROLES}
     by_places = rows.layout.kind == "trip" and not (
         goes_by_distance(columns)
@@ -193,9 +221,10 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         *(["duration_s"] if purpose in WITH_OUTCOMES else []),
     ):
         rows.flag_missing(role)
-    _check_numbers(rows, ("fare",))
+    _check_numbers(rows, ("fare", *OFFER_COLUMNS))
     order, first = driving_order(rows, "entry_time")
     _fill_blank_terms(rows, first if order is None else order[first])
+    _check_offers(rows, first if order is None else order[first])
     count = np.diff(first, append=len(rows))
     found = {
         k: x if order is None else x.take(order) for k, x in rows.columns.items() if k in ROLES
@@ -245,7 +274,8 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
         kept, count = spans(first[sound], count[sound]), count[sound]
         found = {name: x.take(kept) for name, x in found.items()}
         first, offsets = np.cumsum(count) - count, {k: x[sound] for k, x in offsets.items()}
-    per_trip = (x for x in ("trip_id", *TERMS, "fare", *rows.layout.features) if x in found)
+    roles = "trip_id", *TERMS, "fare", *OFFER_COLUMNS, *rows.layout.features
+    per_trip = (x for x in roles if x in found)
     columns = _with_named_features(rows, {name: found.pop(name).take(first) for name in per_trip})
     columns["start_time"] = found["entry_time"][first]
     return Trips.of_edges(columns | offsets, count, found, rows.timezone)

@@ -29,6 +29,8 @@ class ReadOptions:
             it holds. A fit and a model fill this in from their own features.
         schema: how a model's own trips were read, which settles what the other fields leave open.
             A model fills this in.
+        by_time_alone: the fare has no charge for distance, so a forecast's need not suit its
+            duration. A tariff fills this in.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -41,6 +43,7 @@ class ReadOptions:
     wall_clock: bool | None = None
     features: Mapping[str, FeatureKind | None] = field(default_factory=dict)
     schema: Schema | None = field(default=None, repr=False)
+    by_time_alone: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         require(

@@ -41,7 +41,7 @@ from jaxprice.tables.zones import elapsed
 
 _ZONES = {"New York": "America/New_York", "Chicago": "America/Chicago"}
 _OFFSET_FROM_UTC = re.compile(r":\d\d(\.\d+)? ?[-+](?!00)\d")
-_MONEY = {"fare", "strike", "minimum_fare", "max_payout", "target_premium"}
+_MONEY = {"fare", "strike", "minimum_fare", "max_payout", "target_premium", "fee"}
 
 
 class _FileParser:
@@ -106,6 +106,8 @@ class _FileParser:
                 kind = self.features[name] or kind_of(sheet.table[roles[role].header])
                 self.features[name], holds[role] = kind, "number" if kind == "number" else "id"
                 cells[role] = flags_as_numbers(cells[role])
+        if "bought" in cells:
+            cells["bought"] = flags_as_numbers(cells["bought"], "true|yes|y", "false|no|n")
         typed = {
             role: sheet.numbers_in(roles[role].header) for role in roles if holds[role] != "id"
         }
@@ -161,7 +163,9 @@ class _FileParser:
                 f"does, pass {read_option('wall_clock', True)}, and otherwise "
                 + read_option("wall_clock", False),
             )
-        return replace(rows, timezone=self.calendar.zone, schema=self.schema)
+        return Rows(
+            found, rows.origins, self.calendar.zone, self.schema, self.options.by_time_alone
+        )
 
     def _times(self, sheet: Sheet, role: str, cells: dict[str, pa.Array]) -> Times:
         (header, unit), column = self.layout.columns[role], cells[role]

@@ -36,6 +36,8 @@ class Fault(Enum):
     WEIGHTS = "and the other weights do not add up to 1"
     NOT_THE_MIXTURES = "disagrees with the numbered components beside it"
     NOT_A_CORRELATION = "is not between -1 and 1"
+    NOT_A_CHANCE = "is not between 0 and 1"
+    NOT_YES_OR_NO = "is not 1 or 0, yes or no, or true or false"
     VARIES = "differs from the trip's first row"
     SECOND_FARE = "differs from the fare on another row of the trip"
     TOO_LONG = f"has more than the limit of {limits.EDGES_PER_TRIP:,} edges"
@@ -68,6 +70,7 @@ class Rows:
     origins: list[tuple[Sheet, Layout]]
     timezone: str | None
     schema: Schema = NO_SCHEMA
+    by_time_alone: bool = False  # see `ReadOptions`
 
     @property
     def layout(self) -> Layout:
@@ -95,10 +98,8 @@ class Rows:
         tables = [part.columns for part in parts]
         if any("instant" in x for x in tables):
             tables = [part.columns | {"instant": part._instants(zone)} for part in parts]
-        columns = join_tables(tables)
-        return Rows(
-            columns, [origin for part in parts for origin in part.origins], zone, parts[-1].schema
-        )
+        origins = [origin for part in parts for origin in part.origins]
+        return replace(parts[-1], columns=join_tables(tables), origins=origins, timezone=zone)
 
     def _instants(self, zone: str | None) -> np.ndarray:
         if "instant" in self.columns:

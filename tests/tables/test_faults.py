@@ -351,3 +351,11 @@ def test_a_damaged_sparse_table_is_refused(tmp_path):
         (tmp_path / "model").write_bytes(rezipped(good, member, change))
         with pytest.raises(InputError, match=message):
             jaxprice.load_model(tmp_path / "model")
+
+
+def test_a_forecasts_distance_must_suit_its_duration_only_if_it_is_charged_for():
+    ride = {"mean_s": [5.0], "sd_s": [1.0], "distance_m": [6000.0]}
+    with pytest.raises(InputError, match=r"row 1, column 'distance_m'.*give a speed outside"):
+        jaxprice.price(ride)
+    by_time = jaxprice.price(ride, tariff=jaxprice.Tariff(0, 60, 0))
+    assert by_time.premium[0] == pytest.approx(1 / np.sqrt(2 * np.pi))

@@ -60,7 +60,8 @@ def _row(book: PeriodBook, totals: Totals, levels: Sequence[float]) -> dict[str,
     """One period's figures."""
     shared, premium = totals.shared, book.exposure.premiums[1].sum()
     batches = _figures(shared[: len(shared) // _BATCHES * _BATCHES].reshape(_BATCHES, -1), levels)
-    row = {"trips": book.exposure.trips, "premium": premium, **_figures(shared, levels)}
+    row = {"trips": book.exposure.trips, "paying": book.exposure.paying, "premium": premium}
+    row |= _figures(shared, levels)
     row["book_cvar_95"] = row["cvar_95"] - premium
     row |= {f"{name}_se": x.std(ddof=1) / _BATCHES**0.5 for name, x in batches.items()}
     row |= {f"independent_{name}": x for name, x in _figures(totals.independent, levels).items()}
@@ -77,12 +78,12 @@ def _parts(book: PeriodBook, totals: Totals, noise: Noise) -> tuple[np.ndarray, 
 def distributions(
     book: Periods, by: Period, levels: Sequence[float], draws: int, seed: int
 ) -> list[Risk]:
-    """The risk of each of a book's cases. Periods have the column `paid`, if only of NaN."""
+    """The risk of each of a book's cases. Periods also have `Exposure.paying`, and `paid`."""
     import pandas as pd
 
     require(all(0 < q < 1 for q in levels), "quantile levels must lie between 0 and 1")
     require(400 <= draws <= 1_000_000, f"draws must be from 400 to 1,000,000, not {draws:,}")
-    require(all(cases := book.books(by)), "there are no trips")
+    require(cases := book.books(by), "there are no trips")
     noise, ids = Noise.of(seed, book.span(by, 0).slots, draws), book.labels.ids
 
     def risk_of(by_day: dict[int, PeriodBook]) -> Risk:
@@ -107,6 +108,21 @@ def distributions(
         return Risk(pd.DataFrame(rows), pd.concat(parts, ignore_index=True))
 
     return list(map(risk_of, cases))
+
+
+def _profit(
+    payouts: "pd.DataFrame", losses: "pd.DataFrame", levels: Sequence[float]
+) -> dict[str, Any]:
+    """Columns for the distribution of profit, from those of the payouts less the fees."""
+    return {
+        "sales": losses.paying,
+        "fees": payouts.premium - losses.premium,
+        "profit": -losses.premium,
+        "profit_sd": losses.payout_sd,
+        **{f"profit_q{level}": -losses[f"q{1 - level}"] for level in levels},
+        "bad_profit": -losses.cvar_95,
+        "bad_profit_se": losses.cvar_95_se,
+    }
 
 
 def _extent(parts: Iterable[Trips]) -> Span:
@@ -138,17 +154,21 @@ def book_risk(
     )
     forecaster, extent = forecaster_for(law, hardware, history, terms.lead), None
     if by == "all":  # which begins with its first trip, wherever in the input that is
-        source = source if files(source) else read_for(source, law, *reading[:2])
+        source = source if files(source) else read_for(source, law, *reading[:2], "sell")
         quietly = ReadSettings(reading.options, reading.on_reject and (lambda rows: None))
-        extent = _extent(read_parts(source, law, quietly))
+        extent = _extent(read_parts(source, law, quietly, "sell"))
     book = Periods(forecaster, [by], extent, segments, [terms])
-    for trips in read_parts(source, law, reading):
+    for trips in read_parts(source, law, reading, "sell"):
         book.add(trips)
     if book.traffic is None:
         warn("a forecast table has no shared shocks, so its rides count as independent")
     warn_of_quotes(forecaster.tally)
-    periods, contributions = distributions(book, by, tuple(map(float, quantiles)), draws, seed)[0]
-    return Risk(periods.drop(columns="paid"), contributions)
+    levels = tuple(map(float, quantiles))
+    mirrored = {1 - x for x in levels} - {*levels} if len(book.books(by)) > 1 else set()
+    (periods, contributions), *net = distributions(book, by, (*levels, *mirrored), draws, seed)
+    profit = _profit(periods, net[0].periods, levels) if net else {}
+    unasked = [x.format(q) for q in mirrored for x in ("q{}", "q{}_se", "independent_q{}")]
+    return Risk(periods.drop(columns=["paying", "paid", *unasked]).assign(**profit), contributions)
 
 
 def risk(
@@ -172,6 +192,7 @@ def risk(
     Args:
         trips: the book, as `read_trips` takes it. A `strike` column is the cap that was promised.
             Without one, strikes come from the terms and from the forecast at the period's start.
+            Columns `fee`, `take_up` and `expected_payout`, as from `offer`, say who buys.
         law: a fitted model, or None for a forecast table.
         by: the period: "day", "week" (from Monday) or "all".
         quantiles: the probabilities at which to give the total payout.
@@ -194,6 +215,8 @@ def risk(
         `cvar_95`: the mean payout in the worst 5% of outcomes. `book_cvar_95` is that less the
         premium, as in `products.frontier`. Each other simulated figure also comes with its Monte
         Carlo error, as `…_se`, and as it would be if rides were independent, as `independent_…`.
+        With offers, those are of the rides that are sold. It then adds the mean `sales`, `fees` and
+        `profit`; the profit's SD and quantiles; and `bad_profit`, its mean in the worst 5%.
 
     Examples:
         >>> book = {"mean_s": [1200] * 100, "sd_s": [200] * 100, "distance_m": [15_000] * 100}
@@ -208,7 +231,7 @@ def risk(
         trips,
         law,
         contract_terms,
-        ReadSettings(options, on_reject),
+        ReadSettings(contract_terms.reading(options), on_reject),
         History.of(history, options, on_reject, fares=not contract_terms.has_tariff),
         by=by,
         segments=contributions,

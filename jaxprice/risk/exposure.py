@@ -103,6 +103,11 @@ class Exposure(NamedTuple):
         cells, sums = concatenate([self.pool[1:3], self.kept[1:3]])
         return sum_by(cells, np.asarray(PayoutMoments(*sums[:, -1].T).mean))
 
+    @property
+    def paying(self) -> float:
+        """How many rides are expected to pay anything; or under a `Sale`, to be sold."""
+        return float(self.pool.sums[:, -1, 0].sum() + self.kept.moments[:, -1, 0].sum())
+
     def joined(self, other: "Exposure") -> "Exposure":
         """The rides of both."""
         both = concatenate([self.kept, other.kept])

@@ -9,12 +9,13 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxprice.compute import Rows, compiled, concatenate
 from jaxprice.errors import either, require
-from jaxprice.kernel import PerTrip, Term, gaussian
+from jaxprice.kernel import PerTrip, Term, expect, gaussian
 from jaxprice.learning import Live, milliseconds
 from jaxprice.pricing import Forecast, Forecaster, Terms
 from jaxprice.risk.exposure import Exposure, Measured, exposures, measured
 from jaxprice.risk.factors import Span, shared_sd, usual_sd
 from jaxprice.risk.rides import ExposedRides
+from jaxprice.risk.sales import Offers, Sale
 from jaxprice.tables import DAY_MS, Trips, as_integers, driven, period_of, values
 
 Period = Literal["day", "week", "all"]
@@ -75,17 +76,34 @@ class PeriodBook(NamedTuple):
 def _measured(
     forecast: Forecast,
     terms: Terms,
+    sale: Sale | None,
     usual: Term,
     outcome: tuple[PerTrip, PerTrip, PerTrip | None] | None,
 ) -> tuple[Measured, PerTrip | None]:
     """Rides for `exposures`, and what they paid if that is known."""
     duration, contract = terms.on(forecast.duration, forecast.distance)
     paid = None if outcome is None else gaussian.payout(outcome[0], contract.settled(*outcome[1:]))
-    return measured(ExposedRides(duration, contract, shared_sd(forecast, usual))), paid
+    return measured(ExposedRides(duration, contract, shared_sd(forecast, usual), sale)), paid
 
 
-def _each_case(forecast: Forecast, cases: list[Terms], *rest: PyTree) -> list[PyTree]:
-    return [_measured(forecast, terms, *rest) for terms in cases]
+@compiled
+def _sales(forecast: Forecast, terms: Terms, offers: Offers) -> list[Sale]:
+    """Before fees, and after. Riders buy as they would with no scenario."""
+    _, contract = terms.on(forecast.duration, forecast.distance)
+    formulas = gaussian.premium, gaussian.exercise_probability
+    priced = expect(forecast.duration, lambda *own: [x(*own) for x in formulas], contract)
+    sale = Sale.of(offers, *priced, has_band=terms.band is not None)
+    return [sale.before_fees, sale]
+
+
+def _each_case(
+    forecast: Forecast, cases: list[Terms], offers: Offers | None, *rest: PyTree
+) -> list[PyTree]:
+    return [
+        _measured(forecast, terms, sale, *rest)
+        for terms in cases
+        for sale in ([None] if offers is None else _sales(forecast, terms, offers))
+    ]
 
 
 class _Placed(NamedTuple):
@@ -100,6 +118,7 @@ class Periods:
     """The book of each period, forecast with what was known when it began.
 
     Periods of several lengths, and several cases of the terms, share one replay of any history.
+    With `Offers`, each case becomes two: its payouts, and then those less its fees.
     """
 
     def __init__(
@@ -115,7 +134,7 @@ class Periods:
             require(by in choices, f"periods are by {', '.join(choices)}, not {by!r}")
         self.forecaster, self.lengths, self.extent = forecaster, lengths, extent
         self.segments, self.labels, self.cases = segments, Labels(), cases
-        self._books: list[dict[int, PeriodBook]] = [{} for _ in cases]  # see `_Placed.book`
+        self._books: dict[int, dict[int, PeriodBook]] = {}  # by case; see `_Placed.book`
 
     @property
     def traffic(self) -> Live | None:
@@ -125,7 +144,9 @@ class Periods:
     def books(self, by: Period) -> list[dict[int, PeriodBook]]:
         """For each case, the periods of one length by their first days since 1970."""
         count, position = len(self.lengths), self.lengths.index(by)
-        return [{k // count: x[k] for k in x if k % count == position} for x in self._books]
+        return [
+            {k // count: x[k] for k in x if k % count == position} for x in self._books.values()
+        ]
 
     def add(self, trips: Trips) -> None:
         """Some more trips, in any order."""
@@ -170,7 +191,10 @@ class Periods:
         outcome = None
         if "duration_s" in trips.columns:
             outcome = trips["duration_s"], driven(trips), trips.columns.get("fare")
-        given = [terms.for_trips(trips) for terms in self.cases], usual_sd(self.traffic), outcome
+        if offers := Offers.of(trips):
+            offers.warn_if_at_random()
+        each = [terms.for_trips(trips) for terms in self.cases]
+        given = each, offers, usual_sd(self.traffic), outcome
         blocks = self.forecaster.run(
             _each_case,
             trips,
@@ -179,7 +203,8 @@ class Periods:
             reduce=lambda rows, cases: [books(rows, *case) for case in cases],
         )
         for cases in blocks:
-            for periods, more in zip(self._books, cases, strict=True):
+            for case, more in enumerate(cases):
+                periods = self._books.setdefault(case, {})
                 for number, own in more.items():
                     periods[number] = periods[number].joined(own) if number in periods else own
 

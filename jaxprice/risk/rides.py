@@ -27,6 +27,7 @@ from jaxprice.kernel import (
     trip_at,
 )
 from jaxprice.kernel import inverse_sd_of as inverse_sd
+from jaxprice.risk.sales import Sale
 
 VOLATILE_CHANCE, VOLATILE_OVER_CALM = 0.2, 3.0
 _CALM = (1 - VOLATILE_CHANCE + VOLATILE_CHANCE * VOLATILE_OVER_CALM**2) ** -0.5
@@ -51,6 +52,7 @@ class ExposedRides(NamedTuple):
     forecast: Mixture
     contract: Contract
     shared_sd: PerTrip  # relative to the duration
+    sale: Sale | None = None  # with one, a "payout" here is the seller's loss
 
 
 class PayoutMoments(NamedTuple):
@@ -128,7 +130,7 @@ def _with_fixed(rides: ExposedRides, metered: list[Tensor]) -> list[tuple[Tensor
 
     Each comes with its slope in the score of `Meter.given_mix`, when no other shock is known.
     """
-    forecast, contract, _ = rides
+    forecast, contract, *_ = rides
     meter = contract.tariff
     if not isinstance(meter, Meter) or not meter.fixed:
         return [(x, jnp.zeros_like(rides.shared_sd)) for x in metered]
@@ -185,7 +187,11 @@ def payout_moments(rides: ExposedRides) -> Float[Array, "trips cases 4"]:
     # A meter's many pieces take one case at a time, to spare memory.
     found = jax.lax.map(given, typed) if learned else jax.vmap(given)(typed)
     powers = _with_fixed(rides, [x.T for x in materialised(found)])
-    (chance, d_chance), (mean, d_mean), (square, d_square) = powers
+    values, slopes = map(list, zip(*powers, strict=True))
+    if rides.sale is not None:
+        values = jax.tree.map(lambda x: x[:, None], rides.sale).powers(values)
+        slopes = rides.sale.powers(slopes, 0.0)
+    (chance, mean, square), (d_chance, d_mean, d_square) = values, slopes
     moments = jnp.stack(PayoutMoments(chance, mean, jnp.maximum(square - mean**2, 0), mean**2), -1)
     d_squared_mean = 2 * mean[:, -1] * d_mean
     by_mix = jnp.stack([d_chance, d_mean, d_square - d_squared_mean, d_squared_mean], -1)
@@ -194,7 +200,7 @@ def payout_moments(rides: ExposedRides) -> Float[Array, "trips cases 4"]:
 
 def payout_range(rides: ExposedRides) -> tuple[PerTrip, PerTrip]:
     """The least and the most that each ride can pay. The most may be infinite."""
-    forecast, contract, _ = rides
+    forecast, contract, _, sale = rides
     window, zero = contract.window, jnp.zeros_like(forecast.mean)
     # The discount depends on the duration, and this allows for any likely one.
     longest = forecast.mean + 10 * jnp.sqrt(forecast.variance)
@@ -202,8 +208,10 @@ def payout_range(rides: ExposedRides) -> tuple[PerTrip, PerTrip]:
     less, more = jnp.minimum(early, late), jnp.maximum(early, late)
     most = zero + jnp.inf if window.upper is None else more * window.upper
     if not window.capped:
-        return more * window.lower, most
-    return zero if window.floor is None else less * window.at(window.floor), most
+        least = more * window.lower
+    else:
+        least = zero if window.floor is None else less * window.at(window.floor)
+    return (least, most) if sale is None else sale.range(least, most)
 
 
 class RideNoise(NamedTuple):
@@ -222,7 +230,7 @@ def draw_rides(
     noise: RideNoise,
 ) -> Float[Array, "rides draws"]:
     """Payouts under each ride's score and mix of rates, or with no shocks if `volatile` is None."""
-    forecast, contract, shared_sd = jax.tree.map(lambda x: x[:, None], rides)
+    forecast, contract, shared_sd, sale = jax.tree.map(lambda x: x[:, None], rides)
     if volatile is not None and isinstance(contract.tariff, Meter):
         contract = contract._replace(tariff=contract.tariff.given_mix(mix))
     regimes = REGIMES.astype(score.dtype)
@@ -236,4 +244,5 @@ def draw_rides(
         return jnp.roll(noise.component, 1, -1), jnp.roll(noise.distance, 1, -1)
 
     trip = trip_at(forecast, contract, noise.component, standard, noise.distance, error_noise)
-    return jnp.asarray(gaussian.payout(*trip))
+    payout = gaussian.payout(*trip)
+    return jnp.asarray(sale.loss(payout, jnp.roll(noise.component, 2, -1)) if sale else payout)

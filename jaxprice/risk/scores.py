@@ -85,7 +85,11 @@ def blocks(times: np.ndarray) -> Int[np.ndarray, " trips"]:
 
 
 def ratio_interval(
-    numerator: PerTrip, denominator: PerTrip, seed: int, times: np.ndarray | None = None
+    numerator: PerTrip,
+    denominator: PerTrip,
+    seed: int,
+    times: np.ndarray | None = None,
+    least: float = 0.0,
 ) -> Float[np.ndarray, "2"]:
     """A 95% bootstrap interval for a ratio of totals, by whole `blocks` of the trips' times.
 
@@ -103,7 +107,7 @@ def ratio_interval(
         return ends
     # The bootstrap of a few blocks is too narrow, by the ratio of Student's t to the normal.
     wider = stdtrit(count - 1, 0.975) / ndtri(0.975) * np.sqrt(count / (count - 1))
-    return (centre + wider * (ends - centre)).clip(0)
+    return (centre + wider * (ends - centre)).clip(least)
 
 
 def cvar_with_error(losses: Tensor, level: float = TAIL_LEVEL) -> tuple[float, float]:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxprice.files import prepare, read_trips
     from jaxprice.kernel import Distances, Greeks, Metered, Tariff
     from jaxprice.laws import Law
+    from jaxprice.offers import Demand, encode_offers, load_demand, offer, offer_arrays, save_demand
     from jaxprice.pricing import encode, forecast, forecast_distance, price, price_arrays, update
     from jaxprice.risk import Shocks, risk, sensitivity, shocks_of
     from jaxprice.sampling import simulate
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Cleaning",
     "DataWarning",
+    "Demand",
     "Distances",
     "Greeks",
     "InputError",
@@ -35,18 +37,23 @@ __all__ = [
     "Tariff",
     "TimeBins",
     "encode",
+    "encode_offers",
     "forecast",
     "forecast_distance",
     "greeks",
+    "load_demand",
     "load_model",
     "mixture_greeks",
     "mixture_premium",
+    "offer",
+    "offer_arrays",
     "premium",
     "prepare",
     "price",
     "price_arrays",
     "read_trips",
     "risk",
+    "save_demand",
     "save_model",
     "sensitivity",
     "shocks_of",
@@ -66,6 +73,7 @@ _FOLDERS = (
     "pricing",
     "sampling",
     "risk",
+    "offers",
 )
 """Where the public names live, lightest first."""
 

@@ -15,6 +15,7 @@ BELOW |= {"compute": BASE | {"kernel"}, "files": BASE | {"tables"}}
 BELOW["arrays"] = BASE | {"kernel", "compute"}
 for name in ("meters", "laws", "learning", "saving", "pricing", "sampling", "risk", "products"):
     BELOW[name] = BASE | set(BELOW)
+BELOW["offers"] = BELOW["products"]
 BELOW["cluster"] = BELOW["pricing"] | {"pricing"}
 FOREIGN = {
     "kernel": {"pandas", "pyarrow", "pathlib", "os", "io"},

@@ -25,7 +25,6 @@ from jaxprice.pricing import (
     ReadSettings,
     kinds_for,
     options_for,
-    totals,
     warn_of_quotes,
 )
 from jaxprice.tables import Kind, ReadOptions, Sheet, recognise
@@ -81,7 +80,7 @@ def _price(
             reading = reading._replace(on_reject=on_reject)
         for table in pricing.stream(sheets(), forecaster, reading):
             write(table)
-            tally.update(totals(table))
+            tally.update(pricing.totals(table))
     return {**tally, **forecaster.tally}
 
 

@@ -55,7 +55,7 @@ from jaxprice.kernel.mixture import (
     trip_at,
     weighted_sum,
 )
-from jaxprice.kernel.normal import FAR, inverse_sd_of, tail, tail_mean
+from jaxprice.kernel.normal import FAR, inverse_sd_of, standardise, tail, tail_mean
 from jaxprice.kernel.numbers import as_floats, as_numbers, is_sequence, namespace
 from jaxprice.kernel.roots import Curve, decreasing_root, value_and_slope
 from jaxprice.kernel.shapes import PerComponent, PerRow, PerTrip, Scalar, Tensor, Term, check_shapes

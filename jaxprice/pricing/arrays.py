@@ -111,13 +111,8 @@ def price_arrays(
         >>> round(float(total(22.87)), 3), round(float(jax.grad(total)(22.87)), 3)
         (0.412, -0.5)
     """
-    require(isinstance(batch, Batch), "price_arrays takes a batch from `encode`, not a table")
+    batch, contract_terms = with_terms(law, batch, tariff, terms)
     outputs = Outputs.checked(greeks, quantiles, components, fare_quantiles)
-    contract_terms = _for_batch(batch, tariff, {k: x for k, x in terms.items() if x is not None})
-    contract_terms.check_given(law.schema if law else NO_SCHEMA, batch.terms, "the batch")
-    lead = contract_terms.lead
-    xp = jnp if isinstance(lead, jax.Array) or isinstance(batch.distance, jax.Array) else np
-    batch = batch._replace(lead=xp.broadcast_to(lead, batch.distance.shape))
 
     if isinstance(batch.distance, np.ndarray) and not tracing((law, batch, contract_terms)):
         hardware = Hardware(precision=batch.distance.dtype.name)
@@ -135,6 +130,17 @@ def price_arrays(
     if contract_terms.uses_meter_of(law):
         return outputs.in_order(tiled(in_cache, *given, _METERED_TRIPS))
     return outputs.in_order(in_cache(*given))
+
+
+def with_terms(
+    law: Law | None, batch: Batch, tariff: Tariff | None, given: dict[str, Amount]
+) -> tuple[Batch, Terms]:
+    """A caller's terms for a batch, and that batch at their lead."""
+    require(isinstance(batch, Batch), "this function takes a batch from `encode`, not a table")
+    terms = _for_batch(batch, tariff, {name: x for name, x in given.items() if x is not None})
+    terms.check_given(law.schema if law else NO_SCHEMA, batch.terms, "the batch")
+    xp = jnp if isinstance(terms.lead, jax.Array) or isinstance(batch.distance, jax.Array) else np
+    return batch._replace(lead=xp.broadcast_to(terms.lead, batch.distance.shape)), terms
 
 
 def _for_batch(batch: Batch, tariff: Tariff | None, given: dict[str, Amount]) -> Terms:

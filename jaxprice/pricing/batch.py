@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxprice.arrays import Mixture
 from jaxprice.errors import A_MODEL, require
-from jaxprice.kernel import Distances, PerComponent, PerTrip, Term
+from jaxprice.kernel import Distances, PerComponent, PerTrip, Tensor, Term
 from jaxprice.laws import Coded, Law, coded
 from jaxprice.learning import Known, Pickups, after_start, places_of
 from jaxprice.pricing.terms import term_columns
@@ -25,6 +25,7 @@ class Batch(NamedTuple):
     pickups: Pickups | None = None  # if the law has a network, or follows traffic
     known: Known | None = None  # by a history; or else the model's own tables are read
     clock_change: PerTrip | None = None  # seconds that the wall clock gains within the lead
+    riders: Float[Tensor, "trips features"] | None = None  # a demand's features, for offers
 
     @property
     def lead_on_clock(self) -> PerTrip:

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from itertools import chain
 from typing import Any
@@ -51,6 +51,11 @@ class Forecaster:
         self.tally: Counter[str] = Counter()
         self._lock = threading.Lock()
 
+    def count(self, more: Mapping[str, int]) -> None:
+        """Add to the tally, from any thread."""
+        with self._lock:
+            self.tally.update(more)
+
     def leads(self, trips: Trips) -> Term:
         """The seconds from each trip's quote to its pickup."""
         return trips["lead_s"] if "lead_s" in trips.columns else self.lead
@@ -94,8 +99,7 @@ class Forecaster:
             part = trips.part(own) if order is None else trips.take(order[own])
             batch = batch_of(part, law, self.leads(part), _rows_of(quoted_at, rows))
             batch = replayed(batch, law, self.replay, self.hardware, total)
-            with self._lock:
-                self.tally.update(tally_of(law, batch))
+            self.count(tally_of(law, batch))
             blocks = blocks_of(batch, _rows_of(arguments, rows), self.hardware, total)
             return [x._replace(rows=_within(rows, x.rows)) for x in blocks]
 

@@ -1,9 +1,10 @@
 """From a table of trips to a table of quotes."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,12 +32,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BLOCKS_IN_A_PART = 2 * CORES  # enough for every core, as several parts' quotes are held at once
-
-
-def totals(table: pa.Table) -> dict[str, float]:
-    """Sums over a quotes table, which add up across chunks."""
-    sums = {name: pc.sum(table[name]).as_py() or 0.0 for name in ("strike", "premium")}
-    return sums | {"trips": len(table), "quoted": len(table) - table["strike"].null_count}
 
 
 @dataclass(frozen=True)
@@ -69,6 +64,18 @@ class Pricing:
     def table(self, forecaster: Forecaster, trips: Trips) -> pa.Table:
         """Quotes for checked trips."""
         return pa.table({"trip_id": trips["trip_id"]} | self.numbers(forecaster, trips))
+
+    @staticmethod
+    def totals(table: pa.Table) -> dict[str, float]:
+        """Sums over a quotes table, which add up across chunks."""
+        sums = {name: pc.sum(table[name]).as_py() or 0.0 for name in ("strike", "premium")}
+        return sums | {"trips": len(table), "quoted": len(table) - table["strike"].null_count}
+
+    @staticmethod
+    def facts(totals: Counter[str]) -> dict[str, Any]:
+        """A summary of those `totals`."""
+        means = {f"mean_{x}": totals[x] / max(totals["quoted"], 1) for x in ("strike", "premium")}
+        return {"trips": totals["trips"], **means}
 
     def stream(
         self, source: Source, forecaster: Forecaster, reading: ReadSettings
@@ -165,6 +172,6 @@ def price(
         law, History.of(history, options, on_reject, fares=not terms.has_tariff)
     )
     work = partial(pricing.numbers, forecaster)
-    found = in_one_piece(trips, law, ReadSettings(options, on_reject), work)
+    found = in_one_piece(trips, law, ReadSettings(terms.reading(options), on_reject), work)
     warn_of_quotes(forecaster.tally)
     return found

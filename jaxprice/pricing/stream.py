@@ -73,9 +73,10 @@ def read_for(
     law: Law | None,
     options: ReadOptions | None = None,
     on_reject: OnReject | None = None,
+    purpose: Purpose = "price",
 ) -> Trips:
     """All the trips of a source that `law` could price."""
-    return load(trips, "price", options_for(law, options), on_reject, kinds_for(law))
+    return load(trips, purpose, options_for(law, options), on_reject, kinds_for(law))
 
 
 def _finite(

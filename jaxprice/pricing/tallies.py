@@ -25,7 +25,7 @@ _MANY_UNKNOWN, _OTHER_CITY = 0.3, 0.8
 """The shares of unknown edges or zones that draw a warning, and a refusal."""
 _FEWEST_FOR_A_CITY = {"edges": 2000, "zones": 200}
 
-_UNSEEN = "unseen values of "
+_UNSEEN, UNSEEN_BY_DEMAND = "unseen values of ", "unlogged values of "
 _HISTORY = either("the finished trips as `history`", "--history FINISHED")
 _UPDATE = either("`jaxprice.update`", "`jaxprice update MODEL FINISHED -o MODEL`")
 
@@ -96,6 +96,11 @@ def check_familiar(tally: Mapping[str, int]) -> None:
             warn(
                 f"{count:,} trips have a value of {key.removeprefix(_UNSEEN)!r} that the fit did "
                 "not see. It is priced as unknown until updates have taught it; check its spelling"
+            )
+        if key.startswith(UNSEEN_BY_DEMAND) and count:
+            warn(
+                f"{count:,} trips have a value of {key.removeprefix(UNSEEN_BY_DEMAND)!r} that the "
+                "log did not have. They get offers for a typical rider; check its spelling"
             )
     for what, fewest in _FEWEST_FOR_A_CITY.items():
         share = counts[f"unknown {what}"] / max(counts[what], 1)

@@ -1,7 +1,7 @@
 """The terms on which a table of trips is priced."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -24,7 +24,7 @@ from jaxprice.kernel import (
     slowed,
 )
 from jaxprice.laws import Law
-from jaxprice.tables import Schema, Trips
+from jaxprice.tables import ReadOptions, Schema, Trips
 from jaxprice.terms import DECLARED, FARE_TERMS, METER_TERMS, Amount, DeclaredTerms, columns_of
 
 Scalars = TypeVar("Scalars")
@@ -89,6 +89,12 @@ class Terms(DeclaredTerms):
     def has_tariff(self) -> bool:
         """Whether a tariff was given, which takes the place of any learned meter."""
         return self.tariff is not None
+
+    def reading(self, options: ReadOptions | None) -> ReadOptions | None:
+        """The options by which to read trips for these terms."""
+        if self.tariff is None or np.any(self.tariff.per_km):
+            return options
+        return replace(options or ReadOptions(), by_time_alone=True)
 
     def check_given(self, model: Schema, columns: Collection[str], table: str) -> None:
         """Refuse a tariff that a model cannot price by, or its meter without a needed term."""

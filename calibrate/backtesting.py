@@ -13,6 +13,7 @@ import pyarrow as pa
 from calibrate.features import features_from
 from calibrate.fitting import LAWS, default_law, fit
 from calibrate.holding_out import cross_validate, forecast_each, splits
+from calibrate.profit import Profit
 from calibrate.recipes import recipe_for
 from calibrate.settling import ORDINARY, for_settling, sales
 from calibrate.training import for_pickup_law
@@ -37,9 +38,10 @@ from jaxprice.pricing import (
     known_at_quote,
     options_for,
 )
-from jaxprice.risk import Ledger, Period, Periods, distributions, figures, settle
+from jaxprice.risk import Ledger, Offers, Period, Periods, distributions, figures, settle
 from jaxprice.tables import (
     COORDINATES,
+    OFFER_COLUMNS,
     RUSH_HOURS,
     Moment,
     OnReject,
@@ -161,6 +163,35 @@ class Backtest:
             A row for each law.
         """
         return self._frame([({"law": law}, self.ledger(law), None) for law in self.forecasts])
+
+    def profit(self, law: str) -> Profit:
+        """What the offers in the table's own columns earned.
+
+        A `bought` column says who bought. With `take_up` in its place, each ride counts for its
+        chance of a sale, and its payout for as much more as its `expected_payout` implies.
+
+        Args:
+            law: the label of a law, as in `forecasts`.
+
+        Returns:
+            Each ride's sale and payout, whose methods give the figures.
+        """
+        ledger, columns, offers = self.ledger(law), self.trips.columns, Offers.of(self.trips)
+        require("fee" in columns, "these trips have no fee column")
+        assert offers is not None
+        fee, take_up, expected = jax.tree.map(np.asarray, offers)
+        claimed = None if expected is None else fee * take_up - expected
+        sold = np.nan_to_num(columns["bought"]) if "bought" in columns else offers.take_up
+        paid = sold * ledger.payout
+        if "bought" not in columns:
+            offers.warn_if_at_random()
+        if "bought" not in columns and offers.payout is not None:
+            implied = (offers.payout / np.maximum(ledger.premium, 1e-9)).clip(0, 1)
+            share = np.where(ledger.premium > 1e-9, implied, sold)
+            paid = offers.payout + share * (ledger.payout - ledger.premium)
+        strike, fare, sold, paid = map(np.asarray, (ledger.strike, ledger.fare, sold, paid))
+        known = self.trips["start_time"], self.quotes_knew
+        return Profit(strike, columns["fee"], fare, sold, paid, claimed, *known, seed=self.seed)
 
     def by_strike(self, markups: Sequence[float] = MARKUPS) -> "pd.DataFrame":
         """The figures at several strikes.
@@ -291,9 +322,7 @@ class Backtest:
         import pandas as pd
 
         require(law in self.live, "a book's risk needs a law that was tested live")
-        trips = replace(
-            self.trips, columns={k: x for k, x in self.trips.columns.items() if k != "strike"}
-        )
+        trips = self.trips.without("strike", *OFFER_COLUMNS)
         cases = [replace(self.terms, strike=None, strike_ratio=x) for x in BOOK_STRIKES]
         forecaster = forecaster_for(self.live[law], Hardware(), self.history, self.terms.lead)
         lengths: Sequence[Period] = [period] if isinstance(period, str) else period
@@ -303,7 +332,9 @@ class Backtest:
         for by in lengths:
             found = distributions(book, by, (0.025, 0.25, 0.75, 0.975), 4000, self.seed)
             each = zip(BOOK_STRIKES, found, strict=True)
-            frames += [x.periods.assign(strike_ratio=k, by=by) for k, x in each]
+            frames += [
+                x.periods.drop(columns="paying").assign(strike_ratio=k, by=by) for k, x in each
+            ]
         return pd.concat(frames, ignore_index=True)
 
     def _largest(self, name: str, ids: pa.Array, most: int) -> "pd.DataFrame":

@@ -59,7 +59,7 @@ def _refunded(trips: Trips) -> Bool[np.ndarray, " trips"]:
     return found
 
 
-def _unrecorded(trips: Trips, laws: Collection[Law]) -> Rules:
+def unrecorded(trips: Trips, laws: Collection[Law]) -> Rules:
     """The rules by which a ride has no outcome to settle on."""
     if "fare" in trips.columns:
         return {
@@ -98,7 +98,7 @@ def sales(
     trips: Trips, laws: Collection[Law], column: str | None, history: History | None
 ) -> Sales:
     """Sort quoted rides by their outcomes, which are the fares from any `column`."""
-    settled, unsettled = first_broken(_unrecorded(trips, laws))
+    settled, unsettled = first_broken(unrecorded(trips, laws))
     require(settled.any(), f"{trips.name} has no outcome to settle on: {unsettled}")
     with np.errstate(invalid="ignore"):  # for rides with no duration
         by_fare, rates = _beside_rates(trips, laws, column, history) if column else ({}, None)

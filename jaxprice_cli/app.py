@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from jaxprice_cli import booking, data, demo, exploring, fitting, optimizing, pricing, quoting
+from jaxprice_cli import (
+    booking,
+    data,
+    demo,
+    exploring,
+    fitting,
+    offering,
+    optimizing,
+    pricing,
+    quoting,
+)
 from jaxprice_cli.command import command
 from jaxprice_cli.display import Summary
 
@@ -48,6 +58,7 @@ def _register(group: typer.Typer, *functions: Callable[..., Summary]) -> None:
 
 _register(app, demo.demo, data.fetch, data.prepare, fitting.fit, fitting.update)
 _register(app, pricing.price, fitting.backtest, booking.risk, booking.sensitivity)
+_register(app, offering.demand, offering.offer, offering.evaluate)
 _register(app, pricing.simulate, optimizing.optimize, exploring.frontier, exploring.abuse)
 _register(quote, quoting.scheduled, quoting.membership, quoting.discount)
 app.add_typer(quote, name="quote")

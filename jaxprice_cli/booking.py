@@ -53,7 +53,7 @@ def risk(
     seed: Seed = 0,
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
-    """The distribution of a book's total payout, under the shocks that its rides share."""
+    """The distribution of a book's payout, and with fees of its profit, under shared shocks."""
     from jaxprice.compute import Hardware
     from jaxprice.errors import require
     from jaxprice.files import table_format, write_table
@@ -63,24 +63,22 @@ def risk(
     require(contributions or not segment_by, "--segment-by needs --contributions")
     for path in (output, contributions):
         table_format(path)
-    with (
-        job(trips, reading, [output, contributions], [model], history=history) as run,
-        counted(run, chunk_rows) as (read_settings, _),
-    ):
+    with job(trips, reading, [output, contributions], [model], history=history) as run:
         contract_terms = run.terms(terms, strike, slower)
-        found = book_risk(
-            run.source,
-            run.law(model),
-            contract_terms,
-            read_settings,
-            run.history,
-            by=by,
-            segments=(segment_by or "hour") if contributions else None,
-            quantiles=numbers("--quantiles", quantiles),
-            draws=draws,
-            seed=seed,
-            hardware=Hardware(**asdict(device)),
-        )
+        with counted(run, chunk_rows) as (read_settings, _):
+            found = book_risk(
+                run.source,
+                run.law(model),
+                contract_terms,
+                read_settings,
+                run.history,
+                by=by,
+                segments=(segment_by or "hour") if contributions else None,
+                quantiles=numbers("--quantiles", quantiles),
+                draws=draws,
+                seed=seed,
+                hardware=Hardware(**asdict(device)),
+            )
         periods, parts = (x.assign(period=x.period.dt.date) if len(x) else x for x in found)
         write_table(periods, output)
         if contributions:
@@ -102,9 +100,16 @@ def risk(
         "cvar_95_is": PAYOUT_CVAR,
         "book_cvar_95_is": BOOK_CVAR,
     }
+    riskiest = periods.nlargest(_SHOWN, "cvar_95")[shown]
+    if "profit" in periods:
+        del facts["cvar_95_is"], facts["book_cvar_95_is"]
+        facts |= {name: float(periods[name].sum()) for name in ("sales", "fees", "profit")}
+        facts["bad_profit_is"] = "a period's mean fees less payouts, in its worst 5% of outcomes"
+        shown = ["period", "trips", "sales", "fees", "profit", "profit_sd", "bad_profit"]
+        riskiest = periods.nsmallest(_SHOWN, "bad_profit")[shown]
     return Summary(
         facts | run.account() | run.describe(contract_terms) | {"output": output},
-        {"riskiest": records(periods.nlargest(_SHOWN, "cvar_95")[shown])},
+        {"riskiest": records(riskiest)},
     )
 
 

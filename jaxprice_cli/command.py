@@ -19,7 +19,7 @@ from jaxprice.terms import DECLARED
 from jaxprice_cli.display import Summary, say
 from jaxprice_cli.unused import unused
 
-_TABLE_BY_DEFAULT = ("price", "simulate", "optimize", "prepare", "risk", "sensitivity")
+_TABLE_BY_DEFAULT = ("price", "offer", "simulate", "optimize", "prepare", "risk", "sensitivity")
 """Commands whose table goes to stdout without -o, which moves their summary to stderr."""
 
 _CACHE_TROUBLE = r"Error (?P<step>\w+) persistent compilation cache entry for '(?P<program>[^']+)'"

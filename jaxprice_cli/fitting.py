@@ -220,6 +220,10 @@ def backtest_summary(
         "cvar_95_is": RIDE_CVAR,
     } | ({"settled_on": f"the fares in {result.fare!r}"} if result.fare else {})
     shown = dict(zip(tables, [side_by_side, *brief], strict=True))
+    if "fee" in result.trips.columns:
+        earned = result.profit(min(laws, key=lambda row: row["crps_s"])["law"]).summary()
+        tables["offers"] = [earned]
+        shown["offers"] = [{"figure": name, "value": x} for name, x in earned.items()]
     if result.rates:
         tables["rates"] = shown["rates"] = result.rates.rows
     for law in result.live:

@@ -36,6 +36,13 @@ Slower = Annotated[float, Option(help=DECLARED["slower"].help)]
 Device = Annotated[str | None, Option(help="cpu, gpu or tpu for all such devices; gpu:1 for one.")]
 GreeksFlag = Annotated[bool, Option("--greeks", help="Add the premium's derivatives.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seed for all random draws.")]
+Scheduler = Annotated[
+    str | None,
+    Option(
+        metavar="ADDRESS",
+        help="Take Parquet to a folder on this Dask cluster; `local` starts one.",
+    ),
+]
 CHUNK_ROWS = 1_000_000
 ChunkRows = Annotated[int, Option(min=0, help="Rows to read at a time; 0 for all at once.")]
 

@@ -46,7 +46,7 @@ def date_axis(axes: Axes) -> None:
 def save(figure: Figure, path: PathLike) -> None:
     """Write a PNG, atomically."""
     with atomic(path) as stream:
-        figure.savefig(stream, format="png", dpi=110)
+        figure.savefig(stream, format="png", dpi=110, metadata={"Software": "jaxprice"})
 
 
 def frontier(table: "pd.DataFrame", columns: int = 2) -> Figure:
@@ -100,6 +100,22 @@ def loss_ratios(axes: Axes, groups: "pd.DataFrame", labels: list[str]) -> None:
     axes.set_xticks(groups.index, labels, parse_math=False, **slant)
     axes.margins(y=0.2)  # room for the legend
     legend(axes, ncols=2, loc="upper center")
+
+
+def take_up(groups: "pd.DataFrame") -> Figure:
+    """`DemandFit.groups`: the log's take-up with its 95% intervals, and the fit's."""
+    names = {"fee": "Fee", "strike_ratio": "Cap ÷ expected fare"}
+    names["fare_ratio"] = "Real fare ÷ expected fare"
+    each = dict(list(groups.groupby("by", sort=False)))
+    figure, axes = panels(*((names[by], "Take-up") for by in each))
+    for panel, rows in zip(axes, each.values(), strict=True):
+        error = 1.96 * np.sqrt(rows.logged * (1 - rows.logged) / rows.offers)
+        panel.plot(rows["at"], rows.fitted, "_-", label="fitted")
+        panel.errorbar(rows["at"], rows.logged, error, fmt="o", ms=3, color="black", label="logged")
+        panel.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        panel.set_ylim(0, 1.15 * groups.logged.max())
+    legend(axes[0])
+    return figure
 
 
 def exercise(axes: Axes, curves: "pd.DataFrame") -> None:

@@ -2,12 +2,11 @@
 
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from jaxprice_cli.display import Summary, progress
+from jaxprice_cli.display import Summary
 from jaxprice_cli.flags import (
     CHUNK_ROWS,
     ChunkRows,
@@ -18,17 +17,13 @@ from jaxprice_cli.flags import (
     OptionalModel,
     Output,
     ReadFlags,
+    Scheduler,
     Seed,
     Slower,
     StrikeFlags,
     TermFlags,
 )
-from jaxprice_cli.streaming import tallied, write_stream
-
-if TYPE_CHECKING:
-    from jaxprice.laws import Law
-    from jaxprice.pricing import Pricing
-    from jaxprice_cli.settings import Job
+from jaxprice_cli.streaming import on_cluster, write_stream
 
 
 def price(
@@ -52,13 +47,7 @@ def price(
         bool,
         Option("--components", help="Add each forecast's mixture, to price again with no model."),
     ] = False,
-    scheduler: Annotated[
-        str | None,
-        Option(
-            metavar="ADDRESS",
-            help="Price Parquet into a folder on this Dask cluster; `local` starts one.",
-        ),
-    ] = None,
+    scheduler: Scheduler = None,
     chunk_rows: ChunkRows = CHUNK_ROWS,
 ) -> Summary:
     """Quote a premium for each trip. A forecast table needs no model."""
@@ -72,7 +61,7 @@ def price(
         pricing = Pricing(run.terms(terms, strike, slower), outputs, Hardware(**asdict(device)))
         law = run.law(model)
         if scheduler:
-            facts = _on_cluster(scheduler, run, reading, law, pricing, output)
+            facts = on_cluster(scheduler, run, reading, law, pricing, output)
         else:
             facts = write_stream(
                 partial(pricing.run, run.source, law, history=run.history), run, output, chunk_rows
@@ -80,28 +69,6 @@ def price(
     return Summary(
         {"law": law and law.name} | facts | run.describe(pricing.terms) | {"output": output}
     )
-
-
-def _on_cluster(
-    scheduler: str,
-    run: "Job",
-    flags: ReadFlags,
-    law: "Law | None",
-    pricing: "Pricing",
-    output: Path | None,
-) -> dict[str, Any]:
-    from jaxprice import cluster
-    from jaxprice.errors import InputError
-
-    if output is None or flags.rejects:
-        raise InputError("--scheduler needs -o FOLDER, and keeps rejected rows there, in _rejects")
-    run.rejects = run.rejects and output / cluster.REJECTS
-    work = cluster.RunSettings(pricing, run.options, bool(run.rejects))
-    with progress("Partitions") as advance:
-        run.tally = cluster.price_partitions(
-            scheduler, run.source, law, work, output, advance, run.history
-        )
-    return tallied(run.tally) | {k: run.tally[k] for k in ("partitions", "resumed")} | run.account()
 
 
 def simulate(

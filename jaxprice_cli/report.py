@@ -1,15 +1,11 @@
 """A backtest as one self-contained HTML page."""
 
-import base64
-import io
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
-import jinja2
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -19,7 +15,6 @@ from calibrate.holding_out import FROZEN
 from calibrate.wording import Rates
 from jaxprice import products
 from jaxprice.compute import Hardware, run
-from jaxprice.files import atomic
 from jaxprice.kernel import Meter, Tensor
 from jaxprice.meters import Charges
 from jaxprice.pricing import Forecaster
@@ -27,8 +22,10 @@ from jaxprice.risk import Ledger, ratio, slopes, slopes_by_group
 from jaxprice.tables import period_of
 from jaxprice.terms import Amount
 from jaxprice_cli import plots
+from jaxprice_cli.decision import decision
 from jaxprice_cli.display import Records, cell
 from jaxprice_cli.exploring import surface_terms
+from jaxprice_cli.pages import pictures, write_page
 
 _FAN_DAYS, _MOST_DOTS = 120, 5000
 _SAMPLE = 50_000  # trips, for the frontier
@@ -241,16 +238,6 @@ def _rates(rates: Rates, trips: Charges, columns: int) -> Figure:
     return figure
 
 
-def _pictures(draw: Callable[[int], Figure]) -> dict[str, str]:
-    """A figure side by side for wide screens, and stacked for narrow ones."""
-    found = {}
-    for name, columns in (("wide", 2), ("narrow", 1)):
-        stream = io.BytesIO()
-        draw(columns).savefig(stream, format="png", dpi=130)
-        found[name] = "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
-    return found
-
-
 def _table(rows: Records) -> dict[str, Any]:
     names = [name for name in _COLUMNS if name in rows[0]]
     names = [*names[: names.index("payout") + 1], "loss_ratio"] if "outcome" in names else names
@@ -317,12 +304,12 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         sloped = trips, run(slopes, given)
         drivers = slopes_by_group([sloped], Forecaster(law, Hardware()), law.finest_group)
         figures["book"] = partial(_fan, days, drivers)
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxprice_cli", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    page = pages.get_template("report.html").render(
+    has_fees = "fee" in result.trips.columns
+    write_page(
+        "report.html",
+        path,
+        title="backtest",
+        decision=decision(result.profit(best["law"])) if has_fees else None,
         source=source,
         result=result,
         terms=terms,
@@ -331,8 +318,8 @@ def write_report(result: Backtest, tables: dict[str, Records], source: str, path
         learned=learned,
         sampled=len(some),
         set_aside=cell(result.set_aside),
-        tables={name: _table(rows) for name, rows in tables.items() if name != "book"},
-        figures={name: _pictures(draw) for name, draw in figures.items()},
+        tables={
+            name: _table(rows) for name, rows in tables.items() if name not in ("book", "offers")
+        },
+        figures={name: pictures(draw) for name, draw in figures.items()},
     )
-    with atomic(path) as stream:
-        stream.write(page.encode())

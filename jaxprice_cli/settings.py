@@ -120,6 +120,7 @@ class Job:
         given = vars(flags) | vars(strike or StrikeFlags())
         given.update(tariff=tariff, slower=slower)
         terms = Terms.checked(**given)
+        self.options = terms.reading(self.options) or self.options
         if self.history:
             self.history.fares = not terms.has_tariff
         return terms

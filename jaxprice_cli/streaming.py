@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxprice_cli.display import progress
+from jaxprice_cli.flags import ReadFlags
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from jaxprice.pricing import ReadSettings
+    from jaxprice.laws import Law
+    from jaxprice.pricing import Pricing, ReadSettings
     from jaxprice_cli.settings import Job
 
 
@@ -41,21 +43,39 @@ def write_stream(
     run: "Job",
     output: Path | None,
     chunk_rows: int,
+    kind: "type[Pricing] | None" = None,
 ) -> dict[str, Any]:
-    """Write results as they come, and return facts about them."""
+    """Write results as they come, and return facts about them. By default they are quotes."""
     from jaxprice.files import table_writer
-    from jaxprice.pricing import totals
+    from jaxprice.pricing import Pricing
 
+    kind = kind or Pricing
     with table_writer(output) as write, counted(run, chunk_rows) as (reading, tally):
         for table in tables(reading):
             write(table)
-            tally.update(totals(table))
-    return tallied(tally) | run.account()
+            tally.update(kind.totals(table))
+    return {"rows_read": tally["rows"], **kind.facts(tally)} | run.account()
 
 
-def tallied(tally: Counter[str]) -> dict[str, Any]:
-    """Facts from the totals of some quotes."""
-    means = {
-        f"mean_{name}": tally[name] / max(tally["quoted"], 1) for name in ("strike", "premium")
-    }
-    return {"rows_read": tally["rows"], "trips": tally["trips"], **means}
+def on_cluster(
+    scheduler: str,
+    run: "Job",
+    flags: ReadFlags,
+    law: "Law | None",
+    pricing: "Pricing",
+    output: Path | None,
+) -> dict[str, Any]:
+    """`write_stream` on a Dask cluster, into a folder."""
+    from jaxprice import cluster
+    from jaxprice.errors import InputError
+
+    if output is None or flags.rejects:
+        raise InputError("--scheduler needs -o FOLDER, and keeps rejected rows there, in _rejects")
+    run.rejects = run.rejects and output / cluster.REJECTS
+    work = cluster.RunSettings(pricing, run.options, bool(run.rejects))
+    with progress("Partitions") as advance:
+        run.tally = tally = cluster.price_partitions(
+            scheduler, run.source, law, work, output, advance, run.history
+        )
+    parts = {name: tally[name] for name in ("partitions", "resumed")}
+    return {"rows_read": tally["rows"], **pricing.facts(tally)} | parts | run.account()

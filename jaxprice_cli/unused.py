@@ -57,8 +57,14 @@ _RULES = (
     Rule("optimize", "chunk_rows", "with a limit, as the book is read whole", _whole_book),
     Rule("optimize", "seed", "without a limit on the book", lambda x: not _whole_book(x)),
     Rule(
-        "price", "chunk_rows", "with --scheduler, which reads by row group", lambda x: x.scheduler
+        "price offer",
+        "chunk_rows",
+        "with --scheduler, which reads by row group",
+        lambda x: x.scheduler,
     ),
+    Rule("offer", "seed", "without --explore", lambda x: not x.explore),
+    Rule("demand", "markup", "with a log", lambda x: x.take_up is None),
+    Rule("demand", "fare feature", "with --take-up", lambda x: x.take_up is not None),
     Rule("backtest", "folds", "with -m or --split-at", lambda x: x.model or x.split_at),
 )
 

@@ -13,8 +13,10 @@ import dask.dataframe as dd
 import distributed
 import pandas as pd
 import pytest
+import riders
 from pandas.testing import assert_frame_equal
 
+import calibrate
 import jaxprice
 from jaxprice import InputError
 from jaxprice.cluster import price_dataframe
@@ -219,3 +221,29 @@ def test_workers_with_another_version_are_refused(cluster, monkeypatch):
     monkeypatch.setattr(reaching, "version", lambda name: "99")
     with pytest.raises(InputError, match="jaxprice is 99 here"), connect(cluster[0]):
         pass
+
+
+def test_offers_under_a_limit_equal_one_process(cluster, cli):
+    trips, demand = riders.rides(600), calibrate.stated_demand(0.3, -1.5, 0.2)
+    jaxprice.save_demand(demand, "demand")
+    Path("in").mkdir()
+    for part in range(3):
+        trips[200 * part :][:200].to_parquet(f"in/{part}.parquet", index=False)
+    flags = [
+        "-d",
+        "demand",
+        "-o",
+        "out",
+        "--tariff",
+        "0,60,0",
+        "--max-loss-ratio",
+        "0.5",
+        "--explore",
+        "0.2",
+        "--json",
+    ]
+    told = json.loads(cli("offer", "in", *flags, "--scheduler", cluster[0]).stdout)
+    policy = {"tariff": jaxprice.Tariff(0, 60, 0), "max_loss_ratio": 0.5, "explore": 0.2}
+    expected = jaxprice.offer(trips, demand, **policy)
+    assert_frame_equal(pd.read_parquet("out"), expected)
+    assert told["claimed_profit"] == pytest.approx(expected.expected_profit.mean())

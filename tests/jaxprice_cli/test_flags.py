@@ -15,6 +15,7 @@ from made_up import taxis
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
+import calibrate
 import jaxprice
 from jaxprice.products import Rides
 from jaxprice_cli.app import app
@@ -36,6 +37,9 @@ COMMANDS = {
     "risk": f"{PRICED} -o out.csv --draws 1000",
     "sensitivity": f"{PRICED} -o out.csv",
     "backtest": PRICED,
+    "demand": f"{PRICED} -o out.json --take-up 0.3 --elasticity 1.5 --foresight 0.2",
+    "offer": f"{PRICED} -d stated -o out.csv",
+    "evaluate": "log.csv -m model -d stated",
     "frontier": "trips.csv -m frozen",
     "abuse": f"{PRICED} --members 50",
     "quote scheduled": f"{PRICED} --at {AT}",
@@ -77,6 +81,12 @@ VALUES = {
     "--strike-ratio": "1.05",
     "--surge": "1.5",
     "--fee": "9",
+    "--demand": "keener",
+    "--max-loss-ratio": "0.4",
+    "--min-take-up": "0.4",
+    "--min-fee": "0.5",
+    "--max-fee": "0.3",
+    "evaluate --strike-ratio": "1.01",
     "--budget": "4",
     "--book-cvar-limit": "9",
     "--feature": "destination:category",
@@ -110,7 +120,14 @@ OTHER_ARGUMENTS = {  # for flags that have no meaning beside the usual ones
     "quote membership --similar": ROUTED,
     "abuse --similar": f"{ROUTED} --members 50",
 }
-ELSEWHERE = ("--chunk-rows", "--scheduler", "--fare", "--cvar-limit", "fit --feature")
+ELSEWHERE = (
+    "--chunk-rows",
+    "--scheduler",
+    "--fare",
+    "--cvar-limit",
+    "fit --feature",
+    "evaluate --strike",
+)
 """Flags whose effect takes more to show, and that have tests of their own."""
 
 NEW_PROGRAMS = ("--rate", "--minimum-fare", "--max-payout", "--band")
@@ -181,6 +198,12 @@ def folder(cli, live_law, shocked, city, model_of):
     shutil.copy(model_of("population"), "roads")
     jaxprice.save_model(replace(live_law, live=None), "frozen")
     jaxprice.save_model(jaxprice.update(live_law, later[:200]), "other")
+    for name, take_up in (("stated", 0.3), ("keener", 0.5)):
+        jaxprice.save_demand(calibrate.stated_demand(take_up, 1.5, 0.2), name)
+    log, random = later[300:1100], np.random.default_rng(0)
+    fare = (3.17 + 0.0009 * log.distance_m + 0.31 * log.duration_s / 60).mean()
+    strike, fee = random.uniform(0, 4 * fare, len(log)), np.exp(random.uniform(-5, 2, len(log)))
+    log.assign(strike=strike, fee=fee, bought=random.random(len(log)) > fee).to_csv("log.csv")
     Path("config.toml").write_text("[units]\ndistance_m = 'ft'\nlength_m = 'ft'\n")
     Path("kilometres.toml").write_text("[units]\nlength_m = 'km'\n")
     return set(Path().iterdir())

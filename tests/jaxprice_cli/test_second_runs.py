@@ -7,8 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import riders
 import typer
 
+import calibrate
 import jaxprice
 from jaxprice_cli.app import app
 
@@ -28,6 +30,9 @@ COMMANDS = [
     f"quote discount {TRIPS} --amount 2",
     f"quote scheduled {TRIPS} --at 2024-05-07T08:00",
     f"optimize {TRIPS} --budget 1 -o out/strikes.csv",
+    "demand log.csv --tariff 0,60,0 -o out/demand",
+    f"offer {TRIPS} -d stated --explore 0.2 -o out/offers.csv",
+    "evaluate log.csv -d stated --tariff 0,60,0",
     f"frontier {TRIPS} -o out",
     f"abuse {TRIPS} --members 20 -o out",
 ]
@@ -45,6 +50,8 @@ def test_a_second_run_gives_what_the_first_did(words, tmp_path, law_of):
     trips = jaxprice.synthetic_trips(60, size=12, days=2, seed=1)
     trips.assign(entry_time=trips.entry_time + pd.Timedelta(days=28)).to_csv(tmp_path / "trips.csv")
     (tmp_path / "forecasts.csv").write_text("mean_s,sd_s,distance_m\n900,100,8000\n")
+    jaxprice.save_demand(calibrate.stated_demand(0.3, -1.5, 0.2), tmp_path / "stated")
+    riders.log(2000).to_csv(tmp_path / "log.csv", index=False)
     points = (f"1,2024-04-01T08:0{k}:00,{k},10,900\n" for k in range(5))
     (tmp_path / "points.csv").write_text(
         "trip_id,time,edge_id,offset_m,length_m\n" + "".join(points)

@@ -23,6 +23,7 @@ NAMES = (
     "buyer",
     "fares",
     "pickup",
+    "offers",
     "risk",
     "upfront",
     "budget",

@@ -37,7 +37,7 @@ def checks(small: bool) -> list[str]:
     saved = sorted(RELEASED.glob("v*/*.model"), key=lambda x: -int(x.parent.name[1:]))
     return [
         *(f"{check}:{name}" for check in ("gradients", "whole_pass") for name in models),
-        *("precisions", "fitting", "devices", "repeated", "single_precision", "sampler"),
+        *("offers", "precisions", "fitting", "devices", "repeated", "single_precision", "sampler"),
         *(f"saved_model:{x.parent.name}/{x.stem}" for x in saved[: 1 if small else None]),
     ]
 

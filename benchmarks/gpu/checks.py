@@ -141,6 +141,33 @@ def devices(small: bool) -> Iterator[Check]:
             yield Check(f"Run {turn}: `{name}`", _error(pd.read_parquet(output), expected), 1e-9)
 
 
+def offers(small: bool) -> Iterator[Check]:
+    """Offers under a limit, whose near ties may go either way; and on a GPU, a demand's fit."""
+    import calibrate
+
+    trips, law = requests(BY_TARIFF, 500 if small else 50_000), saved(BY_TARIFF)
+    stated = calibrate.stated_demand(0.3, -1.5, 0.2)
+    work = partial(jaxprice.offer, trips, stated, law, max_loss_ratio=0.5, explore=0.5)
+    tried = work()
+    means = [x.mean().to_frame().T for x in (tried, _on_the_cpu(work))]
+    yield Check("Mean offers under a limit against the CPU's", _error(*means), 1e-3)
+    if small:
+        return
+    random, fare = np.random.default_rng(0), jaxprice.price(trips, law).expected_fare
+    log = trips.assign(
+        strike=tried.strike, fee=tried.fee, fare=fare * random.lognormal(0, 0.05, len(fare))
+    )
+    log["bought"] = random.random(len(log)) < tried.take_up
+
+    def profit() -> np.ndarray:
+        demand = calibrate.fit_demand(log, law).demand
+        return np.array([jaxprice.offer(trips, demand, law).expected_profit.mean()])
+
+    yield Check(
+        "A fitted demand's profit against the CPU's", _error(profit(), _on_the_cpu(profit)), 0.03
+    )
+
+
 def fitting(small: bool) -> Iterator[Check]:
     """A fit's premiums. Rounding sends an optimiser along another path, so they differ a little."""
     import calibrate

@@ -55,6 +55,7 @@ nav:
       - meter.md
       - fares.md
       - learning.md
+      - offers.md
       - risk.md
       - products.md
       - commands.md

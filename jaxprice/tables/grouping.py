@@ -64,7 +64,7 @@ def _fill_blank_terms(rows: Rows, where: np.ndarray | slice) -> None:
             filled[where] = np.where(np.isnan(column[where]), none, column[where])
 
 
-def _check_offers(rows: Rows, where: np.ndarray | slice) -> None:
+def _check_offers(rows: Rows, where: np.ndarray | slice, purpose: Purpose) -> None:
     """Check the `OFFER_COLUMNS` of some rows. Where the fee is blank, the others may be too."""
     found = rows.columns
     if not (given := [x for x in OFFER_COLUMNS if x in found]):
@@ -83,7 +83,7 @@ def _check_offers(rows: Rows, where: np.ndarray | slice) -> None:
         rows.flag(is_wrong(found[role]) if role in found else None, role, fault)
     if "bought" in found:
         rows.flag(is_own & ~is_made & (found["bought"] == 1), "fee", Fault.MISSING)
-    if "strike" in found:
+    if "strike" in found and purpose in ("sell", "log"):  # which never price a ride with no offer
         found["strike"] = np.where(
             is_own & ~is_made & np.isnan(found["strike"]), 0, found["strike"]
         )
@@ -140,7 +140,7 @@ def single_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     lenient = ["duration_s", "driven_m", "eta_s", "fare", *COORDINATES, *OFFER_COLUMNS]
     lenient += ["distance_m"] * bool(screened)
     _fill_blank_terms(rows, slice(None))
-    _check_offers(rows, slice(None))
+    _check_offers(rows, slice(None), purpose)
     columns = {name: x for name, x in rows.columns.items() if name in ROLES}
     by_places = rows.layout.kind == "trip" and not (
         goes_by_distance(columns)
@@ -224,7 +224,7 @@ def edge_rows(rows: Rows, purpose: Purpose, seen: SeenIds) -> Trips:
     _check_numbers(rows, ("fare", *OFFER_COLUMNS))
     order, first = driving_order(rows, "entry_time")
     _fill_blank_terms(rows, first if order is None else order[first])
-    _check_offers(rows, first if order is None else order[first])
+    _check_offers(rows, first if order is None else order[first], purpose)
     count = np.diff(first, append=len(rows))
     found = {
         k: x if order is None else x.take(order) for k, x in rows.columns.items() if k in ROLES

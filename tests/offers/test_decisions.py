@@ -283,9 +283,14 @@ def test_a_backtest_settles_the_offers_in_its_table(law_of, taxi_trips):
     fare = 3.17 + 0.31 * taxi_trips.duration_s / 60 + 0.9 * taxi_trips.distance_m / 1000
     fee = np.where(random.random(len(fare)) < 0.1, np.nan, 0.2)
     bought = (random.random(len(fare)) < 0.5) & (fee > 0)
-    sold = taxi_trips.assign(strike=(fare - 0.05).where(fee > 0), fee=fee, bought=bought)
+    sold = taxi_trips.assign(strike=fare - 0.05, fee=fee, bought=bought)
     found = calibrate.backtest(sold, law).profit("distance").summary()
     assert found["profit"] == pytest.approx(0.15 * bought.mean())
     assert found["loss_ratio"] == pytest.approx(0.25)
     assert found["profit_low"] < found["profit"] < found["profit_high"]
     assert 0 < found["bad_day"] < found["usual_day"]
+
+
+def test_a_ride_with_no_offer_is_never_priced_at_a_cap_of_zero():
+    with pytest.raises(InputError, match=r"row 2, column 'strike'.*is missing"):
+        jaxprice.read_trips(BOOK[:2].assign(strike=[20, np.nan], fee=[1, np.nan]))

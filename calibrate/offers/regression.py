@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from jaxprice.offers import Effects, Range, Scaling, second_order
 
@@ -59,6 +58,8 @@ class Design(NamedTuple):
 
     def range_of(self, values: Float[np.ndarray, " offers"]) -> Range:
         """The usual value by ridge regression, and how far the log went to either side of it."""
+        from scipy.sparse.linalg import spsolve
+
         matrix, size = self.matrix, self.covariates.shape[1]
         penalty = sparse.diags_array(np.repeat([1e-6, 0.1], [size, self.rows]))
         found = spsolve((matrix.T @ matrix + penalty).tocsc(), matrix.T @ values)

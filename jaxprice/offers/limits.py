@@ -24,7 +24,7 @@ Amounts = Float[np.ndarray, "4 rides"]
 """The `Menu.amounts` of each ride's offer."""
 
 _MARGIN = 3.0  # standard errors, by which a sample of a book keeps within each limit
-_ROUNDING = 1e-4  # SDs of a ride, by which a whole book does, as its menus are in float32
+_ROUNDING = 1e-4  # a further margin, in SDs of one ride, as menus are in float32
 _LARGEST_CHARGE = 1e4
 _THRESHOLDS = (0.0, 0.15, 0.35, 0.6)  # as shares of a limit on the CVaR
 
@@ -137,7 +137,7 @@ class Book:
         def excess(log_charge: float) -> float:
             if log_charge not in tried:
                 tried[log_charge] = self._meeting(others, weights - np.exp(log_charge) * limit.row)
-            # No sale meets a loss ratio exactly, which must not end the search.
+            # Offering nothing has an excess of exactly 0, which must not pass for the root.
             return self._excess(limit, tried[log_charge]) or -1e-9
 
         if excess(-np.inf) > 0:

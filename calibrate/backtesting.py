@@ -38,7 +38,7 @@ from jaxprice.pricing import (
     known_at_quote,
     options_for,
 )
-from jaxprice.risk import Ledger, Offers, Period, Periods, distributions, figures, settle
+from jaxprice.risk import Ledger, OfferColumns, Period, Periods, distributions, figures, settle
 from jaxprice.tables import (
     COORDINATES,
     OFFER_COLUMNS,
@@ -168,7 +168,8 @@ class Backtest:
         """What the offers in the table's own columns earned.
 
         A `bought` column says who bought. With `take_up` in its place, each ride counts for its
-        chance of a sale, and its payout for as much more as its `expected_payout` implies.
+        chance of a sale, and its payout for the share of its premium that is `expected_payout`.
+        So the law should be the one that made the offers.
 
         Args:
             law: the label of a law, as in `forecasts`.
@@ -176,19 +177,17 @@ class Backtest:
         Returns:
             Each ride's sale and payout, whose methods give the figures.
         """
-        ledger, columns, offers = self.ledger(law), self.trips.columns, Offers.of(self.trips)
+        ledger, columns, offers = self.ledger(law), self.trips.columns, OfferColumns.of(self.trips)
         require("fee" in columns, "these trips have no fee column")
         assert offers is not None
         fee, take_up, expected = jax.tree.map(np.asarray, offers)
         claimed = None if expected is None else fee * take_up - expected
-        sold = np.nan_to_num(columns["bought"]) if "bought" in columns else offers.take_up
-        paid = sold * ledger.payout
-        if "bought" not in columns:
+        if "bought" in columns:
+            sold = np.nan_to_num(columns["bought"])
+            paid = sold * ledger.payout
+        else:
             offers.warn_if_at_random()
-        if "bought" not in columns and offers.payout is not None:
-            implied = (offers.payout / np.maximum(ledger.premium, 1e-9)).clip(0, 1)
-            share = np.where(ledger.premium > 1e-9, implied, sold)
-            paid = offers.payout + share * (ledger.payout - ledger.premium)
+            sold, paid = take_up, offers.paid(ledger.premium, ledger.payout)
         strike, fare, sold, paid = map(np.asarray, (ledger.strike, ledger.fare, sold, paid))
         known = self.trips["start_time"], self.quotes_knew
         return Profit(strike, columns["fee"], fare, sold, paid, claimed, *known, seed=self.seed)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from calibrate.offers.likelihood import Offered, Prior, chances, most_probable
+from calibrate.offers.likelihood import Observations, Prior, chances, most_probable
 from calibrate.offers.log import Described, OfferLog, read_log
 from calibrate.offers.regression import Design, covariates_of, scaling_of
 from calibrate.profit import Profit
@@ -76,7 +76,7 @@ def _chances(
     bought, scaling = log.trips["bought"], curve.scaling if curve else scaling_of(offers[0].raw)
     rows = feature_rows(features, log.trips), sum(features.sizes) + 1
     designs = [Design(covariates_of(scaling, x.raw), *rows) for x in offers]
-    each = [Offered.of(*x, offers[0].score, bought) for x in zip(designs, fees, strict=True)]
+    each = [Observations.of(*x, offers[0].score, bought) for x in zip(designs, fees, strict=True)]
     with Hardware().scope():
         if curve is None:
             prior = Prior.of(designs[0], fees[0], bought, len(scaling.basis))

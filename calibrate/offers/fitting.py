@@ -9,7 +9,7 @@ import numpy as np
 
 from calibrate.offers import likelihood
 from calibrate.offers.evaluation import evaluated
-from calibrate.offers.likelihood import CAP_STEP, FIGURES, Offered, Prior
+from calibrate.offers.likelihood import CAP_STEP, FIGURES, Observations, Prior
 from calibrate.offers.log import Described, OfferLog, read_log
 from calibrate.offers.regression import Design, covariates_of, scaling_of
 from jaxprice.compute import Hardware
@@ -141,7 +141,10 @@ def _fitted(log: OfferLog, features: Features, terms: Terms, hardware: Hardware)
     if (planned := _planned_fees(log, design, log_fees, fee_range)) is not None:
         covariates, looser = (np.column_stack([x, planned]) for x in (covariates, looser))
         told = design._replace(covariates=covariates)
-    prior, offers = Prior.of(told, fee, bought, size), Offered.of(told, fee, logged.score, bought)
+    prior, offers = (
+        Prior.of(told, fee, bought, size),
+        Observations.of(told, fee, logged.score, bought),
+    )
     x = likelihood.most_probable(prior, offers, told)
     curve: Curve = jax.device_get(prior.curve(x))
     fitted = np.asarray(likelihood.chances(curve, offers))[:count]
@@ -150,7 +153,7 @@ def _fitted(log: OfferLog, features: Features, terms: Terms, hardware: Hardware)
 
     if log.rides is not None and terms.band is None:  # under which payouts have either sign
         expected = for_each_ride(results, [log.rides, trips["strike"], fee], [curve], hardware)
-        sold = likelihood.chances(curve, Offered.of(design, fee, logged.score, bought))
+        sold = likelihood.chances(curve, Observations.of(design, fee, logged.score, bought))
         paid = np.asarray(sold)[:count] * logged.paid
         curve = curve._replace(cost_factor=_cost_factor(expected["expected_payout"], paid))
 

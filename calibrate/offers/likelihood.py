@@ -41,8 +41,8 @@ FIGURES = ("take_up_per_fee", "fee_elasticity", "cap_elasticity", "foresight")
 CAP_STEP = 0.01  # the rise in the cap from which its elasticity is found
 
 
-class Offered(NamedTuple):
-    """Offers as the likelihood takes them."""
+class Observations(NamedTuple):
+    """Logged offers and their outcomes, as the likelihood takes them."""
 
     covariates: Float[Tensor, "offers covariates"]
     features: Float[Tensor, "offers features"] | None
@@ -54,7 +54,7 @@ class Offered(NamedTuple):
     @classmethod
     def of(
         cls, design: Design, fee: np.ndarray, score: np.ndarray, bought: np.ndarray
-    ) -> "Offered":
+    ) -> "Observations":
         """Padded to one of a few sizes."""
         size = padded_size(len(fee), _TILE, 1.5)
         given = jax.tree.map(lambda x: pad(x, size), (*design[:2], fee, score, bought))
@@ -104,7 +104,7 @@ def _channels(riders: Effects, covariates: Tensor, features: Tensor | None) -> A
     return found + jax.vmap(riders.of_features, out_axes=-1)(features)
 
 
-def _in_tiles(function: Callable[[Offered], Tensor], offers: Offered) -> Array:
+def _in_tiles(function: Callable[[Observations], Tensor], offers: Observations) -> Array:
     """A few offers at a time, so that a derivative keeps nothing for each."""
     tiles = jax.tree.map(lambda x: x.reshape(-1, _TILE, *x.shape[1:]), offers)
     return jnp.ravel(jax.lax.map(jax.checkpoint(function), tiles))
@@ -114,8 +114,8 @@ def _chance(curve: Curve, channels: Tensor, fee: Tensor, score: Tensor) -> Array
     return jnp.clip(curve.sales(channels, fee, score[None])[0], 1e-9, 1 - 1e-9)
 
 
-def _chances(curve: Curve, offers: Offered) -> Array:
-    def tile(own: Offered) -> Array:
+def _chances(curve: Curve, offers: Observations) -> Array:
+    def tile(own: Observations) -> Array:
         channels = _channels(curve.riders, *own[:2])
         return jax.vmap(partial(_chance, curve), (-1, 0, 0))(channels, own.fee, own.score)
 
@@ -123,7 +123,7 @@ def _chances(curve: Curve, offers: Offered) -> Array:
 
 
 @compiled
-def chances(curve: Curve, offers: Offered) -> Float[Array, " offers"]:
+def chances(curve: Curve, offers: Observations) -> Float[Array, " offers"]:
     """Of each sale, given the ride's real fare."""
     return _chances(curve, offers)
 
@@ -133,7 +133,7 @@ def _unwhitened(y: Tensor, blocks: Float[Tensor, "rows block block"]) -> Array:
     return jnp.append(y[:_KINDS] * _POWER_STEP, by_row)
 
 
-def _loss(y: Array, data: tuple[Prior, Offered, Array, Tensor]) -> tuple[Array, Array]:
+def _loss(y: Array, data: tuple[Prior, Observations, Array, Tensor]) -> tuple[Array, Array]:
     """The negative log posterior, at a move `y` from a start. The parameters come with it."""
     prior, offers, start, blocks = data
     x = start + _unwhitened(y, blocks)
@@ -143,7 +143,7 @@ def _loss(y: Array, data: tuple[Prior, Offered, Array, Tensor]) -> tuple[Array, 
 
 
 @compiled
-def _channel_information(x: Tensor, prior: Prior, offers: Offered) -> Float[Array, "all all"]:
+def _channel_information(x: Tensor, prior: Prior, offers: Observations) -> Float[Array, "all all"]:
     """Fisher's information on an offer's channels, on average."""
     curve = prior.curve(x)
     channels = _channels(curve.riders, *offers[:2])
@@ -161,7 +161,7 @@ def _some(tree: Tree, count: int) -> Tree:
 
 
 def most_probable(
-    prior: Prior, offers: Offered, design: Design
+    prior: Prior, offers: Observations, design: Design
 ) -> Float[np.ndarray, " parameters"]:
     """The mode of the posterior, by L-BFGS.
 
@@ -182,7 +182,9 @@ def most_probable(
     return x
 
 
-def _figures(x: Tensor, prior: Prior, offers: Offered, higher: Tensor) -> Float[Array, " figures"]:
+def _figures(
+    x: Tensor, prior: Prior, offers: Observations, higher: Tensor
+) -> Float[Array, " figures"]:
     """`FIGURES` over some offers, whose covariates under a higher cap are `higher`.
 
     The foresight is the biserial correlation between a sale and the fare's score. It is the paper's
@@ -210,13 +212,17 @@ def _figures(x: Tensor, prior: Prior, offers: Offered, higher: Tensor) -> Float[
 
 
 @compiled
-def _with_slopes(x: Tensor, prior: Prior, offers: Offered, higher: Tensor) -> tuple[Array, Array]:
+def _with_slopes(
+    x: Tensor, prior: Prior, offers: Observations, higher: Tensor
+) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(lambda x: _figures(x, prior, offers, higher), x)
     return values, jax.lax.map(lambda one: pull_back(one)[0], jnp.eye(len(values)))
 
 
 @compiled
-def _information(x: Tensor, prior: Prior, offers: Offered, move: Tensor) -> tuple[Array, Array]:
+def _information(
+    x: Tensor, prior: Prior, offers: Observations, move: Tensor
+) -> tuple[Array, Array]:
     """Fisher's information, with the prior's, times a move; and each offer's score along it."""
     chance, along = jax.linearize(lambda x: _chances(prior.curve(x), offers), x)
     change = offers.weight * along(move) / (chance * (1 - chance))
@@ -224,7 +230,7 @@ def _information(x: Tensor, prior: Prior, offers: Offered, move: Tensor) -> tupl
 
 
 def figures_with_errors(
-    x: np.ndarray, prior: Prior, offers: Offered, higher: np.ndarray, block: np.ndarray | None
+    x: np.ndarray, prior: Prior, offers: Observations, higher: np.ndarray, block: np.ndarray | None
 ) -> tuple[Float[np.ndarray, " figures"], Float[np.ndarray, " figures"]]:
     """`FIGURES`, with the half-widths of their 95% intervals by the delta method.
 

@@ -17,7 +17,7 @@ CAPS, FEES = 16, 32
 """How many of each are tried on a ride."""
 
 PROFIT = (1.0, -1.0, 0.0, 0.0)
-"""Weights on an offer's income, payout, take-up and excess loss. See `Menu.worth`."""
+"""Weights on an offer's income, payout, take-up and excess loss. See `Menu.value`."""
 
 
 class FeeRules(NamedTuple):
@@ -63,7 +63,7 @@ class Menu(NamedTuple):
         found = [self.fee * self.take_up, self.payout, self.take_up]
         return found if self.excess is None else [*found, self.excess]
 
-    def worth(self, weights: Float[Tensor, "4"]) -> Tensor:
+    def value(self, weights: Float[Tensor, "4"]) -> Tensor:
         """Each offer's profit, less a charge for what it uses of each limit on the book."""
         return total(weights[k] * x for k, x in enumerate(self.amounts))
 
@@ -152,10 +152,10 @@ def menu(ride: Ride, curve: Curve, coverage: Coverage, grid: Grid, *, fixed_cap:
 def best(
     ride: Ride, curve: Curve, coverage: Coverage, grid: Grid, weights: Tensor, *, fixed_cap: bool
 ) -> tuple[Array, Array]:
-    """The cap and the fee of most `Menu.worth`. The fee is NaN if no offer is worth making."""
+    """The cap and the fee of most `Menu.value`. The fee is NaN if no offer is worth making."""
     offers = menu(ride, curve, coverage, grid, fixed_cap=fixed_cap)
-    worth = materialised(offers.worth(weights))
-    chosen = jnp.unravel_index(jnp.argmax(worth), worth.shape)
-    is_made, strike = worth[chosen] > 0, offers.strike[:, 0][chosen[0]]
+    value = materialised(offers.value(weights))
+    chosen = jnp.unravel_index(jnp.argmax(value), value.shape)
+    is_made, strike = value[chosen] > 0, offers.strike[:, 0][chosen[0]]
     fee = jnp.where(is_made, offers.fee[chosen], jnp.nan)
     return jnp.where(is_made, strike, ride.contract.strike), fee

@@ -35,7 +35,7 @@ class _Limit(NamedTuple):
     name: str
     row: Float[np.ndarray, "4"]
     constant: float
-    figure: Callable[[Float[np.ndarray, "4"]], float]  # what it bounds, from the mean amounts
+    slack: Callable[[Amounts], float]  # how far that mean falls as the limit's value rises by 1
 
 
 @dataclass(frozen=True)
@@ -64,25 +64,25 @@ class Limits:
         found, tail = [], 1 - TAIL_LEVEL
         if (most := self.max_loss_ratio) is not None:
             row = np.array([-most, 1, 0, 0])
-            found.append(_Limit("max_loss_ratio", row, 0.0, lambda x: x[1] / x[0]))
+            found.append(_Limit("max_loss_ratio", row, 0.0, lambda amounts: amounts[0].mean()))
         if self.cvar_limit is not None and (t := threshold) is not None:
             row = np.array([0, 0, 0, 1 / tail])
-            found.append(_Limit("cvar_limit", row, t - self.cvar_limit, lambda x: t + x[3] / tail))
+            found.append(_Limit("cvar_limit", row, t - self.cvar_limit, lambda _: 1))
         if (least := self.min_take_up) is not None:
-            found.append(_Limit("min_take_up", np.array([0, 0, -1.0, 0]), least, lambda x: x[2]))
+            found.append(_Limit("min_take_up", np.array([0, 0, -1.0, 0]), least, lambda _: -1))
         return found
 
 
 class UnmetLimitError(InputError):
-    """A limit that no offers can meet. `gap` is how far it is from the nearest that they can."""
+    """A limit that no offers can meet."""
 
-    gap: float
+    most_take_up = -1.0  # within the other limits, if it is the floor on take-up that fails
 
 
 class Solution(NamedTuple):
     """The offers under some weights."""
 
-    weights: Float[np.ndarray, "4"]  # see `Menu.worth`
+    weights: Float[np.ndarray, "4"]  # see `Menu.value`
     chosen: Int[np.ndarray, " segments"]  # each one's place in the menu, or −1 for no offer
     amounts: Amounts
 
@@ -96,15 +96,15 @@ class Solution(NamedTuple):
 def _chosen(
     pooled: list[Tensor], each: list[Tensor], segment: Int[Tensor, " rides"], weights: Tensor
 ) -> tuple[Tensor, Tensor]:
-    worth = total(weights[k] * x for k, x in enumerate(pooled))
-    place = jnp.argmax(worth, 1)
-    is_made = jnp.take_along_axis(worth, place[:, None], 1)[:, 0] > 0
+    value = total(weights[k] * x for k, x in enumerate(pooled))
+    place = jnp.argmax(value, 1)
+    is_made = jnp.take_along_axis(value, place[:, None], 1)[:, 0] > 0
     amounts = [jnp.take_along_axis(x, place[segment, None], 1)[:, 0] for x in each]
     amounts += [0 * amounts[0]] * (len(weights) - len(each))
     return jnp.where(is_made, place, -1), jnp.stack(amounts) * is_made[None, segment]
 
 
-class Book:
+class Menus:
     """The menus of a book's rides, or of a share `sampled` of them. A segment gets one offer."""
 
     def __init__(
@@ -125,76 +125,82 @@ class Book:
         each = limit.row @ found.amounts
         return float(each.mean() + limit.constant + self._error * each.std())
 
-    def _meeting(self, limits: Sequence[_Limit], weights: np.ndarray) -> Solution:
-        """With the least charge for the last limit that meets it, while the others are met."""
+    def _meets(self, limits: Sequence[_Limit], found: Solution) -> bool:
+        return all(self._excess(limit, found) <= 0 for limit in limits)
+
+    def _search(self, limits: Sequence[_Limit], weights: np.ndarray) -> list[Solution]:
+        """Seek the least charge that meets the last limit, with a search for the others at each.
+
+        It gives all the solutions on the way that meet those others, from the least charge up.
+        """
         from scipy.optimize import brentq
 
         if not limits:
-            return self.under(weights)
+            return [self.under(weights)]
         *others, limit = limits
-        tried: dict[float, Solution] = {}
+        tried: dict[float, Solution | None] = {}
 
         def excess(log_charge: float) -> float:
             if log_charge not in tried:
-                tried[log_charge] = self._meeting(others, weights - np.exp(log_charge) * limit.row)
+                each = self._search(others, weights - np.exp(log_charge) * limit.row)
+                tried[log_charge] = next((x for x in each if self._meets(others, x)), None)
             # Offering nothing has an excess of exactly 0, which must not pass for the root.
-            return self._excess(limit, tried[log_charge]) or -1e-9
+            found = tried[log_charge]
+            return 1.0 if found is None else self._excess(limit, found) or -1e-9
 
-        if excess(-np.inf) > 0:
-            income, _, take_up, _ = tried[-np.inf].amounts.mean(1)
+        if excess(-np.inf) > 0 and (free := tried[-np.inf]):
+            income, _, take_up, _ = free.amounts.mean(1)
             unit = (income + 1e-9) / (take_up + 1e-9) if limit.row[2] else 1.0
+            most = _LARGEST_CHARGE * max(unit, 1) * np.abs(weights).max()
             low = high = np.log(0.3 * unit)
             while excess(low) <= 0 and low > np.log(1e-4 * unit):
                 low, high = low - 1.5, low
-            while excess(high) > 0 and high < np.log(_LARGEST_CHARGE * max(unit, 1)):
+            while excess(high) > 0 and high < np.log(most):
                 low, high = high, high + 1.5
             if excess(low) > 0 >= excess(high):
                 brentq(excess, low, high, xtol=0.003)
-        met = [x for x in tried if excess(x) <= 0]
-        return tried[min(met) if met else max(tried)]
+        return [found for charge in sorted(tried) if (found := tried[charge])]
 
     def within(self, limits: Limits, threshold: float | None) -> Solution:
         """The most profit within the limits. It is an error if they leave nothing to offer."""
-        rows, profit = limits.rows(threshold), np.array(PROFIT)
-        found = self.under(profit)
+        rows, found = limits.rows(threshold), self.under(np.array(PROFIT))
         for count, limit in enumerate(rows, 1):
-            sold = found.amounts.any()
-            if self._excess(limit, found) <= 0:
+            if self._meets([limit], found):
                 continue
-            found = self._meeting(rows[:count], profit)
-            if self._excess(limit, found) > 0 or (sold and not found.amounts.any()):
-                raise self._refusal(rows[:count], found, getattr(limits, limit.name))
+            sold = [x for x in self._search(rows[:count], np.array(PROFIT)) if x.amounts.any()]
+            if not (met := [x for x in sold if self._meets([limit], x)]):
+                raise self._refusal(limit, getattr(limits, limit.name), [found, *sold], count == 1)
+            found = met[0]
         return found
 
-    def _refusal(self, rows: Sequence[_Limit], last: Solution, asked: float) -> UnmetLimitError:
-        """With the limit's nearest value that can be met, under the limits before it."""
-        *others, limit = rows
-        if last.amounts.any():
-            nearest = limit.figure(last.amounts.mean(1)) - self._error * last.amounts[2].std()
-        else:  # so charge ever more for what it bounds, until nothing is offered
-            charges = np.geomspace(1e-2, _LARGEST_CHARGE, 40)[:, None] * limit.row.clip(0)
-            each = (self._meeting(others, np.array(PROFIT) - x).amounts for x in [0, *charges])
-            nearest = min(limit.figure(x.mean(1)) for x in each if x.any())
-        nearest *= 1.005 if nearest > asked else 0.995  # so that it can be met as it is rounded
+    def _refusal(
+        self, limit: _Limit, asked: float, tried: list[Solution], is_first: bool
+    ) -> UnmetLimitError:
+        """With the limit's nearest value that any of some solutions meets."""
+        gap = min((self._excess(limit, x) / limit.slack(x.amounts) for x in tried), key=abs)
+        nearest = (asked + gap) * (
+            1.005 if gap > 0 else 0.995
+        )  # so that it is met as it is rounded
         error = UnmetLimitError(
             f"no offers that the log covers can meet {keyword(limit.name)} {asked:g}"
-            + " with the other limits" * bool(others)
-            + f". The nearest that they can is {nearest:.3g}"
+            + " with the other limits" * (not is_first)
+            + f". The nearest that they can is {max(nearest, 0):.3g}"
         )
-        error.gap = abs(nearest - asked)
+        if limit.name == "min_take_up":
+            error.most_take_up = nearest
         return error
 
 
 def best_within(
-    limits: Limits, book_at: Callable[[float | None], Book]
+    limits: Limits, menus_at: Callable[[float | None], Menus]
 ) -> tuple[Solution, float | None]:
     """The best solution at any of the `Limits.thresholds`, and that threshold."""
     found, refusals = [], []
     for threshold in limits.thresholds:
         try:
-            found.append((book_at(threshold).within(limits, threshold), threshold))
+            found.append((menus_at(threshold).within(limits, threshold), threshold))
         except UnmetLimitError as error:
             refusals.append(error)
     if not found:
-        raise min(refusals, key=lambda x: x.gap)
+        raise max(refusals, key=lambda x: x.most_take_up)
     return max(found, key=lambda x: x[0].profit)

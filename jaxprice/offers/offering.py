@@ -34,7 +34,7 @@ from jaxprice.offers.coverage import Coverage
 from jaxprice.offers.curve import Curve
 from jaxprice.offers.demand import Demand, feature_rows, options_of
 from jaxprice.offers.ladder import Ride, for_each_ride, rides_of
-from jaxprice.offers.limits import Book, Limits, best_within
+from jaxprice.offers.limits import Limits, Menus, best_within
 from jaxprice.pricing import (
     UNSEEN_BY_DEMAND,
     Forecaster,
@@ -199,14 +199,14 @@ class Offering(Pricing):
             low, high = np.nanquantile(ratios, [0.05, 0.95])
             grid = Grid(grid.rules, np.linspace(low, high, CAPS), fees)
 
-        def book_at(threshold: float | None) -> Book:
+        def menus_at(threshold: float | None) -> Menus:
             shared = curve, coverage, grid._replace(threshold=threshold)
             menus = for_each_ride(menu, [rides], shared, self._searching, fixed_cap=self.fixed_cap)
             flat = jax.tree.map(lambda x: np.nan_to_num(x, copy=False).reshape(len(x), -1), menus)
-            return Book(flat, segment, sampled)
+            return Menus(flat, segment, sampled)
 
         with self.hardware.scope():
-            found, threshold = best_within(self.limits, book_at)
+            found, threshold = best_within(self.limits, menus_at)
         by_segment = None
         if grid.ratios is not None and grid.fees is not None:
             cap, fee = np.divmod(found.chosen, len(grid.fees))

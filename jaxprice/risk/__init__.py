@@ -4,7 +4,7 @@ from jaxprice.risk.distribution import book_risk, distributions, risk
 from jaxprice.risk.factors import Shocks, shocks_of
 from jaxprice.risk.losses import book_cvar, smooth_losses, worst_noise
 from jaxprice.risk.periods import Period, Periods, groups
-from jaxprice.risk.sales import Offers
+from jaxprice.risk.sales import OfferColumns
 from jaxprice.risk.scores import (
     TAIL_LEVEL,
     Ledger,

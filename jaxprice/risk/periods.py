@@ -15,7 +15,7 @@ from jaxprice.pricing import Forecast, Forecaster, Terms
 from jaxprice.risk.exposure import Exposure, Measured, exposures, measured
 from jaxprice.risk.factors import Span, shared_sd, usual_sd
 from jaxprice.risk.rides import ExposedRides
-from jaxprice.risk.sales import Offers, Sale
+from jaxprice.risk.sales import OfferColumns, Sale
 from jaxprice.tables import DAY_MS, Trips, as_integers, driven, period_of, values
 
 Period = Literal["day", "week", "all"]
@@ -87,8 +87,8 @@ def _measured(
 
 
 @compiled
-def _sales(forecast: Forecast, terms: Terms, offers: Offers) -> list[Sale]:
-    """Before fees, and after. Riders buy as they would with no scenario."""
+def _sales(forecast: Forecast, terms: Terms, offers: OfferColumns) -> list[Sale]:
+    """Before fees, and after. A scenario has more rides that pay, and so more sales."""
     _, contract = terms.on(forecast.duration, forecast.distance)
     formulas = gaussian.premium, gaussian.exercise_probability
     priced = expect(forecast.duration, lambda *own: [x(*own) for x in formulas], contract)
@@ -97,7 +97,7 @@ def _sales(forecast: Forecast, terms: Terms, offers: Offers) -> list[Sale]:
 
 
 def _each_case(
-    forecast: Forecast, cases: list[Terms], offers: Offers | None, *rest: PyTree
+    forecast: Forecast, cases: list[Terms], offers: OfferColumns | None, *rest: PyTree
 ) -> list[PyTree]:
     return [
         _measured(forecast, terms, sale, *rest)
@@ -118,7 +118,7 @@ class Periods:
     """The book of each period, forecast with what was known when it began.
 
     Periods of several lengths, and several cases of the terms, share one replay of any history.
-    With `Offers`, each case becomes two: its payouts, and then those less its fees.
+    With `OfferColumns`, each case becomes two: its payouts, and then those less its fees.
     """
 
     def __init__(
@@ -191,7 +191,7 @@ class Periods:
         outcome = None
         if "duration_s" in trips.columns:
             outcome = trips["duration_s"], driven(trips), trips.columns.get("fare")
-        if offers := Offers.of(trips):
+        if offers := OfferColumns.of(trips):
             offers.warn_if_at_random()
         each = [terms.for_trips(trips) for terms in self.cases]
         given = each, offers, usual_sd(self.traffic), outcome

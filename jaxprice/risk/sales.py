@@ -18,7 +18,7 @@ It is exact at the money, for a normal fare and a take-up that is linear in it.
 """
 
 
-class Offers(NamedTuple):
+class OfferColumns(NamedTuple):
     """A table's columns of offers. A ride with none has zeros."""
 
     fee: PerTrip
@@ -26,7 +26,7 @@ class Offers(NamedTuple):
     payout: PerTrip | None  # expected, for each offer made; None if riders buy at random
 
     @classmethod
-    def of(cls, trips: Trips) -> "Offers | None":
+    def of(cls, trips: Trips) -> "OfferColumns | None":
         """None for a table with no such column. With no take-up, all who were offered buy."""
         found = trips.columns
         if not found.keys() & {"fee", "take_up", "bought"}:
@@ -46,6 +46,16 @@ class Offers(NamedTuple):
                 f"{either('`jaxprice.offer`', '`jaxprice offer`')} writes both columns"
             )
 
+    def paid(self, premium: PerTrip, payout: PerTrip) -> PerTrip:
+        """The mean cost of each offer, given its ride's real payout and not whether it sold.
+
+        The payout's surprise counts for the share of the premium that falls on buyers.
+        """
+        if self.payout is None:
+            return self.take_up * payout
+        share = np.where(premium > _TINY, self.payout / np.maximum(premium, _TINY), self.take_up)
+        return self.payout + share.clip(0, 1) * (payout - premium)
+
 
 class Sale(NamedTuple):
     """What turns a ride's payout into the seller's loss, which is payout less fee if it is sold."""
@@ -57,7 +67,9 @@ class Sale(NamedTuple):
     extra: PerTrip  # added to each in its place, under a band, whose payouts have either sign
 
     @classmethod
-    def of(cls, offers: Offers, premium: PerTrip, chance: PerTrip, *, has_band: bool) -> "Sale":
+    def of(
+        cls, offers: OfferColumns, premium: PerTrip, chance: PerTrip, *, has_band: bool
+    ) -> "Sale":
         """With the offers' take-up and expected payout, for this premium and chance of exercise."""
         (fee, take_up, payout), zero = offers, 0 * premium
         if payout is None:

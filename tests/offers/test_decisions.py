@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import riders
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 import calibrate
 import jaxprice
@@ -100,12 +100,29 @@ def test_a_limit_on_the_cvar_holds_for_simulated_riders():
     assert cvar(cvar_limit=limit) == pytest.approx(limit, 0.02)
 
 
-@pytest.mark.parametrize("limit", [{"min_take_up": 0.99}, {"max_loss_ratio": 0.001}])
-def test_a_limit_that_cannot_be_met_is_refused_with_the_nearest_that_can(fitted, limit):
-    with pytest.raises(InputError, match="The nearest that they can is") as refusal:
-        jaxprice.offer(BOOK[:300], fitted.demand, **limit)
-    nearest = dict.fromkeys(limit, float(str(refusal.value).split()[-1]))
-    assert jaxprice.offer(BOOK[:300], fitted.demand, **nearest).take_up.sum() > 0
+@pytest.mark.parametrize(
+    ("limit", "others"),
+    [
+        ({"min_take_up": 0.99}, {}),
+        ({"max_loss_ratio": 0.001}, {}),
+        ({"min_take_up": 0.6}, {"max_loss_ratio": 0.3}),
+        ({"min_take_up": 0.6}, {"max_loss_ratio": 0.1}),
+        pytest.param({"cvar_limit": 0}, {}, marks=pytest.mark.slow),
+        pytest.param({"min_take_up": 0.6}, {"cvar_limit": 0.3}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_a_limit_that_cannot_be_met_is_refused_with_the_nearest_that_can(fitted, limit, others):
+    with pytest.raises(InputError, match=f"meet `{next(iter(limit))}`.* The nearest") as refusal:
+        jaxprice.offer(BOOK[:300], fitted.demand, **limit, **others)
+    limits = others | dict.fromkeys(limit, float(str(refusal.value).split()[-1]))
+    found = jaxprice.offer(BOOK[:300], fitted.demand, **limits)
+    assert found.take_up.mean() > limits.get("min_take_up", 0)
+    loss_ratio = found.expected_payout.sum() / (found.fee * found.take_up).sum()
+    assert loss_ratio <= limits.get("max_loss_ratio", np.inf)
+
+
+def test_fees_beyond_the_log_are_refused(fitted):
     with pytest.raises(InputError, match="covers only fees from"):
         jaxprice.offer(BOOK, fitted.demand, min_fee=50)
 
@@ -278,6 +295,32 @@ def test_risk_gives_the_profit_of_simulated_riders(count):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("terms", [{"band": 0.1}, {"slower": 0.05}], ids=str)
+def test_risk_takes_offers_under_a_band_or_a_slower_day(terms):
+    trips, width = BOOK[:400], terms.get("band")
+    trips = trips.assign(strike=0.97 * trips.mean_s, fee=0.3 if width else 2.0)
+    mean, sd, strike = (trips[x].to_numpy() for x in ("mean_s", "sd_s", "strike"))
+
+    def simulated(slower):
+        random = np.random.default_rng(0)
+        usual = random.normal(mean, sd, (5000, len(trips)))
+        over, foreseen = usual * (1 + slower) - strike, usual * (1 + slower / 2)
+        paid = over * (np.abs(over) <= width * strike) if width else over.clip(0)
+        sold = random.random(over.shape) < ndtr(-0.5 + 0.3 * (foreseen - mean) / sd)
+        return sold, sold * paid
+
+    sold, paid = simulated(0)
+    book = trips.assign(take_up=sold.mean(0), expected_payout=paid.mean(0))
+    sold, paid = simulated(terms.get("slower", 0))
+    profit = (sold * trips.fee.to_numpy() - paid).sum(1)
+    with pytest.warns(DataWarning, match="count as independent"):
+        found = jaxprice.risk(book, by="all", tariff=DOLLARS, **terms).iloc[0]
+    assert found.sales == pytest.approx(sold.sum(1).mean(), rel=0.03)
+    assert found.premium == pytest.approx(paid.sum(1).mean(), rel=0.05)
+    assert found.profit_sd == pytest.approx(profit.std(), rel=0.1)
+
+
+@pytest.mark.slow
 def test_a_backtest_settles_the_offers_in_its_table(law_of, taxi_trips):
     law, random = law_of("distance"), np.random.default_rng(0)
     fare = 3.17 + 0.31 * taxi_trips.duration_s / 60 + 0.9 * taxi_trips.distance_m / 1000
@@ -289,6 +332,27 @@ def test_a_backtest_settles_the_offers_in_its_table(law_of, taxi_trips):
     assert found["loss_ratio"] == pytest.approx(0.25)
     assert found["profit_low"] < found["profit"] < found["profit_high"]
     assert 0 < found["bad_day"] < found["usual_day"]
+
+
+@pytest.mark.slow
+def test_a_backtest_with_no_record_of_sales_gives_what_riders_would_have_paid(law_of, taxi_trips):
+    """Slower rides are bought more often, by a rule that the columns give only the means of."""
+    law = law_of("distance")
+    ledger = calibrate.backtest(taxi_trips, law).ledger("distance")
+    chance = 0.1 + 0.4 * ledger.level
+    share = 0.1 + 0.4 * (2 + 2**0.5) / 4  # E[Φ(z)·z⁺] / E[z⁺], for a normal fare at the money
+    offers = taxi_trips.assign(
+        fee=0.5, take_up=chance.mean(), expected_payout=share * ledger.premium
+    )
+    found = calibrate.backtest(offers, law).profit("distance").summary()
+    assert found["profit"] == pytest.approx((chance * (0.5 - ledger.payout)).mean(), abs=0.005)
+    with pytest.warns(DataWarning, match="no likelier to be paid"):
+        at_random = calibrate.backtest(offers.drop(columns="expected_payout"), law).profit(
+            "distance"
+        )
+    assert at_random.summary()["profit"] == pytest.approx(
+        chance.mean() * (0.5 - ledger.payout.mean())
+    )
 
 
 def test_a_ride_with_no_offer_is_never_priced_at_a_cap_of_zero():

@@ -187,6 +187,8 @@ class Backtest:
             paid = sold * ledger.payout
         else:
             offers.warn_if_at_random()
+            if self.terms.band is None:
+                offers.costs(ledger.premium).check()
             sold, paid = take_up, offers.paid(ledger.premium, ledger.payout)
         strike, fare, sold, paid = map(np.asarray, (ledger.strike, ledger.fare, sold, paid))
         known = self.trips["start_time"], self.quotes_knew

@@ -186,12 +186,12 @@ def offer(
     inputs = [model, demand]
     with job(trips, reading, [output], inputs, collect=not scheduler, history=history) as run:
         table_format(None if scheduler else output)
-        given = load_demand(demand), run.terms(terms, strike), Hardware(**asdict(device))
+        riders = load_demand(demand)
+        contract_terms = run.terms(terms, strike, default_tariff=riders.tariff)
+        given = riders, contract_terms, Hardware(**asdict(device))
         offering = Offering.of(*given, explore=explore, seed=seed, **asdict(policy))
         law, run.options = run.law(model), offering.options(run.options)
         first, past = ReadSettings(**run.reading), run.history
-        if past:
-            past.fares = not offering.terms.has_tariff
         if scheduler and run.rejects:  # which the cluster then keeps
             first = first._replace(on_reject=lambda rows: None)
             past = past and History(
@@ -232,10 +232,8 @@ def evaluate(
 
     with job(log, reading, [report], [model, demand], history=history) as run, progress("Judging"):
         replace_only("report", report)
-        riders, contract_terms = load_demand(demand), run.terms(terms, strike)
-        contract_terms = replace(contract_terms, tariff=contract_terms.tariff or riders.tariff)
-        if run.history:
-            run.history.fares = not contract_terms.has_tariff
+        riders = load_demand(demand)
+        contract_terms = run.terms(terms, strike, default_tariff=riders.tariff)
         given: dict[str, Any] = (
             asdict(policy) | contract_terms.keywords | run.reading | {"history": run.history}
         )

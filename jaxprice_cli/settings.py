@@ -111,12 +111,16 @@ class Job:
         return {"options": self.options, "on_reject": self.on_reject}
 
     def terms(
-        self, flags: TermFlags, strike: StrikeFlags | None = None, slower: float = 0.0
+        self,
+        flags: TermFlags,
+        strike: StrikeFlags | None = None,
+        slower: float = 0.0,
+        default_tariff: Tariff | None = None,
     ) -> Terms:
         """The contract's terms."""
         charges = numbers("--tariff", flags.tariff)
         require(len(charges) in (0, 3), "--tariff takes three numbers: BASE,PER_MINUTE,PER_KM")
-        tariff = Tariff(*charges) if charges else self.config.get("tariff")
+        tariff = Tariff(*charges) if charges else self.config.get("tariff", default_tariff)
         given = vars(flags) | vars(strike or StrikeFlags())
         given.update(tariff=tariff, slower=slower)
         terms = Terms.checked(**given)

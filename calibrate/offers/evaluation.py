@@ -166,7 +166,8 @@ def evaluate_offers(
         options: how to read a file that leaves something ambiguous, such as its units.
         on_reject: called with an Arrow table of the faulty rows, which are then left out. Without
             it, a faulty row raises `InputError`.
-        **policy: the limits, `segment_by` and the terms, as in `jaxprice.offer`.
+        **policy: the limits, `segment_by` and the terms, as in `jaxprice.offer`. Terms other than
+            the cap, such as `max_payout`, must be those that the logged offers had.
 
     Returns:
         A `Profit`, whose `summary` has the `profit` for each ride with its interval.

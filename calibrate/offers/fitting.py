@@ -17,7 +17,6 @@ from jaxprice.errors import InputError, either, keyword, require, warn
 from jaxprice.files import Source, with_fare, with_features
 from jaxprice.laws import Law
 from jaxprice.learning import Feature, Features
-from jaxprice.limits import LARGEST_NUMBER
 from jaxprice.offers import (
     RAW,
     Check,
@@ -41,7 +40,9 @@ if TYPE_CHECKING:
 _MOST_OFFERS, _MOST_CHECKED = 300_000, 100_000
 _LEAST_VARIATION = 0.04  # the SD of the log fee, apart from what explains it
 _LEAST_CAP_RANGE = 0.1  # spreads, below which a log says nothing of other caps
-_BEYOND_FARES = 1.25  # a ride is covered within this factor of the logged expected fares
+_BEYOND_LOG = np.log(
+    1.25
+)  # so a fare, spread or premium is covered within a quarter of those logged
 _COST_SD = 0.1  # of the prior on `Curve.cost_factor`
 
 
@@ -91,12 +92,12 @@ def _planned_fees(
 
 def _coverage(log: OfferLog, design: Design, logged: Described, log_fee: Range) -> Coverage:
     if log.rides is None:
-        return Coverage(log_fee, None, *np.array([[0, LARGEST_NUMBER]] * 2))
+        return Coverage.of_any_ride(log_fee)
     _, mean, spread, *_ = log.rides.ladder
     by_ride = design._replace(covariates=np.asarray(cap_covariates(mean, spread)))
     ratios = np.quantile(log.trips["strike"] / (mean + 1e-9), [0.001, 0.999])
-    fares = np.array([np.min(mean) / _BEYOND_FARES, np.max(mean) * _BEYOND_FARES])
-    return Coverage(log_fee, by_ride.range_of(logged.raw[:, -1]), ratios, fares)
+    raw = np.array([logged.raw.min(0) - _BEYOND_LOG, logged.raw.max(0) + _BEYOND_LOG])
+    return Coverage(log_fee, by_ride.range_of(logged.raw[:, -1]), ratios, raw)
 
 
 def _cost_factor(expected: np.ndarray, paid: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprice.errors import keyword, require
-from jaxprice.limits import LARGEST_NUMBER
 from jaxprice.offers import (
     CHANNELS,
     RAW,
@@ -90,7 +89,7 @@ def stated_demand(
     fees = Range(Effects(worth, np.zeros(1)), np.array([-_REACH, _REACH]), np.array([-30.0, 30.0]))
     return Demand(
         Curve(scaling, Effects(riders, 0 * riders[:1]), np.ones(2), np.array(1.0)),
-        Coverage(fees, None, *np.array([[0, LARGEST_NUMBER]] * 2)),
+        Coverage.of_any_ride(fees),
     )
 
 

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxprice.kernel import Scalar, Tensor, Term, namespace
-from jaxprice.offers.curve import Effects
+from jaxprice.limits import LARGEST_NUMBER
+from jaxprice.offers.curve import RAW, Effects
 from jaxprice.offers.ladder import Ride
 
 _NEAR = 0.1  # spreads, within which a cap that was asked for counts as a logged one
@@ -38,7 +40,13 @@ class Coverage(NamedTuple):
     log_fee: Range  # given the covariates of the offer
     position: Range | None  # of the cap, given `cap_covariates`. None if no caps were logged
     ratios: Float[Tensor, "2"]  # of any cap to its expected fare
-    fares: Float[Tensor, "2"]  # the expected ones
+    raw: Float[Tensor, "2 raw"]  # of each number in `Ride.cover`
+
+    @classmethod
+    def of_any_ride(cls, log_fee: Range) -> "Coverage":
+        """For a demand that knows only of fees."""
+        bounds = np.array([-LARGEST_NUMBER, LARGEST_NUMBER], float)
+        return cls(log_fee, None, bounds, np.outer(bounds, np.ones(len(RAW))))
 
     def strikes(self, ride: Ride) -> Float[Array, "2"]:
         """The lowest and the highest cap."""
@@ -48,10 +56,10 @@ class Coverage(NamedTuple):
         return jnp.clip(mean + spread * positions, *(mean * self.ratios))
 
     def has(self, ride: Ride, strike: Scalar) -> Bool[Array, ""]:
-        """Whether such a ride was logged with such a cap."""
-        _, mean, spread, *_ = ride.ladder
-        found = jnp.asarray((mean >= self.fares[0]) & (mean <= self.fares[1]))
+        """Whether such a ride was logged with such a cap, and with cover worth as much."""
         if self.position is None:
-            return found
+            return jnp.asarray(True)
+        raw, near = ride.cover(strike)[1], _NEAR * ride.ladder.spread
         low, high = self.strikes(ride)
-        return found & (strike >= low - _NEAR * spread) & (strike <= high + _NEAR * spread)
+        is_like = ((raw >= self.raw[0]) & (raw <= self.raw[1])).all()
+        return is_like & (strike >= low - near) & (strike <= high + near)

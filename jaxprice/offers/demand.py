@@ -105,7 +105,7 @@ def _check_shapes(demand: Demand) -> None:
     expected = [(2, len(RAW)), (len(RAW),), (terms, terms)]
     expected += [*effects(terms, len(CHANNELS), len(powers)), (len(powers),), ()]
     expected += [*effects(terms), pair, pair]
-    expected += [*effects(5), pair, pair] * (covered.position is not None) + [pair, pair]
+    expected += [*effects(5), pair, pair] * (covered.position is not None) + [pair, (2, len(RAW))]
     if [x.shape for x in jax.tree.leaves(demand)] != expected:
         raise ValueError("its arrays do not fit each other")
 

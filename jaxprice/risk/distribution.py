@@ -160,6 +160,8 @@ def book_risk(
     book = Periods(forecaster, [by], extent, segments, [terms])
     for trips in read_parts(source, law, reading, "sell"):
         book.add(trips)
+    if terms.band is None:  # under which payouts have either sign
+        book.costs.check()
     if book.traffic is None:
         warn("a forecast table has no shared shocks, so its rides count as independent")
     warn_of_quotes(forecaster.tally)

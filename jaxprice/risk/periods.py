@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
+import jax
 import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int, PyTree
@@ -15,7 +16,7 @@ from jaxprice.pricing import Forecast, Forecaster, Terms
 from jaxprice.risk.exposure import Exposure, Measured, exposures, measured
 from jaxprice.risk.factors import Span, shared_sd, usual_sd
 from jaxprice.risk.rides import ExposedRides
-from jaxprice.risk.sales import OfferColumns, Sale
+from jaxprice.risk.sales import Costs, OfferColumns, Sale
 from jaxprice.tables import DAY_MS, Trips, as_integers, driven, period_of, values
 
 Period = Literal["day", "week", "all"]
@@ -87,23 +88,23 @@ def _measured(
 
 
 @compiled
-def _sales(forecast: Forecast, terms: Terms, offers: OfferColumns) -> list[Sale]:
-    """Before fees, and after. A scenario has more rides that pay, and so more sales."""
+def _sales(forecast: Forecast, terms: Terms, offers: OfferColumns) -> tuple[PerTrip, list[Sale]]:
+    """The premium, and sales before and after fees. Their chances are as with no scenario."""
     _, contract = terms.on(forecast.duration, forecast.distance)
     formulas = gaussian.premium, gaussian.exercise_probability
     priced = expect(forecast.duration, lambda *own: [x(*own) for x in formulas], contract)
     sale = Sale.of(offers, *priced, has_band=terms.band is not None)
-    return [sale.before_fees, sale]
+    return priced[0], [sale.before_fees, sale]
 
 
 def _each_case(
     forecast: Forecast, cases: list[Terms], offers: OfferColumns | None, *rest: PyTree
-) -> list[PyTree]:
-    return [
-        _measured(forecast, terms, sale, *rest)
-        for terms in cases
-        for sale in ([None] if offers is None else _sales(forecast, terms, offers))
-    ]
+) -> tuple[PerTrip | None, list[PyTree]]:
+    if offers is None:
+        return None, [_measured(forecast, terms, None, *rest) for terms in cases]
+    (terms,) = cases
+    premium, sales = _sales(forecast, terms, offers)
+    return premium, [_measured(forecast, terms, sale, *rest) for sale in sales]
 
 
 class _Placed(NamedTuple):
@@ -118,7 +119,7 @@ class Periods:
     """The book of each period, forecast with what was known when it began.
 
     Periods of several lengths, and several cases of the terms, share one replay of any history.
-    With `OfferColumns`, each case becomes two: its payouts, and then those less its fees.
+    With offers there is one case, which becomes two: its payouts, and then those less its fees.
     """
 
     def __init__(
@@ -135,6 +136,7 @@ class Periods:
         self.forecaster, self.lengths, self.extent = forecaster, lengths, extent
         self.segments, self.labels, self.cases = segments, Labels(), cases
         self._books: dict[int, dict[int, PeriodBook]] = {}  # by case; see `_Placed.book`
+        self.costs = Costs()  # of any offers
 
     @property
     def traffic(self) -> Live | None:
@@ -188,6 +190,13 @@ class Periods:
                 found[number] = PeriodBook(self.span(self.lengths[length], day), exposure, *facts)
             return found
 
+        def reduce(rows: Rows, found: PyTree) -> tuple[Costs, list[dict[int, PeriodBook]]]:
+            (premium, cases), costs = found, Costs()
+            if offers:
+                own = jax.tree.map(lambda x: x[rows], offers)
+                costs = own.costs(np.asarray(premium)[: len(own.fee)])
+            return costs, [books(rows, *case) for case in cases]
+
         outcome = None
         if "duration_s" in trips.columns:
             outcome = trips["duration_s"], driven(trips), trips.columns.get("fare")
@@ -195,14 +204,9 @@ class Periods:
             offers.warn_if_at_random()
         each = [terms.for_trips(trips) for terms in self.cases]
         given = each, offers, usual_sd(self.traffic), outcome
-        blocks = self.forecaster.run(
-            _each_case,
-            trips,
-            *given,
-            quoted_at=sold_at,
-            reduce=lambda rows, cases: [books(rows, *case) for case in cases],
-        )
-        for cases in blocks:
+        blocks = self.forecaster.run(_each_case, trips, *given, quoted_at=sold_at, reduce=reduce)
+        for costs, cases in blocks:
+            self.costs = Costs(*np.add(self.costs, costs))
             for case, more in enumerate(cases):
                 periods = self._books.setdefault(case, {})
                 for number, own in more.items():

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxprice.errors import either, warn
+from jaxprice.errors import either, keyword, require, warn
 from jaxprice.kernel import PerTrip, Tensor
 from jaxprice.tables import Trips
 
@@ -16,6 +16,25 @@ _BY_CHANCE = 2 / np.pi
 
 It is exact at the money, for a normal fare and a take-up that is linear in it.
 """
+
+
+class Costs(NamedTuple):
+    """What a table says that its offers cost, beside what their premiums allow."""
+
+    stated: float = 0.0
+    at_random: float = 0.0  # if buyers were typical riders
+    all_sold: float = 0.0
+    fees: float = 0.0
+
+    def check(self) -> None:
+        """Refuse expected payouts that are far from both, as they are then of another product."""
+        slight = 0.01 * self.fees + _TINY
+        require(
+            self.at_random / 3 - slight <= self.stated <= 1.5 * self.all_sold + slight,
+            f"the expected_payout column adds up to {self.stated:,.2f}, but these offers would pay "
+            f"{self.at_random:,.2f} if riders bought at random, and {self.all_sold:,.2f} if all "
+            f"bought. Give their own strikes, model, {keyword('tariff')} and terms",
+        )
 
 
 class OfferColumns(NamedTuple):
@@ -45,6 +64,14 @@ class OfferColumns(NamedTuple):
                 "paid than other riders. That overstates profit if they foresee their fares; "
                 f"{either('`jaxprice.offer`', '`jaxprice offer`')} writes both columns"
             )
+
+    def costs(self, premium: PerTrip) -> Costs:
+        """Totals over the rides that have an offer and an expected payout."""
+        fee, take_up, payout = self
+        if payout is None:
+            return Costs()
+        each = payout, take_up * premium, (take_up > 0) * premium, take_up * fee
+        return Costs(*(float(np.sum(x)) for x in each))
 
     def paid(self, premium: PerTrip, payout: PerTrip) -> PerTrip:
         """The mean cost of each offer, given its ride's real payout and not whether it sold.

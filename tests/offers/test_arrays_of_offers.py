@@ -103,3 +103,12 @@ def test_the_choice_lowers_for_accelerators_with_no_call_to_the_host():
     batch, demand = jaxprice.encode(SKEWED), calibrate.stated_demand(0.3, -1.5, 0.4)
     offers = jax.jit(lambda *x: jaxprice.offer_arrays(None, *x)).trace(batch, demand)
     assert "callback" not in offers.lower(lowering_platforms=("cuda", "tpu")).as_text()
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("demands/*.json")), ids=lambda x: x.stem)
+def test_a_demand_saved_by_a_release_gives_the_same_figures(path):
+    demand, saved = jaxprice.load_demand(path), pd.read_csv(path.with_suffix(".csv"))
+    batch = jaxprice.encode_offers(saved.drop(columns=["fee", "take_up"]), demand)
+    found = jaxprice.offer_arrays(None, batch, demand, fee=saved.fee.to_numpy())
+    for name in ("take_up", "expected_payout"):
+        np.testing.assert_allclose(found[name], saved[name], 1e-4)

@@ -138,13 +138,19 @@ def test_a_segment_gets_one_offer(fitted, offers):
 
 
 def test_rides_unlike_the_logs_get_no_offer_and_new_values_a_warning(fitted):
-    odd = BOOK[:2].assign(mean_s=[900, 15], kind=["work", "wrok"])
+    odd = BOOK[:3].assign(mean_s=[900, 15, 15], sd_s=[2, 2, 0], kind=["work", "wrok", "work"])
     with pytest.warns(
         DataWarning, match="1 trips have a value of 'kind' that the log did not have"
     ):
         found = jaxprice.offer(odd, fitted.demand)
-    assert found.fee.isna().tolist() == [True, False]
+    assert found.fee.isna().tolist() == [True, False, True]
     assert found.take_up[0] == found.expected_profit[0] == 0
+
+
+@pytest.mark.slow
+def test_cover_that_is_worth_less_than_any_logged_is_not_sold(fitted):
+    assert jaxprice.offer(BOOK, fitted.demand, max_payout=0.001).fee.isna().all()
+    assert jaxprice.offer(BOOK, fitted.demand, max_payout=3).fee.notna().all()
 
 
 def test_a_log_corrects_a_wrong_demand(log):
@@ -318,6 +324,14 @@ def test_risk_takes_offers_under_a_band_or_a_slower_day(terms):
     assert found.sales == pytest.approx(sold.sum(1).mean(), rel=0.03)
     assert found.premium == pytest.approx(paid.sum(1).mean(), rel=0.05)
     assert found.profit_sd == pytest.approx(profit.std(), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("per_minute", [0.3, 90])
+def test_risk_refuses_offers_that_were_made_by_another_tariff(offers, per_minute):
+    book = BOOK.join(offers.drop(columns="trip_id"))
+    with pytest.raises(InputError, match=f"adds up to {offers.expected_payout.sum():.2f}.*tariff"):
+        jaxprice.risk(book, by="all", tariff=jaxprice.Tariff(0, per_minute, 0))
 
 
 @pytest.mark.slow

@@ -50,9 +50,8 @@ def nearness(
     """
     from scipy.ndimage import gaussian_filter, map_coordinates
 
-    widths = np.maximum(
-        1.25 * logged.std(0) * len(logged) ** (-1 / 6), _LEAST_WIDTHS
-    )  # after Scott
+    # The widths follow Scott's rule.
+    widths = np.maximum(1.25 * logged.std(0) * len(logged) ** (-1 / 6), _LEAST_WIDTHS)
     logged, asked = ((x / widths).clip(-_REACH, _REACH) for x in (logged, asked))
     edges = (np.arange(-_REACH * _CELLS, _REACH * _CELLS + 2) - 0.5) / _CELLS
     counts = np.histogram2d(*logged.T, edges, density=True)[0]  # type: ignore[call-overload]

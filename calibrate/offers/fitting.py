@@ -40,9 +40,7 @@ if TYPE_CHECKING:
 _MOST_OFFERS, _MOST_CHECKED = 300_000, 100_000
 _LEAST_VARIATION = 0.04  # the SD of the log fee, apart from what explains it
 _LEAST_CAP_RANGE = 0.1  # spreads, below which a log says nothing of other caps
-_BEYOND_LOG = np.log(
-    1.25
-)  # so a fare, spread or premium is covered within a quarter of those logged
+_BEYOND_LOG = np.log(1.25)  # a fare, spread or premium is covered this far past those logged
 _COST_SD = 0.1  # of the prior on `Curve.cost_factor`
 
 

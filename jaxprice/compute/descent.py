@@ -139,10 +139,8 @@ def minimise(
     x, data = jax.device_put((start, data))
     other = None if optimizer is LBFGS else optimizer
     state, best = _start(x, optimizer=other), None
-    last_improvement, reached_at = (
-        np.inf,
-        0,
-    )  # the last value that was clearly lower than those before
+    # The last value that was clearly lower than those before, and its step.
+    last_improvement, reached_at = np.inf, 0
     paired = isinstance(state, optax.LookaheadState)  # which keeps fast and slow parameters
     held = optax.LookaheadParams.init_synced(x) if paired else x
     searched, its_data = (loss, data) if other else (None, None)  # so ours compiles only once

@@ -33,10 +33,7 @@ from jaxprice.meters.scopes import MOST_SCOPES, Scope, number_among
 
 _SEARCHED_DAYS, _SEARCHED_TRIPS = 7, 1024  # the latter on each day
 _FEWEST_KEPT = 10  # recent fares, below which a flat fare gives way when the card is full
-_FLAT_DAYS, _FLAT_TRIPS = (
-    28,
-    100,
-)  # the memory of a flat fare's odds, which is the longer of the two
+_FLAT_DAYS, _FLAT_TRIPS = 28, 100  # a flat fare's odds remember the longer of the two
 
 
 class Flat(NamedTuple):

@@ -178,9 +178,8 @@ class Menus:
     ) -> UnmetLimitError:
         """With the limit's nearest value that any of some solutions meets."""
         gap = min((self._excess(limit, x) / limit.slack(x.amounts) for x in tried), key=abs)
-        nearest = (asked + gap) * (
-            1.005 if gap > 0 else 0.995
-        )  # so that it is met as it is rounded
+        # It is loosened a little, so that it is met as it is rounded.
+        nearest = (asked + gap) * (1.005 if gap > 0 else 0.995)
         error = UnmetLimitError(
             f"no offers that the log covers can meet {keyword(limit.name)} {asked:g}"
             + " with the other limits" * (not is_first)

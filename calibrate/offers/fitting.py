@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 _MOST_OFFERS, _MOST_CHECKED = 300_000, 100_000
 _LEAST_VARIATION = 0.04  # the SD of the log fee, apart from what explains it
 _LEAST_CAP_RANGE = 0.1  # spreads, below which a log says nothing of other caps
-_BEYOND_LOG = np.log(1.25)  # a fare, spread or premium is covered this far past those logged
+_MARGIN = np.log(1.25)  # a fare, spread or premium is covered this far past those in the log
 _COST_SD = 0.1  # of the prior on `Curve.cost_factor`
 
 
@@ -94,7 +94,7 @@ def _coverage(log: OfferLog, design: Design, logged: Described, log_fee: Range) 
     _, mean, spread, *_ = log.rides.ladder
     by_ride = design._replace(covariates=np.asarray(cap_covariates(mean, spread)))
     ratios = np.quantile(log.trips["strike"] / (mean + 1e-9), [0.001, 0.999])
-    raw = np.array([logged.raw.min(0) - _BEYOND_LOG, logged.raw.max(0) + _BEYOND_LOG])
+    raw = np.array([logged.raw.min(0) - _MARGIN, logged.raw.max(0) + _MARGIN])
     return Coverage(log_fee, by_ride.range_of(logged.raw[:, -1]), ratios, raw)
 
 
@@ -140,10 +140,8 @@ def _fitted(log: OfferLog, features: Features, terms: Terms, hardware: Hardware)
     if (planned := _planned_fees(log, design, log_fees, fee_range)) is not None:
         covariates, looser = (np.column_stack([x, planned]) for x in (covariates, looser))
         told = design._replace(covariates=covariates)
-    prior, offers = (
-        Prior.of(told, fee, bought, size),
-        Observations.of(told, fee, logged.score, bought),
-    )
+    prior = Prior.of(told, fee, bought, size)
+    offers = Observations.of(told, fee, logged.score, bought)
     x = likelihood.most_probable(prior, offers, told)
     curve: Curve = jax.device_get(prior.curve(x))
     fitted = np.asarray(likelihood.chances(curve, offers))[:count]

@@ -44,7 +44,7 @@ class Coverage(NamedTuple):
 
     @classmethod
     def of_any_ride(cls, log_fee: Range) -> "Coverage":
-        """For a demand that knows only of fees."""
+        """For a demand that knows only of fees, and so bounds no ride or cap."""
         bounds = np.array([-LARGEST_NUMBER, LARGEST_NUMBER], float)
         return cls(log_fee, None, bounds, np.outer(bounds, np.ones(len(RAW))))
 

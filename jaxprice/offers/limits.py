@@ -35,7 +35,7 @@ class _Limit(NamedTuple):
     name: str
     row: Float[np.ndarray, "4"]
     constant: float
-    slack: Callable[[Amounts], float]  # how far that mean falls as the limit's value rises by 1
+    slope: Callable[[Amounts], float]  # how far that mean falls as the limit's value rises by 1
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Menus:
         self, limit: _Limit, asked: float, tried: list[Solution], is_first: bool
     ) -> UnmetLimitError:
         """With the limit's nearest value that any of some solutions meets."""
-        gap = min((self._excess(limit, x) / limit.slack(x.amounts) for x in tried), key=abs)
+        gap = min((self._excess(limit, x) / limit.slope(x.amounts) for x in tried), key=abs)
         # It is loosened a little, so that it is met as it is rounded.
         nearest = (asked + gap) * (1.005 if gap > 0 else 0.995)
         error = UnmetLimitError(

@@ -21,24 +21,20 @@ INHERITED: list[Any] = []
 _pool = ThreadPoolExecutor(THREADS, "jaxprice")
 
 
-class Task(Generic[Out]):
-    """`work(*arguments)`, begun in the background.
-
-    Whoever needs the result before a thread has taken the work does it itself. So tasks may wait
-    for one another, however few the threads.
-    """
+class Deferred(Generic[Out]):
+    """`work(*arguments)`, done once, by the first thread that attempts it or needs its result."""
 
     def __init__(self, work: Callable[..., Out], *arguments: object) -> None:
         self._unclaimed = [partial(work, *arguments)]
         self._settings = [(setting, setting.value) for setting in INHERITED]
         self._lock, self._outcome = threading.Lock(), Future[Out]()
-        _pool.submit(self._attempt)
 
     def _claim(self) -> Callable[[], Out] | None:
         with self._lock:
             return self._unclaimed.pop() if self._unclaimed else None
 
-    def _attempt(self) -> None:
+    def attempt(self) -> None:
+        """Do the work, unless it has been taken or dropped."""
         if work := self._claim():
             try:
                 with ExitStack() as stack:
@@ -50,7 +46,7 @@ class Task(Generic[Out]):
 
     def result(self) -> Out:
         """What the work returns. If it raises, so does this."""
-        self._attempt()
+        self.attempt()
         return self._outcome.result()
 
     def cancel(self) -> None:
@@ -59,6 +55,18 @@ class Task(Generic[Out]):
             self._outcome.cancel()
         elif not self._outcome.cancelled():
             wait([self._outcome])
+
+
+class Task(Deferred[Out]):
+    """`work(*arguments)`, begun in the background.
+
+    Whoever needs the result before a thread has taken the work does it itself. So tasks may wait
+    for one another, however few the threads.
+    """
+
+    def __init__(self, work: Callable[..., Out], *arguments: object) -> None:
+        super().__init__(work, *arguments)
+        _pool.submit(self.attempt)
 
 
 def in_order(

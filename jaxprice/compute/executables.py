@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxprice import cache
 from jaxprice.compute.options import setting
-from jaxprice.threads import Task
+from jaxprice.threads import CORES, Deferred, Task, on_every_core
 
 
 class _Loaded(NamedTuple):
@@ -23,7 +23,7 @@ class _Loaded(NamedTuple):
     results: bytes  # their pickled structure, whose classes may not be imported yet
 
 
-_LOADING: dict[str, Task[_Loaded | None]] = {}
+_LOADING: dict[str, Deferred[_Loaded | None]] = {}
 
 
 class Executable(NamedTuple):
@@ -67,10 +67,15 @@ def load(name: str) -> Executable | None:
 
 @contextmanager
 def loading_ahead(names: Sequence[str]) -> Iterator[None]:
-    """A context in which threads load these executables before they are asked for."""
-    _LOADING.update({name: Task(_read, name) for name in names if are_kept()})
+    """A context in which threads load these executables before they are asked for.
+
+    They leave one core to the caller, whose imports would otherwise wait their turn among them.
+    """
+    _LOADING.update({name: Deferred(_read, name) for name in names if are_kept()})
+    loaders = Task(on_every_core, Deferred.attempt, [*_LOADING.values()], CORES - 1)
     try:
         yield
     finally:
         while _LOADING:
             _LOADING.popitem()[1].cancel()
+        loaders.cancel()

@@ -184,9 +184,8 @@ def _written_out(x: Array, matrix: Array) -> Tensor:
     return total(total(terms[k::_CHAINS]) for k in range(min(_CHAINS, len(terms))))
 
 
-_written_out.defjvps(
-    lambda dx, _, x, matrix: _matmul(dx, matrix), lambda change, _, x, matrix: _matmul(x, change)
-)
+# The value too is then the library's. Written out, it would be computed again in the backward pass.
+_written_out.defjvp(partial(jax.jvp, _matmul))
 
 
 def running_total(x: Shaped[Tensor, " rows"]) -> Shaped[Tensor, " rows"]:

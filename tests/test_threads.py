@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import jaxprice.compute  # noqa: F401  # which has tasks inherit JAX's settings
-from jaxprice.threads import THREADS, Task, in_order, on_every_core, prefetched
+from jaxprice.threads import THREADS, Deferred, Task, in_order, on_every_core, prefetched
 
 
 @pytest.mark.parametrize("ahead", [0, 1, 50])
@@ -21,6 +21,15 @@ def test_an_error_reaches_the_caller_and_stops_the_work():
     with pytest.raises(ZeroDivisionError):
         list(in_order(lambda x: begun.append(x) or 1 / (x - 5), range(1000), 3))
     assert max(begun) <= 8
+
+
+def test_deferred_work_waits_to_be_asked_and_is_done_once():
+    done = []
+    wanted, dropped = Deferred(lambda: done.append(1) or "found"), Deferred(done.append, 2)
+    assert not done
+    dropped.cancel()
+    on_every_core(Deferred.attempt, [wanted, dropped] * 5, 3)
+    assert (wanted.result(), done) == ("found", [1])
 
 
 def test_two_tasks_run_at_the_same_time():
